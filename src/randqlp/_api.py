@@ -1,0 +1,170 @@
+"""`qlp` and `svd`: check the input once, and choose the route."""
+
+from typing import Any
+
+from randqlp._backends import select
+from randqlp._backends.operand import Operand
+from randqlp._result.qlp import QLP, SVDResult
+from randqlp._routes import full, growth, low_rank
+from randqlp._routes.request import Request
+from randqlp._support import checks
+from randqlp._support.progress import bar
+from randqlp._support.types import Seed
+
+
+def qlp(
+    a: Any,
+    *,
+    rank: int | None = None,
+    tol: float | None = None,
+    power_iterations: int | None = None,
+    oversample: int | None = None,
+    sketch: Any = "auto",
+    rng: Seed = 0,
+    overwrite_a: bool = False,
+    check_finite: bool = True,
+    progress: bool = False,
+) -> QLP:
+    """Factor a matrix as ``Q L P^H``, in full or to a low rank.
+
+    Q and P have orthonormal columns. L is lower triangular, and reveals the singular values.
+
+    Parameters
+    ----------
+    a : (m, n) matrix
+        An array of NumPy, PyTorch, JAX, CuPy or Dask; a SciPy sparse matrix or
+        `LinearOperator`; a memory map, HDF5 dataset or Zarr array. Single and double
+        precision, real and complex, are kept. Integers and booleans become float64, and
+        half precision becomes float32.
+    rank : int, optional
+        Return an approximation of this rank, at most min(m, n).
+    tol : float, optional
+        Return an approximation with ``||A - Q L P^H||_F <= tol * ||A||_F``, of nearly the
+        smallest rank possible. With `rank` too, the first one met ends the work.
+    power_iterations : int, optional
+        Further multiplications by A A^H, which sharpen the estimates. By default there are
+        none for the full factorization, and for low rank as many as the spectrum needs.
+    oversample : int, optional
+        Extra columns to work with, for low rank only. By default at least 20.
+    sketch : {"auto", "gaussian"} or (m, k) array
+        The random matrix Omega: the fastest sound choice, the paper's, or this very array.
+    rng : int, Generator or None
+        Whatever `numpy.random.default_rng` takes. The default makes a call repeat; None
+        draws afresh.
+    overwrite_a : bool
+        Let a full factorization work in the memory of `a`, which then belongs to the
+        result. That saves a copy if `a` is tall in Fortran order, or otherwise in C order.
+    check_finite : bool
+        Whether to look for infs and NaNs on a device. Elsewhere the check comes free with
+        the norm, and is always made.
+    progress : bool
+        Show a bar on standard error.
+
+    Returns
+    -------
+    QLP
+
+    Raises
+    ------
+    ValueError
+        If `a` is not 2-D or not finite, or an argument is out of range.
+    TypeError
+        If `a` does not hold numbers that LAPACK can work in, or is an operator with no adjoint.
+    MemoryError
+        If the factorization cannot fit. The message gives the memory needed.
+
+    Warns
+    -----
+    UserWarning
+        If `tol` is below what the dtype can give, or is cut short by `rank`.
+
+    Examples
+    --------
+    >>> import numpy as np, randqlp
+    >>> A = randqlp.gallery.fast_decay(300)
+    >>> Q, L, P = randqlp.qlp(A)
+    >>> np.allclose(Q @ L @ P.T, A)
+    True
+    >>> randqlp.qlp(A, tol=1e-2)
+    <QLP of a 300 x 300 float64 matrix, rank-15 approximation>
+    """
+    if isinstance(sketch, str) and sketch not in ("auto", "gaussian"):
+        raise ValueError(f"sketch must be 'auto', 'gaussian' or an array; got {sketch!r}.")
+    request = Request(
+        rank=_optional_count("rank", rank),
+        tol=None if tol is None else checks.tolerance("tol", tol),
+        power_iterations=_optional_count("power_iterations", power_iterations),
+        oversample=_optional_count("oversample", oversample),
+        sketch=sketch,
+        rng=checks.generator(rng),
+    )
+    whole = rank is None and tol is None
+    if whole and request.oversample:
+        raise ValueError("oversample applies to low rank only. Pass rank= or tol= with it.")
+    A = select.operand(a, request.rng, overwrite=overwrite_a and whole, check_finite=check_finite)
+    with bar(progress):
+        return run(A, request)
+
+
+def _optional_count(name: str, value: int | None) -> int | None:
+    return None if value is None else checks.count(name, value)
+
+
+def run(A: Operand, request: Request) -> QLP:
+    """Choose the route."""
+    if request.rank is not None and request.rank > min(A.shape):
+        raise ValueError(
+            f"rank must be between 0 and min(m, n) = {min(A.shape)} for a matrix of shape "
+            f"{A.shape}; got {request.rank}."
+        )
+    if request.tol is not None:
+        return growth.factor(A, request.tol, request)
+    if request.rank is not None:
+        return low_rank.factor(A, request.rank, request)
+    return full.factor(A, request)
+
+
+def svd(
+    a: Any,
+    *,
+    rank: int | None = None,
+    tol: float | None = None,
+    power_iterations: int | None = None,
+    oversample: int | None = None,
+    sketch: Any = "auto",
+    rng: Seed = 0,
+    overwrite_a: bool = False,
+    check_finite: bool = True,
+    progress: bool = False,
+) -> SVDResult:
+    """A truncated SVD, by rank or by tolerance: ``qlp(a, ...).svd()``.
+
+    It takes the arguments of `qlp`. Without `rank` or `tol` it is the whole SVD, for which
+    `scipy.linalg.svd` is faster.
+
+    Returns
+    -------
+    U : (m, k) array
+    S : (k,) array
+    Vh : (k, n) array
+        The largest entry of each row is real and positive.
+
+    Examples
+    --------
+    >>> import randqlp
+    >>> U, S, Vh = randqlp.svd(randqlp.gallery.fast_decay(300), rank=3)
+    >>> S.round(4)
+    array([1.    , 0.25  , 0.1111])
+    """
+    return qlp(
+        a,
+        rank=rank,
+        tol=tol,
+        power_iterations=power_iterations,
+        oversample=oversample,
+        sketch=sketch,
+        rng=rng,
+        overwrite_a=overwrite_a,
+        check_finite=check_finite,
+        progress=progress,
+    ).svd()

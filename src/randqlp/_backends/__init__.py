@@ -1,0 +1,1 @@
+"""What the routes need from each kind of matrix and each array library."""

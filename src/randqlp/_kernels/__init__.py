@@ -1,0 +1,1 @@
+"""In-place numerical kernels on column-major NumPy arrays."""

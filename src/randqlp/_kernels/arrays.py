@@ -1,0 +1,158 @@
+"""Threaded copies, products and norms of NumPy arrays."""
+
+import math
+
+import numpy as np
+
+from randqlp._kernels import lapack, threads
+from randqlp._support.types import NDArray
+
+# A square of this side stays in cache while it is transposed.
+_COPY_TILE = 256
+
+# What moving one entry through memory costs, in the flops that a GEMM does in that time.
+FLOPS_PER_COPY = 60
+
+# Rows in one task of a product. Fewer, and packing the other operand starts to show.
+_PRODUCT_ROWS = 2048
+_LEAST_PRODUCT_ROWS = 128
+
+
+def workspace(rows: int, columns: int, dtype: np.dtype[np.generic]) -> NDArray:
+    """An empty column-major array whose columns do not all fall into one cache set."""
+    padding = 8 if rows * dtype.itemsize % 2048 == 0 else 0
+    return np.empty((rows + padding, columns), dtype, order="F")[:rows]
+
+
+def copy_into(target: NDArray, source: NDArray) -> NDArray:
+    """Copy between any layouts and types, and return `target`."""
+    if target.shape[0] < target.shape[1]:
+        return copy_into(target.T, source.T).T
+
+    def task(rows: slice) -> None:
+        for columns in threads.spans(target.shape[1], _COPY_TILE):
+            target[rows, columns] = source[rows, columns]
+
+    height = max(_COPY_TILE, _COPY_TILE**2 // max(target.shape[1], 1))
+    parts = threads.spans(len(target), height)
+    threads.each_span(task, parts, flops=FLOPS_PER_COPY * target.size, blas=False)
+    return target
+
+
+def column_major(a: NDArray, dtype: np.dtype[np.generic] | None = None) -> NDArray:
+    """A copy of `a` that LAPACK can work in."""
+    return copy_into(workspace(a.shape[0], a.shape[1], dtype or a.dtype), a)
+
+
+def _product_spans(length: int) -> list[slice]:
+    count = threads.limit()
+    rounds = -(-length // (_PRODUCT_ROWS * count))
+    return threads.even_spans(length, min(rounds * count, length // _LEAST_PRODUCT_ROWS))
+
+
+def matmul(a: NDArray, b: NDArray) -> NDArray:
+    """a b, split along the rows of `a`, or along the sum when that is far longer."""
+    (m, k), n = a.shape, b.shape[1]
+    dtype = np.result_type(a, b)
+    flops = m * k * (2 * n + FLOPS_PER_COPY / 4)
+    if not threads.controls_blas():
+        return a @ b  # type: ignore[no-any-return]
+    if k > 8 * max(m, n):
+        parts = threads.even_spans(k, min(threads.limit(), k // (4 * max(m, n, 1))))
+        terms = np.empty((len(parts), m, n), dtype)
+
+        def term(i: int) -> None:
+            np.matmul(a[:, parts[i]], b[parts[i]], out=terms[i])
+
+        threads.run(term, range(len(parts)), flops=flops)
+        return terms.sum(axis=0)  # type: ignore[no-any-return]
+    c = np.empty((m, n), dtype)
+
+    def task(rows: slice) -> None:
+        np.matmul(a[rows], b, out=c[rows])
+
+    threads.each_span(task, _product_spans(m), flops=flops)
+    return c
+
+
+def inner(a: NDArray, b: NDArray) -> NDArray:
+    """a^H b, without a copy of `a`."""
+    if a.dtype.kind != "c":
+        return matmul(a.T, b)
+    product = matmul(a.T, b.conj())
+    return np.conjugate(product, out=product)  # type: ignore[no-any-return]
+
+
+def solve_triangular(t: NDArray, b: NDArray, *, lower: bool) -> NDArray:
+    """The solution x of t x = b, for a real or complex `b` of the same precision."""
+    x = column_major(b, np.result_type(t, b))
+    if x.size:
+        if t.dtype != x.dtype or not lapack.is_column_major(t):
+            t = column_major(t, x.dtype)
+        threads.each_span(
+            lambda columns: lapack.trsm(t, x[:, columns], lower=lower),
+            _product_spans(x.shape[1]),
+            flops=len(t) * x.size,
+        )
+    return x
+
+
+def column_norms(a: NDArray) -> NDArray:
+    """The 2-norm of each column, in double precision and safe from overflow and underflow.
+
+    A column that holds an inf or a NaN gets one too.
+    """
+    m, n = a.shape
+    height = max(2**18 // max(n, 1), 64)
+    row_major = abs(a.strides[0]) >= abs(a.strides[1])
+    parts = threads.spans(m, height) if row_major else threads.spans(n, max(2**18 // max(m, 1), 1))
+    squares = np.zeros((len(parts) if row_major else 1, n))
+
+    def task(i: int) -> None:
+        if row_major:
+            squares[i] = _column_squares(a[parts[i]])
+        else:
+            squares[0, parts[i]] = _column_squares(a[:, parts[i]])
+
+    threads.run(task, range(len(parts)), flops=FLOPS_PER_COPY * a.size, blas=False)
+    with np.errstate(over="ignore"):
+        norms: NDArray = np.sqrt(squares.sum(axis=0))
+    doubtful = np.flatnonzero(~((norms > _SAFE_NORM) & (norms < 1 / _SAFE_NORM)))
+    if a.real.dtype.itemsize == 8 and a.dtype.kind in "fc" and m:
+        for part in threads.spans(len(doubtful), max(2**18 // m, 1)):
+            norms[doubtful[part]] = _scaled_norms(a[:, doubtful[part]])
+    return norms
+
+
+# Between this and its reciprocal, no square that matters to a sum leaves double range.
+_SAFE_NORM = 1e-140
+
+
+def _column_squares(a: NDArray) -> NDArray:
+    if a.dtype.kind == "c":
+        return _column_squares(a.real) + _column_squares(a.imag)  # type: ignore[no-any-return]
+    with np.errstate(all="ignore"):
+        return np.einsum("ij,ij->j", a, a, dtype=np.float64)  # type: ignore[no-any-return]
+
+
+def _scaled_norms(a: NDArray) -> NDArray:
+    with np.errstate(all="ignore"):
+        magnitudes = np.abs(a)
+        largest = magnitudes.max(axis=0)
+        scaled = magnitudes / np.where(largest > 0, largest, 1)
+        return largest * np.sqrt(_column_squares(scaled))  # type: ignore[no-any-return]
+
+
+def norm(a: NDArray) -> float:
+    """The Frobenius norm of a matrix or a vector, safe from overflow and underflow."""
+    if a.ndim == 1:
+        return math.hypot(*(column_norms(a[part, None])[0] for part in threads.spans(len(a), 2**22)))
+    norms = column_norms(a if a.shape[0] >= a.shape[1] else a.T)
+    return float(column_norms(norms[:, None])[0])
+
+
+def times_power_of_two(a: NDArray, exponent: int) -> None:
+    """Scale `a` in place. The power itself may be out of the type's range."""
+    for part in (a.real, a.imag) if a.dtype.kind == "c" else (a,):
+        with np.errstate(over="ignore", under="ignore"):
+            np.ldexp(part, exponent, out=part)

@@ -1,0 +1,130 @@
+"""Householder QR of a dense matrix, in place, as a graph of tasks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from randqlp._kernels import lapack, threads, tiling
+from randqlp._kernels.transform import Transform
+from randqlp._support.types import NDArray
+
+
+@dataclass(frozen=True)
+class Reflectors:
+    """The Q of a blocked QR: reflectors below the diagonal of `v`, block factors in `t`."""
+
+    v: NDArray
+    t: NDArray
+
+    @property
+    def size(self) -> int:
+        return int(self.v.shape[0])
+
+    def apply(self, c: NDArray, *, adjoint: bool = False, first: int | None = None) -> None:
+        m, n = self.v.shape
+        blocks = threads.spans(n, self.t.shape[0] * _PANELS_PER_CALL)
+
+        def task(columns: slice) -> None:
+            for block in blocks if adjoint else blocks[::-1]:
+                skipped = 0 if first is None else block.start - first
+                part = c[block.start :, max(columns.start, skipped) : columns.stop]
+                if part.size:
+                    v = self.v[block.start :, block]
+                    lapack.gemqrt(v, _factors(self.t, block), part, adjoint)
+
+        threads.each_span(task, tiling.applied_columns(c.shape[1]), flops=4 * n * m * c.shape[1])
+
+
+# Few enough to skip most zeros and to answer Ctrl-C, enough to hide the cost of a call.
+_PANELS_PER_CALL = 2
+
+
+def _factors(t: NDArray, block: slice) -> NDArray:
+    return t[: block.stop - block.start, block]
+
+
+@dataclass(frozen=True)
+class Tree:
+    """The Q of a tall QR: one QR for each block of rows, then one of their triangles."""
+
+    rows: list[slice]
+    leaves: list[Reflectors]
+    root: Transform
+
+    @property
+    def size(self) -> int:
+        return int(self.rows[-1].stop)
+
+    def apply(self, c: NDArray, *, adjoint: bool = False, first: int | None = None) -> None:
+        n = self.leaves[0].v.shape[1]
+
+        def leaf(i: int) -> None:
+            self.leaves[i].apply(c[self.rows[i]], adjoint=adjoint)
+
+        if adjoint:
+            threads.run(leaf, range(len(self.rows)), flops=4 * n * c.size)
+        heads = _stack([c[rows][:n] for rows in self.rows])
+        self.root.apply(heads, adjoint=adjoint)
+        for i, rows in enumerate(self.rows):
+            c[rows][:n] = heads[i * n : (i + 1) * n]
+        if not adjoint:
+            threads.run(leaf, range(len(self.rows)), flops=4 * n * c.size)
+
+
+def _stack(blocks: list[NDArray]) -> NDArray:
+    shape = sum(len(block) for block in blocks), blocks[0].shape[1]
+    return np.concatenate(blocks, out=np.empty(shape, blocks[0].dtype, order="F"))
+
+
+def factor(a: NDArray) -> Transform:
+    """Overwrite the tall column-major `a` with its QR, and return Q.
+
+    R is the upper triangle of the leading rows, and the caller may overwrite it. All the
+    rest of `a` belongs to Q.
+    """
+    m, n = a.shape
+    leaves = m // tiling.leaf_rows(n)
+    return _factor_tree(a, leaves) if leaves > 1 and n > 0 else _factor_blocked(a)
+
+
+def _factor_blocked(a: NDArray) -> Reflectors:
+    m, n = a.shape
+    tile, panel = tiling.dense(n)
+    t = np.zeros((panel, n), a.dtype, order="F")
+    blocks = threads.spans(n, tile)
+
+    def task(key: tuple[int, int]) -> None:
+        """Apply the reflectors of block k to block j, or find them if k is j."""
+        k, j = key
+        block = blocks[k]
+        v = a[block.start :, block]
+        if j == k:
+            lapack.geqrt(v, _factors(t, block))
+        else:
+            lapack.gemqrt(v, _factors(t, block), a[block.start :, blocks[j]], adjoint=True)
+
+    # Each block is factored as soon as it is up to date, ahead of the other updates.
+    keys = [(k, j) for j in range(len(blocks)) for k in range(j + 1)]
+    keys.sort(key=lambda key: (key[0] - (key[0] == key[1]), key[1]))
+    threads.run(task, keys, flops=2 * m * n * n, needs=_needs)
+    return Reflectors(a, t)
+
+
+def _needs(key: tuple[int, int]) -> list[tuple[int, int]]:
+    k, j = key
+    return [(k - 1, j)] if k == j else [(k - 1, j), (k, k)]
+
+
+def _factor_tree(a: NDArray, count: int) -> Tree:
+    m, n = a.shape
+    rows = threads.even_spans(m, count)
+    leaves: dict[int, Reflectors] = {}
+
+    def leaf(i: int) -> None:
+        leaves[i] = _factor_blocked(a[rows[i]])
+
+    threads.run(leaf, range(count), flops=2 * m * n * n)
+    triangles = _stack([np.triu(a[each][:n]) for each in rows])
+    root = factor(triangles)
+    np.copyto(a[:n], triangles[:n], where=~np.tri(n, k=-1, dtype=bool))
+    return Tree(rows, [leaves[i] for i in range(count)], root)

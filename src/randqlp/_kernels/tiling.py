@@ -1,0 +1,58 @@
+"""Block sizes, from the size of the problem and the number of threads."""
+
+from typing import NamedTuple
+
+from randqlp._kernels import threads
+
+
+class Tiling(NamedTuple):
+    tile: int  #: rows or columns in one task; a multiple of `panel`
+    panel: int  #: reflectors in one compact WY block
+
+
+def _shrunk(n: int, tile: int, panel: int) -> Tiling:
+    """Narrow the tiles until every thread has two, but not below what GEMM needs."""
+    wanted = max(n // (2 * threads.limit()), min(tile, 128))
+    if wanted < tile:
+        panel = min(panel, 64)
+        tile = wanted // panel * panel
+    return Tiling(tile, panel)
+
+
+def dense(n: int) -> Tiling:
+    """For a QR with n columns. Wide panels speed the updates up but are slow themselves."""
+    if n < 600:
+        return Tiling(96, 32)
+    if n < 1500:
+        return _shrunk(n, 128, 64)
+    return _shrunk(n, 256, 128)
+
+
+def triangular(n: int) -> Tiling:
+    """For the QR of a triangle. Tiles of b rows waste 1.5 b / n of the flops on zeros."""
+    if n < 600:
+        return Tiling(96, 16)
+    if n < 1500:
+        return _shrunk(n, 128, 32)
+    if n < 3000:
+        return _shrunk(n, 256, 32)
+    return _shrunk(n, 384, 64)
+
+
+def leaf_rows(n: int) -> int:
+    """Rows in one leaf of a tall QR: joining the leaves costs n / rows of the whole."""
+    return max(8 * n, 4096)
+
+
+def applied_columns(columns: int) -> list[slice]:
+    """Column blocks to apply reflectors to, the last first: on the identity it costs most."""
+    count = threads.limit()
+    rounds = -(-columns // (_APPLIED_WIDTH * count))
+    pieces = min(rounds * count, max(columns // _LEAST_APPLIED_WIDTH, 1))
+    return threads.even_spans(columns, pieces)[::-1]
+
+
+# The reflectors are packed again for each block of columns: below the first width that
+# starts to show, and below the second it outweighs a further thread.
+_APPLIED_WIDTH = 384
+_LEAST_APPLIED_WIDTH = 24

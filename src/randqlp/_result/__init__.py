@@ -1,0 +1,1 @@
+"""The factorization as an object: its spectrum, its rank, solving and storing."""

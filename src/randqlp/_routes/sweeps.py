@@ -1,0 +1,145 @@
+"""The tuned full factorization: mix, one QR, then triangular steps, all in place.
+
+For a square orthogonal Omega, Algorithm 1 needs none of its products::
+
+    A^H Omega = Qbar R0      R0^H = Q1 R1      R1^H = P1 R2
+    Q = Omega Q1             L = R2^H          P = Qbar P1
+"""
+
+import math
+
+import numpy as np
+
+from randqlp._backends.implicit import Implicit, diagonal_signs
+from randqlp._kernels import arrays, householder, lapack, mixing, subnormals, threads, triangular
+from randqlp._kernels.transform import Transform
+from randqlp._support import checks, progress
+from randqlp._support.types import NDArray
+
+# Householder QR keeps the accuracy of small rows if the large ones come first. Below
+# this spread in A's column norms, the sort is not worth its pass over the matrix.
+_SPREAD_WORTH_SORTING = 16.0
+
+
+def factor(
+    a: NDArray, power_iterations: int, rng: np.random.Generator, *, disposable: bool
+) -> tuple[Implicit, NDArray, Implicit]:
+    """Q, L and P of a matrix in memory, which is overwritten if it is `disposable`."""
+    (m, n), dtype = a.shape, checks.working_dtype(a.dtype)
+    r = min(m, n)
+    q_signs = np.ones(r, np.empty(0, dtype).real.dtype)
+    if r == 0:
+        return Implicit(m, [], q_signs, dtype), np.zeros((0, 0), dtype), Implicit(n, [], q_signs, dtype)
+
+    progress.step("checking")
+    disposable = disposable and a.dtype == dtype and a.flags.writeable
+    norms, exponent = _inspect(a, dtype)
+    if exponent:
+        a, disposable = (a if disposable else a.astype(dtype)), True
+        arrays.times_power_of_two(a, -exponent)
+
+    left: list[Transform] = []
+    right: list[Transform] = []
+    with subnormals.flushed():
+        if m > n:
+            a, disposable = _reduce(a, dtype, left, disposable), True
+        Y = _sketch(a, dtype, norms, rng, left, right, disposable)
+
+        progress.step("QR")
+        right.append(householder.factor(Y))
+        R = Y[:r]
+        # Each step's reflectors take the signs as they fall. The signs that would have
+        # made every diagonal positive multiply up, and are put on Q and P at the end.
+        p_signs = diagonal_signs(R)
+        for _ in range(power_iterations + 1):
+            progress.step("triangular steps")
+            left.append(triangular.step(R))
+            q_signs = p_signs * diagonal_signs(R)
+            progress.step("triangular steps")
+            right.append(triangular.step(R))
+            p_signs = q_signs * diagonal_signs(R)
+        progress.step("copying L")
+        L = _signed_adjoint(R, q_signs, p_signs)
+    if exponent:
+        arrays.times_power_of_two(L, exponent)
+    return Implicit(m, left, q_signs, dtype), L, Implicit(n, right, p_signs, dtype)
+
+
+def _inspect(a: NDArray, dtype: np.dtype[np.generic]) -> tuple[NDArray, int]:
+    """Check A, and return its column norms and the power of two to divide it by."""
+    norms = arrays.column_norms(a)
+    norm = arrays.norm(norms)
+    if not math.isfinite(norm):
+        checks.finite(a)
+    checks.representable(norm, dtype)
+    exponent = math.frexp(norm)[1]
+    return norms, exponent if abs(exponent) > np.finfo(dtype).maxexp // 4 else 0
+
+
+def _reduce(
+    a: NDArray, dtype: np.dtype[np.generic], left: list[Transform], disposable: bool
+) -> NDArray:
+    """The R of a tall matrix's QR. Its Q joins `left`."""
+    progress.step("reducing to square")
+    n = a.shape[1]
+    if not (disposable and lapack.is_column_major(a)):
+        a = arrays.column_major(a, dtype)
+    left.append(householder.factor(a))
+    # With a positive diagonal, R and so the result do not depend on the blocking.
+    signs = diagonal_signs(a)
+    left.append(mixing.Shuffle(np.arange(n), signs))
+    R = arrays.copy_into(np.empty((n, n), dtype), a[:n])
+    R *= signs[:, None]
+    R[np.tri(n, k=-1, dtype=bool)] = 0
+    return R
+
+
+def _sketch(
+    a: NDArray,
+    dtype: np.dtype[np.generic],
+    norms: NDArray,
+    rng: np.random.Generator,
+    left: list[Transform],
+    right: list[Transform],
+    disposable: bool,
+) -> NDArray:
+    """Y = A^H Omega, with its largest rows first. Omega joins `left`, and the sort `right`."""
+    progress.step("mixing")
+    m, n = a.shape
+    in_place = disposable and lapack.is_column_major(a.T)
+    Y = a.T if in_place else arrays.workspace(n, m, dtype)
+    if norms.max() > _SPREAD_WORTH_SORTING * norms.min():
+        order = np.argsort(-norms, kind="stable")
+        right.append(mixing.Shuffle(order, np.ones(n, Y.real.dtype)))
+        if not in_place and not lapack.is_column_major(a.T):
+            a = arrays.copy_into(Y.T, a)
+        source = a
+
+        def sort(rows: slice) -> None:
+            Y.T[rows] = source[rows].take(order, axis=1)
+
+        parts = threads.spans(m, 2**16 // n + 1)
+        threads.each_span(sort, parts, flops=arrays.FLOPS_PER_COPY * Y.size, blas=False)
+        a = Y.T
+    omega = mixing.draw(m, dtype, rng)
+    omega.sketch(a, Y)
+    left.append(omega)
+    return Y
+
+
+def _signed_adjoint(R: NDArray, q_signs: NDArray, p_signs: NDArray) -> NDArray:
+    """L = diag(q_signs) R^H diag(p_signs). It is row-major, so nothing is transposed."""
+    r = len(R)
+    L = np.zeros((r, r), R.dtype)
+
+    def task(rows: slice) -> None:
+        part = L[rows, : rows.stop]
+        np.multiply(R[: rows.stop, rows].T, p_signs[: rows.stop], out=part)
+        part *= q_signs[rows, None]
+        if part.dtype.kind == "c":
+            np.conjugate(part, out=part)
+        L[rows, rows] = np.tril(L[rows, rows])
+
+    threads.each_span(task, threads.spans(r, 64), flops=arrays.FLOPS_PER_COPY * r * r, blas=False)
+    np.fill_diagonal(L, np.abs(L.diagonal()))  # clears the sign of a zero
+    return L

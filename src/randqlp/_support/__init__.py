@@ -1,0 +1,1 @@
+"""Services with no mathematics in them: checks, memory limits, progress and files."""

@@ -1,0 +1,64 @@
+"""Refusing work that cannot fit, before any of it starts."""
+
+import os
+import sys
+from pathlib import Path
+
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+# Requests below this go unchecked: reading the limits would cost more than the work.
+_ALWAYS_FITS = 2**26
+
+
+def capacity() -> int:
+    """The most bytes that this process can hope for: RAM, or a lower limit set on it."""
+    if sys.platform == "win32":
+        return _windows_memory()
+    import resource
+
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
+        if (soft := resource.getrlimit(kind)[0]) > 0:
+            limits.append(soft)
+    for path in _CGROUP_LIMITS:
+        try:
+            limits.append(int(Path(path).read_text()))
+        except (OSError, ValueError):
+            continue
+    return min(limits)
+
+
+def _windows_memory() -> int:
+    import ctypes
+
+    kilobytes = ctypes.c_ulonglong()
+    kernel = getattr(ctypes, "windll").kernel32  # noqa: B009  (typed on Windows only)
+    known = kernel.GetPhysicallyInstalledSystemMemory(ctypes.byref(kilobytes))
+    return kilobytes.value * 1024 if known else sys.maxsize
+
+
+def format_bytes(count: float) -> str:
+    """A size such as ``'7.5 GB'``."""
+    for unit in ("bytes", "kB", "MB", "GB", "TB", "PB"):
+        if count < 999.5:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:.3g} EB"
+
+
+class TooLargeError(MemoryError, ValueError):
+    """The work was refused for its size. Nothing has been allocated."""
+
+
+def fits(count: int) -> bool:
+    """Whether `count` bytes can be held."""
+    return count <= _ALWAYS_FITS or count <= capacity()
+
+
+def require(count: int, what: str, remedy: str) -> None:
+    """Raise unless `count` bytes can be held."""
+    if not fits(count):
+        raise TooLargeError(
+            f"{what} needs about {format_bytes(count)} of memory, and there is "
+            f"{format_bytes(capacity())}. {remedy}"
+        )
