@@ -39,11 +39,14 @@ class Algebra(ABC):
     #: Whether a fixed-rank run must not look at values: they are on a device, or traced.
     fixed_schedule = False
 
+    #: Whether results must be made known to JAX as containers of arrays.
+    has_pytrees = False
+
     # Between the caller's arrays, ours and the host's
 
     @abstractmethod
     def accept(self, x: Any, name: str, dtype: Any) -> Array:
-        """A caller's array, checked to be numeric and finite. Integers become `dtype`."""
+        """A caller's array, checked to be numeric and finite. Integers become `dtype`, if given."""
 
     def adopt(self, x: Array) -> Array:
         """The inverse of `publish`."""
@@ -81,6 +84,10 @@ class Algebra(ABC):
         """Refuse a result that cannot be held, if the library would not."""
 
     # Types and new arrays
+
+    @abstractmethod
+    def working_dtype(self, dtype: Any, name: str, exact: Any = None) -> Any:
+        """The type to work in. Integers become `exact`, or else the widest real type."""
 
     def cast(self, x: Array, dtype: Any) -> Array:
         return self.xp.astype(x, dtype, copy=False)
@@ -176,7 +183,14 @@ class Explicit:
     def __init__(self, algebra: Algebra, q: Array) -> None:
         self._algebra = algebra
         self._q = q
-        self.rows, self.width = q.shape
+
+    @property
+    def rows(self) -> int:
+        return int(self._q.shape[0])
+
+    @property
+    def width(self) -> int:
+        return int(self._q.shape[1])
 
     def matrix(self) -> Array:
         return self._q

@@ -13,7 +13,7 @@ from randqlp._support.types import NDArray
 
 
 class Centred(Operand):
-    """X - 1 mean^T for a real sparse X.
+    """X - 1 mean^T for a real sparse X, where `mean` is by default that of each column.
 
     Subtracting after a product cancels digits if a column's mean is far above its spread.
     Such a column is mostly full, so those columns are centred in storage instead.
@@ -21,13 +21,13 @@ class Centred(Operand):
 
     prefers_narrow = True
 
-    def __init__(self, x: Any, rng: np.random.Generator) -> None:
+    def __init__(self, x: Any, rng: np.random.Generator, mean: NDArray | None = None) -> None:
         super().__init__(x.shape, x.dtype)
         m, n = x.shape
         x = scipy.sparse.csr_array(x, copy=True)
         x.sum_duplicates()
         stored = np.bincount(x.indices, minlength=n)
-        self.mean: NDArray = np.bincount(x.indices, x.data, n) / m
+        self.mean: NDArray = np.bincount(x.indices, x.data, n) / m if mean is None else mean
         deviations = x.data - self.mean[x.indices]
         self._norm = math.hypot(
             arrays.norm(deviations), arrays.norm(self.mean * np.sqrt(m - stored))

@@ -6,7 +6,7 @@ import numpy as np
 
 from randqlp._kernels import arrays, subnormals
 from randqlp._kernels.transform import Transform
-from randqlp._support.types import NDArray
+from randqlp._support.types import DType, NDArray
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class Implicit:
     rows: int
     transforms: list[Transform]
     signs: NDArray
-    dtype: np.dtype[np.generic]
+    dtype: DType
 
     @property
     def width(self) -> int:
@@ -54,7 +54,7 @@ class Implicit:
         c = arrays.column_major(x, self.dtype)
         for transform in self.transforms if c.size else []:
             transform.apply(c[: transform.size], adjoint=True)
-        return c[: self.width] * self.signs[:, None]  # type: ignore[no-any-return]
+        return c[: self.width] * self.signs[:, None]
 
 
 def diagonal_signs(r: NDArray) -> NDArray:

@@ -33,8 +33,12 @@ class NumpyAlgebra(Algebra):
     def accept(self, x: Any, name: str, dtype: Any) -> Array:
         array = checks.numeric_array(x.toarray() if scipy.sparse.issparse(x) else x, name)
         checks.finite(array, name)
-        exact = array.dtype.kind in "biu"
-        return array.astype(dtype if exact else checks.working_dtype(array.dtype), copy=False)
+        return array.astype(self.working_dtype(array.dtype, name, dtype), copy=False)
+
+    def working_dtype(self, dtype: Any, name: str, exact: Any = None) -> Any:
+        if exact is not None and np.dtype(dtype).kind in "biu":
+            return exact
+        return checks.working_dtype(dtype, name)
 
     def host(self, x: Array) -> NDArray:
         return np.asarray(x, dtype=np.float64)
@@ -119,9 +123,11 @@ class NumpyAlgebra(Algebra):
         return self.basis(q)[0].columns(start, stop)
 
     def svd(self, a: Array) -> tuple[Array, Array, Array]:
+        # Divide and conquer can leave an error of hundreds of eps, too much in single precision.
+        double = a.astype(np.promote_types(a.dtype, np.float64), copy=False)
         with threads.serial_blas() if min(a.shape) < _THREADED_SVD else nullcontext():
-            u, s, vh = _either_driver(scipy.linalg.svd, a, compute_uv=True)
-        return u, s, vh
+            u, s, vh = _either_driver(scipy.linalg.svd, double, compute_uv=True)
+        return self.cast(u, a.dtype), self.cast(s, a.real.dtype), self.cast(vh, a.dtype)
 
     def svdvals(self, blocks: list[Array]) -> list[Array]:
         values: list[Array] = [None] * len(blocks)

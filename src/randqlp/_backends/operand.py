@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -79,9 +80,8 @@ class Operand(ABC):
     def gram(self) -> NDArray:
         """A positive multiple of A^H A, or of A A^H if that is smaller."""
         m, n = self.shape
-        there, back = self.multiply, self.adjoint_multiply
-        if m < n:
-            there, back = back, there
+        products: list[Callable[[Array], Array]] = [self.multiply, self.adjoint_multiply]
+        there, back = products if m >= n else products[::-1]
         size = min(m, n)
         gram = np.empty((size, size), self.dtype)
         scales = np.ones(size)

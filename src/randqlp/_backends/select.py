@@ -13,6 +13,7 @@ from randqlp._backends.numpy_algebra import NUMPY
 from randqlp._backends.operand import Operand
 from randqlp._backends.sparse import Sparse
 from randqlp._support import checks
+from randqlp._support.types import NDArray
 
 
 def _is(a: Any, module: str, name: str) -> bool:
@@ -23,6 +24,11 @@ def _is(a: Any, module: str, name: str) -> bool:
 def is_dask(a: Any) -> bool:
     """Whether `a` is a Dask array."""
     return _is(a, "dask.array", "Array")
+
+
+def is_operator(a: Any) -> bool:
+    """Whether `a` is a SciPy `LinearOperator`."""
+    return _is(a, "scipy.sparse.linalg", "LinearOperator")
 
 
 def is_on_disk(a: Any) -> bool:
@@ -57,7 +63,7 @@ def operand(a: Any, rng: np.random.Generator, *, overwrite: bool, check_finite: 
         return a
     if scipy.sparse.issparse(a):
         return Sparse(a, rng)
-    if _is(a, "scipy.sparse.linalg", "LinearOperator"):
+    if is_operator(a):
         return MatrixFree(a, rng)
     if is_on_disk(a):
         return dense.Blocked(a)
@@ -70,3 +76,16 @@ def operand(a: Any, rng: np.random.Generator, *, overwrite: bool, check_finite: 
 
         return libraries.operand(a, overwrite=overwrite, check_finite=check_finite)
     return dense.from_array(checks.numeric_array(a), disposable=overwrite)
+
+
+def dense_array(a: Any) -> NDArray:
+    """Any matrix that `qlp` takes, checked and in memory. It may be `a` itself."""
+    if is_dask(a) or is_foreign(a):
+        algebra = algebra_of(a)
+        a = algebra.to_numpy(algebra.adopt(a))
+    A = operand(a, checks.generator(0), overwrite=False, check_finite=True)
+    A.require_room()
+    A.norm()
+    core = A.core()
+    assert core is not None
+    return core.matrix.astype(A.dtype, copy=False)

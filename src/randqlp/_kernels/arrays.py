@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from randqlp._kernels import lapack, threads
-from randqlp._support.types import NDArray
+from randqlp._support.types import DType, NDArray
 
 # A square of this side stays in cache while it is transposed.
 _COPY_TILE = 256
@@ -18,7 +18,7 @@ _PRODUCT_ROWS = 2048
 _LEAST_PRODUCT_ROWS = 128
 
 
-def workspace(rows: int, columns: int, dtype: np.dtype[np.generic]) -> NDArray:
+def workspace(rows: int, columns: int, dtype: DType) -> NDArray:
     """An empty column-major array whose columns do not all fall into one cache set."""
     padding = 8 if rows * dtype.itemsize % 2048 == 0 else 0
     return np.empty((rows + padding, columns), dtype, order="F")[:rows]
@@ -39,7 +39,7 @@ def copy_into(target: NDArray, source: NDArray) -> NDArray:
     return target
 
 
-def column_major(a: NDArray, dtype: np.dtype[np.generic] | None = None) -> NDArray:
+def column_major(a: NDArray, dtype: DType | None = None) -> NDArray:
     """A copy of `a` that LAPACK can work in."""
     return copy_into(workspace(a.shape[0], a.shape[1], dtype or a.dtype), a)
 
@@ -56,7 +56,7 @@ def matmul(a: NDArray, b: NDArray) -> NDArray:
     dtype = np.result_type(a, b)
     flops = m * k * (2 * n + FLOPS_PER_COPY / 4)
     if not threads.controls_blas():
-        return a @ b  # type: ignore[no-any-return]
+        return a @ b
     if k > 8 * max(m, n):
         parts = threads.even_spans(k, min(threads.limit(), k // (4 * max(m, n, 1))))
         terms = np.empty((len(parts), m, n), dtype)
@@ -65,7 +65,7 @@ def matmul(a: NDArray, b: NDArray) -> NDArray:
             np.matmul(a[:, parts[i]], b[parts[i]], out=terms[i])
 
         threads.run(term, range(len(parts)), flops=flops)
-        return terms.sum(axis=0)  # type: ignore[no-any-return]
+        return terms.sum(axis=0)
     c = np.empty((m, n), dtype)
 
     def task(rows: slice) -> None:
@@ -80,7 +80,7 @@ def inner(a: NDArray, b: NDArray) -> NDArray:
     if a.dtype.kind != "c":
         return matmul(a.T, b)
     product = matmul(a.T, b.conj())
-    return np.conjugate(product, out=product)  # type: ignore[no-any-return]
+    return np.conjugate(product, out=product)
 
 
 def solve_triangular(t: NDArray, b: NDArray, *, lower: bool) -> NDArray:
@@ -130,9 +130,9 @@ _SAFE_NORM = 1e-140
 
 def _column_squares(a: NDArray) -> NDArray:
     if a.dtype.kind == "c":
-        return _column_squares(a.real) + _column_squares(a.imag)  # type: ignore[no-any-return]
+        return _column_squares(a.real) + _column_squares(a.imag)
     with np.errstate(all="ignore"):
-        return np.einsum("ij,ij->j", a, a, dtype=np.float64)  # type: ignore[no-any-return]
+        return np.einsum("ij,ij->j", a, a, dtype=np.float64)
 
 
 def _scaled_norms(a: NDArray) -> NDArray:
@@ -140,13 +140,15 @@ def _scaled_norms(a: NDArray) -> NDArray:
         magnitudes = np.abs(a)
         largest = magnitudes.max(axis=0)
         scaled = magnitudes / np.where(largest > 0, largest, 1)
-        return largest * np.sqrt(_column_squares(scaled))  # type: ignore[no-any-return]
+        return largest * np.sqrt(_column_squares(scaled))
 
 
 def norm(a: NDArray) -> float:
     """The Frobenius norm of a matrix or a vector, safe from overflow and underflow."""
     if a.ndim == 1:
-        return math.hypot(*(column_norms(a[part, None])[0] for part in threads.spans(len(a), 2**22)))
+        return math.hypot(
+            *(column_norms(a[part, None])[0] for part in threads.spans(len(a), 2**22))
+        )
     norms = column_norms(a if a.shape[0] >= a.shape[1] else a.T)
     return float(column_norms(norms[:, None])[0])
 

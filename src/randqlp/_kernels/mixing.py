@@ -6,7 +6,7 @@ import numpy as np
 import scipy.fft
 
 from randqlp._kernels import threads
-from randqlp._support.types import NDArray
+from randqlp._support.types import DType, NDArray
 
 # Up to this size Omega is a Haar matrix: a few random signs can miss a direction.
 _HAAR_SIZE = 64
@@ -33,7 +33,7 @@ class Shuffle:
         """S^H c, as a new array."""
         result = c[self.order]
         result *= self.signs[:, None]
-        return result  # type: ignore[no-any-return]
+        return result
 
     def scatter(self, c: NDArray) -> NDArray:
         """S c, as a new array."""
@@ -76,7 +76,7 @@ class Mixer:
 
     def _mix(self, block: NDArray) -> NDArray:
         if self.haar is not None:
-            return self.haar.T @ block  # type: ignore[no-any-return]
+            return self.haar.T @ block
         for shuffle in self.rounds:
             block = np.ascontiguousarray(shuffle.gather(block))
             self._transform(block, kind=2)
@@ -84,7 +84,7 @@ class Mixer:
 
     def _unmix(self, block: NDArray) -> NDArray:
         if self.haar is not None:
-            return self.haar @ block  # type: ignore[no-any-return]
+            return self.haar @ block
         block = np.array(block, order="C")
         for shuffle in self.rounds[::-1]:
             self._transform(block, kind=3)
@@ -104,7 +104,7 @@ def _cached_columns(c: NDArray) -> list[slice]:
     return threads.spans(columns, max(width // 16, 1) * 16)
 
 
-def draw(size: int, dtype: np.dtype[np.generic], rng: np.random.Generator) -> Mixer:
+def draw(size: int, dtype: DType, rng: np.random.Generator) -> Mixer:
     """A random real orthogonal matrix, for operands of type `dtype`."""
     real = np.empty(0, dtype).real.dtype
     if size <= _HAAR_SIZE:

@@ -37,7 +37,7 @@ def _setter(controller: Any) -> Callable[[int], None] | None:
         for prefix, suffix in itertools.product(("scipy_", ""), ("", "64_", "_64")):
             name = f"{prefix}openblas_set_num_threads{suffix}"
             if (function := getattr(controller.dynlib, name, None)) is not None:
-                return function  # type: ignore[no-any-return]
+                return function
     return None
 
 
@@ -109,6 +109,16 @@ def serial_blas() -> Iterator[None]:
         _hold.release(holder)
 
 
+@contextmanager
+def alone() -> Iterator[None]:
+    """Start no threads inside the block: the caller is itself one task among many."""
+    before, _inside.task = getattr(_inside, "task", False), True
+    try:
+        yield
+    finally:
+        _inside.task = before
+
+
 def limit(*, blas: bool = True) -> int:
     """How many tasks may run at once: the user's BLAS thread limit."""
     if getattr(_inside, "task", False) or (blas and not controls_blas()):
@@ -150,15 +160,13 @@ class _Graph(Generic[Key]):
 
     def work(self, task: Callable[[Key], None]) -> None:
         try:
-            _inside.task = True
-            while (i := self._next()) is not None:
-                task(self.keys[i])
-                self._finish(i)
-                progress.advance(1 - self.left / len(self.keys))
+            with alone():
+                while (i := self._next()) is not None:
+                    task(self.keys[i])
+                    self._finish(i)
+                    progress.advance(1 - self.left / len(self.keys))
         except BaseException as error:  # Ctrl-C too: the other threads must stop
             self.stop(error)
-        finally:
-            _inside.task = False
 
     def stop(self, error: BaseException) -> None:
         with self.changed:

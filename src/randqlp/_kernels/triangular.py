@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from randqlp._kernels import lapack, threads, tiling
-from randqlp._support.types import NDArray
+from randqlp._support.types import DType, NDArray
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ def _needs(key: tuple[int, int, int]) -> list[tuple[int, int, int]]:
     return [same_tile, tile_above] if k == j else [same_tile, tile_above, (i, k, k)]
 
 
-def _carve(shapes: list[tuple[int, int]], dtype: np.dtype[np.generic]) -> list[NDArray]:
+def _carve(shapes: list[tuple[int, int]], dtype: DType) -> list[NDArray]:
     """Zeroed column-major arrays from one allocation, which is large enough for huge pages."""
     ends = np.cumsum([rows * columns for rows, columns in shapes])
     pieces = np.split(np.zeros(ends[-1], dtype), ends[:-1])

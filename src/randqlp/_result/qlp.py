@@ -50,6 +50,8 @@ class QLP:
     def __init__(
         self, algebra: Algebra, Q: Basis, L: Array, P: Basis, residual: Array, *, complete: bool
     ) -> None:
+        if algebra.has_pytrees:
+            _register_with_jax()
         self._algebra = algebra
         self._Q, self._L, self._P = Q, L, P
         self._residual = residual
@@ -295,6 +297,18 @@ def explicit(
 ) -> QLP:
     """A result whose factors are already formed."""
     return QLP(algebra, Explicit(algebra, Q), L, Explicit(algebra, P), residual, complete=complete)
+
+
+@functools.cache
+def _register_with_jax() -> None:
+    """Let a result be passed to and from functions under `jax.jit`."""
+    import jax
+
+    jax.tree_util.register_pytree_node(
+        QLP,
+        lambda f: ((f.Q, f.L, f.P, f._residual), (f._algebra, f._complete)),
+        lambda fixed, leaves: explicit(fixed[0], *leaves, complete=fixed[1]),  # type: ignore[misc]
+    )
 
 
 def load(path: str | os.PathLike[str]) -> QLP:

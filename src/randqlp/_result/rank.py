@@ -92,7 +92,9 @@ class Split:
         return algebra.basis(M)
 
     def row_space(self) -> Array:
-        return self._leading(self._P.columns(0, self.rank if self._V is None else self._window.stop))
+        return self._leading(
+            self._P.columns(0, self.rank if self._V is None else self._window.stop)
+        )
 
     def null_space(self) -> Array:
         if self._V is None:

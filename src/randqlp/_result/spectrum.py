@@ -8,28 +8,32 @@ from randqlp._backends.algebra import Algebra
 from randqlp._kernels import threads
 from randqlp._support.types import Array
 
-# Each run of _CORE estimates comes from a diagonal block that reaches _MARGIN further each
-# way. A block's first values come out low and its last high, and the margins absorb that.
-_CORE = 96
-_MARGIN = 32
+# The width of the diagonal blocks whose singular values are taken.
+_BLOCK = 128
 
 # Enough for three digits of the largest singular value, even if the spectrum is flat.
 _LANCZOS_STEPS = 20
 
 
 def singular_values(algebra: Algebra, L: Array) -> Array:
-    """Descending estimates, from the singular values of overlapping diagonal blocks."""
+    """Descending estimates: the singular values of L's diagonal blocks, corrected.
+
+    An entry (i, j) outside the blocks holds a share w of column j's squared norm. To first
+    order, each further triangular step would raise value j and lower value i by a factor
+    exp(w / 2), and would shrink w. Crediting two such steps halves the error, or better, on
+    the paper's matrices.
+    """
     xp, r = algebra.xp, L.shape[0]
     if r == 0:
         return algebra.constant(np.zeros(0), algebra.real_dtype(L.dtype))
-    cores = threads.spans(r, _CORE if r > _CORE + 2 * _MARGIN else r)
-    windows = [slice(max(c.start - _MARGIN, 0), min(c.stop + _MARGIN, r)) for c in cores]
-    values = algebra.svdvals([algebra.local(L[w, w]) for w in windows])
-    kept = [
-        each[core.start - window.start : core.stop - window.start]
-        for each, core, window in zip(values, cores, windows, strict=True)
-    ]
-    return xp.flip(xp.sort(xp.concat(kept)))
+    blocks, lost = [], algebra.constant(np.zeros(r), algebra.real_dtype(L.dtype))
+    for part in threads.spans(r, _BLOCK):
+        columns, width = algebra.local(L[part.start :, part]), part.stop - part.start
+        norms = algebra.cast(algebra.column_norms(columns), lost.dtype)
+        shares = (xp.abs(columns[width:, :]) / xp.where(norms > 0, norms, xp.ones_like(norms))) ** 2
+        blocks.append(columns[:width, :] * xp.exp(xp.sum(shares, axis=0) - lost[:width]))
+        lost = lost[width:] + xp.sum(shares, axis=1)
+    return xp.flip(xp.sort(xp.concat(algebra.svdvals(blocks))))
 
 
 def errors(algebra: Algebra, L: Array, residual: Array) -> Array:
@@ -43,15 +47,15 @@ def errors(algebra: Algebra, L: Array, residual: Array) -> Array:
 
 
 def largest(algebra: Algebra, L: Array) -> float:
-    """The 2-norm of a non-zero L, by Lanczos bidiagonalization."""
-    xp, r = algebra.xp, L.shape[0]
-    if r <= _CORE:
+    """The 2-norm of a matrix that is not empty, by Lanczos bidiagonalization."""
+    r = L.shape[1]
+    if min(L.shape) <= _BLOCK:
         return float(algebra.host(algebra.svdvals([L])[0])[0])
 
     # The leading columns hold most of the leading direction, so the start favours them.
     start = np.random.default_rng(0).standard_normal((r, 1)) / np.sqrt(np.arange(1, r + 1))[:, None]
     v = algebra.constant(start / np.linalg.norm(start), L.dtype)
-    u = xp.zeros_like(v)
+    u = algebra.zeros(L.shape[0], 1, L.dtype)
     lengths = [0.0]
     for i in range(2 * _LANCZOS_STEPS):
         w = (algebra.inner if i % 2 else algebra.matmul)(L, v) - lengths[-1] * u

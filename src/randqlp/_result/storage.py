@@ -27,7 +27,7 @@ class Stored(NamedTuple):
 
 def write(path: str | os.PathLike[str], stored: Stored) -> None:
     with atomic.replacing(path) as stream:
-        np.savez(stream, **{_MARKER: VERSION}, **stored._asdict())
+        np.savez(stream, randqlp_format=VERSION, **stored._asdict())
 
 
 def is_saved_result(path: str | os.PathLike[str]) -> bool:

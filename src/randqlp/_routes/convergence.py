@@ -43,7 +43,7 @@ def outside(A: Operand, factors: Factors, s: NDArray, level: float, *, measure: 
 
 def tails(s: NDArray, rest: float) -> NDArray:
     """The error of keeping the first k of the values `s`, for k = 0..len(s)."""
-    return np.hypot.accumulate(np.append(s, rest)[::-1])[::-1]  # type: ignore[no-any-return]
+    return np.hypot.accumulate(np.append(s, rest)[::-1])[::-1]
 
 
 class History:

@@ -19,8 +19,8 @@ def factor(A: Operand, request: Request) -> QLP:
         Q, L, P = sweeps.factor(
             core.matrix, power_iterations, request.rng, disposable=core.disposable
         )
-        Q, P = _lifted(algebra, core.left, Q), _lifted(algebra, core.right, P)
-        return QLP(algebra, Q, L, P, 0.0, complete=True)
+        left, right = _lifted(algebra, core.left, Q), _lifted(algebra, core.right, P)
+        return QLP(algebra, left, L, right, 0.0, complete=True)
 
     Y = request.open_sketch(A, min(m, n)).take(min(m, n))
     # A tall Q spans A's range only as well as Qbar is conditioned. A square one always does.

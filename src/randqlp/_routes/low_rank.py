@@ -72,14 +72,18 @@ def factor(A: Operand, k: int, request: Request) -> QLP:
         width = size
     A.require_room(width)
     sketch = open_sketch(A, width, request, k)
-    width = sketch.limit if request.given and request.oversample is None else min(width, sketch.limit)
+    width = (
+        sketch.limit if request.given and request.oversample is None else min(width, sketch.limit)
+    )
 
     iterations = request.power_iterations
     if iterations is None and width == size:
         iterations = 0
     if algebra.fixed_schedule:
         iterations = _FIXED_POWER_ITERATIONS if iterations is None else iterations
-        Q, L, P, _ = products.from_sketch(A, sketch.take(width), iterations, orthonormal=width == size)
+        Q, L, P, _ = products.from_sketch(
+            A, sketch.take(width), iterations, orthonormal=width == size
+        )
         rest = A.residual(Q, algebra.matmul(P, algebra.adjoint(L))).value
         return _finished(algebra, Q, L, P, k, rest)
 
@@ -101,7 +105,7 @@ def factor(A: Operand, k: int, request: Request) -> QLP:
 def allowance(s: np.ndarray, rest: float, k: int, rounds: int, request: Request) -> float:
     """The root of the gain that may be left on the table at rank k."""
     scale = convergence.tails(s, rest)[k]
-    if rounds < _ROUNDS_FOR_VALUES or not request.effort.by_storage:
+    if rounds < _ROUNDS_FOR_VALUES:
         scale = min(scale, math.sqrt(_VALUES_SLACK) * convergence.tails(s[:k], 0.0)[0])
     return math.sqrt(request.effort.excess) * float(scale)
 

@@ -14,7 +14,7 @@ from randqlp._backends.implicit import Implicit, diagonal_signs
 from randqlp._kernels import arrays, householder, lapack, mixing, subnormals, threads, triangular
 from randqlp._kernels.transform import Transform
 from randqlp._support import checks, progress
-from randqlp._support.types import NDArray
+from randqlp._support.types import DType, NDArray
 
 # Householder QR keeps the accuracy of small rows if the large ones come first. Below
 # this spread in A's column norms, the sort is not worth its pass over the matrix.
@@ -29,7 +29,11 @@ def factor(
     r = min(m, n)
     q_signs = np.ones(r, np.empty(0, dtype).real.dtype)
     if r == 0:
-        return Implicit(m, [], q_signs, dtype), np.zeros((0, 0), dtype), Implicit(n, [], q_signs, dtype)
+        return (
+            Implicit(m, [], q_signs, dtype),
+            np.zeros((0, 0), dtype),
+            Implicit(n, [], q_signs, dtype),
+        )
 
     progress.step("checking")
     disposable = disposable and a.dtype == dtype and a.flags.writeable
@@ -65,7 +69,7 @@ def factor(
     return Implicit(m, left, q_signs, dtype), L, Implicit(n, right, p_signs, dtype)
 
 
-def _inspect(a: NDArray, dtype: np.dtype[np.generic]) -> tuple[NDArray, int]:
+def _inspect(a: NDArray, dtype: DType) -> tuple[NDArray, int]:
     """Check A, and return its column norms and the power of two to divide it by."""
     norms = arrays.column_norms(a)
     norm = arrays.norm(norms)
@@ -76,9 +80,7 @@ def _inspect(a: NDArray, dtype: np.dtype[np.generic]) -> tuple[NDArray, int]:
     return norms, exponent if abs(exponent) > np.finfo(dtype).maxexp // 4 else 0
 
 
-def _reduce(
-    a: NDArray, dtype: np.dtype[np.generic], left: list[Transform], disposable: bool
-) -> NDArray:
+def _reduce(a: NDArray, dtype: DType, left: list[Transform], disposable: bool) -> NDArray:
     """The R of a tall matrix's QR. Its Q joins `left`."""
     progress.step("reducing to square")
     n = a.shape[1]
@@ -96,7 +98,7 @@ def _reduce(
 
 def _sketch(
     a: NDArray,
-    dtype: np.dtype[np.generic],
+    dtype: DType,
     norms: NDArray,
     rng: np.random.Generator,
     left: list[Transform],

@@ -30,8 +30,8 @@ def advance(fraction: float) -> None:
 
 
 @contextmanager
-def listening(listener: Listener) -> Iterator[None]:
-    """Send this thread's progress to `listener`."""
+def listening(listener: Listener | None) -> Iterator[None]:
+    """Send this thread's progress to `listener`, or nowhere."""
     token = _listener.set(listener)
     try:
         yield

@@ -4,7 +4,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-NDArray: TypeAlias = np.ndarray[Any, np.dtype[Any]]
+DType: TypeAlias = np.dtype[Any]
+NDArray: TypeAlias = np.ndarray[Any, DType]
 
 #: An array of any supported library: NumPy, PyTorch, JAX, CuPy or Dask.
 Array: TypeAlias = Any

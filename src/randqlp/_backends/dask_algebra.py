@@ -1,0 +1,132 @@
+"""Dense linear algebra where the long blocks are Dask arrays and the small ones NumPy's.
+
+Every long block is persisted as it is made, so that no later step repeats a pass over A.
+A cluster rebuilds a lost block from its graph, and all the random draws are seeded.
+"""
+
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from randqlp._backends import dask_blocks, dask_qr
+from randqlp._backends.algebra import Basis, Explicit
+from randqlp._backends.numpy_algebra import NUMPY, NumpyAlgebra
+from randqlp._kernels import arrays
+from randqlp._support import memory
+from randqlp._support.types import Array, NDArray
+
+
+def _lazy(*blocks: Array) -> bool:
+    return any(isinstance(block, da.Array) for block in blocks)
+
+
+class DaskAlgebra(NumpyAlgebra):
+    """Each operation is NumPy's unless it meets a Dask array."""
+
+    def accept(self, x: Any, name: str, dtype: Any) -> Array:
+        if not _lazy(x):
+            return super().accept(x, name, dtype)
+        wanted = self.working_dtype(x.dtype, name, dtype)
+        x = dask_blocks.persist(dask_blocks.with_known_chunks(x, name).astype(wanted))
+        if x.ndim in (1, 2) and not dask_blocks.compute(da.isfinite(x).all())[0]:
+            dask_blocks.raise_not_finite(x, name)
+        return x
+
+    def publish(self, x: Array) -> Array:
+        return da.asarray(x)
+
+    def publish_vector(self, x: Array) -> Array:
+        return self.local(x)
+
+    def local(self, x: Array) -> Array:
+        if not _lazy(x):
+            return x
+        what = f"Gathering an array of shape {x.shape} in this process"
+        memory.require(x.nbytes, what, "Use rank= or tol=, whose L is small.")
+        return dask_blocks.gather(x)
+
+    def require_room(self, entries: int, dtype: Any, what: str, remedy: str) -> None:
+        """A result that is a Dask array need not fit."""
+
+    def adjoint(self, a: Array) -> Array:
+        return a.conj().T if self.is_complex(a.dtype) else a.T
+
+    def matmul(self, a: Array, b: Array) -> Array:
+        if not _lazy(a, b):
+            if a.shape[0] * b.shape[1] * a.itemsize <= max(
+                a.nbytes, b.nbytes, dask_blocks.CHUNK_BYTES
+            ):
+                return super().matmul(a, b)
+            a = da.asarray(a)
+        product = dask_blocks.matmul(a, b)
+        # A product that outgrows its operands, such as the whole matrix, is left lazy.
+        return (
+            product if product.nbytes > 2 * (a.nbytes + b.nbytes) else dask_blocks.persist(product)
+        )
+
+    def inner(self, a: Array, b: Array) -> Array:
+        if not _lazy(a, b):
+            return super().inner(a, b)
+        product = dask_blocks.inner(a, b)
+        return (
+            dask_blocks.gather(product)
+            if product.npartitions == 1
+            else dask_blocks.persist(product)
+        )
+
+    def join(self, blocks: list[Array]) -> Array:
+        if not _lazy(*blocks):
+            return super().join(blocks)
+        joined = da.concatenate([b for b in blocks if b.shape[1]] or blocks[:1], axis=1)
+        narrow = all(da.asarray(block).numblocks[1] == 1 for block in blocks)
+        return joined.rechunk({1: -1}) if narrow else joined
+
+    def column_norms(self, a: Array) -> Array:
+        if not _lazy(a):
+            return super().column_norms(a)
+        chunks = (1,) * a.numblocks[0], a.chunks[1]
+        norms = a.map_blocks(_block_norms, chunks=chunks, meta=np.empty((0, 0)))
+        return arrays.column_norms(dask_blocks.gather(norms))
+
+    def leading_phases(self, v: Array) -> Array:
+        if _lazy(v) and v.size:
+            chunks = (1,) * v.numblocks[0], v.chunks[1]
+            v = dask_blocks.gather(v.map_blocks(_largest, chunks=chunks, meta=v._meta))
+        return super().leading_phases(v)
+
+    def qr(self, y: Array) -> tuple[Array, Array]:
+        if not _lazy(y):
+            return NUMPY.qr(y)
+        if y.numblocks[1] > 1:
+            return dask_qr.blocked(y, self._panel_qr)
+        return self._panel_qr(y)
+
+    def _panel_qr(self, y: Array) -> tuple[Array, NDArray]:
+        return (y.size and self._cholesky_qr(y)) or dask_qr.tall(y)
+
+    def basis(self, y: Array) -> tuple[Basis, Array]:
+        if not _lazy(y):
+            return super().basis(y)
+        q, r = self.qr(y)
+        return Explicit(self, q), r
+
+    def complement(self, q: Array, start: int, stop: int) -> Array:
+        what = f"Completing a basis of {q.shape[0]} rows in this process"
+        size = q.shape[0] * (q.shape[1] + stop - start) * q.dtype.itemsize
+        memory.require(size, what, "Project onto the complement of the basis instead.")
+        return NUMPY.complement(self.local(q), start, stop)
+
+    def solve_triangular(self, t: Array, b: Array, *, lower: bool) -> Array:
+        if _lazy(b) and b.shape[1] > b.shape[0]:  # a pseudoinverse, as long as A
+            inverse = super().solve_triangular(t, np.eye(len(t), dtype=t.dtype), lower=lower)
+            return self.matmul(inverse, b)
+        return super().solve_triangular(t, self.local(b), lower=lower)
+
+
+def _block_norms(block: NDArray) -> NDArray:
+    return arrays.column_norms(block)[None]
+
+
+def _largest(block: NDArray) -> NDArray:
+    return np.take_along_axis(block, np.abs(block).argmax(axis=0, keepdims=True), axis=0)

@@ -1,0 +1,139 @@
+"""A matrix that is a Dask array."""
+
+import math
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+
+from randqlp._backends import dask_blocks, dask_qr
+from randqlp._backends.dask_algebra import DaskAlgebra
+from randqlp._backends.numpy_algebra import NUMPY, gaussian_block
+from randqlp._backends.operand import Core, Operand, Residual
+from randqlp._kernels import arrays, threads
+from randqlp._support import checks, progress
+from randqlp._support.types import Array, NDArray
+
+# A block of at most this size is kept in this process, where it costs no scheduling.
+_LOCAL_BYTES = 2**22
+
+# A matrix this many times longer than its short side is reduced by TSQR, even if it is
+# chunked along both axes, provided that its triangle is no larger than a usual chunk.
+_THIN = 4
+
+
+class Distributed(Operand):
+    """Each product reads every chunk of A once."""
+
+    algebra: DaskAlgebra
+    offers_gram = False
+
+    def __init__(self, a: Array) -> None:
+        a = dask_blocks.with_known_chunks(a, "a")
+        super().__init__(checks.matrix_shape(a.shape), checks.working_dtype(a.dtype))
+        self.algebra = DaskAlgebra()
+        self._a = a.astype(self.dtype)
+        self._norm: float | None = None
+
+    def random(self, columns: int, rng: np.random.Generator, *, gaussian: bool) -> Array:
+        # As wide as A itself, the sketch is chunked as A is.
+        m, n = self.shape
+        widths = self._a.chunks[int(n <= m)] if self._is_tiled(columns) else (columns,)
+        seed = int(rng.integers(2**63))
+        chunks = self._a.chunks[0], widths
+        name = f"randqlp-sketch-{dask.base.tokenize(seed, gaussian, chunks, self.dtype)}"
+        options = {"chunks": chunks, "name": name, "meta": self._a._meta, "dtype": self.dtype}
+        return da.map_blocks(_random_chunk, seed, m, gaussian, **options)
+
+    def _is_tiled(self, width: int) -> bool:
+        m, n = self.shape
+        return width == min(m, n) and self._a.numblocks[int(n <= m)] > 1
+
+    def _pass(self, product: Array) -> Array:
+        """Run a product. The first pass also checks the entries and takes the norm."""
+        if self._norm is None:
+            product, norms = dask_blocks.persist_all(product, self._norms(self._a))
+            self._set_norm(norms)
+        else:
+            product = dask_blocks.persist(product)
+        small = product.nbytes <= _LOCAL_BYTES and product.numblocks[1] == 1
+        return dask_blocks.gather(product) if small else product
+
+    @staticmethod
+    def _norms(x: Array) -> Array:
+        return x.map_blocks(_chunk_norm, chunks=(1, 1), meta=np.empty((0, 0)))
+
+    def _set_norm(self, norms: Array) -> None:
+        norm = arrays.norm(dask_blocks.gather(norms))
+        if not math.isfinite(norm):
+            dask_blocks.raise_not_finite(self._a, "a")
+        checks.representable(norm, self.dtype)
+        self._norm = norm
+
+    def multiply(self, x: Array) -> Array:
+        return self._pass(dask_blocks.matmul(self._a, x))
+
+    def adjoint_multiply(self, y: Array) -> Array:
+        return self._pass(dask_blocks.inner(self._a, y))
+
+    def norm(self) -> float:
+        if self._norm is None:
+            self._set_norm(self._norms(self._a))
+        assert self._norm is not None
+        return self._norm
+
+    def residual(self, left: Array, right: Array) -> Residual:
+        if left.shape[1] == 0:
+            return Residual(self.norm(), self.norm())
+        left, right = (
+            da.asarray(x).rechunk((sizes, -1))
+            for x, sizes in zip((left, right), self._a.chunks, strict=True)
+        )
+        norms = da.blockwise(
+            _chunk_residual, "ij", self._a, "ij", left, "ik", right, "jk",
+            adjust_chunks={"i": 1, "j": 1}, concatenate=True, meta=np.empty((0, 0)),
+        )  # fmt: skip
+        norm = arrays.norm(dask_blocks.gather(norms))
+        return Residual(norm, norm)
+
+    def core(self) -> Core | None:
+        m, n = self.shape
+        a = self._a if m >= n else self.algebra.adjoint(self._a)
+        long, short = a.shape
+        small = short * short * self.dtype.itemsize <= dask_blocks.CHUNK_BYTES
+        if a.numblocks[1] > 1:
+            if not (small and long >= _THIN * short):
+                return None
+            a = a.rechunk((max(math.prod(a.chunksize) // short, short), -1))
+        progress.step("reducing to square")
+        q, r = dask_qr.tall(a)
+        if not np.isfinite(r).all():
+            dask_blocks.raise_not_finite(self._a, "a")
+        return Core(r, True, left=q) if m >= n else Core(r.conj().T, True, right=q)
+
+    def require_room(self, width: int | None = None) -> None:
+        """Workers spill to disk, and say so when they cannot."""
+
+
+def _random_chunk(seed: int, rows: int, gaussian: bool, block_info: Any = None) -> NDArray:
+    info = block_info[None]
+    rng = np.random.default_rng([seed, *info["chunk-location"]])
+    height, width = info["chunk-shape"]
+    if gaussian:
+        return gaussian_block(height, width, info["dtype"], rng, rows)
+    with threads.alone():
+        block: NDArray = NUMPY.random(height, width, info["dtype"], rng, gaussian=False)
+    block *= (height / rows) ** 0.5
+    return block
+
+
+def _chunk_norm(block: NDArray) -> NDArray:
+    with threads.alone():
+        return np.full((1, 1), arrays.norm(block))
+
+
+def _chunk_residual(block: NDArray, left: NDArray, right: NDArray) -> NDArray:
+    difference = left @ right.conj().T
+    difference -= block
+    return _chunk_norm(difference)

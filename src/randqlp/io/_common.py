@@ -1,0 +1,168 @@
+"""What every reader shares: options, findings, errors, and choosing among arrays."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from randqlp._kernels.lapack import MAX_DIMENSION
+from randqlp._support import memory
+from randqlp._support.types import NDArray
+
+_MOST_LISTED = 12
+
+
+class FormatError(ValueError):
+    """A file cannot be read. The message leaves the file's name to the caller."""
+
+    def __init__(self, message: str, line: int | None = None, column: int | None = None) -> None:
+        super().__init__(message)
+        self.line, self.column = line, column
+
+    def located(self, name: str) -> str:
+        place = {"line": self.line, "column": self.column}
+        return name + "".join(f", {word} {n}" for word, n in place.items() if n) + f": {self}"
+
+
+class AssumptionWarning(UserWarning):
+    """A file could be read in more than one way."""
+
+
+@dataclass
+class Reading:
+    """The options for one file, and what was found on the way through it."""
+
+    key: str | None = None
+    header: bool | None = None
+    labels: int | None = None
+    skip_rows: int | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+
+    #: Whether a 1-D array will do.
+    vector: bool = False
+    #: What the command line puts before an option's name; None in Python.
+    flag: str | None = None
+
+    notes: list[str] = field(default_factory=list)
+    assumptions: list[str] = field(default_factory=list)
+
+    def option(self, name: str, value: Any) -> str:
+        """An option, spelled as the caller would type it."""
+        if self.flag is None:
+            return f"{name}={value if value in ('N', 'NAME') else repr(value)}"
+        name = name.replace("_", "-")
+        if isinstance(value, bool):
+            return f"--{'' if value else 'no-'}{self.flag}{name}"
+        return f"--{self.flag}{name} {value if str(value).isalnum() else repr(value)}"
+
+    def assume(self, text: str) -> None:
+        if text not in self.assumptions:
+            self.assumptions.append(text)
+
+
+def quoted(text: str) -> str:
+    """A short, printable excerpt of a file's text."""
+    return repr(text if len(text) <= 40 else text[:37] + "...")
+
+
+class Entry(NamedTuple):
+    """An array in a container, before it is read."""
+
+    shape: tuple[int, ...]
+    numeric: bool
+
+
+def choose(entries: Mapping[str, Entry], reading: Reading) -> str:
+    """The name of the array to read: the one asked for, or the only candidate."""
+    ranks = (1, 2) if reading.vector else (2,)
+    fit = [name for name, entry in entries.items() if entry.numeric and len(entry.shape) in ranks]
+    fit = [name for name in fit if math.prod(entries[name].shape) != 1] or fit
+    described = {n: f"{quoted(n)} ({' x '.join(map(str, e.shape))})" for n, e in entries.items()}
+    if reading.key is None and not fit:
+        held = listed(list(described.values())) or "nothing"
+        raise FormatError(f"it holds no 2-D numeric array. It holds {held}.")
+    return pick(described, fit, reading)
+
+
+def pick(described: Mapping[str, str], candidates: list[str], reading: Reading) -> str:
+    """The name that `reading.key` gives, or else the only one of the `candidates`."""
+    if reading.key is not None:
+        key = reading.key.strip("/")
+        if key not in described:
+            held = listed(list(described.values())) or "nothing"
+            raise FormatError(f"it holds nothing named {quoted(key)}. It holds {held}.")
+        return key
+    if len(candidates) > 1:
+        raise FormatError(
+            f"it holds several matrices: {listed([described[name] for name in candidates])}. "
+            f"Pick one with {reading.option('key', 'NAME')}."
+        )
+    if len(described) > 1:
+        reading.notes.append(f"read {quoted(candidates[0])} from the file")
+    return candidates[0]
+
+
+def listed(items: list[str]) -> str:
+    more = f" and {len(items) - _MOST_LISTED} more" if len(items) > _MOST_LISTED else ""
+    return ", ".join(items[:_MOST_LISTED]) + more
+
+
+def require_room(count: int, line: int | None = None) -> None:
+    """Refuse a matrix of this many bytes if it cannot be held."""
+    if not memory.fits(count):
+        raise FormatError(
+            f"the matrix needs about {memory.format_bytes(count)} of memory, and there is "
+            f"{memory.format_bytes(memory.capacity())}. If its header is right, store it as "
+            ".npy, HDF5 or Zarr, which are read a block at a time.",
+            line,
+        )
+
+
+def require_dimensions(rows: int, columns: int, line: int | None = None) -> None:
+    if not (0 <= rows <= MAX_DIMENSION and 0 <= columns <= MAX_DIMENSION):
+        raise FormatError(
+            f"the header claims a {rows} x {columns} matrix, but the limit is "
+            f"{MAX_DIMENSION} rows or columns.",
+            line,
+        )
+
+
+#: How the entry across the diagonal follows from a stored one.
+MIRRORS = {"symmetric": np.positive, "skew-symmetric": np.negative, "hermitian": np.conjugate}
+
+
+def from_triplets(
+    shape: tuple[int, int], rows: NDArray, columns: NDArray, values: NDArray, symmetry: str
+) -> Any:
+    """A sparse array from zero-based entries. Repeated ones add up."""
+    if symmetry in MIRRORS:
+        below, above = rows > columns, rows < columns
+        if below.any() and above.any():
+            keys = np.maximum(rows, columns) * shape[0] + np.minimum(rows, columns)
+            if len(both := np.intersect1d(keys[below], keys[above])):
+                i, j = (int(index) + 1 for index in divmod(both[0], shape[0]))
+                raise FormatError(
+                    f"it is marked {symmetry}, so one triangle stands for both, but it stores "
+                    f"({i}, {j}) and ({j}, {i}). If it holds the whole matrix, mark it as general."
+                )
+        off = below | above
+        rows, columns = np.append(rows, columns[off]), np.append(columns, rows[off])
+        values = np.append(values, MIRRORS[symmetry](values[off]))
+    matrix = scipy.sparse.coo_array((values, (rows, columns)), shape=shape)
+    with np.errstate(all="ignore"):
+        matrix.sum_duplicates()
+    return matrix
+
+
+def checked_sparse(matrix: Any) -> Any:
+    """A sparse array whose indices are known to be in range, so that using it is safe."""
+    if matrix.format in ("csr", "csc", "bsr"):
+        matrix.check_format(full_check=True)
+    if matrix.ndim == 2:
+        require_dimensions(*matrix.shape)
+    return getattr(scipy.sparse, f"{matrix.format}_array")(matrix)

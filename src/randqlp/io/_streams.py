@@ -1,0 +1,164 @@
+"""Bytes and text from a file: decompressed within limits, decoded, and cut into lines."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+from collections.abc import Iterator
+from typing import IO, Any
+
+from randqlp._support import memory
+from randqlp.io._common import FormatError, Reading
+
+#: A compressed file may expand to this size, and past it by at most this ratio.
+FREE_EXPANSION = 64_000_000
+MOST_RATIO = 200
+
+#: The longest line of text, in characters.
+LONGEST_LINE = 64_000_000
+
+#: Enough of a file's start to tell its format.
+HEAD_BYTES = 4096
+
+_BLOCK_CHARACTERS = 2**20
+_TAIL_CHARACTERS = 2**16
+
+_DECOMPRESSORS: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.open,
+    b"\xfd7zXZ\x00": lzma.open,
+    **{b"BZh%d" % level: bz2.open for level in range(1, 10)},
+}
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+class _Limited(io.RawIOBase):
+    """Decompressed bytes, until they outgrow the compressed ones that they came from."""
+
+    def __init__(self, stream: IO[bytes], source: IO[bytes] | None) -> None:
+        self._stream, self._source, self._count = stream, source, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._stream.read(min(len(buffer), _BLOCK_CHARACTERS))
+        self._count += len(data)
+        if self._source and self._count > max(FREE_EXPANSION, MOST_RATIO * self._source.tell()):
+            raise FormatError(
+                f"it expands past {memory.format_bytes(FREE_EXPANSION)} at more than "
+                f"{MOST_RATIO} times its size, which is the limit. If you trust it, "
+                "decompress it first."
+            )
+        buffer[: len(data)] = data
+        return len(data)
+
+
+def buffered(stream: IO[bytes], source: IO[bytes] | None = None) -> io.BufferedReader:
+    """A stream whose start can be peeked at. If it expands from `source`, it is limited."""
+    return io.BufferedReader(_Limited(stream, source), _BLOCK_CHARACTERS)
+
+
+def decompressed(file: IO[bytes]) -> io.BufferedReader:
+    """The contents of a file from its start, whether or not it is gzip, bzip2 or xz."""
+    file.seek(0)
+    start = file.read(6)
+    file.seek(0)
+    for magic, opener in _DECOMPRESSORS.items():
+        if start.startswith(magic):
+            return buffered(opener(file, "rb"), file)
+    return buffered(file)
+
+
+def head(stream: io.BufferedReader) -> bytes:
+    return stream.peek(HEAD_BYTES)[:HEAD_BYTES]
+
+
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+# Numbers are ASCII in every code page, so the choice can only affect labels.
+_FALLBACK = "randqlp.windows-1252"
+codecs.register_error(_FALLBACK, _as_windows_1252)
+
+
+def encoding_of(start: bytes, reading: Reading) -> tuple[str, str]:
+    """The codec and error handler for a file that begins like this."""
+    if reading.encoding is not None:
+        return reading.encoding, "strict"
+    for mark, name in _MARKS.items():
+        if start.startswith(mark):
+            return name, "strict"
+    for offset, name in ((1, "utf-16-le"), (0, "utf-16-be")):
+        if start[offset::2].count(0) > len(start) / 4 > 4 * start[1 - offset :: 2].count(0):
+            return name, "strict"
+    return "utf-8-sig", _FALLBACK
+
+
+def blocks(stream: io.BufferedReader, reading: Reading) -> Iterator[tuple[int, str]]:
+    """Whole lines a block at a time, each block with the number of its first line."""
+    text = io.TextIOWrapper(stream, *encoding_of(head(stream), reading))
+    number = 1
+    try:
+        while block := text.read(_BLOCK_CHARACTERS):
+            rest = text.readline(LONGEST_LINE)
+            if len(rest) == LONGEST_LINE:
+                line = number + block.count("\n")
+                raise FormatError(f"a line is longer than {LONGEST_LINE} characters.", line)
+            # Joined files repeat the byte-order mark, and DOS ends a file with Ctrl-Z.
+            block = (block + rest).replace("\ufeff", "").rstrip("\x1a")
+            if block.strip():
+                yield number, block
+            number += block.count("\n")
+    except UnicodeError as error:
+        raise FormatError(
+            f"it is not valid {text.encoding} text ({error}). It may be cut off; if not, name "
+            f"its encoding with {reading.option('encoding', 'NAME')}."
+        ) from None
+
+
+class Lines:
+    """Text that is read line by line at first, and then in blocks."""
+
+    def __init__(self, source: Iterator[tuple[int, str]]) -> None:
+        self._source = self._watched(source)
+        self._block, self._at = "", 0
+        #: The number of the line that was read last.
+        self.number = 0
+        #: Whether that line had a line end.
+        self.ended = True
+        #: The end of the text that has been taken from the file so far.
+        self.tail = ""
+
+    def _watched(self, source: Iterator[tuple[int, str]]) -> Iterator[tuple[int, str]]:
+        for first, block in source:
+            self.tail = block[-_TAIL_CHARACTERS:]
+            yield first, block
+
+    def next(self) -> str | None:
+        """The next line without its end, or None at the end of the file."""
+        if self._at >= len(self._block):
+            first, self._block = next(self._source, (self.number + 1, ""))
+            self.number, self._at = first - 1, 0
+            if not self._block:
+                return None
+        end = self._block.find("\n", self._at)
+        self.ended = end >= 0
+        end = end if self.ended else len(self._block)
+        line, self._at = self._block[self._at : end], end + 1
+        self.number += 1
+        return line
+
+    def rest(self) -> Iterator[tuple[int, str]]:
+        """The blocks that have not been read."""
+        if self._block[self._at :].strip():
+            yield self.number + 1, self._block[self._at :]
+        yield from self._source

@@ -1,0 +1,114 @@
+"""Pictures of a factorization. They need the ``plot`` extra, and no display."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from randqlp._result import rank as ranks
+from randqlp._result import spectrum as spectra
+from randqlp._result.qlp import QLP
+from randqlp._support import extras
+from randqlp._support.types import NDArray
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["errors", "spectrum"]
+
+# Up to this many points, each gets a marker.
+_MARKED_POINTS = 60
+
+
+def spectrum(
+    f: QLP, *, ax: "Axes | None" = None, atol: float = 0, rtol: float | None = None
+) -> "Axes":
+    """Draw the singular value estimates on a log axis, with the cutoff and the rank.
+
+    Parameters
+    ----------
+    f : QLP
+    ax : matplotlib Axes, optional
+        Where to draw. By default, in a new figure.
+    atol, rtol : float, optional
+        The cutoff, as for `QLP.rank`.
+
+    Returns
+    -------
+    ax : matplotlib Axes
+
+    Examples
+    --------
+    >>> import randqlp
+    >>> ax = randqlp.plot.spectrum(randqlp.qlp(randqlp.gallery.kahan(100)))
+    >>> ax.get_yscale()
+    'log'
+    """
+    ax = _axes(f, ax)
+    rank, algebra = f.rank(atol=atol, rtol=rtol), f._algebra
+    values = algebra.host(algebra.adopt(f.singular_values))
+    ax.set(xlabel="index", ylabel="singular value (estimate)")
+    if not _draw(ax, np.arange(1, len(values) + 1), values, "estimates", f):
+        return ax
+    rtol = ranks.default_rtol(f.shape, algebra.eps(f._L.dtype)) if rtol is None else rtol
+    if cutoff := atol + rtol * spectra.largest(algebra, f._local_L):
+        ax.axhline(cutoff, color="C3", linestyle="--", linewidth=1, label=f"cutoff {cutoff:.2g}")
+    ax.axvline(rank, color="C2", linestyle=":", label=f"rank {rank}")
+    ax.legend()
+    return ax
+
+
+def errors(f: QLP, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw the relative Frobenius error of ``f.truncate(rank=k)`` against k.
+
+    Parameters
+    ----------
+    f : QLP
+    ax : matplotlib Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    ax : matplotlib Axes
+
+    Examples
+    --------
+    >>> import randqlp
+    >>> randqlp.plot.errors(randqlp.qlp(randqlp.gallery.fast_decay(100))).get_xlabel()
+    'rank'
+    """
+    ax = _axes(f, ax)
+    values = f._algebra.host(f._errors)
+    ax.set(xlabel="rank", ylabel="relative error (Frobenius norm)")
+    _draw(ax, np.arange(len(values)), values / (values[0] or 1.0), "error", f)
+    return ax
+
+
+def _axes(f: Any, ax: "Axes | None") -> "Axes":
+    if not isinstance(f, QLP):
+        raise TypeError(f"Pass a factorization, such as qlp(A); got a {type(f).__name__}.")
+    if ax is None:
+        pyplot = extras.require("matplotlib.pyplot", "plot", "randqlp.plot")
+        ax = pyplot.subplots(layout="constrained")[1]
+    return ax
+
+
+def _draw(ax: "Axes", x: NDArray, y: NDArray, label: str, f: QLP) -> bool:
+    """Plot the positive values on a log axis. If there are none, say why, and return False."""
+    ax.set_yscale("log")
+    ax.grid(alpha=0.3)
+    ax.locator_params(axis="x", integer=True)
+    positive = y > 0
+    if not positive.any():
+        note = "The matrix is empty" if 0 in f.shape else "Every value is zero"
+        ax.set_ylim(0.1, 10)
+        ax.text(0.5, 0.5, f"{note}: rank 0", ha="center", transform=ax.transAxes)
+        return False
+    marker = "o" if len(x) <= _MARKED_POINTS else ""
+    ax.plot(x[positive], y[positive], marker=marker, markersize=4, label=label)
+    if not positive.all():
+        # A log axis has no zero, so these sit on its lower edge.
+        edge = ax.get_xaxis_transform()
+        zeros = x[~positive]
+        ax.plot(zeros, 0 * zeros, "C0v", markersize=4, transform=edge, clip_on=False, label="zero")
+        ax.legend()
+    return True
