@@ -1,0 +1,105 @@
+import importlib.util
+import os
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+from randqlp._kernels import mixing, threads, tiling
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=int(os.environ.get("RANDQLP_EXAMPLES", 150)),
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def tiny_blocks(monkeypatch):
+    """Make the blocked and threaded code run on small matrices."""
+    monkeypatch.setattr(tiling, "dense", lambda n: tiling.Tiling(4, 2))
+    monkeypatch.setattr(tiling, "triangular", lambda n: tiling.Tiling(6, 3))
+    monkeypatch.setattr(tiling, "leaf_rows", lambda n: 2 * n + 1)
+    monkeypatch.setattr(tiling, "applied_columns", lambda n: threads.spans(n, 5)[::-1])
+    monkeypatch.setattr(mixing, "_HAAR_SIZE", 8)
+    monkeypatch.setattr(threads, "_FLOPS_PER_THREAD", 1)
+    monkeypatch.setattr(threads, "limit", lambda blas=True: 3)
+
+
+def need(module):
+    """Import a large optional library. Under RANDQLP_REQUIRE its absence is a failure."""
+    if module in os.environ.get("RANDQLP_REQUIRE", "").split(","):
+        return importlib.import_module(module)
+    if importlib.util.find_spec(module) is None:
+        pytest.skip(f"{module} is not installed")
+    return importlib.import_module(module)
+
+
+@pytest.fixture
+def torch():
+    return need("torch")
+
+
+@pytest.fixture
+def jax():
+    jax = need("jax")
+    jax.config.update("jax_enable_x64", True)
+    return jax
+
+
+class Library(NamedTuple):
+    name: str
+    put: Callable
+    get: Callable
+
+
+def _read_only(a):
+    a = np.array(a)
+    a.flags.writeable = False
+    return a
+
+
+@pytest.fixture(
+    params=[
+        "numpy",
+        "strict",
+        "strict-device1",
+        "torch",
+        "torch-portable",
+        "torch-cuda",
+        "jax",
+        "cupy",
+    ]
+)
+def xp(request, monkeypatch):
+    """Each array library: how to put a NumPy array into it, and get one back."""
+    name = request.param
+    if name == "numpy":
+        return Library(name, _read_only, np.asarray)
+    if name.startswith("strict"):
+        import array_api_strict as strict
+
+        device = strict.Device("device1" if name.endswith("1") else "CPU_DEVICE")
+        return Library(
+            name,
+            lambda a: strict.asarray(a, device=device),
+            lambda a: np.from_dlpack(a.to_device(strict.Device("CPU_DEVICE"))),
+        )
+    if name == "jax":
+        return Library(name, request.getfixturevalue("jax").numpy.asarray, np.asarray)
+    if name == "cupy":
+        cupy = need("cupy")
+        return Library(name, cupy.asarray, cupy.asnumpy)
+    torch = need("torch")
+    if name == "torch-cuda" and not torch.cuda.is_available():
+        pytest.skip("no CUDA device")
+    if name == "torch-portable":
+        monkeypatch.setattr("randqlp._backends.libraries._is_plain_cpu_tensor", lambda a: False)
+    device = "cuda" if name == "torch-cuda" else "cpu"
+    return Library(name, lambda a: torch.tensor(a, device=device), lambda a: a.numpy(force=True))

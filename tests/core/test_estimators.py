@@ -1,0 +1,106 @@
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+from sklearn import decomposition
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from randqlp.estimators import PCA, TruncatedSVD
+
+from helpers import gaussian, spec
+
+
+@pytest.mark.filterwarnings("ignore")
+@parametrize_with_checks([PCA(), PCA(2, whiten=True), TruncatedSVD()])
+def test_scikit_learns_checks(estimator, check):
+    check(estimator)
+
+
+def assert_same_fit(ours, theirs, atol):
+    fitted = {name for name in vars(theirs) if name.endswith("_")}
+    assert fitted == {name for name in vars(ours) if name.endswith("_")}
+    for name in fitted:
+        np.testing.assert_allclose(
+            getattr(ours, name), getattr(theirs, name), atol=atol, err_msg=name
+        )
+
+
+@pytest.mark.parametrize("whiten", [False, True])
+@pytest.mark.parametrize("n_components", [1, 5, 0.9, None, "mle"])
+def test_pca_matches_its_namesake(n_components, whiten):
+    X = spec(300, 30, 0.8 ** np.arange(30)) + np.arange(30)
+    ours = PCA(n_components, whiten=whiten)
+    theirs = decomposition.PCA(n_components, whiten=whiten, svd_solver="full")
+    np.testing.assert_allclose(scores := ours.fit_transform(X), theirs.fit_transform(X), atol=1e-7)
+    assert_same_fit(ours, theirs, 1e-8)
+    np.testing.assert_allclose(ours.inverse_transform(scores), theirs.inverse_transform(scores))
+    assert ours.score(X) == pytest.approx(theirs.score(X))
+
+
+@pytest.mark.parametrize("shape", [(900, 700), (60, 2000)])
+def test_pca_on_larger_data(shape):
+    X = spec(*shape, 1 / np.arange(1, min(shape) + 1)) + 5
+    assert_same_fit(PCA(8).fit(X), decomposition.PCA(8, svd_solver="full").fit(X), 1e-4)
+    assert PCA(0.95).fit(X).n_components_ == decomposition.PCA(0.95).fit(X).n_components_
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, scipy.sparse.csr_array])
+def test_truncated_svd_matches_its_namesake(wrap):
+    X = wrap(spec(300, 80, 0.8 ** np.arange(80)) + 0.01)
+    ours, theirs = TruncatedSVD(6), decomposition.TruncatedSVD(6, algorithm="arpack")
+    np.testing.assert_allclose(ours.fit_transform(X), theirs.fit_transform(X), atol=1e-10)
+    assert_same_fit(ours, theirs, 1e-10)
+    ratios = TruncatedSVD(0.9).fit(X).explained_variance_ratio_
+    assert ratios[:-1].sum() < 0.9 <= ratios.sum()
+
+
+@pytest.mark.parametrize("shape", [(400, 60), (900, 700), (80, 900)])
+@pytest.mark.parametrize("n_components", [5, 0.3])
+def test_sparse_counts_give_the_same_components_and_stay_sparse(shape, n_components, monkeypatch):
+    X = np.random.default_rng(0).poisson(3 / np.arange(1, shape[1] + 1) ** 0.7, shape)
+    expected, sparse = PCA(n_components).fit(X), scipy.sparse.csr_array(X)
+    monkeypatch.setattr(scipy.sparse.csr_array, "toarray", None)
+    ours = PCA(n_components).fit(sparse)
+    assert_same_fit(ours, expected, 1e-8)
+    np.testing.assert_allclose(ours.transform(sparse), expected.transform(X), atol=1e-8)
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, scipy.sparse.csc_array])
+@pytest.mark.parametrize(
+    ("dtype", "mean", "atol"), [(np.float64, 1e12, 1e-6), (np.float32, 1e5, 1e-3)]
+)
+def test_a_large_mean_costs_no_accuracy(wrap, dtype, mean, atol):
+    X = (gaussian(2000, 12) * np.arange(12, 0, -1) + mean).astype(dtype)
+    ours = PCA(3).fit(wrap(X))
+    exact = decomposition.PCA(3, svd_solver="full").fit(X.astype(float) - mean)
+    np.testing.assert_allclose(ours.components_, exact.components_, atol=atol)
+    np.testing.assert_allclose(ours.explained_variance_, exact.explained_variance_, rtol=atol)
+    np.testing.assert_allclose(
+        ours.transform(wrap(X)), exact.transform(X.astype(float) - mean), atol=0.02
+    )
+    assert ours.components_.dtype == ours.mean_.dtype == dtype
+
+
+def test_in_a_pipeline_with_names():
+    frame = pd.DataFrame(gaussian(50, 4), columns=list("abcd"), index=range(100, 150))
+    for estimator, prefix in (PCA(2), "pca"), (TruncatedSVD(2), "truncatedsvd"):
+        pipeline = make_pipeline(StandardScaler(), estimator).set_output(transform="pandas")
+        result = pipeline.fit_transform(frame)
+        assert (list(result.columns), result.index[0]) == ([f"{prefix}0", f"{prefix}1"], 100)
+        assert list(estimator.feature_names_in_) == list("abcd")
+
+
+def test_random_state():
+    X = gaussian(600, 550)
+    first, again, other = (
+        PCA(2, random_state=seed).fit(X).components_ for seed in (1, 1, np.random.RandomState(2))
+    )
+    np.testing.assert_array_equal(first, again)
+    assert not np.array_equal(first, other)
+
+
+@pytest.mark.parametrize("estimator", [PCA(0.5), PCA(1), TruncatedSVD(0.5)])
+def test_constant_data_explains_nothing(estimator):
+    assert list(estimator.fit(np.ones((9, 4))).explained_variance_ratio_) == [0]

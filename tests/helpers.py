@@ -1,0 +1,143 @@
+"""Matrices and checks that the tests share."""
+
+import functools
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse
+
+from randqlp import gallery
+from randqlp.io import read_matrix
+
+DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
+SYNTHETIC = ["low_rank_plus_noise", "fast_decay", "s_shaped_decay", "slow_decay"]
+REAL = [
+    "1138_bus.mtx",
+    "Erdos971.mat",
+    "GD06_theory.mtx",
+    "dwt_878.mtx",
+    "illc1033.mtx.gz",
+    "lp_e226.mtx",
+    "mcca.mat",
+    "n3c5-b3.mat",
+    "nnc1374.mtx",
+    "west0479.mtx",
+    "young1c.mtx",
+]
+
+# LAPACK's own threshold for its test ratios.
+THRESHOLD = 30
+
+
+def data(name):
+    """A file of the public data, or a skip."""
+    folder = os.environ.get("RANDQLP_DATA")
+    if not folder:
+        pytest.skip("RANDQLP_DATA is not set")
+    return Path(folder, name)
+
+
+@functools.cache
+def named(name):
+    """A gallery or public matrix, dense and read-only, and its singular values."""
+    if name in gallery.__all__:
+        A = getattr(gallery, name)(1000)
+    else:
+        A = read_matrix(data(name if "/" in name else f"matrices/{name}")).toarray() * 1.0
+    A.flags.writeable = False
+    return A, scipy.linalg.svdvals(A)
+
+
+def gaussian(m, n, dtype=np.float64, seed=0):
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((m, n))
+    if np.dtype(dtype).kind == "c":
+        A = A + 1j * rng.standard_normal((m, n))
+    return A.astype(dtype)
+
+
+def spec(m, n, s, dtype=np.float64, seed=0):
+    """U diag(s) V^H, with random orthonormal U and V."""
+    wide = np.promote_types(dtype, np.float64)
+    U = np.linalg.qr(gaussian(m, len(s), wide, seed)).Q
+    V = np.linalg.qr(gaussian(n, len(s), wide, seed + 1000)).Q
+    return ((U * s) @ V.conj().T).astype(dtype)
+
+
+def hard_matrices(m, n, dtype):
+    """LAPACK's kinds of test matrix."""
+    r, limits, G = min(m, n), np.finfo(dtype), gaussian(m, n, dtype)
+    kahan = np.zeros((m, n), dtype)
+    kahan[:r, :r] = gallery.kahan(r)
+    return {
+        "zero": np.zeros((m, n), dtype),
+        "identity": np.eye(m, n, dtype=dtype),
+        "diagonal": np.eye(m, n, dtype=dtype) * G,
+        "upper": np.triu(G),
+        "lower": np.tril(G),
+        "ones": np.ones((m, n), dtype),
+        "rank one": spec(m, n, [1.0][:r], dtype),
+        "kahan": kahan,
+        "gaussian": G,
+        "ill-conditioned": spec(m, n, np.geomspace(1, 10 * float(limits.eps), r), dtype),
+        "near underflow": G * (limits.tiny / limits.eps),
+        "near overflow": G * (limits.max / 1024),
+    }
+
+
+def _norm1(A):
+    return np.abs(A).sum(axis=0).max(initial=0)
+
+
+def _wide(A):
+    A = np.asarray(A)
+    return A.astype(np.promote_types(A.dtype, np.float64))
+
+
+def assert_orthonormal(Q, d=None):
+    eps, Q = float(np.finfo(Q.dtype).eps), _wide(Q)
+    assert _norm1(np.eye(Q.shape[1]) - Q.conj().T @ Q) < THRESHOLD * (d or max(len(Q), 1)) * eps
+
+
+def assert_reconstructs(A, U, T, V):
+    """LAPACK's residual and orthogonality ratios."""
+    d, eps = max(*A.shape, 1), float(np.finfo(T.dtype).eps)
+    scale = float(np.abs(A).max(initial=0)) or 1.0
+    B = _wide(A) / scale
+    residual = B - _wide(U) @ (_wide(T) / scale) @ _wide(V).conj().T
+    assert _norm1(residual) <= THRESHOLD * d * eps * _norm1(B)
+    assert_orthonormal(U, d)
+    assert_orthonormal(V, d)
+
+
+def assert_form(shape, Q, L, P, r):
+    assert (Q.shape, L.shape, P.shape) == ((shape[0], r), (r, r), (shape[1], r))
+    assert Q.dtype == L.dtype == P.dtype
+    assert not np.triu(L, 1).any()
+    assert not L.diagonal().imag.any()
+    assert (L.diagonal().real >= 0).all()
+    assert_orthonormal(Q, max(*shape, 1))
+    assert_orthonormal(P, max(*shape, 1))
+
+
+def assert_qlp(A, factors):
+    Q, L, P = factors
+    assert_form(A.shape, Q, L, P, min(A.shape))
+    assert_reconstructs(A, Q, L, P)
+
+
+def optimal_errors(s):
+    """The best Frobenius error at each rank."""
+    return np.sqrt(np.append(np.cumsum(s[::-1] ** 2)[::-1], 0))
+
+
+def error_of(A, factors):
+    Q, L, P = map(_wide, factors)
+    return np.linalg.norm(_wide(A) - Q @ L @ P.conj().T)
+
+
+def dense(A):
+    return A.toarray() if scipy.sparse.issparse(A) else np.asarray(A)

@@ -1,0 +1,49 @@
+import ctypes
+
+import numpy as np
+import pytest
+
+from randqlp._kernels import lapack
+
+from helpers import DTYPES, gaussian
+
+
+def column_major(m, n, dtype=np.float64):
+    return np.asfortranarray(gaussian(m, n, dtype))
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_a_view_is_factored_where_it_lies(dtype):
+    whole = column_major(12, 9, dtype)
+    before = whole.copy()
+    lapack.geqrt(whole[2:10, 3:7], np.zeros((2, 4), dtype, order="F"))
+    expected = np.linalg.qr(before[2:10, 3:7]).R
+    np.testing.assert_allclose(np.triu(whole[2:6, 3:7]), expected, atol=1e-5)
+    whole[2:10, 3:7] = before[2:10, 3:7]
+    np.testing.assert_array_equal(whole, before)
+
+
+@pytest.mark.parametrize(
+    "a",
+    [
+        np.ones((6, 4)),
+        column_major(12, 4)[::2],
+        column_major(6, 4)[:, ::-1],
+        column_major(6, 4, np.float32),
+        column_major(6, 4).astype(">f8"),
+        column_major(6, 5),
+        column_major(3, 4),
+        np.broadcast_to(np.ones((6, 1)), (6, 4)),
+    ],
+)
+def test_arrays_that_lapack_cannot_address_are_refused(a):
+    with pytest.raises(ValueError, match="geqrt"):
+        lapack.geqrt(a, np.zeros((2, 4), order="F"))
+
+
+def test_the_integer_width_comes_from_the_signature():
+    assert lapack._integer_type("f", "void (char *, int *, d *)", 3) is ctypes.c_int
+    assert lapack._integer_type("f", "void (int64_t *, d *)", 2) is ctypes.c_int64
+    for signature in ("void (short *, d *)", "void (int *)"):
+        with pytest.raises(RuntimeError, match="cannot call safely"):
+            lapack._integer_type("f", signature, 2)

@@ -1,0 +1,47 @@
+import numpy as np
+import pytest
+
+from randqlp._kernels import householder, mixing, triangular
+
+from helpers import DTYPES, assert_orthonormal, assert_reconstructs, gaussian
+
+
+def formed(transform, dtype):
+    """The transform as a matrix, checked against its adjoint and its shortcut."""
+    Q, adjoint, shortcut = (np.eye(transform.size, dtype=dtype, order="F") for _ in range(3))
+    transform.apply(Q)
+    transform.apply(adjoint, adjoint=True)
+    transform.apply(shortcut[:, 2:], first=2)
+    np.testing.assert_allclose(adjoint, Q.conj().T, atol=100 * np.finfo(dtype).eps)
+    np.testing.assert_allclose(shortcut[:, 2:], Q[:, 2:], atol=100 * np.finfo(dtype).eps)
+    return Q
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("shape", [(3, 3), (9, 9), (13, 8), (60, 5), (200, 3)])
+def test_householder(tiny_blocks, shape, dtype):
+    A = gaussian(*shape, dtype)
+    work = A.copy("F")
+    Q = formed(householder.factor(work), dtype)
+    assert_reconstructs(A, Q, np.triu(work), np.eye(shape[1], dtype=dtype))
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("n", [3, 5, 6, 7, 12, 13, 26])
+def test_a_triangular_step_leaves_the_lower_part_alone(tiny_blocks, n, dtype):
+    A = gaussian(n, n, dtype)
+    work = A.copy("F")
+    Q = formed(triangular.step(work), dtype)
+    assert_reconstructs(np.triu(A).conj().T, Q, np.triu(work), np.eye(n, dtype=dtype))
+    np.testing.assert_array_equal(np.tril(work, -1), np.tril(A, -1))
+
+
+@pytest.mark.parametrize("n", [4, 64, 65, 97, 128, 211])
+def test_omega_is_orthogonal_and_spread_out(n):
+    omega = mixing.draw(n, np.dtype(complex), np.random.default_rng(0))
+    Omega = formed(omega, complex)
+    assert_orthonormal(Omega)
+    assert n < 64 or np.abs(Omega).max() < 6 / np.sqrt(n)
+    A, Y = gaussian(n, n + 3, complex), np.empty((n + 3, n), complex, order="F")
+    omega.sketch(A, Y)
+    np.testing.assert_allclose(Y, A.conj().T @ Omega, atol=1e-13)
