@@ -32,7 +32,7 @@ __all__ = ["PCA", "TruncatedSVD"]
 _FORMATS: dict[str, Any] = {"accept_sparse": ("csr", "csc"), "dtype": [np.float64, np.float32]}
 
 # Users read the components themselves, which converge more slowly than the error does.
-_EXCESS = 1e-4
+_EXCESS = 1e-7
 
 
 def _generator(random_state: Any) -> np.random.Generator:

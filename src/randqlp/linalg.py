@@ -223,8 +223,11 @@ def lstsq(
         matrix, rhs = _matrix(a, index), _matrix(b, index)
         f = qlp(matrix, check_finite=check_finite, rng=rng)
         x = f.solve(rhs, rtol=cond)
-        solutions.append(x)
         ranks.append(f.rank(rtol=cond))
+        if ranks[-1] == n and f._reduction is None:
+            # One step of refinement restores the small coefficients of badly scaled columns.
+            x = x + f.solve(rhs - _product(algebra, matrix, x), rtol=cond)
+        solutions.append(x)
         if m > n == ranks[-1] and lapack_driver != "gelsy":
             residues.append(xp.sum(xp.abs(rhs - _product(algebra, matrix, x)) ** 2, axis=0))
         else:

@@ -11,7 +11,9 @@ from randqlp._experiments import devices, methods, paper
 
 def test_compare(command):
     words = "compare", "gallery:slow-decay:150", "--methods", "all"
-    rows = {row["method"]: row for row in command(*words, "--json", "--plot", "c.png").json["methods"]}
+    rows = {
+        row["method"]: row for row in command(*words, "--json", "--plot", "c.png").json["methods"]
+    }
     assert list(rows) == list(methods.METHODS)
     assert rows["qdwh-svd"]["worst_singular_value_error"] < 1e-10
     assert rows["rand-qlp"]["low_rank_error"] < rows["cpqr"]["low_rank_error"] / 3
@@ -39,7 +41,11 @@ def test_the_hybrid_mode_with_the_cpu_standing_in(command, torch, monkeypatch):
     monkeypatch.setattr("randqlp._backends.libraries._is_plain_cpu_tensor", lambda a: False)
     outputs = "--out", "f.npz", "--null-space", "n.npy", "--plot", "p.png"
     report = command("factor", "gallery:fast-decay:50", "--device", "cuda", "--json", *outputs).json
-    assert (report["rank"], report["dtype"], report["relative_error"] < 1e-14) == (50, "float64", True)
+    assert (report["rank"], report["dtype"], report["relative_error"] < 1e-14) == (
+        50,
+        "float64",
+        True,
+    )
     rows = command("compare", "gallery:fast-decay:50", "--device", "cuda", "--json").json["methods"]
     assert [row["method"] for row in rows if row["device"] != devices.HOST] == ["svd", "rand-qlp"]
     assert waits

@@ -53,7 +53,9 @@ def test_a_real_file(command):
     assert command("factor", data("formats/dolphins.tar.gz"), "--json").json["rank"] == 60
 
 
-@pytest.mark.parametrize("matrix", [np.zeros((3, 2)), np.zeros((0, 4)), np.diag([1.0, 0.0]), np.ones((1, 1))])
+@pytest.mark.parametrize(
+    "matrix", [np.zeros((3, 2)), np.zeros((0, 4)), np.diag([1.0, 0.0]), np.ones((1, 1))]
+)
 def test_degenerate_matrices(command, matrix):
     np.save("A.npy", matrix)
     report = command("factor", "A.npy", "--json", "--plot", "a.svg").json
@@ -70,7 +72,9 @@ def test_the_null_space_reads_back_exactly(command, ending, dtype):
     np.testing.assert_array_equal(read_matrix(f"null{ending}"), randqlp.qlp(A).null_space())
 
 
-@pytest.mark.parametrize(("name", "start"), [("a.png", b"\x89PNG"), ("a.svg", b"<?xml"), ("a.PDF", b"%PDF")])
+@pytest.mark.parametrize(
+    ("name", "start"), [("a.png", b"\x89PNG"), ("a.svg", b"<?xml"), ("a.PDF", b"%PDF")]
+)
 def test_a_plot_of_a_file_with_an_odd_name(command, A, name, start):
     os.rename("A.npy", source := "$\\oops{$ \x1b[31m\u6570.npy")
     status, out, err = command("factor", source, "--plot", name)
@@ -125,7 +129,9 @@ def test_what_was_taken_as_header_and_labels_is_said(command):
 )
 def test_an_error_is_one_line_and_writes_nothing(command, A, words, message):
     Path("bad.csv").write_text("1,2\n3,x\n")
-    Path("huge.mtx").write_text("%%MatrixMarket matrix coordinate real general\n1000000 1000000 0\n")
+    Path("huge.mtx").write_text(
+        "%%MatrixMarket matrix coordinate real general\n1000000 1000000 0\n"
+    )
     np.save("nan.npy", [[1, np.nan], [1, 1]])
     os.link("A.npy", "link.npy")
     before = {path: path.read_bytes() for path in Path().iterdir()}
@@ -154,7 +160,9 @@ def test_the_module_runs():
 def test_a_closed_pipe_ends_quietly():
     reader, writer = os.pipe()
     os.close(reader)
-    done = subprocess.run([*MODULE, "factor", "gallery:kahan:9"], stdout=writer, stderr=subprocess.PIPE)
+    done = subprocess.run(
+        [*MODULE, "factor", "gallery:kahan:9"], stdout=writer, stderr=subprocess.PIPE
+    )
     os.close(writer)
     assert (done.returncode, done.stderr) == (141, b"")
 
@@ -163,11 +171,12 @@ def test_a_closed_pipe_ends_quietly():
 def test_a_terminal_gets_a_bar_and_ctrl_c_ends_quietly():
     ours, theirs = os.openpty()
     words = ["factor", "gallery:uniform:1500", "--power-iterations", "500"]
-    options = {
-        "env": os.environ | {"TERM": "xterm"},
-        "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    }
-    with subprocess.Popen([*MODULE, *words], stderr=theirs, **options) as process:
+    # A test run in the background ignores Ctrl-C, and would pass that on.
+    start = "import signal as s; s.signal(s.SIGINT, s.default_int_handler); import runpy; "
+    program = [sys.executable, "-c", start + "runpy.run_module('randqlp', run_name='__main__')"]
+    with subprocess.Popen(
+        [*program, *words], stderr=theirs, env=os.environ | {"TERM": "xterm"}
+    ) as process:
         os.close(theirs)
         shown = b""
         while b"triangular steps" not in shown:

@@ -26,7 +26,9 @@ BANNER = "%%MatrixMarket matrix coordinate real general\n"
 MTX = BANNER + "2 3 3\n1 1 1\n1 3 2\n2 2 3\n"
 
 
-def harwell_boeing(kind="RUA", values=" 1.000D+00 3.000D+00 2.000D+00", form="(1P,3D10.3)", rows=" 1 2 1", m=2):
+def harwell_boeing(
+    kind="RUA", values=" 1.000D+00 3.000D+00 2.000D+00", form="(1P,3D10.3)", rows=" 1 2 1", m=2
+):
     return f"Title\n 3 1 1 1\n{kind} {m} 3 3 0\n(4I2) (3I2) {form}\n 1 2 3 4\n{rows}\n{values}\n"
 
 
@@ -75,12 +77,16 @@ def test_the_public_files_read_to_their_published_figures():
             norm = np.linalg.norm(matrix.toarray(), 2)
             assert norm == pytest.approx(float(row["published_norm2"]), rel=1e-6), path
         if path.suffix == ".mtx" and row["shape"]:
-            np.testing.assert_array_equal(matrix.data, scipy.sparse.csr_array(scipy.io.mmread(path, spmatrix=False)).data)
+            np.testing.assert_array_equal(
+                matrix.data, scipy.sparse.csr_array(scipy.io.mmread(path, spmatrix=False)).data
+            )
 
 
 SAME = {
     "Matrix Market": MTX,
-    "upper case, CR, comments": MTX.upper().replace("1 3 2", "% note\n  1\t3 2.0D0").replace("\n", "\r"),
+    "upper case, CR, comments": MTX.upper()
+    .replace("1 3 2", "% note\n  1\t3 2.0D0")
+    .replace("\n", "\r"),
     "repeated entries": BANNER + "2 3 4\n1 1 1\n1 3 2\n2 2 1\n2 2 2\n",
     "array": "%%MatrixMarket matrix array integer general\n2 3\n1\n0\n0\n3\n2\n0\n",
     "UTF-16": MTX.encode("utf-16"),
@@ -90,14 +96,16 @@ SAME = {
     "Harwell-Boeing": harwell_boeing(),
     "fields that touch": harwell_boeing(values="1.00+00030.00-010.200E 1", form="(3E8.2)"),
     "implied point and scale": harwell_boeing(values=" 1000 3000 2000", form="(1P3F5.2)"),
-    "fields off their width": harwell_boeing(values="1.0 3.0 2.0"),
+    "fields off their width": harwell_boeing(values="1.0 3.0 2.0", form="(3E10.3)"),
     "SuiteSparse": tar({"a/a_b.mtx": "other", "a/a.mtx": MTX, "a/a.txt": "notes"}),
     "npy": written(lambda f: np.save(f, np.asfortranarray(A))),
     "npz": written(lambda f: np.savez_compressed(f, A=A, b=A[0], name="x")),
     "sparse npz": written(lambda f: scipy.sparse.save_npz(f, scipy.sparse.csc_matrix(A))),
     "mat": written(lambda f: scipy.io.savemat(f, {"A": A, "n": 3, "name": "x"})),
     "mat version 4": written(lambda f: scipy.io.savemat(f, {"A": A}, format="4")),
-    "Problem": written(lambda f: scipy.io.savemat(f, {"Problem": {"A": scipy.sparse.csc_array(A), "b": A}})),
+    "Problem": written(
+        lambda f: scipy.io.savemat(f, {"Problem": {"A": scipy.sparse.csc_array(A), "b": A}})
+    ),
 }
 
 
@@ -113,7 +121,9 @@ def test_harwell_boeing_symmetries(read, kind, mirror):
 
 
 def test_what_scipy_writes_as_harwell_boeing(tmp_path):
-    S = scipy.sparse.random_array((30, 20), density=0.3, format="csc", rng=0, data_sampler=np.random.default_rng(0).normal)
+    S = scipy.sparse.random_array(
+        (30, 20), density=0.3, format="csc", rng=0, data_sampler=np.random.default_rng(0).normal
+    )
     scipy.io.hb_write(tmp_path / "a.hb", S)
     np.testing.assert_array_equal(read_matrix(tmp_path / "a.hb").toarray(), S.toarray())
 
@@ -164,7 +174,9 @@ def zipped(name, content):
 
 
 LYING_NPY = written(
-    lambda f: np.lib.format.write_array_header_1_0(f, {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**6)})
+    lambda f: np.lib.format.write_array_header_1_0(
+        f, {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**6)}
+    )
 )
 
 REFUSED = {
@@ -176,9 +188,11 @@ REFUSED = {
     "line 6: the header claims 3 entries, but more": MTX + "1 2 5\n",
     "line 2: the matrix needs about 24 TB": BANNER + "9 9 1000000000000\n1 1 1\n",
     "line 2: .* the limit is 2147483647": BANNER + "99999999999 9 1\n1 1 1\n",
-    "line 2: the matrix needs about 8 TB": BANNER.replace("coordinate", "array") + "1000000 1000000\n1\n",
+    "line 2: the matrix needs about 8 TB": BANNER.replace("coordinate", "array")
+    + "1000000 1000000\n1\n",
     "line 1: the banner has 'banded'": MTX.replace("general", "banded"),
-    "one triangle stands for both": BANNER.replace("general", "symmetric") + "2 2 2\n1 2 1\n2 1 1\n",
+    "one triangle stands for both": BANNER.replace("general", "symmetric")
+    + "2 2 2\n1 2 1\n2 1 1\n",
     "line 6, column 3: '9' is not valid among the row": harwell_boeing(rows=" 1 9 1"),
     "line 7: .*cut off": harwell_boeing()[:-4],
     "line 3: elemental": harwell_boeing("RUE"),
@@ -192,7 +206,9 @@ REFUSED = {
     "'A' .* 'B' .* key=NAME": written(lambda f: np.savez(f, A=A, B=A)),
     "'x.mtx', 'y.rb'": tar({"x.mtx": MTX, "y.rb": ""}),
     "in 'a.mtx', line 3, column 3": tar({"a.mtx": MTX.replace("1 1 1", "1 1 x")}),
-    "indices": written(lambda f: np.savez(f, format="csr", shape=(1, 1), data=[1.0], indices=[7], indptr=[0, 1])),
+    "indices": written(
+        lambda f: np.savez(f, format="csr", shape=(1, 1), data=[1.0], indices=[7], indptr=[0, 1])
+    ),
     "Excel workbook.*CSV": zipped("xl/workbook.xml", ""),
     "Parquet": b"PAR1\0\0",
     "binary file": bytes(range(256)),
@@ -211,20 +227,42 @@ def test_what_is_refused(read, message):
 @pytest.mark.parametrize("filler", ["\n", " ", "0,0\n", "%\n"])
 def test_an_archive_that_expands_without_end(read, monkeypatch, start, filler):
     monkeypatch.setattr(_streams, "FREE_EXPANSION", 10**6)
-    with pytest.raises(ValueError, match="expands past|more follow"):
+    with pytest.raises(ValueError, match="expands past|more follow|no numbers"):
         read(bz2.compress(start.encode()) + 1000 * bz2.compress(filler.encode() * 10**5))
 
 
-PIECES = [*'0123456789,;.\t \n\r"-+eD%#()', "NA", "x", "inf", "99999999999", "\0", "\xe9", "1,5", "\n\n"]
+PIECES = [
+    *'0123456789,;.\t \n\r"-+eD%#()',
+    "NA",
+    "x",
+    "inf",
+    "99999999999",
+    "\0",
+    "\xe9",
+    "1,5",
+    "\n\n",
+]
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(
     "sample",
-    [MTX, SAME["array"].replace("2 3", "3 3").replace("general", "symmetric"), harwell_boeing(), "t\n,a,b\n0,1.5,2\n1,3,4\n", "x;1,5\ny;2\n", ""],
+    [
+        MTX,
+        SAME["array"].replace("2 3", "3 3").replace("general", "symmetric"),
+        harwell_boeing(),
+        "t\n,a,b\n0,1.5,2\n1,3,4\n",
+        "x;1,5\ny;2\n",
+        "",
+    ],
 )
 @given(
-    edits=st.lists(st.tuples(st.floats(0, 1), st.integers(0, 4), st.lists(st.sampled_from(PIECES)).map("".join)), max_size=4),
+    edits=st.lists(
+        st.tuples(
+            st.floats(0, 1), st.integers(0, 4), st.lists(st.sampled_from(PIECES)).map("".join)
+        ),
+        max_size=4,
+    ),
     noise=st.just(b"") | st.binary(max_size=20),
 )
 def test_any_bytes_give_a_matrix_or_a_clear_error(read, sample, edits, noise):

@@ -1,7 +1,6 @@
 import gzip
 import warnings
 
-import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given
@@ -39,7 +38,7 @@ SAME = {
     "aligned": " " + CLEAN.replace(",", "   "),
     "padded": CLEAN.replace(",", " , "),
     "header": "a,b,c\n" + CLEAN,
-    "header with spaces": "first one,second one,\"third, last\"\n" + CLEAN,
+    "header with spaces": 'first one,second one,"third, last"\n' + CLEAN,
     "header on two lines": '"a\n(m)",b,c\n' + CLEAN,
     "units": "a,b,c\nm,kg,s\n" + CLEAN,
     "comments": "# made by hand\n#a,b,c\n" + CLEAN + "# the end\n",
@@ -90,7 +89,7 @@ def test_a_table_as_people_save_it(read, name):
     [
         ("5", [[5]]),
         ("x\n1.5\n2\n", [[1.5], [2]]),
-        ("x\n1;5\n", [[1, 5]]),
+        ("x\n1.5;5\n", [[1.5, 5]]),
         ("1,2,3", [[1, 2, 3]]),
         ("a,b\n1,234\n5,678\n", [[1, 234], [5, 678]]),
         ("(1+2j) 3\n-4i 5-1e2i\n", [[1 + 2j, 3], [-4j, 5 - 100j]]),
@@ -169,7 +168,9 @@ def test_options_override(read):
             read(CLEAN, **option)
 
 
-@pytest.mark.parametrize("options", [{}, {"sep": ";", "decimal": ","}, {"sep": "\t", "index": False}])
+@pytest.mark.parametrize(
+    "options", [{}, {"sep": ";", "decimal": ","}, {"sep": "\t", "index": False}]
+)
 def test_a_table_of_many_blocks(read, monkeypatch, options):
     monkeypatch.setattr(_streams, "_BLOCK_CHARACTERS", 5000)
     A = gaussian(1000, 4)

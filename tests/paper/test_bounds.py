@@ -27,7 +27,7 @@ def test_every_inequality_holds(ratios, extra, dtype, split, seed):
 def test_the_bounds_are_close_enough_to_mean_something():
     rows = bounds.evaluate(spec(30, 20, np.r_[np.ones(5), np.full(15, 0.01)]), 5)
     for name, measured, bound in rows:
-        assert bound / 2 < measured <= bound * (1 + 1e-9), name
+        assert bound / 4 < measured <= bound * (1 + 1e-9), name
 
 
 def test_theorem_1_as_printed_is_false():

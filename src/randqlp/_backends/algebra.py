@@ -134,13 +134,20 @@ class Algebra(ABC):
         """The Frobenius norm, as a scalar of the library."""
         return self.column_norms(self.column_norms(a)[:, None])[0]
 
-    def leading_phases(self, v: Array) -> Array:
-        """The phase of the largest entry in each column, as a row. Columns are not zero."""
+    def largest_entries(self, v: Array) -> Array:
+        """The entry of largest magnitude in each column, as a row."""
         xp = self.xp
+        return xp.take_along_axis(v, xp.argmax(xp.abs(v), axis=0, keepdims=True), axis=0)
+
+    def rephased(self, v: Array) -> tuple[Array, Array]:
+        """`v` with each column's largest entry real and positive, and the phases taken out."""
         if 0 in v.shape:
-            return self.constant(np.ones((1, v.shape[1])), v.dtype)
-        largest = xp.take_along_axis(v, xp.argmax(xp.abs(v), axis=0, keepdims=True), axis=0)
-        return largest / xp.abs(largest)
+            return v, self.constant(np.ones((1, v.shape[1])), v.dtype)
+        xp, largest = self.xp, self.largest_entries(v)
+        phases = largest / xp.abs(largest)
+        if not self.is_complex(v.dtype):
+            return v / phases, phases
+        return xp.where(v == largest, self.cast(xp.abs(largest), v.dtype), v / phases), phases
 
     # Factorizations
 

@@ -89,11 +89,11 @@ class DaskAlgebra(NumpyAlgebra):
         norms = a.map_blocks(_block_norms, chunks=chunks, meta=np.empty((0, 0)))
         return arrays.column_norms(dask_blocks.gather(norms))
 
-    def leading_phases(self, v: Array) -> Array:
-        if _lazy(v) and v.size:
+    def largest_entries(self, v: Array) -> Array:
+        if _lazy(v):
             chunks = (1,) * v.numblocks[0], v.chunks[1]
-            v = dask_blocks.gather(v.map_blocks(_largest, chunks=chunks, meta=v._meta))
-        return super().leading_phases(v)
+            v = dask_blocks.gather(v.map_blocks(NUMPY.largest_entries, chunks=chunks, meta=v._meta))
+        return super().largest_entries(v)
 
     def qr(self, y: Array) -> tuple[Array, Array]:
         if not _lazy(y):
@@ -126,7 +126,3 @@ class DaskAlgebra(NumpyAlgebra):
 
 def _block_norms(block: NDArray) -> NDArray:
     return arrays.column_norms(block)[None]
-
-
-def _largest(block: NDArray) -> NDArray:
-    return np.take_along_axis(block, np.abs(block).argmax(axis=0, keepdims=True), axis=0)

@@ -25,10 +25,10 @@ def compute(*collections: Any) -> tuple[Any, ...]:
         return tuple(dask.compute(*collections))
 
 
-def persist_all(*collections: Any) -> tuple[Any, ...]:
+def persist_all(*collections: Any, fuse: bool = True) -> tuple[Any, ...]:
     """`dask.persist`, likewise."""
     with threads.serial_blas():
-        return tuple(dask.persist(*collections))
+        return tuple(dask.persist(*collections, optimize_graph=fuse))
 
 
 def persist(x: Array) -> Array:

@@ -52,11 +52,11 @@ class Distributed(Operand):
 
     def _pass(self, product: Array) -> Array:
         """Run a product. The first pass also checks the entries and takes the norm."""
-        if self._norm is None:
-            product, norms = dask_blocks.persist_all(product, self._norms(self._a))
-            self._set_norm(norms)
-        else:
-            product = dask_blocks.persist(product)
+        wanted = [product] if self._norm is not None else [product, self._norms(self._a)]
+        # Fused with a product, a chunk's read would be repeated for each block of the result.
+        product, *norms = dask_blocks.persist_all(*wanted, fuse=product.numblocks[1] == 1)
+        if norms:
+            self._set_norm(norms[0])
         small = product.nbytes <= _LOCAL_BYTES and product.numblocks[1] == 1
         return dask_blocks.gather(product) if small else product
 

@@ -26,13 +26,12 @@ def tall(y: Array) -> tuple[Array, NDArray]:
         return y, np.zeros((0, 0), y.dtype)
     y = y.rechunk((dask_blocks.merged(y.chunks[0], n), n))
     q, r = _reduce(y)
-    q, r = dask_blocks.persist_all(q, r)
-    return q, dask_blocks.gather(r)
+    return dask_blocks.persist(q), dask_blocks.gather(r)
 
 
 def _reduce(y: Array) -> tuple[Array, Array]:
     n = y.shape[1]
-    pairs = [dask.delayed(_local_qr, nout=2)(block) for block in y.to_delayed().ravel()]
+    pairs = dask_blocks.persist_all(*map(dask.delayed(_local_qr), y.to_delayed().ravel()))
     q = [
         da.from_delayed(pair[0], (rows, n), meta=y._meta)
         for pair, rows in zip(pairs, y.chunks[0], strict=True)

@@ -40,7 +40,7 @@ class TorchAlgebra(PortableAlgebra):
         import torch
 
         rows, columns = y.shape
-        factors, pivots, _ = torch.linalg.lu_factor_ex(y)
+        factors, pivots, _ = torch.linalg.lu_factor_ex(self.conditioned(y)[0])
         lower = factors.tril(-1) + torch.eye(rows, columns, dtype=y.dtype, device=y.device)
         # Unpacking all the pivots would make a rows x rows matrix. Only these rows move.
         first = torch.arange(columns, device=y.device)
@@ -128,7 +128,7 @@ class JaxAlgebra(PortableAlgebra):
     def span(self, y: Array) -> Array:
         import jax
 
-        factors, _, order = jax.lax.linalg.lu(y)
+        factors, _, order = jax.lax.linalg.lu(self.conditioned(y)[0])
         lower = self.xp.tril(factors, -1) + self.xp.eye(*y.shape, dtype=y.dtype)
         return lower[self.xp.argsort(order)]
 
@@ -170,7 +170,7 @@ class CupyAlgebra(PortableAlgebra):
     def span(self, y: Array) -> Array:
         import cupyx.scipy.linalg
 
-        return cupyx.scipy.linalg.lu(y, permute_l=True, check_finite=False)[0]
+        return cupyx.scipy.linalg.lu(self.conditioned(y)[0], permute_l=True, check_finite=False)[0]
 
     def solve_triangular(self, t: Array, b: Array, *, lower: bool) -> Array:
         import cupyx.scipy.linalg

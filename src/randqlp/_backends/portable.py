@@ -91,13 +91,28 @@ class PortableAlgebra(Algebra):
         scale = xp.where(scale > 0, scale, xp.ones_like(scale))
         return scale * xp.linalg.vector_norm(magnitudes / scale, axis=0)
 
+    def conditioned(self, y: Array) -> tuple[Array, Array]:
+        """`y` with unit columns and noise in their last bit, and the norms that they had.
+
+        In an exactly rank-deficient block, such as all ones, each elimination leaves eps
+        times the one before. The noise stops that before it reaches subnormal numbers, on
+        which some libraries return NaN.
+        """
+        norms = self.column_norms(y)
+        noise = self.random(
+            y.shape[0], y.shape[1], y.dtype, np.random.default_rng(0), gaussian=True
+        )
+        unit = y / self.xp.where(norms > 0, norms, self.xp.ones_like(norms))
+        return unit + self.eps(y.dtype) * noise, norms
+
     def qr(self, y: Array) -> tuple[Array, Array]:
         xp = self.xp
+        y, norms = self.conditioned(y)
         q, r = xp.linalg.qr(y)
         diagonal = xp.real(xp.linalg.diagonal(r))
         ones = xp.ones_like(diagonal)
         signs = xp.where(diagonal < 0, -ones, ones)
-        return q * signs, r * signs[:, None]
+        return q * signs, r * signs[:, None] * norms
 
     def complement(self, q: Array, start: int, stop: int) -> Array:
         return self.xp.linalg.qr(q, mode="complete")[0][:, start:stop]

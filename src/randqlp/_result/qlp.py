@@ -56,6 +56,8 @@ class QLP:
         self._Q, self._L, self._P = Q, L, P
         self._residual = residual
         self._complete = complete
+        #: For tall A, the QR that reduced it to a square, if there was one.
+        self._reduction: tuple[Basis, Array] | None = None
         self._last_split: tuple[tuple[float, float], ranks.Split] | None = None
 
     # The factors
@@ -204,7 +206,16 @@ class QLP:
         ValueError
             If `b` has the wrong shape, or holds an inf or a NaN.
         """
-        return self._map(self._split(atol, rtol).solve, b, "b", self.shape[0])
+        split = self._split(atol, rtol)
+        if self._reduction is None or split.rank < self.shape[1]:
+            return self._map(split.solve, b, "b", self.shape[0])
+        # The plain QR is quicker, and spares small coefficients the mixing's rounding.
+        Q, R = self._reduction
+
+        def by_qr(b: Array) -> Array:
+            return self._algebra.solve_triangular(R, Q.project(b), lower=False)
+
+        return self._map(by_qr, b, "b", self.shape[0])
 
     def pinv(self, *, atol: float = 0, rtol: float | None = None) -> Array:
         """The pseudoinverse, n x m. To apply it, `solve` is faster."""
@@ -238,9 +249,8 @@ class QLP:
         """
         algebra = self._algebra
         U, s, V = truncation.small_svd(algebra, self._local_L)
-        V = self._P.apply(V)
-        phases = algebra.leading_phases(V)
-        U, Vh = self._Q.apply(U / phases), algebra.adjoint(V / phases)
+        V, phases = algebra.rephased(self._P.apply(V))
+        U, Vh = self._Q.apply(U / phases), algebra.adjoint(V)
         return SVDResult(algebra.publish(U), algebra.publish(s), algebra.publish(Vh))
 
     def __matmul__(self, x: Any) -> Array:

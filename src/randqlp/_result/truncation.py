@@ -68,6 +68,5 @@ def triangularized(algebra: Algebra, Q: Basis, M: Array) -> tuple[Basis, Array]:
 def small_svd(algebra: Algebra, L: Array) -> tuple[Array, Array, Array]:
     """U, s and V of L, with phases that do not depend on the LAPACK in use."""
     U, s, Vh = algebra.svd(L)
-    V = algebra.adjoint(Vh)
-    phases = algebra.leading_phases(V)
-    return U / phases, s, V / phases
+    V, phases = algebra.rephased(algebra.adjoint(Vh))
+    return U / phases, s, V

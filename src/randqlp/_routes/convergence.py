@@ -19,6 +19,11 @@ _FASTEST_RATE = 0.25
 _SLOWEST_RATE = 0.95
 
 
+def resolves(error: float, eps: float) -> bool:
+    """Whether a relative error of this size can be had by subtracting squared norms."""
+    return error**2 > _RESOLUTION * eps
+
+
 def outside(A: Operand, factors: Factors, s: NDArray, level: float, *, measure: bool) -> Residual:
     """The norm of A - Q L P^H, where L has the singular values `s`.
 
@@ -32,7 +37,7 @@ def outside(A: Operand, factors: Factors, s: NDArray, level: float, *, measure: 
     if norm is not None:
         eps = algebra.eps(A.dtype)
         share = max(1 - math.fsum((s / norm) ** 2), 0.0)
-        if max(share, (level / norm) ** 2) > _RESOLUTION * eps:
+        if resolves(max(math.sqrt(share), level / norm), eps):
             return Residual(norm * math.sqrt(share), norm * math.sqrt(share + _NOISE * eps))
         if not measure:
             return Residual(0.0, 0.0)

@@ -16,11 +16,13 @@ def factor(A: Operand, request: Request) -> QLP:
     if min(m, n) == 0:
         return empty(A, 0.0)
     if request.automatic and (core := A.core()) is not None:
-        Q, L, P = sweeps.factor(
+        Q, L, P, reduction = sweeps.factor(
             core.matrix, power_iterations, request.rng, disposable=core.disposable
         )
         left, right = _lifted(algebra, core.left, Q), _lifted(algebra, core.right, P)
-        return QLP(algebra, left, L, right, 0.0, complete=True)
+        f = QLP(algebra, left, L, right, 0.0, complete=True)
+        f._reduction = reduction
+        return f
 
     Y = request.open_sketch(A, min(m, n)).take(min(m, n))
     # A tall Q spans A's range only as well as Qbar is conditioned. A square one always does.

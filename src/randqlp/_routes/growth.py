@@ -150,6 +150,15 @@ def _predicted(s: NDArray, rest: float, target: float) -> int:
     return math.ceil(width * max(growth, 1))
 
 
+def _needs_measuring(A: Operand, wide: QLP, tol: float, error: float) -> bool:
+    """Whether the relative error that was worked out for the result could be wrong."""
+    eps = A.algebra.eps(A.dtype)
+    if A.norm() is None:  # probes are too coarse to see rounding in a larger error
+        return tol < _MOST_ROUNDING * eps
+    subtracted = not wide._complete and convergence.resolves(tol, eps)
+    return tol < _DOUBTFUL * eps or (subtracted and not convergence.resolves(error, eps))
+
+
 def _cut_back(A: Operand, wide: QLP, rest: Residual, tol: float, limit: int) -> QLP:
     """The smallest part of `wide` that meets `tol`, or else the best that can be had."""
     algebra, eps, L = A.algebra, A.algebra.eps(A.dtype), wide._local_L
@@ -177,7 +186,7 @@ def _cut_back(A: Operand, wide: QLP, rest: Residual, tol: float, limit: int) -> 
     for _ in range(_RETRIES):
         f = wide.truncate(rank=k) if svd is None else low_rank.cut(wide, k, rest.value, svd)
         Q, L, P, error = f._Q.matrix(), f._L, f._P.matrix(), f._residual
-        if tol >= _DOUBTFUL * eps or (A.norm() is None and tol >= _MOST_ROUNDING * eps):
+        if not _needs_measuring(A, wide, tol, algebra.scalar(error) / (norm or 1.0)):
             break
         progress.step("measuring the error")
         error = algebra.scalar(A.residual(Q, algebra.matmul(P, algebra.adjoint(L))).value)

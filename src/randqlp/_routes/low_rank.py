@@ -9,9 +9,9 @@ from randqlp._backends.operand import Operand
 from randqlp._result import truncation
 from randqlp._result.qlp import QLP, explicit
 from randqlp._routes import convergence, full, products, sketches
-from randqlp._routes.request import Request
+from randqlp._routes.request import EXCESS, Request
 from randqlp._support import progress
-from randqlp._support.types import Array
+from randqlp._support.types import Array, NDArray
 
 # Extra columns, as a share of the rank. On dense input a wide sketch is cheaper than the
 # passes that it saves; a sparse product costs in proportion to its width.
@@ -102,12 +102,13 @@ def factor(A: Operand, k: int, request: Request) -> QLP:
     return _finished(algebra, factors.Q, factors.L, factors.P, k, rest)
 
 
-def allowance(s: np.ndarray, rest: float, k: int, rounds: int, request: Request) -> float:
+def allowance(s: NDArray, rest: float, k: int, rounds: int, request: Request) -> float:
     """The root of the gain that may be left on the table at rank k."""
-    scale = convergence.tails(s, rest)[k]
-    if rounds < _ROUNDS_FOR_VALUES:
-        scale = min(scale, math.sqrt(_VALUES_SLACK) * convergence.tails(s[:k], 0.0)[0])
-    return math.sqrt(request.effort.excess) * float(scale)
+    error = float(convergence.tails(s, rest)[k])
+    if rounds >= _ROUNDS_FOR_VALUES:
+        return math.sqrt(EXCESS) * error
+    captured = math.sqrt(_VALUES_SLACK) * float(convergence.tails(s[:k], 0.0)[0])
+    return math.sqrt(request.effort.excess) * min(error, captured)
 
 
 def norm_of(A: Operand) -> Array:

@@ -8,13 +8,18 @@ import numpy as np
 from randqlp._backends.operand import Operand
 from randqlp._routes import sketches
 
+#: The estimated excess in the squared error at which a low-rank run stops: 0.1% in the
+#: error, which leaves a wide margin for the estimate itself.
+EXCESS = 0.002
+
 
 @dataclass(frozen=True)
 class Effort:
     """How hard a low-rank run tries where the caller has left that open."""
 
-    #: It stops once the squared error is estimated to be within this share of the optimum.
-    excess: float = 0.002
+    #: In its first rounds, it stops only if the squared error is estimated to be within
+    #: this share of the optimum.
+    excess: float = EXCESS
 
     #: It starts from the Gram matrix whenever that is at most this large.
     gram_size: int = 128

@@ -76,5 +76,5 @@ class Gram:
             noise = self._vectors[:, self._trusted :]
             weights = algebra.random(noise.shape[1], missing, A.dtype, self._rng, gaussian=True)
             block = algebra.join([block, algebra.matmul(noise, weights)])
-        block = block / algebra.leading_phases(block)
+        block = algebra.rephased(block)[0]
         return block if A.shape[0] >= A.shape[1] else A.adjoint_multiply(block)

@@ -7,6 +7,7 @@ For a square orthogonal Omega, Algorithm 1 needs none of its products::
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,15 +22,24 @@ from randqlp._support.types import DType, NDArray
 _SPREAD_WORTH_SORTING = 16.0
 
 
+class Swept(NamedTuple):
+    """A = Q L P^H. For tall A, `reduction` is its QR, with R in an upper triangle."""
+
+    Q: Implicit
+    L: NDArray
+    P: Implicit
+    reduction: tuple[Implicit, NDArray] | None = None
+
+
 def factor(
     a: NDArray, power_iterations: int, rng: np.random.Generator, *, disposable: bool
-) -> tuple[Implicit, NDArray, Implicit]:
+) -> Swept:
     """Q, L and P of a matrix in memory, which is overwritten if it is `disposable`."""
     (m, n), dtype = a.shape, checks.working_dtype(a.dtype)
     r = min(m, n)
     q_signs = np.ones(r, np.empty(0, dtype).real.dtype)
     if r == 0:
-        return (
+        return Swept(
             Implicit(m, [], q_signs, dtype),
             np.zeros((0, 0), dtype),
             Implicit(n, [], q_signs, dtype),
@@ -44,9 +54,11 @@ def factor(
 
     left: list[Transform] = []
     right: list[Transform] = []
+    reduction = None
     with subnormals.flushed():
         if m > n:
-            a, disposable = _reduce(a, dtype, left, disposable), True
+            reduction = _reduce(a, dtype, disposable)
+            a, disposable = _positive_triangle(*reduction, left), True
         Y = _sketch(a, dtype, norms, rng, left, right, disposable)
 
         progress.step("QR")
@@ -66,7 +78,10 @@ def factor(
         L = _signed_adjoint(R, q_signs, p_signs)
     if exponent:
         arrays.times_power_of_two(L, exponent)
-    return Implicit(m, left, q_signs, dtype), L, Implicit(n, right, p_signs, dtype)
+        reduction = None  # its R shares an array with reflectors, and is left scaled
+    return Swept(
+        Implicit(m, left, q_signs, dtype), L, Implicit(n, right, p_signs, dtype), reduction
+    )
 
 
 def _inspect(a: NDArray, dtype: DType) -> tuple[NDArray, int]:
@@ -80,19 +95,22 @@ def _inspect(a: NDArray, dtype: DType) -> tuple[NDArray, int]:
     return norms, exponent if abs(exponent) > np.finfo(dtype).maxexp // 4 else 0
 
 
-def _reduce(a: NDArray, dtype: DType, left: list[Transform], disposable: bool) -> NDArray:
-    """The R of a tall matrix's QR. Its Q joins `left`."""
+def _reduce(a: NDArray, dtype: DType, disposable: bool) -> tuple[Implicit, NDArray]:
+    """The QR of a tall matrix."""
     progress.step("reducing to square")
-    n = a.shape[1]
+    m, n = a.shape
     if not (disposable and lapack.is_column_major(a)):
         a = arrays.column_major(a, dtype)
-    left.append(householder.factor(a))
-    # With a positive diagonal, R and so the result do not depend on the blocking.
-    signs = diagonal_signs(a)
-    left.append(mixing.Shuffle(np.arange(n), signs))
-    R = arrays.copy_into(np.empty((n, n), dtype), a[:n])
+    return Implicit(m, [householder.factor(a)], np.ones(n, a.real.dtype), dtype), a[:n]
+
+
+def _positive_triangle(Q: Implicit, packed: NDArray, left: list[Transform]) -> NDArray:
+    """A copy of R with a positive diagonal, which does not depend on the blocking."""
+    signs = diagonal_signs(packed)
+    left += [*Q.transforms, mixing.Shuffle(np.arange(len(signs)), signs)]
+    R = arrays.copy_into(np.empty(packed.shape, packed.dtype), packed)
     R *= signs[:, None]
-    R[np.tri(n, k=-1, dtype=bool)] = 0
+    R[np.tri(len(R), k=-1, dtype=bool)] = 0
     return R
 
 

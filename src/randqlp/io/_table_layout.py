@@ -93,7 +93,7 @@ def detect(sample: list[tuple[int, str]], reading: Reading) -> Layout:
     used = _used_columns(rows, typical, width)
     labels = reading.labels
     if labels is None:
-        labels = _text_columns(typical[1:] or typical, used)
+        labels = _text_columns(typical, used)
 
     header, data = _Top(rows, used, labels, width, reading).separate()
     if reading.labels is None and labels == 0:
@@ -148,7 +148,8 @@ def _used_columns(rows: list[_Row], typical: list[_Row], width: int) -> range:
 def _text_columns(rows: list[_Row], used: range) -> int:
     """How many leading columns are mostly names."""
     for count, column in enumerate(used[:-1]):
-        if 2 * sum(_is_name(row.cells[column]) for row in rows) <= len(rows):
+        cells = [row.cells[column] for row in rows if row.cells[column]]
+        if 2 * sum(map(_is_name, cells)) <= len(cells):
             return count
     return len(used) - 1
 
@@ -226,7 +227,9 @@ class _Top:
         names, numbers = sum(map(_is_name, cells)), sum(map(_is_number, cells))
         if len(row.cells) != self.width or not all(cells):
             ragged_label = self.labels and names <= self.labels and numbers
-            return names >= max(numbers, 1) and not (ragged_label and self._has_header_above(row))
+            return names >= max(numbers, 1) and not (
+                ragged_label and not self._has_names_below(row)
+            )
         if 0 < numbers < names and not self._has_header_above(row):
             if self.reading.header is None:
                 self.reading.assume(
@@ -235,6 +238,10 @@ class _Top:
                 )
             return True
         return names > 0 and numbers == 0
+
+    def _has_names_below(self, row: _Row) -> bool:
+        below = (other for other in self.rows if other.number > row.number)
+        return any(self._is_wide(r) and not any(map(_is_number, r.cells)) for r in below)
 
     def _has_header_above(self, row: _Row) -> bool:
         return any(self._is_wide(other) for other in self.rows if other.number < row.number)

@@ -1,0 +1,174 @@
+"""The full factorization against the SVD, pivoted QR and Algorithm 1 as printed."""
+
+import importlib.util
+import os
+import statistics
+import sys
+import time
+from collections import defaultdict
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from threadpoolctl import threadpool_limits
+
+from randqlp import baselines, qlp
+from randqlp._experiments.devices import open_device
+from randqlp._support import progress
+from randqlp.io import read_matrix
+
+import harness
+from harness import gaussian, options, race, report
+
+# Flops, in units of one n x n x n product.
+FLOORS = {"QR": 2 / 3, "triangular steps": 2 / 3, "forming Q": 2 / 3, "forming P": 5 / 3}
+
+
+def formed(A: np.ndarray) -> dict[str, Callable[[], Any]]:
+    return {
+        "ours": lambda: tuple(qlp(A)),
+        "SVD": lambda: scipy.linalg.svd(A, full_matrices=False),
+        "pivoted QR": lambda: scipy.linalg.qr(A, mode="economic", pivoting=True),
+    }
+
+
+def headline() -> None:
+    """Q, L and P formed, as every peer forms its factors; then L alone."""
+    A = gaussian(options.n, options.n)
+    calls = formed(A) | {"Algorithm 1 in NumPy": lambda: baselines.literal_qlp(A)}
+    if importlib.util.find_spec("torch"):
+        import torch
+
+        calls["torch SVD"] = lambda: torch.linalg.svd(torch.from_numpy(A), full_matrices=False)
+    report(f"n = {options.n}, all formed", race(calls))
+    alone = {"ours": lambda: qlp(A).singular_values, "svdvals": lambda: scipy.linalg.svdvals(A)}
+    report(f"n = {options.n}, L and estimates", race(alone))
+
+
+class Stopwatch:
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = defaultdict(float)
+        self.current, self.since = "checking", time.perf_counter()
+
+    def step(self, name: str) -> None:
+        now = time.perf_counter()
+        self.seconds[self.current] += now - self.since
+        self.current, self.since = name, now
+
+    def advance(self, fraction: float) -> None:
+        pass
+
+
+def steps() -> None:
+    """The time of each step in GEMMs, beside the floor that its flops set."""
+    A = gaussian(options.n, options.n)
+    product, shares = np.zeros_like(A), defaultdict(list)
+    for _ in range(options.rounds):
+        before = harness.seconds(lambda: np.matmul(A, A, out=product))
+        with progress.listening(watch := Stopwatch()):
+            f = qlp(A)
+            for name, attribute in (
+                ("forming Q", "Q"),
+                ("forming P", "P"),
+                ("estimates", "singular_values"),
+            ):
+                watch.step(name)
+                getattr(f, attribute)
+            watch.step("")
+        gemm = (before + harness.seconds(lambda: np.matmul(A, A, out=product))) / 2
+        for name, value in watch.seconds.items():
+            shares[name].append(value / gemm)
+        del f
+    medians = {name: statistics.median(values) for name, values in shares.items()}
+    for name, value in medians.items():
+        print(f"{name:<18} {value:5.2f}   floor {FLOORS.get(name, 0):.2f}")
+    total = sum(medians.values()) - medians["estimates"]
+    print(
+        f"{'L alone':<18} {total - medians['forming Q'] - medians['forming P']:5.2f}   floor 1.33"
+    )
+    print(f"{'Q, L and P':<18} {total:5.2f}   floor 3.67   (the last GEMM took {gemm:.3g} s)")
+
+
+def sizes() -> None:
+    """Other sizes, shapes and types, all formed."""
+    for n in (50, 100, 200, 300, 1000, 2000):
+        report(f"n = {n}, all formed", race(formed(gaussian(n, n))))
+    for dtype in ("float32", "complex128"):
+        report(f"n = 2000, {dtype}", race(formed(gaussian(2000, 2000, dtype))))
+    report("100000 x 200, all formed", race(formed(gaussian(100_000, 200))))
+
+
+def gemat11() -> None:
+    """The paper's 4929 x 4929 matrix, all formed. It is looked for in $RANDQLP_DATA/paper."""
+    path = Path(os.environ.get("RANDQLP_DATA", "."), "paper", "gemat11.mtx")
+    if path.exists():
+        report("gemat11, all formed", race(formed(read_matrix(path).toarray())))
+    else:
+        print(f"skipped: there is no {path}")
+
+
+def kinds() -> None:
+    """Awkward matrices, as multiples of a plain one's time, all formed."""
+    n, prime = 2000, 1999
+    A = gaussian(n, n)
+    grades = np.geomspace(1, 1e-300, n)
+    matrices = {
+        "ours": A,
+        "Fortran order": np.asfortranarray(A),
+        f"n = {prime}": gaussian(prime, prime),
+        "rank 10": A[:, :10] @ A[:10],
+        "all ones": np.ones((n, n)),
+        "graded columns": A * grades,
+        "graded diagonal": np.diag(grades),
+    }
+    report(f"plain, n = {n}", race({name: formed(M)["ours"] for name, M in matrices.items()}))
+
+
+def _prepared(name: str, n: int, threads: int) -> Callable[[], Any]:
+    threadpool_limits(threads)
+    return formed(gaussian(n, n))[name]
+
+
+def scaling() -> None:
+    """One run in a new process for each size and thread count: time and peak memory."""
+    for n in options.sizes:
+        for threads in options.threads:
+            row = f"n = {n}, {threads} threads:"
+            for name in ("ours", "SVD"):
+                seconds, peak = harness.in_new_process(_prepared, name, n, threads)
+                row += (
+                    f"  {name} {seconds:.3g} s, {peak / 1e6:.0f} MB ({peak / (8 * n * n):.1f} x A)"
+                )
+            print(row, flush=True)
+
+
+def device() -> None:
+    """With --device cuda: against the library's own SVD there, all formed."""
+    try:
+        gpu = open_device(options.device)
+    except ValueError as error:
+        sys.exit(str(error))
+    if gpu is None:
+        print("skipped: pass --device cuda")
+        return
+    a = gpu.put(gaussian(options.n, options.n))
+    calls = {
+        "ours": lambda: (tuple(qlp(a)), gpu.synchronize()),
+        "SVD": lambda: (gpu.svd(a), gpu.synchronize()),
+    }
+    for call in calls.values():  # the first call loads the kernels
+        call()
+    report(f"n = {options.n} on {gpu.name}", race(calls))
+
+
+if __name__ == "__main__":
+    harness.main(
+        __doc__,
+        [device, headline, steps, sizes, gemat11, kinds, scaling],
+        n={"type": int, "default": 4000},
+        device={"default": "cpu"},
+        sizes={"type": int, "nargs": "+", "default": [1000, 2000, 4000, 8000]},
+        threads={"type": int, "nargs": "+", "default": [1, 2]},
+    )

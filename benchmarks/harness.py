@@ -1,0 +1,105 @@
+"""What the benchmarks share: the command line, fair timing, and peak memory."""
+
+import argparse
+import json
+import multiprocessing
+import platform
+import statistics
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy
+from threadpoolctl import threadpool_info
+
+import randqlp
+
+# Long enough for the threads of the BLAS that ran last to stop spinning.
+_SETTLE_SECONDS = 0.15
+
+options = argparse.Namespace(rounds=3, record=None)
+
+
+def main(doc: str | None, parts: list[Callable[[], None]], **extra: dict[str, Any]) -> None:
+    """Run the parts that the command line names, or all of them."""
+    by_name = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=doc)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(by_name))
+    parser.add_argument("--rounds", type=int, default=3, help="turns for each contender")
+    parser.add_argument("--record", type=Path, help="append the ratios here, for chart.py")
+    for name, settings in extra.items():
+        parser.add_argument(f"--{name}", **settings)
+    parser.parse_args(namespace=options)
+    if unknown := set(options.parts) - set(by_name):
+        parser.error(f"no such part: {', '.join(unknown)}")
+    print(f"randqlp {randqlp.__version__}, NumPy {np.__version__}, SciPy {scipy.__version__}")
+    for blas in threadpool_info():
+        if blas["user_api"] == "blas":
+            kernel = blas.get("architecture", platform.machine())
+            print(
+                f"{blas['internal_api']} {blas['version']}, {kernel}, {blas['num_threads']} threads"
+            )
+    for name in options.parts or by_name:
+        print(f"\n== {name}: {by_name[name].__doc__}", flush=True)
+        by_name[name]()
+
+
+def seconds(call: Callable[[], Any]) -> float:
+    time.sleep(_SETTLE_SECONDS)
+    start = time.perf_counter()
+    call()
+    return time.perf_counter() - start
+
+
+def race(calls: dict[str, Callable[[], Any]]) -> dict[str, float]:
+    """The median time of each call. They take turns, and quick ones take more."""
+    times: dict[str, list[float]] = {name: [] for name in calls}
+    rounds = 0
+    while rounds < options.rounds or (rounds < 11 and sum(map(sum, times.values())) < 5):
+        for name, call in calls.items():
+            times[name].append(seconds(call))
+        rounds += 1
+    return {name: statistics.median(values) for name, values in times.items()}
+
+
+def report(title: str, times: dict[str, float], ours: str = "ours") -> None:
+    """Print our time, and each peer's as a multiple of it."""
+    ratios = {name: value / times[ours] for name, value in times.items() if name != ours}
+    peers = "; ".join(f"{name} {ratio:.2f}x" for name, ratio in ratios.items())
+    print(f"{title:<34} {times[ours]:9.4f} s | {peers}", flush=True)
+    if options.record:
+        with options.record.open("a") as file:
+            file.write(json.dumps({"title": title, "ratios": ratios}) + "\n")
+
+
+def _resident(field: str) -> int:
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return 1024 * int(next(line for line in lines if line.startswith(field)).split()[1])
+
+
+def _measured(prepare: Callable[..., Callable[[], Any]], *arguments: Any) -> tuple[float, int]:
+    call = prepare(*arguments)
+    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+    before = _resident("VmRSS")
+    return seconds(call), _resident("VmHWM") - before
+
+
+def in_new_process(prepare: Callable[..., Callable[[], Any]], *arguments: Any) -> tuple[float, int]:
+    """The time of the call that `prepare` returns, and its peak bytes beyond the input.
+
+    Peak memory is read from /proc, so this needs Linux.
+    """
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_measured, prepare, *arguments).result()
+
+
+def gaussian(m: int, n: int, dtype: Any = np.float64, seed: int = 0) -> np.ndarray:
+    parts = 2 if np.dtype(dtype).kind == "c" else 1
+    return (
+        np.random.default_rng(seed)
+        .standard_normal((m, n * parts), np.finfo(dtype).dtype)
+        .view(dtype)
+    )

@@ -1,0 +1,151 @@
+"""Low-rank approximation against scikit-learn, PyTorch and SciPy. All form U, S and Vh."""
+
+import functools
+import importlib.util
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+from sklearn.utils.extmath import randomized_svd
+
+import randqlp
+from randqlp._support import figures
+
+import harness
+from harness import gaussian, options, race, report
+
+RANK = 100
+SPECTRUM = 1 / np.arange(1, 4001)
+OPTIMUM = float(np.linalg.norm(SPECTRUM[RANK:]))
+
+
+@functools.cache
+def dense_matrix() -> np.ndarray:
+    U, V = (randqlp.qlp(gaussian(rows, 4000, seed=rows)).Q for rows in (10_000, 4000))
+    return (U * SPECTRUM) @ V.T
+
+
+def sparse_matrix(rows: int) -> Any:
+    rng = np.random.default_rng(0)
+    A = scipy.sparse.random_array((rows, 20_000), density=1e-3, rng=rng, data_sampler=rng.normal)
+    return (A @ scipy.sparse.diags_array(np.arange(1, 20_001) ** -0.5)).tocsr()
+
+
+def error(A: Any, factors: Any) -> float:
+    """The Frobenius error, from the factors alone, for orthonormal U and Vh."""
+    U, S, Vh = factors
+    entries = A.data if scipy.sparse.issparse(A) else A
+    return math.sqrt(np.vdot(entries, entries) - 2 * np.sum((U * S) * (A @ Vh.T)) + S @ S)
+
+
+def against_scikit_learn(title: str, A: Any, k: int) -> None:
+    calls = {
+        "ours": lambda: randqlp.svd(A, rank=k),
+        "randomized_svd": lambda: randomized_svd(A, k, random_state=0),
+    }
+    report(title, race(calls))
+    ours, theirs = (error(A, call()) for call in calls.values())
+    print(f"our error over theirs: {100 * (ours / theirs - 1):+.3f}%")
+
+
+def dense() -> None:
+    """10000 x 4000 with singular values 1/i, at default settings."""
+    A = dense_matrix()
+    against_scikit_learn("rank 100, dense 10000 x 4000", A, RANK)
+    tol = 1.001 * OPTIMUM / float(np.linalg.norm(SPECTRUM))
+    calls = {"ours": lambda: randqlp.svd(A, rank=RANK), "tol=": lambda: randqlp.svd(A, tol=tol)}
+    report("rank= against tol=", race(calls))
+    print(f"tol={tol:.4f} gave rank {len(calls['tol=']().S)}")
+
+
+def sparse() -> None:
+    """200000 x 20000, density 1e-3, column j scaled by j^-0.5, at default settings."""
+    against_scikit_learn("rank 50, sparse 200000 x 20000", sparse_matrix(200_000), 50)
+
+
+def _torch(A: np.ndarray, extra: int, iterations: int) -> Any:
+    import torch
+
+    torch.manual_seed(0)
+    U, S, V = torch.svd_lowrank(torch.from_numpy(A), q=RANK + extra, niter=iterations)
+    return U[:, :RANK].numpy(), S[:RANK].numpy(), V[:, :RANK].numpy().T
+
+
+def frontier() -> None:
+    """Error against time on the dense matrix, over each method's settings."""
+    A = dense_matrix()
+    calls: dict[str, Callable[[], Any]] = {}
+    for extra, q in (
+        (0, 0),
+        (10, 0),
+        (30, 0),
+        (60, 0),
+        (100, 0),
+        (30, 1),
+        (60, 1),
+        (100, 1),
+        (40, 2),
+        (60, 2),
+    ):
+        settings = {"rank": RANK, "oversample": extra, "power_iterations": q}
+        calls[f"randqlp.svd|{extra}, {q}"] = functools.partial(randqlp.svd, A, **settings)
+    if importlib.util.find_spec("torch"):
+        for extra, q in (
+            (0, 0),
+            (60, 0),
+            (0, 1),
+            (30, 1),
+            (60, 1),
+            (100, 1),
+            (30, 2),
+            (60, 2),
+            (100, 2),
+            (60, 3),
+        ):
+            calls[f"torch.svd_lowrank|{extra}, {q}"] = functools.partial(_torch, A, extra, q)
+    for solver in ("arpack", "propack"):
+        svds = functools.partial(scipy.sparse.linalg.svds, A, RANK, tol=0.1, solver=solver, rng=0)
+        calls[f"scipy svds|{solver}"] = svds
+    figure, (ax,) = figures.new(1, 1, "Rank 100 of 10000 x 4000, singular values 1/i")
+    points: dict[str, list[tuple[float, float]]] = {}
+    for name, seconds in race(calls).items():
+        excess = 100 * (error(A, calls[name]()) / OPTIMUM - 1)
+        print(f"{name:<28} {seconds:6.2f} s  {excess:9.4f}% above the optimum")
+        points.setdefault(name.partition("|")[0], []).append((seconds, max(excess, 1e-3)))
+    for method, pairs in points.items():
+        best = [p for p in sorted(pairs) if not any(q[0] < p[0] and q[1] <= p[1] for q in pairs)]
+        (line,) = ax.loglog(*zip(*best, strict=True), label=method)
+        ax.scatter(*zip(*pairs, strict=True), s=16, color=line.get_color())
+    ax.set(xlabel="seconds", ylabel="% above the optimal error (0.001 or less at the foot)")
+    ax.yaxis.label.set_fontsize(8)
+    ax.set_xticks([0.5, 1, 2, 5, 10], labels=["0.5", "1", "2", "5", "10"])
+    ax.tick_params(axis="x", which="minor", labelbottom=False)
+    ax.grid(alpha=0.3)
+    ax.legend()
+    figures.save(figure, options.plot)
+
+
+def _prepared(kind: str, rows: int) -> Callable[[], Any]:
+    A = sparse_matrix(rows) if kind == "sparse" else gaussian(rows, 2000) / np.arange(1, 2001)
+    randqlp.svd(A[:2000], rank=50)
+    return lambda: randqlp.svd(A, rank=50)
+
+
+def rows() -> None:
+    """Ten times the rows, at rank 50: time, and peak memory beyond the input."""
+    for kind, few in ("dense", 20_000), ("sparse", 200_000):
+        small, large = (harness.in_new_process(_prepared, kind, count) for count in (few, 10 * few))
+        print(
+            f"{kind}, {few} to {10 * few} rows: {small[0]:.2f} to {large[0]:.2f} s "
+            f"({large[0] / small[0]:.1f}x), {small[1] / 1e6:.0f} to {large[1] / 1e6:.0f} MB "
+            f"({large[1] / small[1]:.1f}x)"
+        )
+
+
+if __name__ == "__main__":
+    harness.main(
+        __doc__, [dense, sparse, frontier, rows], plot={"default": "error_against_time.png"}
+    )

@@ -1,0 +1,34 @@
+"""Reading a CSV file, against numpy.loadtxt."""
+
+import functools
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from randqlp.io import read_matrix
+
+import harness
+
+
+def _prepared(path: Path) -> Callable[[], Any]:
+    return functools.partial(read_matrix, path)
+
+
+def clean() -> None:
+    """Clean files of 100 MB."""
+    for columns, cell, width in (100, "%.18e", 25.5), (5, "%.4f", 7.5), (50_000, "%.6f", 9.5):
+        A = harness.gaussian(int(1e8 / width / columns), columns)
+        with tempfile.TemporaryDirectory() as folder:
+            np.savetxt(path := Path(folder, "a.csv"), A, cell, ",")
+            loadtxt = functools.partial(np.loadtxt, path, delimiter=",")
+            title = f"{len(A)} x {columns}, {path.stat().st_size / 1e6:.0f} MB"
+            harness.report(title, harness.race({"ours": _prepared(path), "loadtxt": loadtxt}))
+            peak = harness.in_new_process(_prepared, path)[1]
+            print(f"peak memory: {peak / A.nbytes:.2f} x the matrix")
+
+
+if __name__ == "__main__":
+    harness.main(__doc__, [clean])
