@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from randqlp._kernels import householder, mixing, triangular
+from randqlp._kernels import householder, mixing, tiling, triangular
 
 from helpers import DTYPES, assert_orthonormal, assert_reconstructs, gaussian
 
@@ -27,13 +27,15 @@ def test_householder(tiny_blocks, shape, dtype):
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("n", [3, 5, 6, 7, 12, 13, 26])
-def test_a_triangular_step_leaves_the_lower_part_alone(tiny_blocks, n, dtype):
-    A = gaussian(n, n, dtype)
-    work = A.copy("F")
+@pytest.mark.parametrize("n", [3, 5, 6, 7, 12, 13, 26, 50])
+@pytest.mark.parametrize("span", [1, 2, 3, 100])
+def test_a_triangular_step(tiny_blocks, monkeypatch, n, dtype, span):
+    monkeypatch.setattr(tiling, "tiles_per_task", lambda tiles: span)
+    L = np.tril(gaussian(n, n, dtype))
+    work = L.copy("F")
     Q = formed(triangular.step(work), dtype)
-    assert_reconstructs(np.triu(A).conj().T, Q, np.triu(work), np.eye(n, dtype=dtype))
-    np.testing.assert_array_equal(np.tril(work, -1), np.tril(A, -1))
+    assert_reconstructs(L, Q, work.conj().T, np.eye(n, dtype=dtype))
+    assert not np.triu(work, 1).any()
 
 
 @pytest.mark.parametrize("n", [4, 64, 65, 97, 128, 211])

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
 
-from randqlp._support.types import NDArray
+from randqlp._support.types import DType, NDArray
 
 _PREFIXES = {
     np.dtype(np.float32): "s",
@@ -66,44 +66,56 @@ def _require(condition: bool, routine: str) -> None:
         raise ValueError(f"{routine} was given arrays whose shapes or layout do not fit it")
 
 
+def _leading_dimension(a: NDArray) -> int:
+    """The distance between the columns of `a`, or 0 if LAPACK cannot address it."""
+    (rows, columns), (down, across), size = a.shape, a.strides, a.itemsize
+    if not a.flags.aligned or (rows > 1 and down != size) or max(rows, columns) > MAX_DIMENSION:
+        return 0
+    if columns <= 1 or rows == 0:
+        return max(rows, 1)
+    return across // size if across % size == 0 and rows <= across // size <= MAX_DIMENSION else 0
+
+
 def is_column_major(a: NDArray) -> bool:
     """Whether LAPACK can address the matrix `a` where it lies."""
-    rows, columns = a.shape
-    down, across = a.strides
-    size = a.itemsize
-    return (
-        a.flags.aligned
-        and (rows <= 1 or down == size)
-        and (columns <= 1 or (across % size == 0 and rows <= across // size <= MAX_DIMENSION))
-    )
+    return _leading_dimension(a) > 0
 
 
-def _call(routine: str, written: tuple[NDArray, ...], *arguments: Any) -> int:
-    """Call a routine, and return its last integer argument, which in LAPACK is INFO.
+@functools.lru_cache(maxsize=4096)
+def _reference(integer: Any, value: int) -> Any:
+    """A pointer to an input integer. LAPACK only reads those, so calls can share them."""
+    _require(integer(value).value == value, "LAPACK")
+    return ctypes.byref(integer(value))
+
+
+def _call(routine: str, count: int, written: tuple[NDArray, ...], *arguments: Any) -> int:
+    """Call a routine that has `count` parameters, and return its INFO if it has one.
 
     A matrix stands for its address and its leading dimension, a vector for its address.
     """
     dtype = written[0].dtype
     _require(dtype in _PREFIXES and all(a.flags.writeable for a in written), routine)
-    values: list[Any] = []
+    function, integer = _bind(_PREFIXES[dtype] + routine, count)
+    info, values = integer(0), []
     for argument in arguments:
-        if not isinstance(argument, np.ndarray):
+        if type(argument) is int:
+            values.append(_reference(integer, argument))
+        elif type(argument) is bytes:
             values.append(argument)
-            continue
-        values.append(ctypes.c_void_p(argument.ctypes.data))
-        if argument.ndim == 2:
-            _require(argument.dtype == dtype and is_column_major(argument), routine)
-            rows, columns = argument.shape
-            values.append(max(argument.strides[1] // dtype.itemsize if columns > 1 else rows, 1))
-    function, integer = _bind(_PREFIXES[dtype] + routine, len(values))
-    _require(all(v <= MAX_DIMENSION for v in values if isinstance(v, int)), routine)
-    boxed = {i: integer(v) for i, v in enumerate(values) if isinstance(v, int)}
-    function(*[ctypes.byref(boxed[i]) if i in boxed else v for i, v in enumerate(values)])
-    return int(boxed[max(boxed)].value)
+        elif argument is _INFO:
+            values.append(ctypes.byref(info))
+        else:
+            values.append(argument.ctypes.data)
+            if argument.ndim == 2:
+                leading = _leading_dimension(argument)
+                _require(leading > 0 and argument.dtype == dtype, routine)
+                values.append(_reference(integer, leading))
+    function(*values)
+    return int(info.value)
 
 
 # The QR routines set INFO only for arguments that the checks below refuse.
-_INFO = 0
+_INFO = object()
 
 
 def _operation(a: NDArray, adjoint: bool) -> bytes:
@@ -114,46 +126,46 @@ def geqrt(a: NDArray, t: NDArray) -> None:
     """QR of a tall `a`: R above the diagonal, reflectors below, block factors in `t`."""
     (m, n), block = a.shape, t.shape[0]
     _require(m >= n == t.shape[1] and 1 <= block <= n, "geqrt")
-    _call("geqrt", (a, t), m, n, block, a, t, np.empty(block * n, a.dtype), _INFO)
+    _call("geqrt", 9, (a, t), m, n, block, a, t, np.empty(block * n, a.dtype), _INFO)
 
 
-def gemqrt(v: NDArray, t: NDArray, c: NDArray, adjoint: bool) -> None:
-    """Multiply `c` from the left by the Q that `geqrt` left in `v` and `t`."""
+def gemqrt(v: NDArray, t: NDArray, c: NDArray, adjoint: bool, *, left: bool = True) -> None:
+    """Multiply `c`, from the left or the right, by the Q that `geqrt` left in `v` and `t`."""
     (m, n), (block, k) = c.shape, t.shape
-    _require(v.shape == (m, k) and 1 <= block <= k <= m, "gemqrt")
-    work = np.empty(block * n, c.dtype)
-    _call("gemqrt", (c,), b"L", _operation(c, adjoint), m, n, k, block, v, t, c, work, _INFO)
+    _require(v.shape == (m if left else n, k) and 1 <= block <= k <= len(v), "gemqrt")
+    work = np.empty(block * (n if left else m), c.dtype)
+    how = b"L" if left else b"R", _operation(c, adjoint)
+    _call("gemqrt", 14, (c,), *how, m, n, k, block, v, t, c, work, _INFO)
 
 
 def tpqrt(r: NDArray, b: NDArray, t: NDArray) -> None:
     """QR of the triangle `r` stacked on `b`. The reflectors replace `b`."""
     (m, n), block = b.shape, t.shape[0]
     _require(r.shape == (n, n) and t.shape[1] == n and 1 <= block <= n, "tpqrt")
-    _call("tpqrt", (r, b, t), m, n, 0, block, r, b, t, np.empty(block * n, r.dtype), _INFO)
+    _call("tpqrt", 12, (r, b, t), m, n, 0, block, r, b, t, np.empty(block * n, r.dtype), _INFO)
 
 
 def tpmqrt(v: NDArray, t: NDArray, a: NDArray, b: NDArray, adjoint: bool) -> None:
-    """Multiply `a` stacked on `b` by the Q that `tpqrt` left in `v` and `t`."""
+    """Multiply `a` beside `b`, from the right, by the Q that `tpqrt` left in `v` and `t`."""
     (m, n), (block, k) = b.shape, t.shape
-    _require(v.shape == (m, k) and a.shape == (k, n) and 1 <= block <= k, "tpmqrt")
-    work = np.empty(block * n, b.dtype)
-    operation = _operation(b, adjoint)
-    _call("tpmqrt", (a, b), b"L", operation, m, n, k, 0, block, v, t, a, b, work, _INFO)
+    _require(v.shape == (n, k) and a.shape == (m, k) and 1 <= block <= k, "tpmqrt")
+    work = aligned(block * m, b.dtype, np.empty)
+    how = b"R", _operation(b, adjoint)
+    _call("tpmqrt", 17, (a, b), *how, m, n, k, 0, block, v, t, a, b, work, _INFO)
 
 
-def gemm(a: NDArray, b: NDArray, c: NDArray, alpha: float, beta: float, *, adjoint: bool) -> None:
-    """Set `c` to alpha op(a) b + beta c."""
-    (m, n), k = c.shape, b.shape[0]
-    _require(a.shape == ((k, m) if adjoint else (m, k)) and b.shape[1] == n, "gemm")
-    scale, keep = np.array([alpha], c.dtype), np.array([beta], c.dtype)
-    _call("gemm", (c,), _operation(c, adjoint), b"N", m, n, k, scale, a, b, keep, c)
+def aligned(size: int, dtype: DType, allocate: Callable[..., NDArray] = np.zeros) -> NDArray:
+    """A vector that starts on a cache line, for the kernels that do not pack their operands."""
+    raw = allocate(size * dtype.itemsize + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size * dtype.itemsize].view(dtype)
 
 
 def trsm(t: NDArray, b: NDArray, *, lower: bool) -> None:
     """Replace `b` by the solution x of the triangular system t x = b."""
     m, n = b.shape
     _require(t.shape == (m, m), "trsm")
-    _call("trsm", (b,), b"L", b"L" if lower else b"U", b"N", b"N", m, n, np.ones(1, b.dtype), t, b)
+    _call("trsm", 11, (b,), b"L", b"L" if lower else b"U", b"N", b"N", m, n, np.ones(1, b.dtype), t, b)
 
 
 def gesdd_values(a: NDArray) -> NDArray:
@@ -166,6 +178,6 @@ def gesdd_values(a: NDArray) -> NDArray:
         real_work = [np.empty(7 * s.size, s.dtype)] if a.dtype.kind == "c" else []
         integer_work = np.empty(8 * s.size, np.int64)
         spaces = work, len(work), *real_work, integer_work
-        if _call("gesdd", (a,), b"N", m, n, a, s, unused, unused, *spaces, _INFO):
+        if _call("gesdd", 14 + len(real_work), (a,), b"N", m, n, a, s, unused, unused, *spaces, _INFO):
             raise np.linalg.LinAlgError("The SVD did not converge.")
     return s

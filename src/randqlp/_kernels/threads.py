@@ -23,12 +23,15 @@ from randqlp._support import progress
 Key = TypeVar("Key", bound=Hashable)
 
 # Starting a thread and trading the GIL with it costs about this many flops.
-_FLOPS_PER_THREAD = 1e7
+_FLOPS_PER_THREAD = 1.5e7
+
+_AVX512 = ("skylakex", "cooperlake", "sapphirerapids")
 
 
 class _Library(NamedTuple):
     get_threads: Callable[[], int]
     set_threads: Callable[[int], None] | None
+    kernel: str
 
 
 def _setter(controller: Any) -> Callable[[int], None] | None:
@@ -44,13 +47,19 @@ def _setter(controller: Any) -> Callable[[int], None] | None:
 @functools.cache
 def _libraries() -> tuple[_Library, ...]:
     found = ThreadpoolController().select(user_api="blas").lib_controllers
-    return tuple(_Library(each.get_num_threads, _setter(each)) for each in found)
+    return tuple(_Library(each.get_num_threads, _setter(each), str(getattr(each, "architecture", ""))) for each in found)
 
 
+@functools.cache
 def controls_blas() -> bool:
     """Whether every BLAS in the process can be held at one thread."""
     libraries = _libraries()
     return bool(libraries) and all(each.set_threads for each in libraries)
+
+
+def has_small_kernels() -> bool:
+    """Whether the BLAS multiplies small real matrices without packing them first."""
+    return controls_blas() and all(each.kernel.lower() in _AVX512 for each in _libraries())
 
 
 class _Hold:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from randqlp._kernels import threads
+from randqlp._support.types import DType
 
 
 class Tiling(NamedTuple):
@@ -28,15 +29,23 @@ def dense(n: int) -> Tiling:
     return _shrunk(n, 256, 128)
 
 
-def triangular(n: int) -> Tiling:
+def triangular(n: int, dtype: DType) -> Tiling:
     """For the QR of a triangle. Tiles of b rows waste 1.5 b / n of the flops on zeros."""
-    if n < 600:
-        return Tiling(96, 16)
-    if n < 1500:
-        return _shrunk(n, 128, 32)
-    if n < 3000:
-        return _shrunk(n, 256, 32)
-    return _shrunk(n, 384, 64)
+    if dtype.kind == "f" and threads.has_small_kernels():
+        # Their products stay within the million multiply-adds that go unpacked.
+        return Tiling(144 if n < 1200 else 192, 24)
+    return Tiling(128, 32) if n < 1200 else Tiling(192, 48) if n < 2500 else Tiling(256, 64)
+
+
+def tiles_per_task(tiles: int) -> int:
+    """How many tiles' reflectors one task applies: fewer calls, or work for more threads."""
+    return max(1, tiles // max(threads.limit() - 1, 1))
+
+
+def folded_columns(columns: int, tile: int) -> list[slice]:
+    """Column blocks for a triangular step's Q, the last first, as in `applied_columns`."""
+    share = -(-columns // threads.limit())
+    return threads.spans(columns, min(tile, -(-share // 48) * 48))[::-1]
 
 
 def leaf_rows(n: int) -> int:

@@ -1,8 +1,11 @@
-"""One triangular step: R^H = Q R', for an upper triangular R, in 2/3 n^3 flops.
+"""One triangular step: L = Q R for a lower triangular L, in 2/3 n^3 flops. R^H replaces L.
 
-The rows of R^H are taken a block at a time. Each is folded into the triangle made from
-the blocks above it, and what is left of its diagonal tile is factored. Block i of those
-rows is block i of R's columns, which R' does not reach until then, so R' overwrites R.
+The rows of L are taken a block at a time. Each is folded into the triangle made from the
+blocks above it, and what is left of its diagonal tile is factored. R^H does not reach a
+block of rows until then, which is why it can take their place.
+
+All that the reflectors act on is held as its adjoint, and multiplied from the right. The
+long side of every product is then the contiguous one, which suits narrow panels.
 """
 
 from dataclasses import dataclass
@@ -28,75 +31,87 @@ class Folds:
     def apply(self, c: NDArray, *, adjoint: bool = False, first: int | None = None) -> None:
         def task(columns: slice) -> None:
             reach = self.size if first is None else first + columns.stop
-            order = range(len(self.blocks))
-            for i in order if adjoint else order[::-1]:
-                if adjoint:
-                    self._fold(i, c[:, columns], reach, adjoint)
-                self._finish(i, c[:, columns], reach, adjoint)
-                if not adjoint:
-                    self._fold(i, c[:, columns], reach, adjoint)
+            (ch,) = _carve([(columns.stop - columns.start, self.size)], c.dtype)
+            _adjoint_into(ch[:, :reach], c[:reach, columns])
+            steps = [(f, i) for i in range(len(self.blocks)) for f in (self._fold, self._finish)]
+            for f, i in steps if adjoint else steps[::-1]:
+                f(i, ch, reach, not adjoint)
+            _adjoint_into(c[:, columns], ch)
 
-        threads.each_span(task, tiling.applied_columns(c.shape[1]), flops=2 * self.size * c.size)
+        parts = tiling.folded_columns(c.shape[1], self.blocks[0].stop)
+        threads.each_span(task, parts, flops=2 * self.size * c.size)
 
-    def _fold(self, i: int, c: NDArray, reach: int, adjoint: bool) -> None:
+    def _fold(self, i: int, ch: NDArray, reach: int, adjoint: bool) -> None:
         # Reflector k joins row k to the block. Taken last first, those past `reach` find
         # both still zero.
         rows = self.blocks[i]
         if k := min(rows.start, reach):
-            lapack.tpmqrt(self.v[i][:, :k], self.t[i][:k, :k], c[:k], c[rows], adjoint)
+            lapack.tpmqrt(self.v[i][:, :k], self.t[i][:k, :k], ch[:, :k], ch[:, rows], adjoint)
 
-    def _finish(self, i: int, c: NDArray, reach: int, adjoint: bool) -> None:
+    def _finish(self, i: int, ch: NDArray, reach: int, adjoint: bool) -> None:
         rows = self.blocks[i]
         if rows.start < reach:
             v = self.v[i][:, rows]
-            lapack.gemqrt(v, self.t[i][: len(v), rows], c[rows], adjoint)
+            lapack.gemqrt(v, self.t[i][: len(v), rows], ch[:, rows], adjoint, left=False)
 
 
-def step(r: NDArray) -> Folds:
-    """Replace the upper triangle of `r` by that of the QR of its adjoint, and return Q.
-
-    What lies below the diagonal is neither used nor changed.
-    """
-    n = len(r)
-    tile, panel = tiling.triangular(n)
+def step(L: NDArray) -> Folds:
+    """Replace the column-major, lower triangular `L` by the R^H of its QR, and return Q."""
+    n = len(L)
+    tile, panel = tiling.triangular(n, L.dtype)
     blocks = threads.spans(n, tile)
-    v = _carve([(b.stop - b.start, b.stop) for b in blocks], r.dtype)
-    t = _carve([(panel, b.stop) for b in blocks], r.dtype)
-    upper = np.tri(min(tile, n), dtype=bool).T
+    v = _carve([(b.stop - b.start, b.stop) for b in blocks], L.dtype)
+    t = _carve([(panel, b.stop) for b in blocks], L.dtype)
+    triangles: dict[int, NDArray] = {}  # R's diagonal tiles, which LAPACK wants as they are
+    span = tiling.tiles_per_task(len(blocks))
 
     def task(key: tuple[int, int, int]) -> None:
-        """In row block i, apply the reflectors of tile k to tile j, or find them if k is j."""
+        """In row block i, apply a span of tiles' reflectors to tile j; then find its own."""
         i, j, k = key
-        rows, columns, pivots = blocks[i], blocks[j], blocks[k]
-        b = v[i][:, columns]
-        mask = upper[: len(b), : len(b)]
-        if k == 0 and j < i:
-            np.conjugate(r[columns, rows].T, out=b)
-            r[columns, rows] = 0
-        elif k == 0:
-            np.conjugate(r[rows, rows].T, out=b, where=mask.T)
-
+        rows, columns = blocks[i], blocks[j]
+        tile = v[i][:, columns]
+        pending = tile.T.reshape(tile.shape).T  # the same memory, shaped for the adjoint
+        if k == 0:
+            _adjoint_into(pending, L[rows, columns])
+            L[rows, columns] = 0
         if k < j:
-            lapack.tpmqrt(v[i][:, pivots], t[i][:, pivots], r[pivots, columns], b, adjoint=True)
-        elif j < i:
-            lapack.tpqrt(r[columns, columns], b, t[i][:, columns])
+            pivots = slice(blocks[k].start, blocks[min(k + span, j)].start)
+            lapack.tpmqrt(v[i][:, pivots], t[i][:, pivots], L[columns, pivots], pending, False)
+        if k + span <= j:
+            return
+        _adjoint_into(tile, pending.copy("F"))
+        if j < i:
+            lapack.tpqrt(triangles[j], tile, t[i][:, columns])
         else:
-            lapack.geqrt(b, t[i][: len(b), rows])
-            np.copyto(r[rows, rows], b, where=mask)
+            lapack.geqrt(tile, t[i][: len(tile), rows])
+            triangles[j] = np.tril(tile.T).T
+        if i == len(blocks) - 1:
+            _adjoint_into(L[columns, columns], triangles[j])
 
-    keys = [(i, j, k) for i in range(len(blocks)) for j in range(i + 1) for k in range(j + 1)]
-    threads.run(task, keys, flops=n**3 * 2 / 3, needs=_needs)
+    def needs(key: tuple[int, int, int]) -> list[tuple[int, int, int]]:
+        i, j, k = key
+        last = min(k + span, j) - 1  # the last tile whose reflectors are applied
+        return [(i, j, k - span), (i - 1, j, k), (i, last, last // span * span)]
+
+    count = len(blocks)
+    keys = [(i, j, k) for i in range(count) for j in range(i + 1) for k in range(0, j + 1, span)]
+    # Tiles on one antidiagonal are independent, so that order leaves no thread waiting.
+    keys.sort(key=lambda key: key[0] + key[1])
+    threads.run(task, keys, flops=n**3 * 2 / 3, needs=needs)
     return Folds(blocks, v, t)
 
 
-def _needs(key: tuple[int, int, int]) -> list[tuple[int, int, int]]:
-    i, j, k = key
-    same_tile, tile_above = (i, j, k - 1), (i - 1, j, k)
-    return [same_tile, tile_above] if k == j else [same_tile, tile_above, (i, k, k)]
+def _adjoint_into(target: NDArray, source: NDArray) -> None:
+    for rows in threads.spans(len(target), 256):
+        target[rows] = source[:, rows].T
+    if target.dtype.kind == "c":
+        np.conjugate(target, out=target)
 
 
 def _carve(shapes: list[tuple[int, int]], dtype: DType) -> list[NDArray]:
     """Zeroed column-major arrays from one allocation, which is large enough for huge pages."""
-    ends = np.cumsum([rows * columns for rows, columns in shapes])
-    pieces = np.split(np.zeros(ends[-1], dtype), ends[:-1])
-    return [piece.reshape(shape, order="F") for piece, shape in zip(pieces, shapes, strict=True)]
+    memory, start, pieces = lapack.aligned(sum(m * n for m, n in shapes), dtype), 0, []
+    for m, n in shapes:
+        pieces.append(memory[start : start + m * n].reshape((m, n), order="F"))
+        start += m * n
+    return pieces

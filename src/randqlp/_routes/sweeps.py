@@ -21,6 +21,9 @@ from randqlp._support.types import DType, NDArray
 # this spread in A's column norms, the sort is not worth its pass over the matrix.
 _SPREAD_WORTH_SORTING = 16.0
 
+# Columns of L in one task of a copy. A square of this side stays in cache.
+_BAND = 128
+
 
 class Swept(NamedTuple):
     """A = Q L P^H. For tall A, `reduction` is its QR, with R in an upper triangle."""
@@ -63,19 +66,20 @@ def factor(
 
         progress.step("QR")
         right.append(householder.factor(Y))
-        R = Y[:r]
+        progress.step("copies and signs")
+        L = _adjoint_of_triangle(Y[:r])
         # Each step's reflectors take the signs as they fall. The signs that would have
         # made every diagonal positive multiply up, and are put on Q and P at the end.
-        p_signs = diagonal_signs(R)
+        p_signs = diagonal_signs(L)
         for _ in range(power_iterations + 1):
             progress.step("triangular steps")
-            left.append(triangular.step(R))
-            q_signs = p_signs * diagonal_signs(R)
+            left.append(triangular.step(L))
+            q_signs = p_signs * diagonal_signs(L)
             progress.step("triangular steps")
-            right.append(triangular.step(R))
-            p_signs = q_signs * diagonal_signs(R)
-        progress.step("copying L")
-        L = _signed_adjoint(R, q_signs, p_signs)
+            right.append(triangular.step(L))
+            p_signs = q_signs * diagonal_signs(L)
+        progress.step("copies and signs")
+        _apply_signs(L, q_signs, p_signs)
     if exponent:
         arrays.times_power_of_two(L, exponent)
         reduction = None  # its R shares an array with reflectors, and is left scaled
@@ -147,19 +151,28 @@ def _sketch(
     return Y
 
 
-def _signed_adjoint(R: NDArray, q_signs: NDArray, p_signs: NDArray) -> NDArray:
-    """L = diag(q_signs) R^H diag(p_signs). It is row-major, so nothing is transposed."""
-    r = len(R)
-    L = np.zeros((r, r), R.dtype)
+def _adjoint_of_triangle(packed: NDArray) -> NDArray:
+    """R^H, from the upper triangle of `packed`, as a new column-major array."""
+    r = len(packed)
+    L = lapack.aligned(r * r, packed.dtype).reshape((r, r), order="F")
 
-    def task(rows: slice) -> None:
-        part = L[rows, : rows.stop]
-        np.multiply(R[: rows.stop, rows].T, p_signs[: rows.stop], out=part)
-        part *= q_signs[rows, None]
-        if part.dtype.kind == "c":
-            np.conjugate(part, out=part)
-        L[rows, rows] = np.tril(L[rows, rows])
+    def task(columns: slice) -> None:
+        for rows in threads.spans(r, _BAND, columns.start):
+            tile = packed[columns, rows].T.conj()
+            L[rows, columns] = np.tril(tile) if rows == columns else tile
 
-    threads.each_span(task, threads.spans(r, 64), flops=arrays.FLOPS_PER_COPY * r * r, blas=False)
-    np.fill_diagonal(L, np.abs(L.diagonal()))  # clears the sign of a zero
+    threads.each_span(task, threads.spans(r, _BAND), flops=arrays.FLOPS_PER_COPY * r * r, blas=False)
     return L
+
+
+def _apply_signs(L: NDArray, q_signs: NDArray, p_signs: NDArray) -> None:
+    """Replace L by diag(q_signs) L diag(p_signs)."""
+
+    def task(columns: slice) -> None:
+        part = L[columns.start :, columns]
+        part *= q_signs[columns.start :, None]
+        part *= p_signs[columns]
+        L[columns, columns] += 0  # clears the sign of a zero
+
+    parts = threads.spans(len(L), _BAND)
+    threads.each_span(task, parts, flops=arrays.FLOPS_PER_COPY * L.size, blas=False)
