@@ -27,7 +27,7 @@ def tiny_blocks(monkeypatch):
     monkeypatch.setattr(tiling, "triangular", lambda n, dtype: tiling.Tiling(6, 3))
     monkeypatch.setattr(tiling, "leaf_rows", lambda n: 2 * n + 1)
     monkeypatch.setattr(tiling, "applied_columns", lambda n: threads.spans(n, 5)[::-1])
-    monkeypatch.setattr(mixing, "_HAAR_SIZE", 8)
+    monkeypatch.setattr(mixing, "_GROUP", 4)
     monkeypatch.setattr(threads, "_FLOPS_PER_THREAD", 1)
     monkeypatch.setattr(threads, "limit", lambda blas=True: 3)
 

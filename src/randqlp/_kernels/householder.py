@@ -28,6 +28,7 @@ class Reflectors:
             for block in blocks if adjoint else blocks[::-1]:
                 skipped = 0 if first is None else block.start - first
                 part = c[block.start :, max(columns.start, skipped) : columns.stop]
+                threads.checkpoint()
                 if part.size:
                     v = self.v[block.start :, block]
                     lapack.gemqrt(v, _factors(self.t, block), part, adjoint)

@@ -165,7 +165,9 @@ def trsm(t: NDArray, b: NDArray, *, lower: bool) -> None:
     """Replace `b` by the solution x of the triangular system t x = b."""
     m, n = b.shape
     _require(t.shape == (m, m), "trsm")
-    _call("trsm", 11, (b,), b"L", b"L" if lower else b"U", b"N", b"N", m, n, np.ones(1, b.dtype), t, b)
+    _call(
+        "trsm", 11, (b,), b"L", b"L" if lower else b"U", b"N", b"N", m, n, np.ones(1, b.dtype), t, b
+    )
 
 
 def gesdd_values(a: NDArray) -> NDArray:
@@ -178,6 +180,8 @@ def gesdd_values(a: NDArray) -> NDArray:
         real_work = [np.empty(7 * s.size, s.dtype)] if a.dtype.kind == "c" else []
         integer_work = np.empty(8 * s.size, np.int64)
         spaces = work, len(work), *real_work, integer_work
-        if _call("gesdd", 14 + len(real_work), (a,), b"N", m, n, a, s, unused, unused, *spaces, _INFO):
+        if _call(
+            "gesdd", 14 + len(real_work), (a,), b"N", m, n, a, s, unused, unused, *spaces, _INFO
+        ):
             raise np.linalg.LinAlgError("The SVD did not converge.")
     return s

@@ -1,21 +1,35 @@
-"""The random orthogonal Omega of the tuned route, and signed permutations."""
+"""The random orthogonal Omega of the tuned route, and signed permutations.
 
+Omega^H is a few rounds of: permute the rows at random, flip signs at random, and turn each
+group of rows by a small Haar matrix. That costs n^2 log n, as rounds of a DCT would, but
+it runs in GEMM, and as fast at a prime size as at any other.
+"""
+
+import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
 
-from randqlp._kernels import threads
+from randqlp._kernels import arrays, threads
 from randqlp._support.types import DType, NDArray
 
-# Up to this size Omega is a Haar matrix: a few random signs can miss a direction.
-_HAAR_SIZE = 64
+# Rows in a group. With fewer than two groups' worth, Omega is one Haar matrix.
+_GROUP = 32
 
-# A block of columns is mixed while it is in the level-2 cache.
+# Rounds are added until each entry of Omega is a sum over this many paths. From about ten,
+# low-rank errors on diagonal matrices are those of a Gaussian Omega.
+_PATHS = 16
+
+# A block of columns is mixed while it is in cache. It is wide enough to load whole lines.
 _BLOCK_BYTES = 2**19
+_LEAST_COLUMNS = 32
 
-# What mixing one entry costs, in the flops that a GEMM does in that time.
-_FLOPS_PER_ENTRY = 500
+
+def _cached_columns(c: NDArray) -> list[slice]:
+    rows, columns = c.shape
+    width = _BLOCK_BYTES // max(rows * c.itemsize, 1)
+    return threads.spans(columns, max(width // _LEAST_COLUMNS, 1) * _LEAST_COLUMNS)
 
 
 @dataclass(frozen=True)
@@ -29,97 +43,87 @@ class Shuffle:
     def size(self) -> int:
         return len(self.order)
 
-    def gather(self, c: NDArray) -> NDArray:
-        """S^H c, as a new array."""
-        result = c[self.order]
-        result *= self.signs[:, None]
-        return result
-
-    def scatter(self, c: NDArray) -> NDArray:
-        """S c, as a new array."""
-        result = np.empty(c.shape, c.dtype)
-        result[self.order] = c * self.signs[:, None]
-        return result
-
     def apply(self, c: NDArray, *, adjoint: bool = False, first: int | None = None) -> None:
-        def task(columns: slice) -> None:
-            c[:, columns] = (self.gather if adjoint else self.scatter)(c[:, columns])
+        order = self.order if adjoint else np.argsort(self.order)
+        signs = self.signs if adjoint else self.signs[order]
 
-        threads.each_span(task, _cached_columns(c), flops=100 * c.size, blas=False)
+        def task(columns: slice) -> None:
+            part = c.T[columns]
+            np.multiply(part.take(order, axis=1), signs, out=part)
+
+        threads.each_span(
+            task, _cached_columns(c), flops=arrays.FLOPS_PER_COPY * c.size, blas=False
+        )
+
+
+class _Round(NamedTuple):
+    order: NDArray
+    inverse: NDArray
+    turns: NDArray  #: a matrix for each group but the last
+    last: NDArray  #: the last group also takes the rows that are left over
+
+    def turn(self, source: NDArray, target: NDArray, *, back: bool) -> None:
+        """Multiply each group of rows by its matrix, or by the transpose."""
+        turns, last = (self.turns.mT, self.last.T) if back else (self.turns, self.last)
+        source, target = source.view(last.dtype), target.view(last.dtype)
+        split, shape = len(source) - len(last), (*turns.shape[:2], source.shape[1])
+        np.matmul(turns, source[:split].reshape(shape), out=target[:split].reshape(shape))
+        np.matmul(last, source[split:], out=target[split:])
 
 
 @dataclass(frozen=True)
 class Mixer:
-    """Omega^H is rounds of a `Shuffle` and an orthonormal DCT of the first `length` rows.
-
-    At tiny sizes there are no rounds, and Omega is `haar`.
-    """
+    """Omega, as a transform."""
 
     size: int
-    length: int
-    rounds: list[Shuffle]
-    haar: NDArray | None
+    rounds: list[_Round]
 
     def apply(self, c: NDArray, *, adjoint: bool = False, first: int | None = None) -> None:
         def task(columns: slice) -> None:
-            c[:, columns] = (self._mix if adjoint else self._unmix)(c[:, columns])
+            c[:, columns] = self._mixed(c[:, columns], c.dtype, adjoint)
 
-        threads.each_span(task, _cached_columns(c), flops=_FLOPS_PER_ENTRY * c.size, blas=False)
+        threads.each_span(task, _cached_columns(c), flops=self._flops(c))
 
     def sketch(self, a: NDArray, y: NDArray) -> None:
         """Set `y` to A^H Omega. It may share its memory with the transpose of `a`."""
 
         def task(columns: slice) -> None:
-            np.conjugate(self._mix(a[:, columns].astype(y.dtype, copy=False)), out=y.T[:, columns])
+            y.T[:, columns] = self._mixed(a[:, columns], y.dtype, adjoint=True).conj()
 
-        threads.each_span(task, _cached_columns(y.T), flops=_FLOPS_PER_ENTRY * y.size, blas=False)
+        threads.each_span(task, _cached_columns(y.T), flops=self._flops(y))
 
-    def _mix(self, block: NDArray) -> NDArray:
-        if self.haar is not None:
-            return self.haar.T @ block
-        for shuffle in self.rounds:
-            block = np.ascontiguousarray(shuffle.gather(block))
-            self._transform(block, kind=2)
+    def _mixed(self, block: NDArray, dtype: DType, adjoint: bool) -> NDArray:
+        block = np.array(block, dtype, order="C")
+        spare = np.empty_like(block)
+        # "clip" spares NumPy a buffer, and the indices are in range.
+        for each in self.rounds if adjoint else self.rounds[::-1]:
+            if adjoint:
+                each.turn(block.take(each.order, 0, spare, "clip"), block, back=False)
+            else:
+                each.turn(block, spare, back=True)
+                spare.take(each.inverse, 0, block, "clip")
         return block
 
-    def _unmix(self, block: NDArray) -> NDArray:
-        if self.haar is not None:
-            return self.haar @ block
-        block = np.array(block, order="C")
-        for shuffle in self.rounds[::-1]:
-            self._transform(block, kind=3)
-            block = shuffle.scatter(block)
-        return block
-
-    def _transform(self, block: NDArray, kind: int) -> None:
-        part = block[: self.length].view(block.real.dtype)
-        result = scipy.fft.dct(part, kind, axis=0, norm="ortho", overwrite_x=True, workers=1)
-        if not np.may_share_memory(result, part):
-            part[...] = result
+    def _flops(self, c: NDArray) -> int:
+        return c.size * (len(self.rounds) + 1) * (2 * _GROUP + arrays.FLOPS_PER_COPY)
 
 
-def _cached_columns(c: NDArray) -> list[slice]:
-    rows, columns = c.shape
-    width = _BLOCK_BYTES // max(rows * c.itemsize, 1)
-    return threads.spans(columns, max(width // 16, 1) * 16)
+def _haar(size: int, rng: np.random.Generator) -> NDArray:
+    q, r = np.linalg.qr(rng.standard_normal((size, size)))
+    return q * np.copysign(1, r.diagonal())
 
 
 def draw(size: int, dtype: DType, rng: np.random.Generator) -> Mixer:
     """A random real orthogonal matrix, for operands of type `dtype`."""
-    real = np.empty(0, dtype).real.dtype
-    if size <= _HAAR_SIZE:
-        q, r = np.linalg.qr(rng.standard_normal((size, size)))
-        return Mixer(size, 0, [], (q * np.copysign(1, r.diagonal())).astype(real))
-
-    # A DCT of prime length is several times slower, so a few rows sit each round out. No
-    # row sits out twice, and a third round gives every row the two that it needs.
-    length = scipy.fft.prev_fast_len(size, real=True)
+    real, groups = np.empty(0, dtype).real.dtype, max(size // _GROUP - 1, 0)
+    count = max(math.ceil(math.log(_PATHS * size, _GROUP)), 3) if groups else 1
+    with threads.serial_blas():
+        shared = _haar(_GROUP if groups else 0, rng).astype(real)
+        last = _haar(size - groups * _GROUP, rng).astype(real)
     rounds = []
-    fresh = np.ones(size, bool)
-    for _ in range(2 if length == size else 3):
-        order = rng.permutation(size)
-        resting = np.flatnonzero(fresh[order])[: size - length]
-        order = np.concatenate([np.delete(order, resting), order[resting]])
-        fresh = np.arange(size) < length
-        rounds.append(Shuffle(order, rng.choice([-1.0, 1.0], size).astype(real)))
-    return Mixer(size, length, rounds, None)
+    for _ in range(count):
+        order, signs = rng.permutation(size), np.where(rng.random(size) < 0.5, -1, 1).astype(real)
+        head, tail = np.split(signs, [groups * _GROUP])
+        turns = shared * head.reshape(groups, 1, len(shared))
+        rounds.append(_Round(order, np.argsort(order), turns, last * tail))
+    return Mixer(size, rounds)

@@ -47,7 +47,10 @@ def _setter(controller: Any) -> Callable[[int], None] | None:
 @functools.cache
 def _libraries() -> tuple[_Library, ...]:
     found = ThreadpoolController().select(user_api="blas").lib_controllers
-    return tuple(_Library(each.get_num_threads, _setter(each), str(getattr(each, "architecture", ""))) for each in found)
+    return tuple(
+        _Library(each.get_num_threads, _setter(each), str(getattr(each, "architecture", "")))
+        for each in found
+    )
 
 
 @functools.cache
@@ -170,12 +173,15 @@ class _Graph(Generic[Key]):
     def work(self, task: Callable[[Key], None]) -> None:
         try:
             with alone():
+                _inside.graph = self
                 while (i := self._next()) is not None:
                     task(self.keys[i])
                     self._finish(i)
                     progress.advance(1 - self.left / len(self.keys))
         except BaseException as error:  # Ctrl-C too: the other threads must stop
             self.stop(error)
+        finally:
+            _inside.graph = None
 
     def stop(self, error: BaseException) -> None:
         with self.changed:
@@ -236,6 +242,12 @@ def run(
             helper.join()
     if graph.error is not None:
         raise graph.error
+
+
+def checkpoint() -> None:
+    """End a long task early if its run has failed, or was interrupted."""
+    if (graph := getattr(_inside, "graph", None)) is not None and graph.error is not None:
+        raise InterruptedError
 
 
 def each_span(

@@ -23,10 +23,10 @@ def _shrunk(n: int, tile: int, panel: int) -> Tiling:
 def dense(n: int) -> Tiling:
     """For a QR with n columns. Wide panels speed the updates up but are slow themselves."""
     if n < 600:
-        return Tiling(96, 32)
+        return Tiling(160, 32)
     if n < 1500:
         return _shrunk(n, 128, 64)
-    return _shrunk(n, 256, 128)
+    return _shrunk(n, 256, 128 if n < 3000 else 256)
 
 
 def triangular(n: int, dtype: DType) -> Tiling:
@@ -54,7 +54,7 @@ def leaf_rows(n: int) -> int:
 
 
 def applied_columns(columns: int) -> list[slice]:
-    """Column blocks to apply reflectors to, the last first: on the identity it costs most."""
+    """Equal column blocks to apply reflectors to, the last first: it can cost the most."""
     count = threads.limit()
     rounds = -(-columns // (_APPLIED_WIDTH * count))
     pieces = min(rounds * count, max(columns // _LEAST_APPLIED_WIDTH, 1))
@@ -63,5 +63,5 @@ def applied_columns(columns: int) -> list[slice]:
 
 # The reflectors are packed again for each block of columns: below the first width that
 # starts to show, and below the second it outweighs a further thread.
-_APPLIED_WIDTH = 384
+_APPLIED_WIDTH = 1024
 _LEAST_APPLIED_WIDTH = 24

@@ -35,6 +35,7 @@ class Folds:
             _adjoint_into(ch[:, :reach], c[:reach, columns])
             steps = [(f, i) for i in range(len(self.blocks)) for f in (self._fold, self._finish)]
             for f, i in steps if adjoint else steps[::-1]:
+                threads.checkpoint()
                 f(i, ch, reach, not adjoint)
             _adjoint_into(c[:, columns], ch)
 

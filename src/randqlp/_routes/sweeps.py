@@ -161,7 +161,9 @@ def _adjoint_of_triangle(packed: NDArray) -> NDArray:
             tile = packed[columns, rows].T.conj()
             L[rows, columns] = np.tril(tile) if rows == columns else tile
 
-    threads.each_span(task, threads.spans(r, _BAND), flops=arrays.FLOPS_PER_COPY * r * r, blas=False)
+    threads.each_span(
+        task, threads.spans(r, _BAND), flops=arrays.FLOPS_PER_COPY * r * r, blas=False
+    )
     return L
 
 
