@@ -90,7 +90,7 @@ def factor(a: NDArray) -> Transform:
 
 def _factor_blocked(a: NDArray) -> Reflectors:
     m, n = a.shape
-    tile, panel = tiling.dense(n)
+    tile, panel, _ = tiling.dense(n)
     t = np.zeros((panel, n), a.dtype, order="F")
     blocks = threads.spans(n, tile)
 
@@ -107,7 +107,7 @@ def _factor_blocked(a: NDArray) -> Reflectors:
     # Each block is factored as soon as it is up to date, ahead of the other updates.
     keys = [(k, j) for j in range(len(blocks)) for k in range(j + 1)]
     keys.sort(key=lambda key: (key[0] - (key[0] == key[1]), key[1]))
-    threads.run(task, keys, flops=2 * m * n * n, needs=_needs)
+    threads.run(task, keys, flops=2 * m * n * n, needs=_needs, breadth=len(blocks) - 1)
     return Reflectors(a, t)
 
 

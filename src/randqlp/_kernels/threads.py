@@ -213,13 +213,15 @@ def run(
     flops: float,
     needs: Callable[[Key], Iterable[Key]] | None = None,
     blas: bool = True,
+    breadth: int | None = None,
 ) -> None:
     """Call `task` on every key, each after the keys that it `needs`.
 
     `keys` is in an order that would be right for one thread. `flops` is the rough cost of
-    it all, and `blas` says whether the tasks call the BLAS.
+    it all, `blas` says whether the tasks call the BLAS, and `breadth` is how many of them
+    can usefully run at once.
     """
-    count = min(len(keys), int(flops / _FLOPS_PER_THREAD))
+    count = min(len(keys) if breadth is None else breadth, int(flops / _FLOPS_PER_THREAD))
     if count > 1:
         count = min(count, limit(blas=blas))
     with serial_blas():

@@ -9,6 +9,7 @@ from randqlp._support.types import DType
 class Tiling(NamedTuple):
     tile: int  #: rows or columns in one task; a multiple of `panel`
     panel: int  #: reflectors in one compact WY block
+    width: int = 0  #: in a triangular step, the most columns to apply them to at once
 
 
 def _shrunk(n: int, tile: int, panel: int) -> Tiling:
@@ -33,8 +34,8 @@ def triangular(n: int, dtype: DType) -> Tiling:
     """For the QR of a triangle. Tiles of b rows waste 1.5 b / n of the flops on zeros."""
     if dtype.kind == "f" and threads.has_small_kernels():
         # Their products stay within the million multiply-adds that go unpacked.
-        return Tiling(144 if n < 1200 else 192, 24)
-    return Tiling(128, 32) if n < 1200 else Tiling(192, 48) if n < 2500 else Tiling(256, 64)
+        return Tiling(160, 16, 160) if n < 500 else Tiling(192, 24, 144 if n < 1500 else 192)
+    return Tiling(128, 32, 96) if n < 2500 else Tiling(256, 64, 256)
 
 
 def tiles_per_task(tiles: int) -> int:
@@ -42,10 +43,10 @@ def tiles_per_task(tiles: int) -> int:
     return max(1, tiles // max(threads.limit() - 1, 1))
 
 
-def folded_columns(columns: int, tile: int) -> list[slice]:
+def folded_columns(columns: int, width: int) -> list[slice]:
     """Column blocks for a triangular step's Q, the last first, as in `applied_columns`."""
     share = -(-columns // threads.limit())
-    return threads.spans(columns, min(tile, -(-share // 48) * 48))[::-1]
+    return threads.spans(columns, min(width, -(-share // 48) * 48))[::-1]
 
 
 def leaf_rows(n: int) -> int:

@@ -23,6 +23,7 @@ class Folds:
     blocks: list[slice]
     v: list[NDArray]
     t: list[NDArray]
+    width: int
 
     @property
     def size(self) -> int:
@@ -39,7 +40,7 @@ class Folds:
                 f(i, ch, reach, not adjoint)
             _adjoint_into(c[:, columns], ch)
 
-        parts = tiling.folded_columns(c.shape[1], self.blocks[0].stop)
+        parts = tiling.folded_columns(c.shape[1], self.width)
         threads.each_span(task, parts, flops=2 * self.size * c.size)
 
     def _fold(self, i: int, ch: NDArray, reach: int, adjoint: bool) -> None:
@@ -59,7 +60,7 @@ class Folds:
 def step(L: NDArray) -> Folds:
     """Replace the column-major, lower triangular `L` by the R^H of its QR, and return Q."""
     n = len(L)
-    tile, panel = tiling.triangular(n, L.dtype)
+    tile, panel, width = tiling.triangular(n, L.dtype)
     blocks = threads.spans(n, tile)
     v = _carve([(b.stop - b.start, b.stop) for b in blocks], L.dtype)
     t = _carve([(panel, b.stop) for b in blocks], L.dtype)
@@ -75,9 +76,10 @@ def step(L: NDArray) -> Folds:
         if k == 0:
             _adjoint_into(pending, L[rows, columns])
             L[rows, columns] = 0
-        if k < j:
+        for part in threads.spans(len(pending), width) if k < j else []:
             pivots = slice(blocks[k].start, blocks[min(k + span, j)].start)
-            lapack.tpmqrt(v[i][:, pivots], t[i][:, pivots], L[columns, pivots], pending, False)
+            above = L[columns, pivots][part]
+            lapack.tpmqrt(v[i][:, pivots], t[i][:, pivots], above, pending[part], False)
         if k + span <= j:
             return
         _adjoint_into(tile, pending.copy("F"))
@@ -98,8 +100,8 @@ def step(L: NDArray) -> Folds:
     keys = [(i, j, k) for i in range(count) for j in range(i + 1) for k in range(0, j + 1, span)]
     # Tiles on one antidiagonal are independent, so that order leaves no thread waiting.
     keys.sort(key=lambda key: key[0] + key[1])
-    threads.run(task, keys, flops=n**3 * 2 / 3, needs=needs)
-    return Folds(blocks, v, t)
+    threads.run(task, keys, flops=n**3 * 2 / 3, needs=needs, breadth=count // 2)
+    return Folds(blocks, v, t, width)
 
 
 def _adjoint_into(target: NDArray, source: NDArray) -> None:
