@@ -37,6 +37,8 @@ def compressed() -> None:
         (0, 10, "power"),
         (1, 30, "power"),
         (1, 80, "power"),
+        (1, 60, "power"),
+        (2, 25, "power"),
         (2, 30, "power"),
         (3, 15, "power"),
         (2, 30, "QR"),
@@ -49,7 +51,8 @@ def compressed() -> None:
         U, S, Vh = call()
         excess = 100 * (np.linalg.norm(A - (U * S) @ Vh) / optimum - 1)
         print(
-            f"{name:<32} {times[name]:6.2f} s {times[name] / times['ours']:5.2f}x  {excess:.3f}% above the optimum"
+            f"{name:<32} {times[name]:6.2f} s {times[name] / times['ours']:5.2f}x  "
+            f"{excess:.3f}% above the optimum"
         )
 
 

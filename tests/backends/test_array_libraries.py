@@ -35,7 +35,8 @@ def back(xp, like, *results):
 def test_full(xp, shape, dtype):
     for A in hard_matrices(*shape, dtype).values():
         a = xp.put(A)
-        assert (f := qlp(a)).dtype == a.dtype
+        f = qlp(a)
+        assert f.dtype == a.dtype
         if xp.name != "jax" or np.abs(A).max(initial=1) > 1e-20:  # JAX flushes subnormals
             assert_qlp(A, back(xp, a, *f))
 

@@ -25,7 +25,8 @@ def test_the_rank_is_the_svds_on_real_matrices(name):
     A, s = named(name)
     cutoff = max(A.shape) * EPS * s[0]
     for seed in range(10):
-        assert (f := qlp(A, rng=seed)).rank() == np.count_nonzero(s > cutoff)
+        f = qlp(A, rng=seed)
+        assert f.rank() == np.count_nonzero(s > cutoff)
     assert_subspaces(A, f, cutoff)
 
 

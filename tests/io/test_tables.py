@@ -107,6 +107,7 @@ def test_small_tables(read, text, expected):
         ("10,20,30\n" + CLEAN, [[10, 20, 30], *MATRIX], {"header": True}, MATRIX),
         ("1,5\n2,25\n", [[1, 5], [2, 25]], {"decimal": ","}, [[1.5], [2.25]]),
         ("1.234;5\n6;7.000\n", [[1.234, 5], [6, 7]], {"decimal": ","}, [[1234, 5], [6, 7000]]),
+        ("1\t2\n3\t1.234\n", [[1, 2], [3, 1.234]], {"decimal": ","}, [[1, 2], [3, 1234]]),
         ("id,a\n7,1\n9,2\n", [[7, 1], [9, 2]], {"labels": 1}, [[1], [2]]),
     ],
 )
@@ -156,6 +157,11 @@ def test_an_error_names_its_place(read, text, message):
 
 
 def test_options_override(read):
+    flowers = "a,kind,b,note\n1,cat,2,ok\n3,dog,4,\n"
+    with pytest.raises(ValueError, match=r"skip_columns=\[2\]"):
+        read(flowers)
+    assert read(flowers, skip_columns=[2, 4]) == [[1, 2], [3, 4]]
+    assert read(flowers.replace("3", "3d0"), skip_columns=[2, 4]) == [[1, 2], [3, 4]]
     assert read("9 9\n1,2\n3,4\n", skip_rows=1, delimiter=",") == [[1, 2], [3, 4]]
     assert read("a,b\n5,1,2\n9,3,4\n", labels=1) == [[1, 2], [3, 4]]
     assert read("a,b\n5,1,2\n9,3,4\n", labels=0) == [[5, 1, 2], [9, 3, 4]]

@@ -8,7 +8,7 @@ import dask
 import dask.array as da
 import numpy as np
 
-from randqlp._kernels import threads
+from randqlp._kernels import arrays, threads
 from randqlp._support import checks
 from randqlp._support.types import Array, NDArray
 
@@ -97,8 +97,9 @@ def _contract(f: Callable[..., NDArray], a: Array, axis: int, b: Array) -> Array
 
 
 def _product(a: NDArray, b: NDArray) -> NDArray:
-    with np.errstate(all="ignore"):  # an inf in A is reported with its position instead
-        return (a @ b)[:, None, :]
+    # An inf in A is reported with its position, and needs no warning here.
+    with np.errstate(all="ignore"), threads.alone():
+        return arrays.matmul(a, b)[:, None, :]
 
 
 def _adjoint_product(a: NDArray, b: NDArray) -> NDArray:

@@ -63,6 +63,12 @@ _READING_OPTIONS: dict[str, dict[str, Any]] = {
     "header": {"default": None, "help": "Whether a table has a row of column names."},
     "labels": {"type": COUNT, "metavar": "N", "help": "How many columns are row labels."},
     "skip-rows": {"type": COUNT, "metavar": "N", "help": "Lines to pass over at the top."},
+    "skip-columns": {
+        "type": click.IntRange(min=1),
+        "multiple": True,
+        "metavar": "N",
+        "help": "Leave out column N, counted from 1. It can be repeated.",
+    },
     "delimiter": {"metavar": "CHAR", "help": "One character, 'tab' or 'space'."},
     "decimal": {"type": click.Choice([".", ","]), "help": "The decimal mark."},
     "encoding": {"metavar": "NAME", "help": "Of a text file, such as cp1252."},

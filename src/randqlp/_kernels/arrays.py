@@ -14,7 +14,7 @@ _COPY_TILE = 256
 FLOPS_PER_COPY = 60
 
 # Rows in one task of a product. Fewer, and packing the other operand starts to show.
-_PRODUCT_ROWS = 2048
+_PRODUCT_ROWS = 4096
 _LEAST_PRODUCT_ROWS = 128
 
 
@@ -50,6 +50,14 @@ def _product_spans(length: int) -> list[slice]:
     return threads.even_spans(length, min(rounds * count, length // _LEAST_PRODUCT_ROWS))
 
 
+def _product_into(c: NDArray, a: NDArray, b: NDArray) -> None:
+    """With a long sum, GEMM is a quarter faster if the long side of `c` is contiguous."""
+    if c.strides[0] < c.strides[1]:
+        np.matmul(b.T, a.T, out=c.T)
+    else:
+        np.matmul(a, b, out=c)
+
+
 def matmul(a: NDArray, b: NDArray) -> NDArray:
     """a b, split along the rows of `a`, or along the sum when that is far longer."""
     (m, k), n = a.shape, b.shape[1]
@@ -59,17 +67,17 @@ def matmul(a: NDArray, b: NDArray) -> NDArray:
         return a @ b
     if k > 8 * max(m, n):
         parts = threads.even_spans(k, min(threads.limit(), k // (4 * max(m, n, 1))))
-        terms = np.empty((len(parts), m, n), dtype)
+        terms = np.empty((len(parts), n, m), dtype).mT
 
         def term(i: int) -> None:
-            np.matmul(a[:, parts[i]], b[parts[i]], out=terms[i])
+            _product_into(terms[i], a[:, parts[i]], b[parts[i]])
 
         threads.run(term, range(len(parts)), flops=flops)
         return terms.sum(axis=0)
-    c = np.empty((m, n), dtype)
+    c = np.empty((m, n), dtype, order="F" if k > 4 * n else "C")
 
     def task(rows: slice) -> None:
-        np.matmul(a[rows], b, out=c[rows])
+        _product_into(c[rows], a[rows], b)
 
     threads.each_span(task, _product_spans(m), flops=flops)
     return c

@@ -129,7 +129,7 @@ class _Growth:
         rounds = self.history.rounds
         if self.request.power_iterations is not None or rounds >= low_rank.MOST_ROUNDS or k == 0:
             return True
-        allowed = low_rank.allowance(s, error, k, rounds, self.request)
+        allowed = low_rank.allowance(self.A, s, error, k, rounds, self.request)
         if met:
             allowed = min(2 * allowed, math.sqrt(0.02 * k + 1) * s[k - 1])
         return self.history.remaining(k) <= allowed

@@ -16,8 +16,11 @@ from randqlp._support.types import Array, NDArray
 # Extra columns, as a share of the rank. On dense input a wide sketch is cheaper than the
 # passes that it saves; a sparse product costs in proportion to its width.
 _LEAST_OVERSAMPLE = 20
-_DENSE_OVERSAMPLE = 0.6
+_DENSE_OVERSAMPLE = 0.75
 _NARROW_OVERSAMPLE = 0.3
+
+# A narrow sketch slows down as it converges, so the estimate of what is left runs low.
+_NARROW_CAUTION = 0.65
 
 # From this share of min(m, n) on, being exact costs no more than iterating.
 _NEARLY_FULL = 0.6
@@ -34,12 +37,15 @@ _ROUNDS_FOR_VALUES = 7
 _VALUES_SLACK = 5
 
 
+def _is_narrow(A: Operand, request: Request) -> bool:
+    return A.prefers_narrow and request.effort.by_storage
+
+
 def width_for(A: Operand, k: int, request: Request) -> int:
     """How many columns to work with, for a result of rank k."""
     if request.oversample is not None:
         return min(k + request.oversample, *A.shape)
-    narrow = A.prefers_narrow and request.effort.by_storage
-    extra = math.ceil(k * (_NARROW_OVERSAMPLE if narrow else _DENSE_OVERSAMPLE))
+    extra = math.ceil(k * (_NARROW_OVERSAMPLE if _is_narrow(A, request) else _DENSE_OVERSAMPLE))
     return min(k + max(extra, _LEAST_OVERSAMPLE), *A.shape)
 
 
@@ -92,7 +98,7 @@ def factor(A: Operand, k: int, request: Request) -> QLP:
     s = history.record(factors)
     while iterations is None and history.rounds < MOST_ROUNDS:
         rest = convergence.outside(A, factors, s, 0.0, measure=False).value
-        if history.remaining(k) <= allowance(s, rest, k, history.rounds, request):
+        if history.remaining(k) <= allowance(A, s, rest, k, history.rounds, request):
             break
         Qbar = factors.P
         del factors  # so that only one long block is held at a time
@@ -102,9 +108,11 @@ def factor(A: Operand, k: int, request: Request) -> QLP:
     return _finished(algebra, factors.Q, factors.L, factors.P, k, rest)
 
 
-def allowance(s: NDArray, rest: float, k: int, rounds: int, request: Request) -> float:
+def allowance(A: Operand, s: NDArray, rest: float, k: int, rounds: int, request: Request) -> float:
     """The root of the gain that may be left on the table at rank k."""
     error = float(convergence.tails(s, rest)[k])
+    if _is_narrow(A, request):
+        error *= _NARROW_CAUTION
     if rounds >= _ROUNDS_FOR_VALUES:
         return math.sqrt(EXCESS) * error
     captured = math.sqrt(_VALUES_SLACK) * float(convergence.tails(s[:k], 0.0)[0])

@@ -8,9 +8,9 @@ import numpy as np
 from randqlp._backends.operand import Operand
 from randqlp._routes import sketches
 
-#: The estimated excess in the squared error at which a low-rank run stops: 0.1% in the
-#: error, which leaves a wide margin for the estimate itself.
-EXCESS = 0.002
+#: The estimated excess in the squared error at which a low-rank run stops. That is about
+#: 0.1% in the error, which leaves a wide margin for the estimate itself.
+EXCESS = 0.0025
 
 
 @dataclass(frozen=True)

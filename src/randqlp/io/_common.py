@@ -1,7 +1,7 @@
 """What every reader shares: options, findings, errors, and choosing among arrays."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -39,6 +39,7 @@ class Reading:
     header: bool | None = None
     labels: int | None = None
     skip_rows: int | None = None
+    skip_columns: Sequence[int] = ()
     delimiter: str | None = None
     decimal: str | None = None
     encoding: str | None = None
@@ -55,6 +56,8 @@ class Reading:
         """An option, spelled as the caller would type it."""
         if self.flag is None:
             return f"{name}={value if value in ('N', 'NAME') else repr(value)}"
+        if isinstance(value, list):
+            value = value[0]
         name = name.replace("_", "-")
         if isinstance(value, bool):
             return f"--{'' if value else 'no-'}{self.flag}{name}"

@@ -7,6 +7,7 @@ import re
 import stat
 import tarfile
 import warnings
+from collections.abc import Sequence
 from typing import IO, Any
 
 import scipy.io
@@ -67,6 +68,7 @@ def read_matrix(
     header: bool | None = None,
     labels: int | None = None,
     skip_rows: int | None = None,
+    skip_columns: Sequence[int] = (),
     delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -88,6 +90,8 @@ def read_matrix(
         How many leading columns are row labels.
     skip_rows : int, optional
         How many lines to pass over at the top.
+    skip_columns : sequence of int
+        Columns to leave out, counted from 1, as the error messages count them.
     delimiter : str, optional
         One character. A space stands for any run of spaces and tabs.
     decimal : {".", ","}, optional
@@ -125,7 +129,7 @@ def read_matrix(
     array([[1.5 , 2.  ],
            [3.  , 4.25]])
     """
-    reading = Reading(key, header, labels, skip_rows, delimiter, decimal, encoding)
+    reading = Reading(key, header, labels, skip_rows, skip_columns, delimiter, decimal, encoding)
     matrix = read(path, reading)
     for assumption in reading.assumptions:
         warnings.warn(f"{os.fspath(path)}: {assumption}.", AssumptionWarning, stacklevel=2)
@@ -164,6 +168,7 @@ def _check_options(reading: Reading) -> None:
         )
     if reading.skip_rows is not None:
         checks.count("skip_rows", reading.skip_rows)
+    reading.skip_columns = [checks.count("skip_columns", i, 1) for i in reading.skip_columns]
     if reading.decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ','; got {reading.decimal!r}.")
     if reading.delimiter is not None:

@@ -33,7 +33,7 @@ def read(lines: Lines, reading: Reading) -> NDArray:
     last, block = layout.first_line, ""
     for first, block in itertools.chain(start, lines.rest()):
         text = block.rstrip("\n").split("\n")
-        filled = [line for line in text if line.strip()]
+        filled = list(filter(str.strip, text))
         if len(layout.values) == 1 == layout.width and (
             first > last + 1 or len(filled) < len(text)
         ):
@@ -84,10 +84,8 @@ def _fast(lines: list[str], layout: Layout) -> NDArray | None:
         delimiter = delimiter.translate(_numbers.SWAP_MARKS)
     if layout.labels and any(map(_table_layout.is_comment, lines)):
         return None
-    outside = *range(layout.values.start), *range(layout.values.stop, layout.width)
-    converters: dict[int, Any] = {
-        i: (lambda _: 0.0) if i in layout.labels else _nothing for i in outside
-    }
+    converters: dict[int, Any] = dict.fromkeys(layout.unread, lambda _: 0.0)
+    converters |= dict.fromkeys(layout.empty, _nothing)
     values = _numbers.parse_block(
         lines,
         layout.width,
@@ -95,7 +93,7 @@ def _fast(lines: list[str], layout: Layout) -> NDArray | None:
         quotechar='"',
         converters=converters or None,
     )
-    return None if values is None else values[:, layout.values.start : layout.values.stop]
+    return values if values is None or not converters else values[:, layout.values]
 
 
 def _slow(lines: list[str], first: int, layout: Layout, reading: Reading) -> NDArray:
@@ -124,10 +122,8 @@ def _row(cells: list[str], number: int, layout: Layout, reading: Reading) -> lis
             f" If this line is not data, use {reading.option('header', True)} or "
             f"{reading.option('skip_rows', 'N')}."
         )
-    stray = [
-        i for i, cell in enumerate(cells) if cell and i not in values and i not in layout.labels
-    ]
-    if stray or len(cells) < values.stop:
+    stray = [i for i in [*layout.empty, *range(layout.width, len(cells))] if any(cells[i : i + 1])]
+    if stray or len(cells) <= values[-1]:
         raise FormatError(
             f"this row has {len(cells)} cells where the others have {layout.width}. The table is "
             f"ragged or cut off.{hint}"
@@ -154,13 +150,15 @@ def _complaint(cell: str, column: int, layout: Layout, reading: Reading) -> str:
                 f"{quoted(cell)} is not written like the numbers above it. If it is right, use "
                 f"{reading.option('decimal', mark)}."
             )
-    if column == layout.values.start:
+    if column == layout.values[0]:
         labels = reading.option("labels", len(layout.labels) + 1)
         return f"{quoted(cell)} is not a number. If this column holds row labels, use {labels}."
-    return f"{quoted(cell)} is not a number. Correct it, or remove the column."
+    skip = reading.option("skip_columns", [column + 1])
+    return f"{quoted(cell)} is not a number. Correct it, or leave the column out with {skip}."
 
 
 def _check_last_line(line: str, number: int, layout: Layout, reading: Reading) -> None:
-    labels = _table_layout.split(line, layout.delimiter)[layout.labels.start : layout.labels.stop]
+    cells = _table_layout.split(line, layout.delimiter)
+    labels = (cells[i] for i in layout.labels if i < len(cells))
     if label := next(filter(_SUMMARY.fullmatch, labels), None):
         reading.assume(f"line {number} is labelled {quoted(label)}, but was kept as a row of data")

@@ -1,8 +1,10 @@
 """Finding the numbers in a table: its delimiter, decimal mark, header and row labels."""
 
 import csv
+import functools
 import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -31,8 +33,17 @@ class Layout:
     grouped: bool  #: whether the other mark may stand between thousands
     first_line: int
     width: int  #: the cells in a row
-    values: range  #: which of them hold numbers
-    labels: range  #: which hold labels; any others are empty
+    values: Sequence[int]  #: which of them hold numbers
+    labels: Sequence[int]  #: which hold labels
+    skipped: frozenset[int]  #: which are left out on request; any others are empty
+
+    @property
+    def unread(self) -> list[int]:
+        return [*self.labels, *self.skipped]
+
+    @functools.cached_property
+    def empty(self) -> list[int]:
+        return sorted(set(range(self.width)).difference(self.values, self.unread))
 
 
 def split(line: str, delimiter: str) -> list[str]:
@@ -74,7 +85,18 @@ def detect(sample: list[tuple[int, str]], reading: Reading) -> Layout:
         delimiter, sample = delimiter or declared[1], sample[1:]
     lines = [(number, text) for number, text in sample if not is_comment(text)]
     delimiter = delimiter or _delimiter([text for _, text in lines], reading)
+    skipped = frozenset(i - 1 for i in reading.skip_columns)
     rows = [_Row(number, text, split(text, delimiter)) for number, text in lines]
+    if skipped:
+        widest = max((len(row.cells) for row in rows), default=0)
+        if max(skipped) >= widest:
+            raise FormatError(
+                f"it has {widest} columns, so column {max(skipped) + 1} cannot be skipped."
+            )
+        rows = [
+            _Row(n, text, [c for i, c in enumerate(cells) if i not in skipped])
+            for n, text, cells in rows
+        ]
     rows = [row for row in rows if any(row.cells)]
     numeric = [row for row in rows if any(map(_is_number, row.cells[:_CELLS_JUDGED][::-1]))]
     if not numeric:
@@ -102,13 +124,18 @@ def detect(sample: list[tuple[int, str]], reading: Reading) -> Layout:
     if not values:
         raise FormatError(f"no column is left after {labels} of labels.", data[0].number)
     if labels:
-        columns = "column" if labels == 1 else f"{labels} columns"
+        which = "column" if labels == 1 else f"{labels} columns"
         first = quoted("".join(data[0].cells[used.start : used.start + 1]))
-        reading.notes.append(f"took the first {columns} as row labels ({first}, ...)")
+        reading.notes.append(f"took the first {which} as row labels ({first}, ...)")
     if delimiter == "," and reading.delimiter is None and reading.decimal is None:
         _check_lone_comma(header, data, reading)
     decimal, grouped = _decimal(data, values, delimiter, reading)
-    return Layout(delimiter, decimal, grouped, data[0].number, width, values, used[:labels])
+    if len(used) < width:
+        reading.notes.append("left out the empty columns at the side")
+    width += len(skipped)
+    kept = [i for i in range(width) if i not in skipped]
+    columns = kept[values.start : values.stop], kept[used.start : values.start], skipped
+    return Layout(delimiter, decimal, grouped, data[0].number, width, *columns)
 
 
 def _delimiter(lines: list[str], reading: Reading) -> str:
@@ -329,9 +356,11 @@ def _decimal(data: list[_Row], values: range, delimiter: str, reading: Reading) 
         return reading.decimal, True
     votes: Counter[str] = Counter()
     doubtful: dict[str, tuple[str, int, int]] = {}
+    whole = False
     for row in data:
         for column, cell in enumerate(row.cells[values.start : values.stop][:_CELLS_JUDGED]):
             point, comma = (_numbers.parse(cell, mark, grouped=True) for mark in ".,")
+            whole = whole or cell.isdigit()
             if (point is None) != (comma is None):
                 votes["." if comma is None else ","] += 1
             elif point != comma:
@@ -345,7 +374,7 @@ def _decimal(data: list[_Row], values: range, delimiter: str, reading: Reading) 
         )
     decimal = "," if votes[","] > votes["."] else "."
     other = "." if decimal == "," else ","
-    if not votes and doubtful and delimiter == ";":
+    if not votes and doubtful and (delimiter == ";" or (whole and delimiter != ",")):
         reading.assume(
             f"the point in {quoted(doubtful['.'][0])} was taken as a decimal point; {settle}"
         )
