@@ -1,23 +1,29 @@
 """Rank, subspaces, least squares and low-rank approximation, faster than through the SVD."""
 
 import importlib
-from types import ModuleType
 from typing import TYPE_CHECKING
-
-from randqlp._api import qlp, svd
-from randqlp._result.qlp import QLP, load
-
-if TYPE_CHECKING:
-    from randqlp import baselines, bounds, estimators, gallery, io, linalg, plot  # noqa: F401
 
 __version__ = "0.1.0"
 __all__ = ["QLP", "load", "qlp", "svd"]
 
 _SUBMODULES = ("baselines", "bounds", "estimators", "gallery", "io", "linalg", "plot")
+_HOMES = {"qlp": "_api", "svd": "_api", "QLP": "_result.qlp", "load": "_result.qlp"}
 
+if TYPE_CHECKING:
+    from randqlp import baselines, bounds, estimators, gallery, io, linalg, plot  # noqa: F401
+    from randqlp._api import qlp, svd
+    from randqlp._result.qlp import QLP, load
+else:
 
-def __getattr__(name: str) -> ModuleType:
-    """Import a public submodule on first use, so that ``import randqlp`` stays light."""
-    if name in _SUBMODULES:
-        return importlib.import_module(f"randqlp.{name}")
-    raise AttributeError(f"module 'randqlp' has no attribute {name!r}")
+    def __getattr__(name: str) -> object:
+        """Import on first use: no extra is loaded, and the command can catch an early Ctrl-C."""
+        if name in _SUBMODULES:
+            return importlib.import_module(f"randqlp.{name}")
+        if name not in _HOMES:
+            raise AttributeError(f"module 'randqlp' has no attribute {name!r}")
+        globals()[name] = getattr(importlib.import_module(f"randqlp.{_HOMES[name]}"), name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        # Tools fetch every name that is listed, and this one needs an extra.
+        return sorted({*globals(), *__all__, *_SUBMODULES} - {"estimators"})

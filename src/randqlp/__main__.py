@@ -1,6 +1,16 @@
-"""``python -m randqlp``."""
+"""The ``randqlp`` command, and ``python -m randqlp``."""
 
-from randqlp._cli.main import main
+import sys
+
+
+def main() -> int:
+    """Run the command line. Loading NumPy and SciPy takes long enough to meet a Ctrl-C."""
+    try:
+        from randqlp._cli.main import run
+    except KeyboardInterrupt:
+        return 130
+    return run(sys.argv[1:])
+
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

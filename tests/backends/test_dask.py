@@ -43,6 +43,17 @@ def test_low_rank_for_any_chunking(chunks, dtype):
         np.testing.assert_allclose(f.errors, best[: k + 1], rtol=0.01)
 
 
+@pytest.mark.parametrize("options", [{"rank": 8}, {"rank": 150}, {"tol": 1e-6}, {"tol": 1e-11}])
+def test_with_short_blocks_kept_in_this_process(options, monkeypatch):
+    monkeypatch.setattr(dask_operand, "_LOCAL_BYTES", 200 * 48 * 8)
+    s = 0.85 ** np.arange(200)
+    A, best = spec(300, 200, s), optimal_errors(s)
+    factors = computed(*qlp(da.from_array(A, (150, 100)), **options))
+    k = options.get("rank") or np.argmax(best <= options["tol"] * best[0])
+    assert_form(A.shape, *factors, k)
+    assert error_of(A, factors) <= 1.01 * best[k]
+
+
 FULL = {
     "tall": ((400, 20), ((7, 93, *[25] * 12), -1)),
     "wide": ((20, 400), (-1, 35)),
@@ -63,6 +74,14 @@ def test_full(layout, rank):
     assert_qlp(A, computed(*f))
     assert f.rank() == rank
     np.testing.assert_allclose(f.singular_values[:rank], np.linspace(1, 2, rank)[::-1])
+
+
+@pytest.mark.parametrize("layout", ["tall", "wide", "widish"])
+def test_full_with_the_papers_sketch(layout):
+    shape, chunks = FULL[layout]
+    A = gaussian(*shape)
+    for sketch in "gaussian", gaussian(shape[0], min(shape), seed=1):
+        assert_qlp(A, computed(*qlp(da.from_array(A, chunks), sketch=sketch)))
 
 
 @pytest.mark.parametrize("layout", ["tall", "wide", "tallish"])

@@ -227,7 +227,7 @@ def test_what_is_refused(read, message):
 @pytest.mark.parametrize("filler", ["\n", " ", "0,0\n", "%\n"])
 def test_an_archive_that_expands_without_end(read, monkeypatch, start, filler):
     monkeypatch.setattr(_streams, "FREE_EXPANSION", 10**6)
-    with pytest.raises(ValueError, match="expands past|more follow|no numbers"):
+    with pytest.raises(ValueError, match="expands past"):
         read(bz2.compress(start.encode()) + 1000 * bz2.compress(filler.encode() * 10**5))
 
 

@@ -102,7 +102,7 @@ class Operand(ABC):
         if width is None:
             need, what, remedy = (m * n + 2 * r * r) * size, "A full", _LOW_RANK_REMEDY
         else:
-            need, what = 2 * (m + n) * width * size, f"A width-{width}"
+            need, what = 3 * (m + n) * width * size, f"A width-{width}"
             remedy = "Ask for a lower rank= or a larger tol=, or pass a Dask array."
         memory.require(need, f"{what} factorization of a {m} x {n} matrix", remedy)
         if max(m, n) > lapack.MAX_DIMENSION:

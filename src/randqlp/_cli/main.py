@@ -1,9 +1,9 @@
-"""The entry point: the commands, and how each kind of failure ends."""
+"""The commands, and how each kind of failure ends."""
 
 import os
 import sys
 import warnings
-from typing import Any, NoReturn
+from typing import Any
 
 import click
 
@@ -75,8 +75,3 @@ def run(arguments: list[str]) -> int:
         console.fail(_describe(error))
         return 1
     return 0
-
-
-def main() -> NoReturn:
-    """The ``randqlp`` command."""
-    sys.exit(run(sys.argv[1:]))

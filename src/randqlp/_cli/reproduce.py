@@ -33,7 +33,7 @@ def reproduce(outdir: Path, matrices: Path | None, quick: bool) -> None:
     outdir.mkdir(parents=True, exist_ok=True)
     outputs.require_writable(outdir, str(outdir))
     run = paper.Reproduction(outdir, paper.QUICK if quick else paper.FULL, console.say)
-    real = paper.find_real(matrices)
+    real = paper.find_real(matrices) if matrices else {}
     if missing := [f"{group}/{name}" for name, group in paper.REAL.items() if name not in real]:
         console.say(f"Missing real matrices: {', '.join(missing)}.")
         console.say(

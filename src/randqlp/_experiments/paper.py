@@ -42,11 +42,10 @@ FULL = Scale("full", 1000, (250, 500, 1000, 2000, 3000), 3.0)
 QUICK = Scale("quick", 250, (100, 200, 400), 0.05)
 
 
-def find_real(folder: Path | None) -> dict[str, Path]:
+def find_real(folder: Path) -> dict[str, Path]:
     """The files in `folder` that hold the paper's real matrices."""
     found: dict[str, Path] = {}
-    for name in REAL if folder is not None else ():
-        assert folder is not None
+    for name in REAL:
         stems = name, name.replace("_", ""), f"{name}/{name}"
         paths = (folder / f"{stem}{ending}" for stem in stems for ending in _ENDINGS)
         if path := next((each for each in paths if each.is_file()), None):
@@ -84,17 +83,17 @@ class Reproduction:
     def _measure(
         self, name: str, build: Callable[[], NDArray], ranks: list[int] | None = None
     ) -> dict[str, Measurement]:
-        matrix, results, fresh = functools.cache(build), {}, 0
+        matrix, results, fresh = functools.cache(build), {}, False
         for method in METHODS:
             part = self._parts / f"{self._scale.name}.{name}.{method}.json"
             if (result := _load(part)) is None:
                 result = methods.measure(method, matrix(), budget=self._scale.budget, ranks=ranks)
                 record = {"version": _PROGRESS_VERSION, **dataclasses.asdict(result)}
                 _write(part, json.dumps(record))
-                fresh += 1
+                fresh = True
+                (self._folder / f"{name}.png").unlink(missing_ok=True)
             results[method] = result
         self._say(f"{name}: {'measured' if fresh else 'already done'}")
-        self._fresh = fresh > 0
         return results
 
     def _accuracy(self, name: str, build: Callable[[], NDArray]) -> dict[str, Measurement]:
@@ -120,20 +119,22 @@ class Reproduction:
             for each, row in times.items()
             for method, t in row.items()
         ]
-        self._fresh = True  # the table has grown since the figure was drawn
         self._publish(name, lambda: charts.timing(title, key, times), {name: rows})
 
     def _publish(
         self, name: str, draw: Callable[[], Any], tables: dict[str, list[dict[str, Any]]]
     ) -> None:
+        """Write the tables, and the figure if it is missing or its own table has changed."""
+        changed = set()
         for table, rows in tables.items():
             text = io.StringIO()
             writer = csv.DictWriter(text, list(rows[0]) if rows else [], lineterminator="\n")
             writer.writeheader()
             writer.writerows(rows)
-            _write(self._folder / f"{table}.csv", text.getvalue())
+            if _write(self._folder / f"{table}.csv", text.getvalue()):
+                changed.add(table)
         picture = self._folder / f"{name}.png"
-        if self._fresh or not picture.exists():
+        if name in changed or not picture.exists():
             figures.save(draw(), picture)
 
 
@@ -141,11 +142,13 @@ def _read(path: Path) -> NDArray:
     return select.dense_array(read_matrix(path))
 
 
-def _write(path: Path, text: str) -> None:
-    """Write a file, unless it already says this."""
-    if not (path.is_file() and path.read_bytes() == text.encode()):
-        with atomic.replacing(path) as stream:
-            stream.write(text.encode())
+def _write(path: Path, text: str) -> bool:
+    """Write a file, unless it already says this. Return whether it was written."""
+    if path.is_file() and path.read_bytes() == text.encode():
+        return False
+    with atomic.replacing(path) as stream:
+        stream.write(text.encode())
+    return True
 
 
 def _load(part: Path) -> Measurement | None:

@@ -47,6 +47,8 @@ def _setter(controller: Any) -> Callable[[int], None] | None:
 @functools.cache
 def _libraries() -> tuple[_Library, ...]:
     found = ThreadpoolController().select(user_api="blas").lib_controllers
+    # Other wheels bring copies of their own, often set to one thread, which we never call.
+    found = [each for each in found if each.prefix == "libscipy_openblas"] or found
     return tuple(
         _Library(each.get_num_threads, _setter(each), str(getattr(each, "architecture", "")))
         for each in found
@@ -55,7 +57,7 @@ def _libraries() -> tuple[_Library, ...]:
 
 @functools.cache
 def controls_blas() -> bool:
-    """Whether every BLAS in the process can be held at one thread."""
+    """Whether the BLAS of NumPy and SciPy can be held at one thread."""
     libraries = _libraries()
     return bool(libraries) and all(each.set_threads for each in libraries)
 

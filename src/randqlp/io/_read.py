@@ -206,6 +206,7 @@ def _file(name: str, reading: Reading) -> Any:
 
 
 def _stream(file: IO[bytes], name: str, reading: Reading) -> Any:
+    _streams.refuse_endless(file)
     stream = _streams.decompressed(file)
     if _streams.head(stream).startswith(b"ustar", 257):
         return _tar.read(file, reading, lambda member, inner: _text(member, inner, reading))

@@ -76,6 +76,15 @@ def decompressed(file: IO[bytes]) -> io.BufferedReader:
     return buffered(file)
 
 
+def refuse_endless(file: IO[bytes]) -> None:
+    """Run ahead through a file that expands suspiciously, so that none of it is parsed in vain."""
+    stream, count = decompressed(file), 0
+    while count < FREE_EXPANSION / 16 or count > MOST_RATIO / 10 * file.tell():
+        if not (size := len(stream.read(_BLOCK_CHARACTERS))):
+            return
+        count += size
+
+
 def head(stream: io.BufferedReader) -> bytes:
     return stream.peek(HEAD_BYTES)[:HEAD_BYTES]
 

@@ -1,0 +1,55 @@
+"""The examples, and the code in the README and the docs, run as written."""
+
+import os
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from randqlp._cli.main import run
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(language):
+    pattern = re.compile(rf"^```{language}\n(.*?)^```", re.MULTILINE | re.DOTALL)
+    return [
+        pytest.param(code, id=f"{page.stem}-{i}")
+        for page in PAGES
+        for i, code in enumerate(pattern.findall(page.read_text(encoding="utf-8")))
+    ]
+
+
+@pytest.mark.parametrize("code", blocks("python"))
+def test_python_blocks(code, request, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    if "import torch" in code:
+        request.getfixturevalue("torch")
+    exec(code, {})
+
+
+@pytest.mark.parametrize(
+    "code", [b for b in blocks("sh") if "randqlp factor gallery" in b.values[0]]
+)
+def test_commands(code, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    commands = re.findall(r"(?:^|/)randqlp (.*)", code, re.MULTILINE)
+    assert {run(shlex.split(command)) for command in commands} == {0}
+
+
+@pytest.mark.parametrize(
+    ("script", "answer"),
+    [
+        ("compress_image.py", "wrote compressed.png"),
+        ("redundant_columns.py", "10 columns, rank 7"),
+        ("sparse_pca.py", "100% of the documents"),
+    ],
+)
+def test_examples(script, answer, tmp_path):
+    command = [sys.executable, ROOT / "examples" / script]
+    options = {"cwd": tmp_path, "env": os.environ | {"MPLBACKEND": "Agg"}}
+    assert answer in subprocess.check_output(command, text=True, **options)
