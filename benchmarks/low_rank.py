@@ -93,6 +93,7 @@ def frontier() -> None:
         settings = {"rank": RANK, "oversample": extra, "power_iterations": q}
         calls[f"randqlp.svd|{extra}, {q}"] = functools.partial(randqlp.svd, A, **settings)
     if importlib.util.find_spec("torch"):
+        _torch(A, 0, 0)  # so that no timing includes the import
         for extra, q in (
             (0, 0),
             (60, 0),

@@ -13,9 +13,8 @@ words = rng.integers(vocabulary, size=(documents, length))
 words[:, :20] = 50 * topic[:, None] + rng.integers(50, size=(documents, 20))
 rows = np.repeat(np.arange(documents), length)
 X = scipy.sparse.csr_array((np.ones(words.size), (rows, words.ravel())), (documents, vocabulary))
-print(
-    f"{X.shape[0]} x {X.shape[1]}, {X.nnz} entries; dense, it would take {8e-9 * np.prod(X.shape):.1f} GB"
-)
+gigabytes = 8e-9 * documents * vocabulary
+print(f"{documents} x {vocabulary} with {X.nnz} entries; dense, it would take {gigabytes:.1f} GB")
 
 pca = PCA(6)
 scores = pca.fit_transform(X)

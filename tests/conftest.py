@@ -25,6 +25,7 @@ def tiny_blocks(monkeypatch):
     """Make the blocked and threaded code run on small matrices."""
     monkeypatch.setattr(tiling, "dense", lambda n: tiling.Tiling(4, 2))
     monkeypatch.setattr(tiling, "triangular", lambda n, dtype: tiling.Tiling(6, 3, 4))
+    monkeypatch.setattr(tiling, "leaf", lambda n: tiling.Tiling(4, 4))
     monkeypatch.setattr(tiling, "leaf_rows", lambda n: 2 * n + 1)
     monkeypatch.setattr(tiling, "applied_columns", lambda n: threads.spans(n, 5)[::-1])
     monkeypatch.setattr(mixing, "_GROUP", 4)

@@ -118,9 +118,6 @@ class DaskAlgebra(NumpyAlgebra):
         return NUMPY.complement(self.local(q), start, stop)
 
     def solve_triangular(self, t: Array, b: Array, *, lower: bool) -> Array:
-        if _lazy(b) and b.shape[1] > b.shape[0]:  # a pseudoinverse, as long as A
-            inverse = super().solve_triangular(t, np.eye(len(t), dtype=t.dtype), lower=lower)
-            return self.matmul(inverse, b)
         return super().solve_triangular(t, self.local(b), lower=lower)
 
 

@@ -59,12 +59,14 @@ def _product_into(c: NDArray, a: NDArray, b: NDArray) -> None:
 
 
 def matmul(a: NDArray, b: NDArray) -> NDArray:
-    """a b, split along the rows of `a`, or along the sum when that is far longer."""
+    """a b, split along the rows of `a`, or along another side that is far longer."""
     (m, k), n = a.shape, b.shape[1]
     dtype = np.result_type(a, b)
     flops = m * k * (2 * n + FLOPS_PER_COPY / 4)
     if not threads.controls_blas():
         return a @ b
+    if n > 8 * max(m, k) > 0:
+        return matmul(b.T, a.T).T
     if k > 8 * max(m, n):
         parts = threads.even_spans(k, min(threads.limit(), k // (4 * max(m, n, 1))))
         terms = np.empty((len(parts), n, m), dtype).mT

@@ -60,7 +60,11 @@ class Tree:
         n = self.leaves[0].v.shape[1]
 
         def leaf(i: int) -> None:
-            self.leaves[i].apply(c[self.rows[i]], adjoint=adjoint)
+            part, q = c[self.rows[i]], self.leaves[i]
+            if adjoint or len(q.t) < n or part[n:].any():
+                q.apply(part, adjoint=adjoint)
+            else:
+                _expand(q, part)
 
         if adjoint:
             threads.run(leaf, range(len(self.rows)), flops=4 * n * c.size)
@@ -70,6 +74,15 @@ class Tree:
             c[rows][:n] = heads[i * n : (i + 1) * n]
         if not adjoint:
             threads.run(leaf, range(len(self.rows)), flops=4 * n * c.size)
+
+
+def _expand(q: Reflectors, c: NDArray) -> None:
+    """Apply a single panel, I - V T V^H, to a `c` that is zero below its top: half the flops."""
+    n = len(q.t)
+    top = np.tril(q.v[:n], -1) + np.eye(n, dtype=c.dtype)
+    w = -np.triu(q.t) @ (top.conj().T @ c[:n])
+    c[:n] += top @ w
+    np.matmul(w.T, q.v[n:].T, out=c[n:].T)
 
 
 def _stack(blocks: list[NDArray]) -> NDArray:
@@ -85,13 +98,13 @@ def factor(a: NDArray) -> Transform:
     """
     m, n = a.shape
     leaves = m // tiling.leaf_rows(n)
-    return _factor_tree(a, leaves) if leaves > 1 and n > 0 else _factor_blocked(a)
+    return _factor_tree(a, leaves) if leaves > 1 and n > 0 else _factor_blocked(a, tiling.dense(n))
 
 
-def _factor_blocked(a: NDArray) -> Reflectors:
+def _factor_blocked(a: NDArray, sizes: tiling.Tiling) -> Reflectors:
     m, n = a.shape
-    tile, panel, _ = tiling.dense(n)
-    t = np.zeros((panel, n), a.dtype, order="F")
+    tile, panel, _ = sizes
+    t = np.zeros((max(min(panel, n), 1), n), a.dtype, order="F")
     blocks = threads.spans(n, tile)
 
     def task(key: tuple[int, int]) -> None:
@@ -122,7 +135,7 @@ def _factor_tree(a: NDArray, count: int) -> Tree:
     leaves: dict[int, Reflectors] = {}
 
     def leaf(i: int) -> None:
-        leaves[i] = _factor_blocked(a[rows[i]])
+        leaves[i] = _factor_blocked(a[rows[i]], tiling.leaf(n))
 
     threads.run(leaf, range(count), flops=2 * m * n * n)
     triangles = _stack([np.triu(a[each][:n]) for each in rows])

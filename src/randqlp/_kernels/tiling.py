@@ -49,6 +49,11 @@ def folded_columns(columns: int, width: int) -> list[slice]:
     return threads.spans(columns, min(width, -(-share // 48) * 48))[::-1]
 
 
+def leaf(n: int) -> Tiling:
+    """For one leaf of a tall QR. No thread waits for its panels, so they can be wide."""
+    return Tiling(256, 256 if n <= 256 else 128)
+
+
 def leaf_rows(n: int) -> int:
     """Rows in one leaf of a tall QR: joining the leaves costs n / rows of the whole."""
     return max(8 * n, 4096)

@@ -120,7 +120,13 @@ class Split:
         return self._back_substitute(c[: self.rank, :] if Z is None else Z.project(c))
 
     def pinv(self) -> Array:
-        return self._back_substitute(self._algebra.adjoint(self.column_space()))
+        algebra = self._algebra
+        Qh = algebra.adjoint(self.column_space())
+        if self._Q.rows <= 2 * self.rank:
+            return self._back_substitute(Qh)
+        # For a long Q it is cheaper to invert the short side, and multiply once.
+        identity = algebra.constant(np.eye(self.rank), self._L.dtype)
+        return algebra.matmul(self._back_substitute(identity), Qh)
 
     def _back_substitute(self, c: Array) -> Array:
         """P V T^-1 c."""

@@ -78,9 +78,8 @@ def factor(A: Operand, k: int, request: Request) -> QLP:
         width = size
     A.require_room(width)
     sketch = open_sketch(A, width, request, k)
-    width = (
-        sketch.limit if request.given and request.oversample is None else min(width, sketch.limit)
-    )
+    if sketch.limit < width or (request.given and request.oversample is None):
+        width = sketch.limit
 
     iterations = request.power_iterations
     if iterations is None and width == size:
