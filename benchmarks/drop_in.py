@@ -43,9 +43,14 @@ def large() -> None:
 
 
 def small() -> None:
-    """The same at smaller sizes, and on a tall matrix."""
-    for shape in (100, 100), (300, 300), (600, 600), (1000, 1000), (100_000, 200):
+    """The same at smaller sizes."""
+    for shape in (100, 100), (300, 300), (600, 600), (1000, 1000):
         compare(*shape)
+
+
+def tall() -> None:
+    """The same on a tall matrix."""
+    compare(100_000, 200)
 
 
 def _prepared(name: str) -> Callable[[], Any]:
@@ -70,4 +75,4 @@ def bayer03() -> None:
 
 
 if __name__ == "__main__":
-    harness.main(__doc__, [large, small, memory, bayer03], n={"type": int, "default": 4000})
+    harness.main(__doc__, [large, small, tall, memory, bayer03], n={"type": int, "default": 4000})

@@ -92,11 +92,15 @@ def steps() -> None:
 
 
 def sizes() -> None:
-    """Other sizes, shapes and types, all formed."""
+    """Other sizes and types, all formed."""
     for n in (50, 100, 200, 300, 1000, 2000):
         report(f"n = {n}, all formed", race(formed(gaussian(n, n))))
     for dtype in ("float32", "complex128"):
         report(f"n = 2000, {dtype}", race(formed(gaussian(2000, 2000, dtype))))
+
+
+def tall() -> None:
+    """A tall matrix, all formed."""
     report("100000 x 200, all formed", race(formed(gaussian(100_000, 200))))
 
 
@@ -136,7 +140,7 @@ def scaling() -> None:
     for n in options.sizes:
         for threads in options.threads:
             row = f"n = {n}, {threads} threads:"
-            for name in ("ours", "SVD"):
+            for name in options.methods:
                 seconds, peak = harness.in_new_process(_prepared, name, n, threads)
                 row += (
                     f"  {name} {seconds:.3g} s, {peak / 1e6:.0f} MB ({peak / (8 * n * n):.1f} x A)"
@@ -166,9 +170,10 @@ def device() -> None:
 if __name__ == "__main__":
     harness.main(
         __doc__,
-        [device, headline, steps, sizes, gemat11, kinds, scaling],
+        [device, headline, steps, sizes, tall, gemat11, kinds, scaling],
         n={"type": int, "default": 4000},
         device={"default": "cpu"},
         sizes={"type": int, "nargs": "+", "default": [1000, 2000, 4000, 8000]},
+        methods={"nargs": "+", "choices": ["ours", "SVD"], "default": ["ours", "SVD"]},
         threads={"type": int, "nargs": "+", "default": [1, 2]},
     )
