@@ -38,7 +38,7 @@ class Scale:
     budget: float  #: seconds for repeats of one timing
 
 
-FULL = Scale("full", 1000, (250, 500, 1000, 2000, 3000), 3.0)
+FULL = Scale("full", 1000, (250, 500, 1000, 2000), 3.0)
 QUICK = Scale("quick", 250, (100, 200, 400), 0.05)
 
 
