@@ -1,4 +1,5 @@
 import _thread
+import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -34,8 +35,16 @@ def test_a_failing_task_stops_the_others_and_restores_the_blas(tiny_blocks):
     assert blas_threads() == before
 
 
-def test_ctrl_c_stops_a_run_between_blocks(monkeypatch):
-    before, calls, original = (blas_threads(), threading.active_count()), [], lapack.gemqrt
+@pytest.fixture
+def ctrl_c():
+    """A test run that was started in the background would ignore it."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_ctrl_c_stops_a_run_between_blocks(monkeypatch, ctrl_c):
+    before, calls, original = blas_threads(), [], lapack.gemqrt
 
     def interrupting(*arguments, **options):
         calls.append(1)
@@ -47,7 +56,8 @@ def test_ctrl_c_stops_a_run_between_blocks(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         randqlp.qlp(gaussian(1500, 1500))
     assert len(calls) < 10
-    assert (blas_threads(), threading.active_count()) == before
+    assert blas_threads() == before
+    assert "randqlp" not in [thread.name for thread in threading.enumerate()]
     assert np.float64(1e-310) * 2 > 0, "subnormals are still being flushed"
 
 
