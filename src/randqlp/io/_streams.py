@@ -5,6 +5,7 @@ import codecs
 import gzip
 import io
 import lzma
+import zlib
 from collections.abc import Iterator
 from typing import IO, Any
 
@@ -48,7 +49,10 @@ class _Limited(io.RawIOBase):
         return True
 
     def readinto(self, buffer: Any) -> int:
-        data = self._stream.read(min(len(buffer), _BLOCK_CHARACTERS))
+        try:
+            data = self._stream.read(min(len(buffer), _BLOCK_CHARACTERS))
+        except (EOFError, OSError, lzma.LZMAError, zlib.error) as error:
+            raise FormatError(f"it is damaged or cut off ({error}). Fetch it again.") from None
         self._count += len(data)
         if self._source and self._count > max(FREE_EXPANSION, MOST_RATIO * self._source.tell()):
             raise FormatError(
