@@ -273,6 +273,8 @@ def test_any_bytes_give_a_matrix_or_a_clear_error(read, sample, edits, noise):
         outcome = read(sample.encode() + noise).ndim == 2
     except ValueError as error:
         # A cause means that a library found the fault, or that a parser of ours stumbled.
-        ours = not (sample.encode() + noise).startswith((b"\x93NUMPY", b"PK", b"\x89HDF", b"MATLAB"))
+        ours = not (sample.encode() + noise).startswith(
+            (b"\x93NUMPY", b"PK", b"\x89HDF", b"MATLAB")
+        )
         outcome = "matrix.dat" in str(error) and not (ours and error.__cause__)
     assert outcome
