@@ -69,6 +69,10 @@ class Operand(ABC):
     def residual(self, left: Array, right: Array) -> Residual:
         """The Frobenius norm of A - left right^H, without cancellation."""
 
+    def error_of(self, Q: Array, L: Array, P: Array) -> Residual:
+        """The Frobenius norm of A - Q L P^H, measured against A itself."""
+        return self.residual(Q, self.algebra.matmul(P, self.algebra.adjoint(L)))
+
     def random(self, columns: int, rng: np.random.Generator, *, gaussian: bool) -> Array:
         """A random block for `adjoint_multiply`."""
         return self.algebra.random(self.shape[0], columns, self.dtype, rng, gaussian=gaussian)

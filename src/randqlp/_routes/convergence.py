@@ -42,7 +42,7 @@ def outside(A: Operand, factors: Factors, s: NDArray, level: float, *, measure: 
         if not measure:
             return Residual(0.0, 0.0)
     progress.step("measuring the error")
-    residual = A.residual(factors.Q, algebra.matmul(factors.P, algebra.adjoint(factors.L)))
+    residual = A.error_of(factors.Q, factors.L, factors.P)
     return Residual(algebra.scalar(residual.value), algebra.scalar(residual.bound))
 
 

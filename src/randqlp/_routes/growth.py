@@ -189,7 +189,7 @@ def _cut_back(A: Operand, wide: QLP, rest: Residual, tol: float, limit: int) -> 
         if not _needs_measuring(A, wide, tol, algebra.scalar(error) / (norm or 1.0)):
             break
         progress.step("measuring the error")
-        error = algebra.scalar(A.residual(Q, algebra.matmul(P, algebra.adjoint(L))).value)
+        error = algebra.scalar(A.error_of(Q, L, P).value)
         if error <= tol * norm:
             break
         rounding = error * math.sqrt(max(1 - (tails(values, 0.0)[k] / error) ** 2, 0.0))

@@ -89,7 +89,7 @@ def factor(A: Operand, k: int, request: Request) -> QLP:
         Q, L, P, _ = products.from_sketch(
             A, sketch.take(width), iterations, orthonormal=width == size
         )
-        rest = A.residual(Q, algebra.matmul(P, algebra.adjoint(L))).value
+        rest = A.error_of(Q, L, P).value
         return _finished(algebra, Q, L, P, k, rest)
 
     history = convergence.History(A)
