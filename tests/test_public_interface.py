@@ -1,7 +1,9 @@
 """Public names, signatures and flags are promises. Add to the list; never change a line of it."""
 
+import ast
 import importlib
 import inspect
+import pkgutil
 import subprocess
 import sys
 from pathlib import Path
@@ -12,7 +14,8 @@ import randqlp
 from randqlp._cli.main import cli
 
 PROMISES = Path(__file__).parent / "data" / "public_interface.txt"
-MODULES = ["randqlp", *(f"randqlp.{name}" for name in randqlp._SUBMODULES)]
+SUBMODULES = [m.name for m in pkgutil.iter_modules(randqlp.__path__) if m.name[0] != "_"]
+MODULES = ["randqlp", *(f"randqlp.{name}" for name in SUBMODULES)]
 
 
 def signature(function):
@@ -36,8 +39,52 @@ def interface():
             yield f"randqlp {name} {' '.join(parameter.opts + parameter.secondary_opts)}"
 
 
+def parameters(text):
+    """From "(a, *, b=1)": those that go by position, and those that go by name."""
+    listed = ast.parse(f"def f{text}: ...").body[0].args
+    ordered = listed.posonlyargs + listed.args
+    defaults = [None] * (len(ordered) - len(listed.defaults)) + listed.defaults
+    pairs = zip(ordered + listed.kwonlyargs, defaults + listed.kw_defaults, strict=True)
+    each = [(name.arg, default and ast.unparse(default)) for name, default in pairs]
+    return each[: len(ordered)], dict(each[len(listed.posonlyargs) :])
+
+
+def keeps(promise, line):
+    """Whether `line` is the promised one, or that signature with more optional arguments."""
+    (name, _, old), (other, _, new) = promise.partition("("), line.partition("(")
+    if promise == line or name != other or not (old and new) or old.startswith("'"):
+        return promise == line
+    (ordered, named), (now_ordered, now_named) = parameters(f"({old}"), parameters(f"({new}")
+    added = (dict(now_ordered) | now_named).items() - (dict(ordered) | named).items()
+    same = now_ordered[: len(ordered)] == ordered and named.items() <= now_named.items()
+    return same and all(default is not None for _, default in added)
+
+
 def test_the_interface_is_the_promised_one():
-    assert sorted(interface()) == PROMISES.read_text().splitlines()
+    lines, promises = list(interface()), PROMISES.read_text().splitlines()
+    assert [p for p in promises if not any(keeps(p, line) for line in lines)] == []
+    assert [line for line in lines if line not in promises] == [], "add these to the list"
+
+
+@pytest.mark.parametrize(
+    ("line", "kept"),
+    [
+        ("f(a, b=1, *, c=2, d=3)", True),
+        ("f(a, b=1, d=3, *, c=2)", True),
+        ("f(a, d=3, b=1, *, c=2)", False),
+        ("f(a, b=1, *, c=2, d)", False),
+        ("f(a, b=0, *, c=2)", False),
+        ("f(a, b=1, *, c=0)", False),
+        ("f(a, *, b=1, c=2)", False),
+        ("f(a, /, b=1, *, c=2)", False),
+        ("f(x, b=1, *, c=2)", False),
+        ("f(a, b=1)", False),
+        ("g(a, b=1, *, c=2)", False),
+        ("f", False),
+    ],
+)
+def test_a_signature_may_only_gain_optional_arguments(line, kept):
+    assert keeps("f(a, b=1, *, c=2)", line) is kept
 
 
 def test_importing_loads_no_extra_and_nothing_of_the_command_line():

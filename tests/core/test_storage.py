@@ -8,7 +8,7 @@ import randqlp
 
 from helpers import assert_orthonormal, spec
 
-VERSION_1 = Path(__file__).parents[1] / "data" / "version_1.npz"
+VERSION_1 = Path(__file__).parents[1] / "data" / "version_1" / "wide.npz"
 
 
 @pytest.fixture(params=["file", "pickle"])

@@ -1,0 +1,71 @@
+"""What each release stored still opens whole. The files are never written again.
+
+Those in data/version_1 were written by commit d9af555, from the matrix A below.
+"""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from sklearn import decomposition
+
+import randqlp
+from randqlp import estimators
+
+from helpers import assert_qlp, assert_reconstructs, optimal_errors
+
+FOLDER = Path(__file__).parents[1] / "data" / "version_1"
+
+A = np.fromfunction(lambda i, j: 1 / (1 + i + j * j) + (i == j), (7, 5))
+U, S, Vh = np.linalg.svd(A, full_matrices=False)
+BEST = (U[:, :2] * S[:2]) @ Vh[:2]
+
+
+def opened(name):
+    path = FOLDER / name
+    return randqlp.load(path) if path.suffix == ".npz" else pickle.loads(path.read_bytes())
+
+
+@pytest.mark.parametrize("name", ["full.npz", "qlp.pickle", "complex.npz"])
+def test_a_full_result(name):
+    f, matrix = opened(name), (A + 1j * A[::-1]).astype("c8") if "complex" in name else A
+    assert_qlp(matrix, f)
+    assert (f.dtype, f.rank(), f.left_null_space().shape) == (matrix.dtype, 5, (7, 2))
+    np.testing.assert_allclose(f.solve(matrix[:, 0]), np.eye(5)[0], atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["low_rank.npz", "low_rank.pickle"])
+def test_a_low_rank_result(name):
+    f = opened(name)
+    assert repr(f) == "<QLP of a 7 x 5 float64 matrix, rank-2 approximation>"
+    np.testing.assert_allclose(f.to_array(), BEST, atol=1e-13)
+    np.testing.assert_allclose(f.errors, optimal_errors(S)[:3])
+
+
+def test_the_named_tuples():
+    svd, baseline = opened("svd.pickle"), opened("baseline.pickle")
+    assert type(svd) is type(randqlp.svd(A, rank=1))
+    np.testing.assert_allclose((svd.U * svd.S) @ svd.Vh, BEST, atol=1e-13)
+    assert_reconstructs(A, baseline.U, baseline.T, baseline.V)
+    assert [row.measured <= row.bound for row in opened("bounds.pickle")] == [True] * 11
+
+
+def test_a_refusal():
+    assert isinstance(opened("too_large.pickle"), MemoryError)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize(
+    ("name", "kind", "reference"),
+    [
+        ("pca.pickle", estimators.PCA, decomposition.PCA(2, whiten=True)),
+        ("truncated_svd.pickle", estimators.TruncatedSVD, decomposition.TruncatedSVD(2)),
+    ],
+)
+def test_a_fitted_estimator(name, kind, reference):
+    fitted, expected = opened(name), reference.fit_transform(A)
+    assert type(fitted) is kind
+    np.testing.assert_allclose(fitted.transform(A), expected, atol=1e-10)
+    np.testing.assert_allclose(fitted.explained_variance_, reference.explained_variance_)
+    np.testing.assert_allclose(fitted.fit_transform(A), expected, atol=1e-10)
