@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
-from randqlp._kernels import mixing, threads, tiling
+from randqlp._factors import spectrum
+from randqlp._kernels import mixing, scheduler, slicing, tiling
 
 settings.register_profile(
     "seeded",
@@ -20,6 +22,24 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    for item in items:  # JAX compiles each operation anew for each shape
+        if "jax" in item.name or "jax" in getattr(item, "fixturenames", ()):
+            item.add_marker(pytest.mark.slow)
+
+
+def pytest_xdist_setupnodes(specs):
+    """Share the cores out. A BLAS with more threads than cores spends its time spinning."""
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
+        os.environ.setdefault(name, str(max(os.cpu_count() // len(specs), 1)))
+
+
+@pytest.fixture
+def two_threads():
+    with threadpool_limits(2):
+        yield
+
+
 @pytest.fixture
 def tiny_blocks(monkeypatch):
     """Make the blocked and threaded code run on small matrices."""
@@ -27,17 +47,18 @@ def tiny_blocks(monkeypatch):
     monkeypatch.setattr(tiling, "triangular", lambda n, dtype: tiling.Tiling(6, 3, 4))
     monkeypatch.setattr(tiling, "leaf", lambda n: tiling.Tiling(4, 4))
     monkeypatch.setattr(tiling, "leaf_rows", lambda n: 2 * n + 1)
-    monkeypatch.setattr(tiling, "applied_columns", lambda n: threads.spans(n, 5)[::-1])
+    monkeypatch.setattr(tiling, "applied_columns", lambda n: slicing.by_width(n, 5)[::-1])
+    monkeypatch.setattr(spectrum, "_BLOCK", 5)
     monkeypatch.setattr(mixing, "_GROUP", 4)
-    monkeypatch.setattr(threads, "_FLOPS_PER_THREAD", 1)
-    monkeypatch.setattr(threads, "limit", lambda blas=True: 3)
+    monkeypatch.setattr(scheduler, "_FLOPS_PER_THREAD", 1)
+    monkeypatch.setattr(scheduler, "limit", lambda uses_blas=True: 3)
 
 
 def need(module):
     """Import a large optional library. Under RANDQLP_REQUIRE its absence is a failure."""
     if module in os.environ.get("RANDQLP_REQUIRE", "").split(","):
         return importlib.import_module(module)
-    if importlib.util.find_spec(module) is None:
+    if importlib.util.find_spec(module.partition(".")[0]) is None:
         pytest.skip(f"{module} is not installed")
     return importlib.import_module(module)
 
@@ -76,6 +97,7 @@ def _read_only(a):
         "torch-cuda",
         "jax",
         "cupy",
+        "dask",
     ]
 )
 def xp(request, monkeypatch):
@@ -92,6 +114,11 @@ def xp(request, monkeypatch):
             lambda a: strict.asarray(a, device=device),
             lambda a: np.from_dlpack(a.to_device(strict.Device("CPU_DEVICE"))),
         )
+    if name == "dask":
+        da = need("dask.array")
+        return Library(
+            name, lambda a: da.from_array(a, tuple(-(-n // 2) or 1 for n in a.shape)), np.asarray
+        )
     if name == "jax":
         return Library(name, request.getfixturevalue("jax").numpy.asarray, np.asarray)
     if name == "cupy":
@@ -101,6 +128,6 @@ def xp(request, monkeypatch):
     if name == "torch-cuda" and not torch.cuda.is_available():
         pytest.skip("no CUDA device")
     if name == "torch-portable":
-        monkeypatch.setattr("randqlp._backends.libraries._is_plain_cpu_tensor", lambda a: False)
+        monkeypatch.setattr("randqlp._algebras.torch.is_plain", lambda a: False)
     device = "cuda" if name == "torch-cuda" else "cpu"
     return Library(name, lambda a: torch.tensor(a, device=device), lambda a: a.numpy(force=True))

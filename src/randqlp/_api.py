@@ -2,11 +2,16 @@
 
 from typing import Any
 
-from randqlp._backends import select
-from randqlp._backends.operand import Operand
+from randqlp._factors.record import Factorization
+from randqlp._full import sweeps
+from randqlp._low_rank import iteration
+from randqlp._low_rank.fixed import FixedRank, Schedule
+from randqlp._low_rank.tolerance import Tolerance
+from randqlp._operands import select
+from randqlp._operands.base import Operand, Options
 from randqlp._result.qlp import QLP, SVDResult
-from randqlp._routes import full, growth, low_rank
-from randqlp._routes.request import Request
+from randqlp._sketching import algorithm1
+from randqlp._sketching.request import Request
 from randqlp._support import checks
 from randqlp._support.progress import bar
 from randqlp._support.types import Seed
@@ -90,38 +95,46 @@ def qlp(
     """
     if isinstance(sketch, str) and sketch not in ("auto", "gaussian"):
         raise ValueError(f"sketch must be 'auto', 'gaussian' or an array; got {sketch!r}.")
-    request = Request(
-        rank=_optional_count("rank", rank),
-        tol=None if tol is None else checks.tolerance("tol", tol),
-        power_iterations=_optional_count("power_iterations", power_iterations),
-        oversample=_optional_count("oversample", oversample),
-        sketch=sketch,
-        rng=checks.generator(rng),
-    )
-    whole = rank is None and tol is None
-    if whole and request.oversample:
+    counts = {"rank": rank, "power_iterations": power_iterations, "oversample": oversample}
+    checked: dict[str, Any] = {k: checks.count(k, n) for k, n in counts.items() if n is not None}
+    tol = None if tol is None else checks.tolerance("tol", tol)
+    request = Request(checks.generator(rng), tol=tol, sketch=sketch, **checked)
+    full = rank is None and tol is None
+    if full and request.oversample:
         raise ValueError("oversample applies to low rank only. Pass rank= or tol= with it.")
-    A = select.operand(a, request.rng, overwrite=overwrite_a and whole, check_finite=check_finite)
+    A = select.operand(a, Options(request.rng, overwrite_a and full, check_finite))
     with bar(progress):
-        return run(A, request)
+        return QLP(route(A, request))
 
 
-def _optional_count(name: str, value: int | None) -> int | None:
-    return None if value is None else checks.count(name, value)
-
-
-def run(A: Operand, request: Request) -> QLP:
-    """Choose the route."""
-    if request.rank is not None and request.rank > min(A.shape):
+def route(A: Operand, request: Request) -> Factorization:
+    """Every choice of route."""
+    rank, tol = request.rank, request.tol
+    if rank is not None and rank > min(A.shape):
         raise ValueError(
             f"rank must be between 0 and min(m, n) = {min(A.shape)} for a matrix of shape "
-            f"{A.shape}; got {request.rank}."
+            f"{A.shape}; got {rank}."
         )
-    if request.tol is not None:
-        return growth.factor(A, request.tol, request)
-    if request.rank is not None:
-        return low_rank.factor(A, request.rank, request)
-    return full.factor(A, request)
+    if min(A.shape) == 0 or (rank == 0 if tol is None else tol >= 1):
+        return A.nothing()
+
+    # Low rank is one loop under a stopping rule, unless its width nears min(m, n).
+    rule: iteration.Rule | None = None
+    if tol is not None:
+        rule = Tolerance(A, tol, request)
+    elif rank is not None:
+        rule = (FixedRank if A.algebra.free_to_read else Schedule)(A, rank, request)
+    if rule and (f := iteration.run(A, request, rule)):
+        return f
+
+    # In full: sweeps if Omega is ours to choose and A reduces to a matrix in memory.
+    A.require_room()
+    if request.automatic and (core := A.core()):
+        iterations = request.power_iterations or 0
+        f = sweeps.factor(core, iterations, request.rng, disposable=A.core_is_disposable)
+    else:
+        f = algorithm1.in_full(A, request)
+    return rule.cut(f) if rule else f
 
 
 def svd(
@@ -156,15 +169,4 @@ def svd(
     >>> S.round(4)
     array([1.    , 0.25  , 0.1111])
     """
-    return qlp(
-        a,
-        rank=rank,
-        tol=tol,
-        power_iterations=power_iterations,
-        oversample=oversample,
-        sketch=sketch,
-        rng=rng,
-        overwrite_a=overwrite_a,
-        check_finite=check_finite,
-        progress=progress,
-    ).svd()
+    return qlp(**locals()).svd()

@@ -14,11 +14,12 @@ import numpy as np
 import scipy.sparse
 
 from randqlp import _api
-from randqlp._backends import select
-from randqlp._backends.centred import Centred
-from randqlp._backends.operand import Operand
 from randqlp._kernels import arrays
-from randqlp._routes.request import Effort, Request
+from randqlp._operands import select
+from randqlp._operands.base import Operand, Options
+from randqlp._operands.centred import Centred
+from randqlp._result.qlp import QLP
+from randqlp._sketching.request import Request
 from randqlp._support import checks, extras
 from randqlp._support.types import NDArray
 
@@ -45,11 +46,11 @@ def _components(
     """The leading singular values and right singular vectors, as rows."""
     short, long = sorted(A.shape)
     # Exact at the shapes where scikit-learn is. Sparse and dense data take the same steps.
-    effort = Effort(_EXCESS, gram_size=1000 if long >= 10 * short else 500, by_storage=False)
+    gram_size = 1000 if long >= 10 * short else 500
     if tol is not None and A.norm() == 0:
         rank, tol = 1, None
-    f = _api.run(A, Request(rank, tol, None, None, "auto", rng, effort))
-    _, s, Vh = f.svd()
+    request = Request(rng, rank, tol, excess=_EXCESS, gram_size=gram_size, by_storage=False)
+    _, s, Vh = QLP(_api.route(A, request)).svd()
     return s, np.ascontiguousarray(Vh)
 
 
@@ -63,7 +64,7 @@ def _centred(X: Any, rng: np.random.Generator) -> tuple[Operand, NDArray]:
     # A large mean leaves its own rounding error behind, which a second pass removes.
     rest = X.mean(axis=0, dtype=np.float64).astype(X.dtype)
     X -= rest
-    return select.operand(X, rng, overwrite=False, check_finite=True), mean + rest
+    return select.operand(X, Options(rng)), mean + rest
 
 
 def _share(part: NDArray, whole: float) -> NDArray:
@@ -115,7 +116,7 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
         A, self.mean_ = _centred(X, rng)
         s, self.components_ = _components(A, rng, rank, tol)
 
-        norm, root = A.norm() or 0.0, math.sqrt(max(m - 1, 1))
+        norm, root = A.norm(), math.sqrt(max(m - 1, 1))
         self.n_samples_, self.n_components_ = m, len(s)
         self.singular_values_ = s
         self.explained_variance_ = (s / root) ** 2
@@ -189,8 +190,8 @@ class TruncatedSVD(decomposition.TruncatedSVD):  # type: ignore[misc]
         self._validate_params()
         X = validate_data(self, X, ensure_min_features=2, **_FORMATS)
         rng = _generator(self.random_state)
-        A = select.operand(X, rng, overwrite=False, check_finite=True)
-        spread = _centred(X, rng)[0].norm() or 0.0
+        A = select.operand(X, Options(rng))
+        spread = _centred(X, rng)[0].norm()
         wanted, rank, tol = self.n_components, None, None
         if not isinstance(wanted, Integral):
             # Centring can only shrink the error, so this explains at least the fraction.

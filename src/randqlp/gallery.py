@@ -6,8 +6,8 @@ arguments always give the same matrix.
 
 import numpy as np
 
-from randqlp._backends.numpy_algebra import NUMPY
-from randqlp._result import spectrum
+from randqlp._algebras.numpy import NUMPY
+from randqlp._factors import spectrum
 from randqlp._support import checks, memory
 from randqlp._support.types import NDArray, Seed
 

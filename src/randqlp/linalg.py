@@ -11,10 +11,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from randqlp import _least_squares
+from randqlp._algebras.base import Algebra
+from randqlp._algebras.numpy import NUMPY
 from randqlp._api import qlp
-from randqlp._backends import select
-from randqlp._backends.algebra import Algebra
-from randqlp._backends.numpy_algebra import NUMPY
+from randqlp._operands import select, stacks
+from randqlp._operands.base import Options
 from randqlp._support import checks
 from randqlp._support.types import Array, Seed
 
@@ -53,15 +55,14 @@ def matrix_rank(
     if hermitian:
         A = _mirrored(algebra, A)
     given = rtol if tol is None else tol
-    cutoffs = np.asarray(np.nan if given is None else _on_host(given))
+    cutoffs = np.asarray(np.nan if given is None else select.to_numpy(given))
     batch = np.broadcast_shapes(tuple(A.shape[:-2]), cutoffs.shape)
 
-    def rank(index: tuple[int, ...]) -> int:
-        f = qlp(_matrix(A, index), rng=rng)
-        cutoff = None if given is None else np.broadcast_to(cutoffs, batch)[index]
-        return f.rank(rtol=cutoff) if tol is None else f.rank(atol=cutoff or 0, rtol=0)
+    def rank(a: Any, cutoff: Any) -> int:
+        f, cutoff = qlp(a, rng=rng), None if given is None else cutoff[0, 0]
+        return f.rank(rtol=cutoff) if tol is None else f.rank(atol=cutoff, rtol=0)
 
-    return _integers(algebra, [_at(index, rank) for index in np.ndindex(batch)], batch)
+    return stacks.integers(algebra, stacks.each(rank, batch, A, cutoffs[..., None, None]), batch)
 
 
 def null_space(
@@ -166,7 +167,7 @@ def pinv(
         return f.pinv(atol=atol or 0, rtol=rtol)
 
     B = _stacked(algebra, a, inverse)
-    return (B, _integers(algebra, ranks, tuple(a.shape[:-2]))) if return_rank else B
+    return (B, stacks.integers(algebra, ranks, tuple(a.shape[:-2]))) if return_rank else B
 
 
 def lstsq(
@@ -212,36 +213,31 @@ def lstsq(
     _check_driver(lapack_driver or "gelsd", "gelsd", "gelsy", "gelss")
     algebra, a = _prepared(a, "a")
     checks.matrix_shape(tuple(a.shape[-2:]))
-    a, b = _in_one_precision(algebra, a, b)
-    if cond is not None and cond < 0:
-        cond = algebra.eps(a.dtype)
+    b = algebra.accept(b, "b", None)
+    eps = min(algebra.eps(algebra.working_dtype(a.dtype, "a")), algebra.eps(b.dtype))
+    cond = eps if cond is not None and cond < 0 else cond
     (m, n), xp = a.shape[-2:], algebra.xp
     batch = np.broadcast_shapes(tuple(a.shape[:-2]), tuple(b.shape[:-2]))
     solutions, residues, ranks = [], [], []
 
-    def solve(index: tuple[int, ...]) -> None:
-        matrix, rhs = _matrix(a, index), _matrix(b, index)
-        f = qlp(matrix, check_finite=check_finite, rng=rng)
-        x = f.solve(rhs, rtol=cond)
-        ranks.append(f.rank(rtol=cond))
-        if ranks[-1] == n and f._reduction is None:
-            # One step of refinement restores the small coefficients of badly scaled columns.
-            x = x + f.solve(rhs - _product(algebra, matrix, x), rtol=cond)
+    def solve(matrix: Any, rhs: Array) -> None:
+        options = Options(checks.generator(rng), False, check_finite, eps == np.finfo(float).eps)
+        x, residual, rank = _least_squares.solve(matrix, rhs, 0, cond, options)
         solutions.append(x)
-        if m > n == ranks[-1] and lapack_driver != "gelsy":
-            residues.append(xp.sum(xp.abs(rhs - _product(algebra, matrix, x)) ** 2, axis=0))
-        else:
-            residues.append(None)
+        ranks.append(rank)
+        wanted = m > n == rank and lapack_driver != "gelsy"
+        residues.append(xp.sum(xp.abs(residual) ** 2, axis=0) if wanted else None)
 
-    for index in _indices(batch):
-        _at(index, solve)
-    x = _assembled(algebra, solutions, batch)
+    stacks.each(solve, batch, a, b)
+    x = stacks.assembled(algebra, solutions, batch)
     found = next((each for each in residues if each is not None), None)
     if found is None:
         squares = xp.reshape(xp.reshape(x, (-1,))[:0], (*batch, 0))
     else:
-        squares = _assembled(algebra, [found * np.nan if r is None else r for r in residues], batch)
-    return x, squares, _integers(algebra, ranks, batch) if batch else ranks[0], None
+        squares = stacks.assembled(
+            algebra, [found * np.nan if r is None else r for r in residues], batch
+        )
+    return x, squares, stacks.integers(algebra, ranks, batch) if batch else ranks[0], None
 
 
 # Stacks and array libraries
@@ -249,19 +245,9 @@ def lstsq(
 
 def _prepared(a: Any, name: str) -> tuple[Algebra, Any]:
     """The algebra that works on the caller's own arrays, and `a` as one of them."""
-    if select.is_foreign(a):
-        from randqlp._backends import libraries
-
-        return libraries.portable_algebra(a), a
-    keep = scipy.sparse.issparse(a) or select.is_dask(a) or select.is_on_disk(a)
-    return NUMPY, a if keep or select.is_operator(a) else checks.numeric_array(a, name)
-
-
-def _on_host(cutoff: Any) -> Any:
-    if select.is_foreign(cutoff):
-        algebra = _prepared(cutoff, "tol")[0]
-        return algebra.host(algebra.xp.reshape(cutoff, (-1,))).reshape(tuple(cutoff.shape))
-    return cutoff
+    if library := select.library_of(a):
+        return library, a
+    return NUMPY, a if select.kind_of(a) else checks.numeric_array(a, name)
 
 
 def _check_driver(driver: str, *known: str) -> None:
@@ -280,62 +266,6 @@ def _mirrored(algebra: Algebra, A: Any) -> Any:
     return xp.tril(A) + xp.conj(xp.matrix_transpose(xp.tril(A, k=-1)))
 
 
-def _in_one_precision(algebra: Algebra, a: Any, b: Any) -> tuple[Any, Array]:
-    """`a` and `b` in the higher of their precisions. A real `a` stays real."""
-    dtype = algebra.working_dtype(a.dtype, "a")
-    b = algebra.accept(b, "b", None)
-    dtype = algebra.xp.result_type(dtype, algebra.real_dtype(b.dtype))
-    if dtype == a.dtype or select.is_operator(a):
-        return a, b
-    return algebra.cast(a, dtype) if select.is_foreign(a) else a.astype(dtype), b
-
-
-def _product(algebra: Algebra, matrix: Any, x: Array) -> Array:
-    if select.is_foreign(matrix):
-        return algebra.cast(matrix, x.dtype) @ x
-    return (np.asarray(matrix) if select.is_on_disk(matrix) else matrix) @ x
-
-
-def _matrix(a: Any, index: tuple[int, ...]) -> Any:
-    """The matrix at this place of a stack that `a` is broadcast to."""
-    leading = a.shape[:-2]
-    if not leading:
-        return a
-    own = index[len(index) - len(leading) :]
-    return a[(*(i % size for i, size in zip(own, leading, strict=True)), ...)]
-
-
-def _indices(batch: tuple[int, ...]) -> list[tuple[int, ...]]:
-    if 0 in batch:
-        raise ValueError(f"The stack is empty: its leading shape is {batch}.")
-    return list(np.ndindex(batch))
-
-
-def _at(index: tuple[int, ...], f: Callable[[tuple[int, ...]], Any]) -> Any:
-    """Call `f`. An error says which matrix of a stack it is about."""
-    try:
-        return f(index)
-    except ValueError as error:
-        if index:
-            error.args = (f"In matrix {index} of the stack: {error}",)
-        raise
-
-
 def _stacked(algebra: Algebra, a: Any, f: Callable[[Any], Array]) -> Array:
     batch = tuple(a.shape[:-2])
-    return _assembled(algebra, [_at(i, lambda i: f(_matrix(a, i))) for i in _indices(batch)], batch)
-
-
-def _assembled(algebra: Algebra, results: list[Array], batch: tuple[int, ...]) -> Array:
-    if not batch:
-        return results[0]
-    if len({tuple(each.shape) for each in results}) > 1:
-        raise ValueError(
-            "The matrices differ in rank, so their bases cannot be stacked. Pass one at a time."
-        )
-    return algebra.xp.reshape(algebra.xp.stack(results), (*batch, *results[0].shape))
-
-
-def _integers(algebra: Algebra, values: list[int], batch: tuple[int, ...]) -> Any:
-    array = np.array(values, np.intp).reshape(batch)
-    return array[()] if algebra is NUMPY else algebra.constant(array, None)
+    return stacks.assembled(algebra, stacks.each(f, batch, a), batch)

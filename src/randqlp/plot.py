@@ -4,8 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from randqlp._result import rank as ranks
-from randqlp._result import spectrum as spectra
+from randqlp._factors import spectrum as spectra
+from randqlp._factors.split import default_rtol
+from randqlp._operands import select
 from randqlp._result.qlp import QLP
 from randqlp._support import extras
 from randqlp._support.types import NDArray
@@ -44,13 +45,13 @@ def spectrum(
     'log'
     """
     ax = _axes(f, ax)
-    rank, algebra = f.rank(atol=atol, rtol=rtol), f._algebra
-    values = algebra.host(algebra.adopt(f.singular_values))
+    rank, algebra = f.rank(atol=atol, rtol=rtol), select.algebra_of(f.L)
+    L, values = algebra.local(algebra.adopt(f.L)), select.to_numpy(f.singular_values)
     ax.set(xlabel="index", ylabel="singular value (estimate)")
     if not _draw(ax, np.arange(1, len(values) + 1), values, "estimates", f):
         return ax
-    rtol = ranks.default_rtol(f.shape, algebra.eps(f._L.dtype)) if rtol is None else rtol
-    if cutoff := atol + rtol * spectra.largest(algebra, f._local_L):
+    rtol = default_rtol(f.shape, algebra.eps(L.dtype)) if rtol is None else rtol
+    if cutoff := atol + rtol * spectra.largest(algebra, L):
         ax.axhline(cutoff, color="C3", linestyle="--", linewidth=1, label=f"cutoff {cutoff:.2g}")
     ax.axvline(rank, color="C2", linestyle=":", label=f"rank {rank}")
     ax.legend()
@@ -77,7 +78,7 @@ def errors(f: QLP, *, ax: "Axes | None" = None) -> "Axes":
     'rank'
     """
     ax = _axes(f, ax)
-    values = f._algebra.host(f._errors)
+    values = select.to_numpy(f.errors).astype(float)
     ax.set(xlabel="rank", ylabel="relative error (Frobenius norm)")
     _draw(ax, np.arange(len(values)), values / (values[0] or 1.0), "error", f)
     return ax

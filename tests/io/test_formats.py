@@ -62,6 +62,7 @@ def test_the_public_files_read_to_their_published_figures():
     refused = {"watt_1_no_banner.mtx": "banner is missing", "lap_25.pse": "elemental"}
     with data("index.tsv").open() as index:
         rows = list(csv.DictReader(index, delimiter="\t"))
+    rows = [row for row in rows if not row["file"].startswith("tables/")]  # these need options
     assert len(rows) > 70
     for row in rows:
         path = data(row["file"])

@@ -5,10 +5,10 @@ from typing import Any
 
 import click
 
-from randqlp._backends import select
 from randqlp._cli import console, outputs, sources
 from randqlp._experiments import charts, devices, methods
 from randqlp._experiments.methods import METHODS, OURS, REFERENCE
+from randqlp._operands import select
 from randqlp._support import figures
 
 _DEFAULT = f"cpqr,pivoted-qlp,rand-utv,{OURS}"

@@ -11,8 +11,6 @@ import click
 from randqlp._support import progress
 from randqlp._support.text import printable
 
-__all__ = ["bar", "emit_json", "fail", "fields", "numbers", "printable", "say", "table", "warn"]
-
 
 def say(text: str = "", *, err: bool = False) -> None:
     encoding = (sys.stderr if err else sys.stdout).encoding or "utf-8"

@@ -8,13 +8,14 @@ import click
 import numpy as np
 
 from randqlp import plot as pictures
-from randqlp._api import qlp
-from randqlp._backends import select
-from randqlp._backends.operand import Operand
+from randqlp._api import route
 from randqlp._cli import cluster, console, outputs, sources
 from randqlp._cli.sources import COUNT, TOLERANCE
 from randqlp._experiments import devices
+from randqlp._operands import select
+from randqlp._operands.base import Operand, Options
 from randqlp._result.qlp import QLP
+from randqlp._sketching.request import Request
 from randqlp._support import checks, figures, progress
 from randqlp._support.types import NDArray
 
@@ -80,14 +81,10 @@ def _check(source: str, options: dict[str, Any]) -> None:
 def _factor(matrix: Any, options: dict[str, Any]) -> tuple[QLP, dict[str, Any]]:
     rng = checks.generator([options["seed"], 1])
     start = time.perf_counter()
-    A = select.operand(matrix, rng, overwrite=False, check_finite=True)
-    f = qlp(
-        A,
-        rank=options["rank"],
-        tol=options["tol"],
-        power_iterations=options["power_iterations"],
-        rng=options["seed"],
-    )
+    A = select.operand(matrix, Options(rng))
+    given = [options[name] for name in ("rank", "tol", "power_iterations")]
+    full = given[:2] == [None, None]
+    f = QLP(route(A, Request(checks.generator(options["seed"]), *given)))
     progress.step("finding the rank")
     rank = f.rank(atol=options["atol"], rtol=options["rtol"])
     values = A.algebra.host(A.algebra.adopt(f.singular_values))  # waits for a device, too
@@ -95,11 +92,11 @@ def _factor(matrix: Any, options: dict[str, Any]) -> tuple[QLP, dict[str, Any]]:
     return f, {
         "shape": list(f.shape),
         "dtype": str(f.dtype).removeprefix("torch."),
-        "full": options["rank"] is None and options["tol"] is None,
+        "full": full,
         "rank": rank,
         "singular_values": values.tolist(),
         "largest_gap": _largest_gap(values, rank),
-        "relative_error": _relative_error(A, f, rng),
+        "relative_error": _relative_error(A, f, rng, full),
         "seconds": seconds,
     }
 
@@ -114,17 +111,17 @@ def _largest_gap(values: NDArray, rank: int) -> dict[str, Any] | None:
     return {"after": at + 1, "ratio": float(ratios[at]) if np.isfinite(ratios[at]) else None}
 
 
-def _relative_error(A: Operand, f: QLP, rng: np.random.Generator) -> float:
+def _relative_error(A: Operand, f: QLP, rng: np.random.Generator, full: bool) -> float:
     """||A - Q L P^H|| / ||A||. For a full factorization it is measured on random probes."""
     algebra = A.algebra
-    errors = algebra.host(f._errors)
-    if errors[0] == 0 or not f._complete:
+    errors = algebra.host(algebra.adopt(f.errors))
+    if errors[0] == 0 or not full:
         return float(errors[-1] / (errors[0] or 1.0))
     progress.step("measuring the error")
     n = A.shape[1]
     probes = algebra.random(n, _PROBES, A.dtype, rng, gaussian=True)
     difference = A.multiply(probes) - algebra.adopt(f @ probes)
-    return algebra.scalar(algebra.norm(difference)) / float(errors[0]) * (n / _PROBES) ** 0.5
+    return algebra.number(algebra.norm(difference)) / float(errors[0]) * (n / _PROBES) ** 0.5
 
 
 def _write(f: QLP, source: str, options: dict[str, Any]) -> list[str]:
@@ -133,7 +130,7 @@ def _write(f: QLP, source: str, options: dict[str, Any]) -> list[str]:
     if options["out"]:
         f.save(options["out"])
     if options["null_space"]:
-        basis = f._algebra.to_numpy(f._algebra.adopt(f.null_space(**cutoffs)))
+        basis = select.to_numpy(f.null_space(**cutoffs))
         outputs.write_matrix(options["null_space"], basis, "null_space")
         if basis.size == 0:
             console.warn(f"The null space is trivial, so {options['null_space']} has no columns.")

@@ -7,13 +7,13 @@ import click
 import numpy as np
 import scipy.sparse
 
-from randqlp._api import qlp
-from randqlp._backends import select
+from randqlp import _least_squares
 from randqlp._cli import console, outputs, sources
 from randqlp._kernels import arrays
+from randqlp._operands.base import Options
 from randqlp._result import storage
 from randqlp._result.qlp import QLP, load
-from randqlp._support import checks, memory, progress
+from randqlp._support import checks, memory
 from randqlp._support.types import NDArray
 from randqlp.io._common import Reading
 
@@ -48,14 +48,17 @@ def solve(a: str, b: str, **options: Any) -> None:
         A = load(a) if saved else sources.load(a, readings[0])
         B = _right_hand_sides(b, readings[1], A.shape[0], a)
         start = time.perf_counter()
-        with sources.about(a):
-            f = A if isinstance(A, QLP) else qlp(A, rng=options["seed"])
-            progress.step("solving")
-            x = f.solve(B, **cutoffs)
+        with sources.about(a), np.errstate(all="ignore"):
+            if isinstance(A, QLP):
+                x, rank = A.solve(B, **cutoffs), A.rank(**cutoffs)
+                difference = B - A @ np.nan_to_num(x)
+            else:
+                taken = Options(checks.generator(options["seed"]))
+                x, difference, rank = _least_squares.solve(A, B, **cutoffs, options=taken)
         seconds = time.perf_counter() - start
         if not np.isfinite(x).all():
             raise ValueError(f"The solution overflows {x.dtype}. Scale B down, or raise --rtol.")
-        residual = arrays.norm(B - (np.asarray(A) if select.is_on_disk(A) else A) @ x)
+        residual = arrays.norm(difference)
         if options["out"]:
             outputs.write_matrix(options["out"], x, "x")
 
@@ -64,14 +67,14 @@ def solve(a: str, b: str, **options: Any) -> None:
         for name, reading in zip((a, b), readings, strict=True)
         for note in sources.notes(reading)
     ]
-    if not f._complete:
+    if isinstance(A, QLP) and len(A.L) < min(A.shape):
         notes.append(
             f"{a}: a low-rank result, so the solution and residual are those of its matrix"
         )
     report = {
-        "shape": list(f.shape),
+        "shape": list(A.shape),
         "dtype": str(x.dtype),
-        "rank": f.rank(**cutoffs),
+        "rank": rank,
         "right_hand_sides": 1 if B.ndim == 1 else B.shape[1],
         "residual": residual,
         "relative_residual": residual / (arrays.norm(B) or 1.0),

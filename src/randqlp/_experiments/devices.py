@@ -4,7 +4,7 @@ import importlib
 import re
 from typing import Any
 
-from randqlp._backends import select
+from randqlp._operands import select
 from randqlp._support.types import Array
 
 HOST = "cpu"

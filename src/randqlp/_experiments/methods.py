@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from randqlp import baselines
+from randqlp._algebras.numpy import NUMPY
 from randqlp._api import qlp
-from randqlp._backends import select
-from randqlp._backends.numpy_algebra import NUMPY
 from randqlp._experiments.devices import HOST, Device
+from randqlp._factors import spectrum
+from randqlp._factors.split import default_rtol
 from randqlp._kernels import arrays
-from randqlp._result import rank, spectrum
-from randqlp._routes.convergence import tails
+from randqlp._low_rank.convergence import tails
+from randqlp._operands import select
 from randqlp._support import progress
 from randqlp._support.types import NDArray
 
@@ -82,8 +83,7 @@ def measure(
         with progress.listening(None):
             T = _run(name, A, seed, device)
         times.append(time.perf_counter() - start)
-    algebra = select.algebra_of(T)
-    T = algebra.to_numpy(algebra.adopt(T))
+    T = select.to_numpy(T)
 
     # The paper reads the diagonal. The tuned method is given what it reports to its users.
     estimates = spectrum.singular_values(NUMPY, T) if name == OURS else np.abs(T.diagonal())
@@ -93,7 +93,7 @@ def measure(
         )
     frobenius = tails(arrays.column_norms(T if method.lower else T.T), 0.0)
     diagonal = name in (REFERENCE, "qdwh-svd")
-    spectral = [_two_norm(T[k : k + 1 if diagonal else None, k:]) for k in ranks]
+    spectral = [spectrum.largest(NUMPY, T[k : k + 1 if diagonal else None, k:]) for k in ranks]
     return Measurement(
         statistics.median(times),
         HOST if device is None else device.name,
@@ -102,10 +102,6 @@ def measure(
         frobenius[ranks].tolist(),
         spectral,
     )
-
-
-def _two_norm(block: NDArray) -> float:
-    return spectrum.largest(NUMPY, block) if block.size else 0.0
 
 
 def _run(name: str, A: NDArray, seed: int, device: Device | None) -> Any:
@@ -158,4 +154,4 @@ class Comparison(NamedTuple):
 
 def noise_level(A: NDArray) -> float:
     """The relative size below which a singular value of A is rounding."""
-    return rank.default_rtol(A.shape, float(np.finfo(A.dtype).eps))
+    return default_rtol(A.shape, float(np.finfo(A.dtype).eps))

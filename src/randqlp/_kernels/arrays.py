@@ -4,11 +4,17 @@ import math
 
 import numpy as np
 
-from randqlp._kernels import lapack, threads
+from randqlp._kernels import blas, lapack, scheduler, slicing
 from randqlp._support.types import DType, NDArray
 
 # A square of this side stays in cache while it is transposed.
-_COPY_TILE = 256
+COPY_TILE = 256
+
+# A block of this many entries stays in cache between two passes over it.
+CACHED_ENTRIES = 2**18
+
+# A vector is summed in pieces of this length, which bounds the temporary arrays.
+_VECTOR_ENTRIES = 2**22
 
 # What moving one entry through memory costs, in the flops that a GEMM does in that time.
 FLOPS_PER_COPY = 60
@@ -30,12 +36,12 @@ def copy_into(target: NDArray, source: NDArray) -> NDArray:
         return copy_into(target.T, source.T).T
 
     def task(rows: slice) -> None:
-        for columns in threads.spans(target.shape[1], _COPY_TILE):
+        for columns in slicing.by_width(target.shape[1], COPY_TILE):
             target[rows, columns] = source[rows, columns]
 
-    height = max(_COPY_TILE, _COPY_TILE**2 // max(target.shape[1], 1))
-    parts = threads.spans(len(target), height)
-    threads.each_span(task, parts, flops=FLOPS_PER_COPY * target.size, blas=False)
+    height = max(COPY_TILE, COPY_TILE**2 // max(target.shape[1], 1))
+    parts = slicing.by_width(len(target), height)
+    scheduler.run(task, parts, flops=FLOPS_PER_COPY * target.size, uses_blas=False)
     return target
 
 
@@ -44,10 +50,10 @@ def column_major(a: NDArray, dtype: DType | None = None) -> NDArray:
     return copy_into(workspace(a.shape[0], a.shape[1], dtype or a.dtype), a)
 
 
-def _product_spans(length: int) -> list[slice]:
-    count = threads.limit()
+def _product_slices(length: int) -> list[slice]:
+    count = scheduler.limit()
     rounds = -(-length // (_PRODUCT_ROWS * count))
-    return threads.even_spans(length, min(rounds * count, length // _LEAST_PRODUCT_ROWS))
+    return slicing.evenly(length, min(rounds * count, length // _LEAST_PRODUCT_ROWS))
 
 
 def _product_into(c: NDArray, a: NDArray, b: NDArray) -> None:
@@ -63,25 +69,25 @@ def matmul(a: NDArray, b: NDArray) -> NDArray:
     (m, k), n = a.shape, b.shape[1]
     dtype = np.result_type(a, b)
     flops = m * k * (2 * n + FLOPS_PER_COPY / 4)
-    if not threads.controls_blas():
+    if not blas.is_controlled():
         return a @ b
     if n > 8 * max(m, k) > 0:
         return matmul(b.T, a.T).T
     if k > 8 * max(m, n):
-        parts = threads.even_spans(k, min(threads.limit(), k // (4 * max(m, n, 1))))
+        parts = slicing.evenly(k, min(scheduler.limit(), k // (4 * max(m, n, 1))))
         terms = np.empty((len(parts), n, m), dtype).mT
 
         def term(i: int) -> None:
             _product_into(terms[i], a[:, parts[i]], b[parts[i]])
 
-        threads.run(term, range(len(parts)), flops=flops)
+        scheduler.run(term, range(len(parts)), flops=flops)
         return terms.sum(axis=0)
     c = np.empty((m, n), dtype, order="F" if k > 4 * n else "C")
 
     def task(rows: slice) -> None:
         _product_into(c[rows], a[rows], b)
 
-    threads.each_span(task, _product_spans(m), flops=flops)
+    scheduler.run(task, _product_slices(m), flops=flops)
     return c
 
 
@@ -99,9 +105,9 @@ def solve_triangular(t: NDArray, b: NDArray, *, lower: bool) -> NDArray:
     if x.size:
         if t.dtype != x.dtype or not lapack.is_column_major(t):
             t = column_major(t, x.dtype)
-        threads.each_span(
+        scheduler.run(
             lambda columns: lapack.trsm(t, x[:, columns], lower=lower),
-            _product_spans(x.shape[1]),
+            _product_slices(x.shape[1]),
             flops=len(t) * x.size,
         )
     return x
@@ -113,9 +119,13 @@ def column_norms(a: NDArray) -> NDArray:
     A column that holds an inf or a NaN gets one too.
     """
     m, n = a.shape
-    height = max(2**18 // max(n, 1), 64)
+    height = max(CACHED_ENTRIES // max(n, 1), 64)
     row_major = abs(a.strides[0]) >= abs(a.strides[1])
-    parts = threads.spans(m, height) if row_major else threads.spans(n, max(2**18 // max(m, 1), 1))
+    parts = (
+        slicing.by_width(m, height)
+        if row_major
+        else slicing.by_width(n, max(CACHED_ENTRIES // max(m, 1), 1))
+    )
     squares = np.zeros((len(parts) if row_major else 1, n))
 
     def task(i: int) -> None:
@@ -124,12 +134,12 @@ def column_norms(a: NDArray) -> NDArray:
         else:
             squares[0, parts[i]] = _column_squares(a[:, parts[i]])
 
-    threads.run(task, range(len(parts)), flops=FLOPS_PER_COPY * a.size, blas=False)
+    scheduler.run(task, range(len(parts)), flops=FLOPS_PER_COPY * a.size, uses_blas=False)
     with np.errstate(over="ignore"):
         norms: NDArray = np.sqrt(squares.sum(axis=0))
     doubtful = np.flatnonzero(~((norms > _SAFE_NORM) & (norms < 1 / _SAFE_NORM)))
     if a.real.dtype.itemsize == 8 and a.dtype.kind in "fc" and m:
-        for part in threads.spans(len(doubtful), max(2**18 // m, 1)):
+        for part in slicing.by_width(len(doubtful), max(CACHED_ENTRIES // m, 1)):
             norms[doubtful[part]] = _scaled_norms(a[:, doubtful[part]])
     return norms
 
@@ -157,7 +167,7 @@ def norm(a: NDArray) -> float:
     """The Frobenius norm of a matrix or a vector, safe from overflow and underflow."""
     if a.ndim == 1:
         return math.hypot(
-            *(column_norms(a[part, None])[0] for part in threads.spans(len(a), 2**22))
+            *(column_norms(a[part, None])[0] for part in slicing.by_width(len(a), _VECTOR_ENTRIES))
         )
     norms = column_norms(a if a.shape[0] >= a.shape[1] else a.T)
     return float(column_norms(norms[:, None])[0])

@@ -1,12 +1,26 @@
 """Householder QR of a dense matrix, in place, as a graph of tasks."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
-from randqlp._kernels import lapack, threads, tiling
-from randqlp._kernels.transform import Transform
+from randqlp._kernels import lapack, scheduler, slicing, tiling
 from randqlp._support.types import NDArray
+
+
+class Transform(Protocol):
+    """A square orthogonal or unitary matrix that is applied, not formed."""
+
+    @property
+    def size(self) -> int: ...
+
+    def apply(self, c: NDArray, *, adjoint: bool = False, first: int | None = None) -> None:
+        """Multiply the column-major `c` from the left, in place.
+
+        `first` promises that column j of `c` is zero below row ``first + j``, as columns
+        of the identity are. Reflectors that would meet only zeros are then skipped.
+        """
 
 
 @dataclass(frozen=True)
@@ -22,18 +36,18 @@ class Reflectors:
 
     def apply(self, c: NDArray, *, adjoint: bool = False, first: int | None = None) -> None:
         m, n = self.v.shape
-        blocks = threads.spans(n, self.t.shape[0] * _PANELS_PER_CALL)
+        blocks = slicing.by_width(n, self.t.shape[0] * _PANELS_PER_CALL)
 
         def task(columns: slice) -> None:
             for block in blocks if adjoint else blocks[::-1]:
                 skipped = 0 if first is None else block.start - first
                 part = c[block.start :, max(columns.start, skipped) : columns.stop]
-                threads.checkpoint()
+                scheduler.checkpoint()
                 if part.size:
                     v = self.v[block.start :, block]
                     lapack.gemqrt(v, _factors(self.t, block), part, adjoint)
 
-        threads.each_span(task, tiling.applied_columns(c.shape[1]), flops=4 * n * m * c.shape[1])
+        scheduler.run(task, tiling.applied_columns(c.shape[1]), flops=4 * n * m * c.shape[1])
 
 
 # Few enough to skip most zeros and to answer Ctrl-C, enough to hide the cost of a call.
@@ -67,13 +81,13 @@ class Tree:
                 _expand(q, part)
 
         if adjoint:
-            threads.run(leaf, range(len(self.rows)), flops=4 * n * c.size)
+            scheduler.run(leaf, range(len(self.rows)), flops=4 * n * c.size)
         heads = _stack([c[rows][:n] for rows in self.rows])
         self.root.apply(heads, adjoint=adjoint)
         for i, rows in enumerate(self.rows):
             c[rows][:n] = heads[i * n : (i + 1) * n]
         if not adjoint:
-            threads.run(leaf, range(len(self.rows)), flops=4 * n * c.size)
+            scheduler.run(leaf, range(len(self.rows)), flops=4 * n * c.size)
 
 
 def _expand(q: Reflectors, c: NDArray) -> None:
@@ -105,7 +119,7 @@ def _factor_blocked(a: NDArray, sizes: tiling.Tiling) -> Reflectors:
     m, n = a.shape
     tile, panel, _ = sizes
     t = np.zeros((max(min(panel, n), 1), n), a.dtype, order="F")
-    blocks = threads.spans(n, tile)
+    blocks = slicing.by_width(n, tile)
 
     def task(key: tuple[int, int]) -> None:
         """Apply the reflectors of block k to block j, or find them if k is j."""
@@ -120,7 +134,7 @@ def _factor_blocked(a: NDArray, sizes: tiling.Tiling) -> Reflectors:
     # Each block is factored as soon as it is up to date, ahead of the other updates.
     keys = [(k, j) for j in range(len(blocks)) for k in range(j + 1)]
     keys.sort(key=lambda key: (key[0] - (key[0] == key[1]), key[1]))
-    threads.run(task, keys, flops=2 * m * n * n, needs=_needs, breadth=len(blocks) - 1)
+    scheduler.run(task, keys, flops=2 * m * n * n, needs=_needs, breadth=len(blocks) - 1)
     return Reflectors(a, t)
 
 
@@ -131,14 +145,10 @@ def _needs(key: tuple[int, int]) -> list[tuple[int, int]]:
 
 def _factor_tree(a: NDArray, count: int) -> Tree:
     m, n = a.shape
-    rows = threads.even_spans(m, count)
-    leaves: dict[int, Reflectors] = {}
-
-    def leaf(i: int) -> None:
-        leaves[i] = _factor_blocked(a[rows[i]], tiling.leaf(n))
-
-    threads.run(leaf, range(count), flops=2 * m * n * n)
+    rows = slicing.evenly(m, count)
+    sizes = tiling.leaf(n)
+    leaves = scheduler.run(lambda part: _factor_blocked(a[part], sizes), rows, flops=2 * m * n * n)
     triangles = _stack([np.triu(a[each][:n]) for each in rows])
     root = factor(triangles)
     np.copyto(a[:n], triangles[:n], where=~np.tri(n, k=-1, dtype=bool))
-    return Tree(rows, [leaves[i] for i in range(count)], root)
+    return Tree(rows, leaves, root)

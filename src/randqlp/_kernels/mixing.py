@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from randqlp._kernels import arrays, threads
+from randqlp._kernels import arrays, blas, scheduler, slicing
 from randqlp._support.types import DType, NDArray
 
 # Rows in a group. With fewer than two groups' worth, Omega is one Haar matrix.
@@ -29,7 +29,7 @@ _LEAST_COLUMNS = 32
 def _cached_columns(c: NDArray) -> list[slice]:
     rows, columns = c.shape
     width = _BLOCK_BYTES // max(rows * c.itemsize, 1)
-    return threads.spans(columns, max(width // _LEAST_COLUMNS, 1) * _LEAST_COLUMNS)
+    return slicing.by_width(columns, max(width // _LEAST_COLUMNS, 1) * _LEAST_COLUMNS)
 
 
 @dataclass(frozen=True)
@@ -51,8 +51,8 @@ class Shuffle:
             part = c.T[columns]
             np.multiply(part.take(order, axis=1), signs, out=part)
 
-        threads.each_span(
-            task, _cached_columns(c), flops=arrays.FLOPS_PER_COPY * c.size, blas=False
+        scheduler.run(
+            task, _cached_columns(c), flops=arrays.FLOPS_PER_COPY * c.size, uses_blas=False
         )
 
 
@@ -82,7 +82,7 @@ class Mixer:
         def task(columns: slice) -> None:
             c[:, columns] = self._mixed(c[:, columns], c.dtype, adjoint)
 
-        threads.each_span(task, _cached_columns(c), flops=self._flops(c))
+        scheduler.run(task, _cached_columns(c), flops=self._flops(c))
 
     def sketch(self, a: NDArray, y: NDArray) -> None:
         """Set `y` to A^H Omega. It may share its memory with the transpose of `a`."""
@@ -90,7 +90,7 @@ class Mixer:
         def task(columns: slice) -> None:
             y.T[:, columns] = self._mixed(a[:, columns], y.dtype, adjoint=True).conj()
 
-        threads.each_span(task, _cached_columns(y.T), flops=self._flops(y))
+        scheduler.run(task, _cached_columns(y.T), flops=self._flops(y))
 
     def _mixed(self, block: NDArray, dtype: DType, adjoint: bool) -> NDArray:
         block = np.array(block, dtype, order="C")
@@ -117,7 +117,7 @@ def draw(size: int, dtype: DType, rng: np.random.Generator) -> Mixer:
     """A random real orthogonal matrix, for operands of type `dtype`."""
     real, groups = np.empty(0, dtype).real.dtype, max(size // _GROUP - 1, 0)
     count = max(math.ceil(math.log(_PATHS * size, _GROUP)), 3) if groups else 1
-    with threads.serial_blas():
+    with blas.serial():
         shared = _haar(_GROUP if groups else 0, rng).astype(real)
         last = _haar(size - groups * _GROUP, rng).astype(real)
     rounds = []

@@ -12,7 +12,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from randqlp._kernels import threads
+from randqlp._kernels import blas
 
 # On x86-64 Linux, fenv_t is eight 32-bit words and the last is the MXCSR register.
 _Environment = ctypes.c_uint32 * 8
@@ -34,12 +34,12 @@ def flushed() -> Iterator[None]:
     """Treat subnormals as zero inside the block, on platforms where that is known to work."""
     libm, saved = _libm(), _Environment()
     # A BLAS that starts threads of its own in the block would keep the mode in them.
-    if libm is None or not threads.controls_blas() or libm.fegetenv(saved) != 0:
+    if libm is None or not blas.is_controlled() or libm.fegetenv(saved) != 0:
         yield
         return
     flushing = _Environment(*saved)
     flushing[7] |= _FLUSH_TO_ZERO_AND_DENORMALS_ARE_ZERO
-    with threads.serial_blas():
+    with blas.serial():
         try:
             libm.fesetenv(flushing)
             yield

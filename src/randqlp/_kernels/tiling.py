@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from randqlp._kernels import threads
+from randqlp._kernels import blas, scheduler, slicing
 from randqlp._support.types import DType
 
 
@@ -14,7 +14,7 @@ class Tiling(NamedTuple):
 
 def _shrunk(n: int, tile: int, panel: int) -> Tiling:
     """Narrow the tiles until every thread has two, but not below what GEMM needs."""
-    wanted = max(n // (2 * threads.limit()), min(tile, 128))
+    wanted = max(n // (2 * scheduler.limit()), min(tile, 128))
     if wanted < tile:
         panel = min(panel, 64)
         tile = wanted // panel * panel
@@ -32,7 +32,7 @@ def dense(n: int) -> Tiling:
 
 def triangular(n: int, dtype: DType) -> Tiling:
     """For the QR of a triangle. Tiles of b rows waste 1.5 b / n of the flops on zeros."""
-    if dtype.kind == "f" and threads.has_small_kernels():
+    if dtype.kind == "f" and blas.has_small_kernels():
         # Their products stay within the million multiply-adds that go unpacked.
         return Tiling(160, 16, 160) if n < 500 else Tiling(192, 24, 144 if n < 1500 else 192)
     return Tiling(128, 32, 96) if n < 2500 else Tiling(256, 64, 256)
@@ -40,13 +40,13 @@ def triangular(n: int, dtype: DType) -> Tiling:
 
 def tiles_per_task(tiles: int) -> int:
     """How many tiles' reflectors one task applies: fewer calls, or work for more threads."""
-    return max(1, tiles // max(threads.limit() - 1, 1))
+    return max(1, tiles // max(scheduler.limit() - 1, 1))
 
 
 def folded_columns(columns: int, width: int) -> list[slice]:
     """Column blocks for a triangular step's Q, the last first, as in `applied_columns`."""
-    share = -(-columns // threads.limit())
-    return threads.spans(columns, min(width, -(-share // 48) * 48))[::-1]
+    share = -(-columns // scheduler.limit())
+    return slicing.by_width(columns, min(width, -(-share // 48) * 48))[::-1]
 
 
 def leaf(n: int) -> Tiling:
@@ -61,10 +61,10 @@ def leaf_rows(n: int) -> int:
 
 def applied_columns(columns: int) -> list[slice]:
     """Equal column blocks to apply reflectors to, the last first: it can cost the most."""
-    count = threads.limit()
+    count = scheduler.limit()
     rounds = -(-columns // (_APPLIED_WIDTH * count))
     pieces = min(rounds * count, max(columns // _LEAST_APPLIED_WIDTH, 1))
-    return threads.even_spans(columns, pieces)[::-1]
+    return slicing.evenly(columns, pieces)[::-1]
 
 
 # The reflectors are packed again for each block of columns: below the first width that

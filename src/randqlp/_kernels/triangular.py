@@ -12,12 +12,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from randqlp._kernels import lapack, threads, tiling
+from randqlp._kernels import lapack, scheduler, slicing, tiling
+from randqlp._kernels.arrays import COPY_TILE
 from randqlp._support.types import DType, NDArray
 
 
 @dataclass(frozen=True)
-class Folds:
+class TriangularQ:
     """The Q of a triangular step: reflectors `v` and block factors `t` for each row block."""
 
     blocks: list[slice]
@@ -36,12 +37,12 @@ class Folds:
             _adjoint_into(ch[:, :reach], c[:reach, columns])
             steps = [(f, i) for i in range(len(self.blocks)) for f in (self._fold, self._finish)]
             for f, i in steps if adjoint else steps[::-1]:
-                threads.checkpoint()
+                scheduler.checkpoint()
                 f(i, ch, reach, not adjoint)
             _adjoint_into(c[:, columns], ch)
 
         parts = tiling.folded_columns(c.shape[1], self.width)
-        threads.each_span(task, parts, flops=2 * self.size * c.size)
+        scheduler.run(task, parts, flops=2 * self.size * c.size)
 
     def _fold(self, i: int, ch: NDArray, reach: int, adjoint: bool) -> None:
         # Reflector k joins row k to the block. Taken last first, those past `reach` find
@@ -57,18 +58,18 @@ class Folds:
             lapack.gemqrt(v, self.t[i][: len(v), rows], ch[:, rows], adjoint, left=False)
 
 
-def step(L: NDArray) -> Folds:
+def step(L: NDArray) -> TriangularQ:
     """Replace the column-major, lower triangular `L` by the R^H of its QR, and return Q."""
     n = len(L)
     tile, panel, width = tiling.triangular(n, L.dtype)
-    blocks = threads.spans(n, tile)
+    blocks = slicing.by_width(n, tile)
     v = _carve([(b.stop - b.start, b.stop) for b in blocks], L.dtype)
     t = _carve([(panel, b.stop) for b in blocks], L.dtype)
     triangles: dict[int, NDArray] = {}  # R's diagonal tiles, which LAPACK wants as they are
-    span = tiling.tiles_per_task(len(blocks))
+    group = tiling.tiles_per_task(len(blocks))
 
     def task(key: tuple[int, int, int]) -> None:
-        """In row block i, apply a span of tiles' reflectors to tile j; then find its own."""
+        """In row block i, apply a group of tiles' reflectors to tile j; then find its own."""
         i, j, k = key
         rows, columns = blocks[i], blocks[j]
         tile = v[i][:, columns]
@@ -76,11 +77,11 @@ def step(L: NDArray) -> Folds:
         if k == 0:
             _adjoint_into(pending, L[rows, columns])
             L[rows, columns] = 0
-        for part in threads.spans(len(pending), width) if k < j else []:
-            pivots = slice(blocks[k].start, blocks[min(k + span, j)].start)
+        for part in slicing.by_width(len(pending), width) if k < j else []:
+            pivots = slice(blocks[k].start, blocks[min(k + group, j)].start)
             above = L[columns, pivots][part]
             lapack.tpmqrt(v[i][:, pivots], t[i][:, pivots], above, pending[part], False)
-        if k + span <= j:
+        if k + group <= j:
             return
         _adjoint_into(tile, pending.copy("F"))
         if j < i:
@@ -93,19 +94,19 @@ def step(L: NDArray) -> Folds:
 
     def needs(key: tuple[int, int, int]) -> list[tuple[int, int, int]]:
         i, j, k = key
-        last = min(k + span, j) - 1  # the last tile whose reflectors are applied
-        return [(i, j, k - span), (i - 1, j, k), (i, last, last // span * span)]
+        last = min(k + group, j) - 1  # the last tile whose reflectors are applied
+        return [(i, j, k - group), (i - 1, j, k), (i, last, last // group * group)]
 
     count = len(blocks)
-    keys = [(i, j, k) for i in range(count) for j in range(i + 1) for k in range(0, j + 1, span)]
+    keys = [(i, j, k) for i in range(count) for j in range(i + 1) for k in range(0, j + 1, group)]
     # Tiles on one antidiagonal are independent, so that order leaves no thread waiting.
     keys.sort(key=lambda key: key[0] + key[1])
-    threads.run(task, keys, flops=n**3 * 2 / 3, needs=needs, breadth=count // 2)
-    return Folds(blocks, v, t, width)
+    scheduler.run(task, keys, flops=n**3 * 2 / 3, needs=needs, breadth=count // 2)
+    return TriangularQ(blocks, v, t, width)
 
 
 def _adjoint_into(target: NDArray, source: NDArray) -> None:
-    for rows in threads.spans(len(target), 256):
+    for rows in slicing.by_width(len(target), COPY_TILE):
         target[rows] = source[:, rows].T
     if target.dtype.kind == "c":
         np.conjugate(target, out=target)

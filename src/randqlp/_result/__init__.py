@@ -1,1 +1,1 @@
-"""The factorization as an object: its spectrum, its rank, solving and storing."""
+"""The face that users see, and its file format."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from randqlp._kernels import threads
+from randqlp._kernels import slicing
 from randqlp._support import atomic, checks, npy
 from randqlp._support.types import NDArray
 
@@ -92,7 +92,7 @@ def _validate(stored: Stored) -> None:
         raise ValueError("the shapes of Q, L and P do not fit together")
     for name, factor in zip("QLP", (Q, L, P), strict=True):
         checks.finite(factor, name)
-    if any(np.triu(L[rows], rows.start + 1).any() for rows in threads.spans(r, 256)):
+    if any(np.triu(L[rows], rows.start + 1).any() for rows in slicing.by_width(r, 256)):
         raise ValueError("L is not lower triangular")
     if not (math.isfinite(residual) and residual >= 0):
         raise ValueError("the residual is not a norm")

@@ -1,8 +1,10 @@
 """Progress reporting. The algorithms name their steps; only this module draws."""
 
+import functools
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from types import SimpleNamespace
 from typing import Any, Protocol
 
 
@@ -39,19 +41,6 @@ def listening(listener: Listener | None) -> Iterator[None]:
         _listener.reset(token)
 
 
-class _Bar:
-    def __init__(self, display: Any) -> None:
-        self._display = display
-        self._task = display.add_task("starting", total=1.0)
-
-    def step(self, name: str) -> None:
-        self._display.update(self._task, description=name, completed=0.0)
-
-    def advance(self, fraction: float) -> None:
-        # Stopping short of the total keeps the clock running between steps.
-        self._display.update(self._task, completed=min(fraction, 0.999))
-
-
 @contextmanager
 def bar(enabled: bool) -> Iterator[None]:
     """Show the steps taken inside the block as a bar on standard error."""
@@ -66,7 +55,12 @@ def bar(enabled: bool) -> Iterator[None]:
     with Progress(
         *columns, console=console, transient=console.is_terminal, redirect_stdout=False
     ) as display:
-        listener = _Bar(display)
+        update = functools.partial(display.update, display.add_task("starting", total=1.0))
+        listener: Any = SimpleNamespace(
+            step=lambda name: update(description=name, completed=0.0),
+            # Stopping short of the total keeps the clock running between steps.
+            advance=lambda fraction: update(completed=min(fraction, 0.999)),
+        )
         with listening(listener):
             yield
         listener.step("done")

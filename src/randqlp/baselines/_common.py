@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
-from randqlp._backends import select
 from randqlp._kernels import arrays
+from randqlp._operands import select
 from randqlp._support.types import NDArray
 
 

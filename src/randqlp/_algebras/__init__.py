@@ -1,0 +1,1 @@
+"""Dense linear algebra in each array library."""

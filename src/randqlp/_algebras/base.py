@@ -1,0 +1,188 @@
+"""The dense linear algebra that an array library provides, and orthonormal bases in it."""
+
+from abc import ABC, abstractmethod
+from typing import Any, Protocol
+
+import numpy as np
+
+from randqlp._support.types import Array, NDArray
+
+
+class Basis(Protocol):
+    """`width` orthonormal columns, as the leading part of a square orthogonal matrix."""
+
+    rows: int
+    width: int
+
+    def matrix(self) -> Array:
+        """The basis as an array. It may be the stored one."""
+
+    def columns(self, start: int, stop: int) -> Array:
+        """A new array of these columns. Those past `width` complete the basis."""
+
+    def apply(self, x: Array) -> Array:
+        """The first ``len(x)`` columns times `x`."""
+
+    def project(self, x: Array) -> Array:
+        """The adjoint of the basis times `x`."""
+
+
+class Algebra(ABC):
+    """Operations on the dense blocks that the routes and the result work with."""
+
+    #: The array API namespace of small matrices.
+    xp: Any
+
+    #: Whether looking at a value is free. On a device it waits, and in a trace it fails.
+    free_to_read = True
+
+    #: Whether arrays take up this process's memory, so that we must check for room.
+    uses_host_memory = False
+
+    def register(self, container: type, flatten: Any, unflatten: Any) -> None:  # noqa: B027
+        """Tell a library that traces functions how to see into a container of arrays."""
+
+    # Between the caller's arrays, ours and the host's
+
+    @abstractmethod
+    def accept(self, x: Any, name: str, dtype: Any) -> Array:
+        """A caller's array, checked to be numeric and finite. Integers become `dtype`, if given."""
+
+    def adopt(self, x: Array) -> Array:
+        """The inverse of `publish`."""
+        return x
+
+    def publish(self, x: Array) -> Array:
+        """One of our arrays, as the type that the caller brought."""
+        return x
+
+    def local(self, x: Array) -> Array:
+        """`x` in this process's memory."""
+        return x
+
+    def host(self, x: Array) -> NDArray:
+        """A real vector as NumPy doubles, to decide by. Never used on a matrix."""
+        return np.array(x.tolist(), np.float64)
+
+    def number(self, x: Array) -> float:
+        """A real scalar, to decide by."""
+        return x if isinstance(x, float) else float(self.host(self.xp.reshape(x, (1,)))[0])
+
+    def to_numpy(self, x: Array) -> NDArray:
+        """A factor as a NumPy array, to be saved."""
+        return np.asarray(self.local(x))
+
+    @abstractmethod
+    def constant(self, x: NDArray, dtype: Any) -> Array:
+        """A small NumPy array as one of ours. Indices have no `dtype`."""
+
+    # Types and new arrays
+
+    @abstractmethod
+    def working_dtype(self, dtype: Any, name: str, exact: Any = None) -> Any:
+        """The type to work in. Integers become `exact`, or else the widest real type."""
+
+    def cast(self, x: Array, dtype: Any) -> Array:
+        return self.xp.astype(x, dtype, copy=False)
+
+    def real_dtype(self, dtype: Any) -> Any:
+        return self.xp.float32 if self.eps(dtype) > 1e-10 else self.xp.float64
+
+    def eps(self, dtype: Any) -> float:
+        return float(self.xp.finfo(dtype).eps)
+
+    def is_complex(self, dtype: Any) -> bool:
+        return bool(self.xp.isdtype(dtype, "complex floating"))
+
+    @abstractmethod
+    def random(
+        self, rows: int, columns: int, dtype: Any, rng: np.random.Generator, *, gaussian: bool
+    ) -> Array:
+        """Independent entries whose columns have norm near one; normal if `gaussian`."""
+
+    # Products
+
+    def adjoint(self, a: Array) -> Array:
+        return self.xp.conj(a).T if self.is_complex(a.dtype) else a.T
+
+    def matmul(self, a: Array, b: Array) -> Array:
+        return a @ b
+
+    def inner(self, a: Array, b: Array) -> Array:
+        """a^H b."""
+        return self.adjoint(a) @ b
+
+    def join(self, parts: list[Array]) -> Array:
+        """The blocks side by side, as a new array."""
+        return self.xp.concat(parts, axis=1)
+
+    @abstractmethod
+    def column_norms(self, a: Array) -> Array:
+        """The 2-norm of each column, safe from overflow."""
+
+    def norm(self, a: Array) -> Array:
+        """The Frobenius norm, as a scalar of the library."""
+        return self.column_norms(self.column_norms(a)[:, None])[0]
+
+    def largest_entries(self, v: Array) -> Array:
+        """The entry of largest magnitude in each column, as a row."""
+        xp = self.xp
+        return xp.take_along_axis(v, xp.argmax(xp.abs(v), axis=0, keepdims=True), axis=0)
+
+    # Factorizations
+
+    @abstractmethod
+    def qr(self, y: Array) -> tuple[Array, Array]:
+        """The thin QR of a tall block, with a real, non-negative diagonal in R."""
+
+    def well_conditioned(self, y: Array) -> Array:
+        """A well-conditioned basis whose leading columns span the leading columns of `y`."""
+        return self.qr(y)[0]
+
+    def basis(self, y: Array) -> tuple[Basis, Array]:
+        """Like `qr`, for a Q that will only be applied."""
+        q, r = self.qr(y)
+        return Explicit(self, q), r
+
+    def complement(self, q: Array, start: int, stop: int) -> Array:
+        """These columns of a square orthogonal matrix that begins with `q`."""
+        return self.xp.linalg.qr(q, mode="complete")[0][:, start:stop]
+
+    def svd(self, a: Array) -> tuple[Array, Array, Array]:
+        """The thin SVD, as U, S and Vh."""
+        return tuple(self.xp.linalg.svd(a, full_matrices=False))
+
+    def svdvals(self, blocks: list[Array]) -> list[Array]:
+        """The singular values of each block."""
+        return [self.xp.linalg.svdvals(block) for block in blocks]
+
+    @abstractmethod
+    def solve_triangular(self, t: Array, b: Array, *, lower: bool) -> Array: ...
+
+    @abstractmethod
+    def pivots(self, v: Array) -> NDArray:
+        """As many well-conditioned rows of the orthonormal `v` as it has columns."""
+
+
+class Explicit:
+    """A basis that is held as an array."""
+
+    def __init__(self, algebra: Algebra, q: Array) -> None:
+        self._algebra, self._q = algebra, q
+        # While it traces, JAX rebuilds a result around placeholders that have no shape.
+        self.rows, self.width = map(int, getattr(q, "shape", (0, 0)))
+
+    def matrix(self) -> Array:
+        return self._q
+
+    def columns(self, start: int, stop: int) -> Array:
+        parts = [self._q[:, min(start, self.width) : min(stop, self.width)]]
+        if stop > max(start, self.width):
+            parts.append(self._algebra.complement(self._q, max(start, self.width), stop))
+        return self._algebra.join(parts)
+
+    def apply(self, x: Array) -> Array:
+        return self._algebra.matmul(self._q[:, : x.shape[0]], x)
+
+    def project(self, x: Array) -> Array:
+        return self._algebra.inner(self._q, x)

@@ -1,0 +1,36 @@
+"""What CuPy offers beyond the array API standard. It has never been run."""
+
+import functools
+from typing import Any
+
+import cupy
+import cupyx.scipy.linalg
+import numpy as np
+
+from randqlp._algebras.portable import PortableAlgebra
+from randqlp._support.types import Array, NDArray
+
+
+class CupyAlgebra(PortableAlgebra):
+    """CuPy arrays."""
+
+    def to_numpy(self, x: Array) -> NDArray:
+        return np.asarray(x.get())
+
+    def random(
+        self, rows: int, columns: int, dtype: Any, rng: np.random.Generator, *, gaussian: bool
+    ) -> Array:
+        with self.device:
+            draw = functools.partial(
+                cupy.random.default_rng(int(rng.integers(2**31))).standard_normal,
+                (rows, columns),
+                dtype=self.real_dtype(dtype),
+            )
+            block = draw() + 1j * draw() if self.is_complex(dtype) else draw()
+            return self.cast(block / max(rows, 1) ** 0.5, dtype)
+
+    def well_conditioned(self, y: Array) -> Array:
+        return cupyx.scipy.linalg.lu(self.conditioned(y)[0], permute_l=True, check_finite=False)[0]
+
+    def solve_triangular(self, t: Array, b: Array, *, lower: bool) -> Array:
+        return cupyx.scipy.linalg.solve_triangular(t, b, lower=lower) if b.size else b

@@ -1,0 +1,62 @@
+"""Bases of NumPy arrays that are held as a product of reflectors and fast transforms."""
+
+import numpy as np
+
+from randqlp._kernels import arrays, subnormals
+from randqlp._kernels.householder import Transform
+from randqlp._support.types import DType, NDArray
+
+
+class Implicit:
+    """The product of `transforms`, left to right, with its columns scaled by `signs`.
+
+    A transform smaller than `rows` acts on the leading rows.
+    """
+
+    def __init__(
+        self, rows: int, transforms: list[Transform], signs: NDArray, dtype: DType
+    ) -> None:
+        self.rows, self.width, self.dtype = rows, len(signs), dtype
+        self.transforms, self.signs = transforms, signs
+
+    def matrix(self) -> NDArray:
+        return self.columns(0, self.width)
+
+    def columns(self, start: int, stop: int) -> NDArray:
+        c = np.zeros((self.rows, stop - start), self.dtype, order="F")
+        diagonal = np.ones(stop - start)
+        diagonal[: max(self.width - start, 0)] = self.signs[start:stop]
+        np.fill_diagonal(c[start:stop], diagonal)
+        with subnormals.flushed():
+            for position, transform in enumerate(self.transforms[::-1]):
+                # Until a transform reaches them, later columns are still the identity's.
+                reach = max([transform.size] + [t.size for t in self.transforms[::-1][:position]])
+                part = c[: transform.size, : max(reach - start, 0)]
+                if part.size:
+                    transform.apply(part, first=start if position == 0 else None)
+        return c
+
+    def apply(self, x: NDArray) -> NDArray:
+        c = np.zeros((self.rows, x.shape[1]), self.dtype, order="F")
+        arrays.copy_into(c[: len(x)], x)
+        c[: len(x)] *= self.signs[: len(x), None]
+        for transform in self.transforms[::-1] if c.size else []:
+            transform.apply(c[: transform.size])
+        return c
+
+    def project(self, x: NDArray) -> NDArray:
+        c = arrays.column_major(x, self.dtype)
+        for transform in self.transforms if c.size else []:
+            transform.apply(c[: transform.size], adjoint=True)
+        return c[: self.width] * self.signs[:, None]
+
+
+def identity(rows: int, dtype: DType) -> Implicit:
+    """The product of no transforms."""
+    return Implicit(rows, [], np.ones(rows, np.finfo(dtype).dtype), dtype)
+
+
+def diagonal_signs(r: NDArray) -> NDArray:
+    """The signs that make a QR's diagonal non-negative. LAPACK leaves that diagonal real."""
+    diagonal = r.diagonal().real
+    return np.where(diagonal < 0, -1, 1).astype(diagonal.dtype)

@@ -1,0 +1,128 @@
+"""Any library that follows the array API standard. Nothing leaves its device."""
+
+import math
+from typing import Any
+
+import array_api_compat
+import numpy as np
+
+from randqlp._algebras.base import Algebra
+from randqlp._algebras.numpy import gaussian_block
+from randqlp._support import checks
+from randqlp._support.types import Array, NDArray
+
+
+class PortableAlgebra(Algebra):
+    """Written in the standard alone. Each library overrides what it does better."""
+
+    free_to_read = False
+
+    def __init__(self, like: Array) -> None:
+        self.xp = array_api_compat.array_namespace(like)
+        self.device = array_api_compat.device(like)
+
+    def fastest(self, a: Array) -> Algebra:
+        """This algebra, or a faster one that can serve `a`."""
+        return self
+
+    def working_dtype(self, dtype: Any, name: str, exact: Any = None) -> Any:
+        xp = self.xp
+        if xp.isdtype(dtype, ("bool", "integral")):
+            if exact is not None:
+                return exact
+            held = xp.__array_namespace_info__().dtypes(device=self.device, kind="real floating")
+            return held.get("float64", xp.float32)
+        if not xp.isdtype(dtype, ("real floating", "complex floating")):
+            raise TypeError(f"{name} must hold numbers, but has dtype {dtype}.")
+        if self.eps(dtype) > 1e-6:
+            return xp.complex64 if self.is_complex(dtype) else xp.float32
+        return dtype
+
+    def accept(self, x: Any, name: str, dtype: Any) -> Array:
+        same = array_api_compat.is_array_api_obj(x) and not isinstance(x, np.ndarray)
+        if not same:
+            x = self.xp.asarray(np.array(checks.numeric_array(x, name)), device=self.device)
+        elif array_api_compat.array_namespace(x) is not self.xp:
+            raise TypeError(f"{name} is a {type(x).__name__}, of another library than the matrix.")
+        x = self.cast(x, self.working_dtype(x.dtype, name, dtype))
+        self.require_finite(x, name)
+        return x
+
+    def require_finite(self, x: Array, name: str) -> None:
+        xp = self.xp
+        good = xp.isfinite(x)
+        if self.is_known(good) and not bool(xp.all(good)):
+            position = tuple(int(axis[0]) for axis in xp.nonzero(~good))
+            raise checks.not_finite(name, math.nan if xp.isnan(x[position]) else math.inf, position)
+
+    def is_known(self, x: Array) -> bool:
+        """Whether the values of `x` exist yet."""
+        return True
+
+    def host(self, x: Array) -> NDArray:
+        if hasattr(x, "tolist"):  # not in the standard, and far quicker
+            return super().host(x)
+        return np.array([float(x[i]) for i in range(x.shape[0])], np.float64)
+
+    def to_numpy(self, x: Array) -> NDArray:
+        cpu = array_api_compat.device(self.xp.asarray(0))
+        return np.from_dlpack(array_api_compat.to_device(x, cpu))
+
+    def constant(self, x: NDArray, dtype: Any) -> Array:
+        return self.xp.asarray(x, dtype=dtype, device=self.device)
+
+    def random(
+        self, rows: int, columns: int, dtype: Any, rng: np.random.Generator, *, gaussian: bool
+    ) -> Array:
+        # The standard has no random numbers.
+        kind = np.complex128 if self.is_complex(dtype) else np.float64
+        return self.constant(gaussian_block(rows, columns, kind, rng, rows), dtype)
+
+    def column_norms(self, a: Array) -> Array:
+        xp = self.xp
+        magnitudes = xp.abs(a)
+        if a.shape[0] == 0:
+            return xp.sum(magnitudes, axis=0)
+        scale = xp.max(magnitudes, axis=0)
+        scale = xp.where(scale > 0, scale, xp.ones_like(scale))
+        return scale * xp.linalg.vector_norm(magnitudes / scale, axis=0)
+
+    def conditioned(self, y: Array) -> tuple[Array, Array]:
+        """`y` with unit columns and noise in their last bit, and the norms that they had.
+
+        In an exactly rank-deficient block, such as all ones, each elimination leaves eps
+        times the one before. The noise stops that before it reaches subnormal numbers, on
+        which some libraries return NaN.
+        """
+        norms = self.column_norms(y)
+        noise = self.random(
+            y.shape[0], y.shape[1], y.dtype, np.random.default_rng(0), gaussian=True
+        )
+        unit = y / self.xp.where(norms > 0, norms, self.xp.ones_like(norms))
+        return unit + self.eps(y.dtype) * noise, norms
+
+    def qr(self, y: Array) -> tuple[Array, Array]:
+        xp = self.xp
+        y, norms = self.conditioned(y)
+        q, r = xp.linalg.qr(y)
+        diagonal = xp.real(xp.linalg.diagonal(r))
+        ones = xp.ones_like(diagonal)
+        signs = xp.where(diagonal < 0, -ones, ones)
+        return q * signs, r * signs[:, None] * norms
+
+    def solve_triangular(self, t: Array, b: Array, *, lower: bool) -> Array:
+        # An LU factorization leaves an upper triangle as it is, but would pivot in a lower.
+        xp = self.xp
+        if lower:
+            return xp.flip(xp.linalg.solve(xp.flip(t), xp.flip(b, axis=0)), axis=0)
+        return xp.linalg.solve(t, b)
+
+    def pivots(self, v: Array) -> NDArray:
+        # Gram-Schmidt with pivoting, since these libraries have no pivoted QR.
+        xp, chosen = self.xp, []
+        for _ in range(v.shape[1]):
+            chosen.append(int(xp.argmax(xp.linalg.vector_norm(v, axis=1))))
+            row = v[chosen[-1] : chosen[-1] + 1, :]
+            row = row / xp.linalg.vector_norm(row)
+            v = v - (v @ self.adjoint(row)) @ row
+        return np.array(chosen, np.intp)

@@ -1,0 +1,1 @@
+"""The record of a factorization, and all that is read from it."""

@@ -1,0 +1,64 @@
+"""The record that every route returns."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from randqlp._algebras.base import Algebra, Basis, Explicit
+from randqlp._algebras.implicit import identity
+from randqlp._factors import spectrum
+from randqlp._support.types import Array, NDArray
+
+
+@dataclass(frozen=True, eq=False)
+class Factorization:
+    """A = left T right^H + E, with orthonormal bases and an E of norm `residual`.
+
+    In a finished factorization, these are Q, L and P.
+    """
+
+    algebra: Algebra
+    left: Basis
+    T: Array
+    right: Basis
+    residual: Array = 0.0
+
+    #: Whether T has min(m, n) columns, and E is rounding error.
+    complete: bool = False
+
+    #: The QR that this was made from. The upper triangle of its T is R.
+    qr: "Factorization | None" = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.left.rows, self.right.rows
+
+    @property
+    def eps(self) -> float:
+        return self.algebra.eps(self.T.dtype)
+
+    @functools.cached_property
+    def local_T(self) -> Array:
+        """T in this process's memory."""
+        return self.algebra.local(self.T)
+
+    @functools.cached_property
+    def errors(self) -> Array:
+        """The Frobenius error of keeping the first k columns of T, for each k."""
+        return spectrum.errors(self.algebra, self.T, self.residual)
+
+    def formed(self) -> tuple[Array, Array, Array]:
+        return self.left.matrix(), self.T, self.right.matrix()
+
+
+def explicit(
+    algebra: Algebra, Q: Array, L: Array, P: Array, residual: Array = 0.0, complete: bool = False
+) -> Factorization:
+    """A factorization whose bases are already formed."""
+    return Factorization(algebra, Explicit(algebra, Q), L, Explicit(algebra, P), residual, complete)
+
+
+def unfactored(algebra: Algebra, a: NDArray, dtype: np.dtype) -> Factorization:
+    """A = I A I, for a matrix in memory that is to be factored in `dtype`."""
+    return Factorization(algebra, identity(len(a), dtype), a, identity(a.shape[1], dtype))

@@ -1,0 +1,68 @@
+"""What L says about the singular values of A, and about the error of a truncation."""
+
+import math
+
+import numpy as np
+
+from randqlp._algebras.base import Algebra
+from randqlp._kernels import slicing
+from randqlp._support.types import Array
+
+# The width of the diagonal blocks whose singular values are taken.
+_BLOCK = 128
+
+# Enough for three digits of the largest singular value, even if the spectrum is flat.
+_LANCZOS_STEPS = 20
+
+
+def singular_values(algebra: Algebra, L: Array) -> Array:
+    """Descending estimates: the singular values of L's diagonal blocks, corrected.
+
+    An entry (i, j) outside the blocks holds a share w of column j's squared norm. To first
+    order, each further triangular step would raise value j and lower value i by a factor
+    exp(w / 2), and would shrink w. Crediting two such steps halves the error, or better, on
+    the paper's matrices.
+    """
+    xp, r = algebra.xp, L.shape[0]
+    if r == 0:
+        return algebra.constant(np.zeros(0), algebra.real_dtype(L.dtype))
+    blocks, lost = [], algebra.constant(np.zeros(r), algebra.real_dtype(L.dtype))
+    for part in slicing.by_width(r, _BLOCK):
+        columns, width = algebra.local(L[part.start :, part]), part.stop - part.start
+        norms = algebra.cast(algebra.column_norms(columns), lost.dtype)
+        shares = (xp.abs(columns[width:, :]) / xp.where(norms > 0, norms, xp.ones_like(norms))) ** 2
+        blocks.append(columns[:width, :] * xp.exp(xp.sum(shares, axis=0) - lost[:width]))
+        lost = lost[width:] + xp.sum(shares, axis=1)
+    return xp.flip(xp.sort(xp.concat(algebra.svdvals(blocks))))
+
+
+def errors(algebra: Algebra, L: Array, residual: Array) -> Array:
+    """The Frobenius error of keeping the first k columns of L, for k = 0..r."""
+    xp = algebra.xp
+    norms = algebra.column_norms(L)
+    terms = xp.concat([norms, algebra.constant(np.ones(1), norms.dtype) * residual])
+    scale = xp.max(terms)
+    scale = xp.where(scale > 0, scale, xp.ones_like(scale))
+    return scale * xp.sqrt(xp.flip(xp.cumulative_sum(xp.flip((terms / scale) ** 2))))
+
+
+def largest(algebra: Algebra, L: Array) -> float:
+    """The 2-norm of a matrix, by Lanczos bidiagonalization."""
+    r = L.shape[1]
+    if min(L.shape) <= _BLOCK:
+        return float(algebra.host(algebra.svdvals([L])[0]).max(initial=0))
+
+    # The leading columns hold most of the leading direction, so the start favours them.
+    start = np.random.default_rng(0).standard_normal((r, 1)) / np.sqrt(np.arange(1, r + 1))[:, None]
+    v = algebra.constant(start / np.linalg.norm(start), L.dtype)
+    u = algebra.constant(np.zeros((L.shape[0], 1)), L.dtype)
+    lengths = [0.0]
+    for i in range(2 * _LANCZOS_STEPS):
+        w = (algebra.inner if i % 2 else algebra.matmul)(L, v) - lengths[-1] * u
+        lengths.append(algebra.number(algebra.norm(w)))
+        if lengths[-1] <= math.sqrt(algebra.eps(L.dtype)) * max(lengths):
+            break
+        u, v = v, w / lengths[-1]
+    # The tridiagonal form of the bidiagonal matrix has its singular values as eigenvalues.
+    scale = max(lengths) or 1.0
+    return scale * float(np.linalg.eigvalsh(np.diag(np.divide(lengths[1:], scale), -1))[-1])

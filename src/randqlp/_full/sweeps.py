@@ -1,0 +1,179 @@
+"""The tuned full factorization: mix, one QR, then triangular steps, all in place.
+
+For a square orthogonal Omega, Algorithm 1 needs none of its products::
+
+    A^H Omega = Qbar R0      R0^H = Q1 R1      R1^H = P1 R2
+    Q = Omega Q1             L = R2^H          P = Qbar P1
+"""
+
+import math
+
+import numpy as np
+
+from randqlp._algebras.base import Basis, Explicit
+from randqlp._algebras.implicit import Implicit, diagonal_signs, identity
+from randqlp._factors.record import Factorization
+from randqlp._kernels import (
+    arrays,
+    householder,
+    lapack,
+    mixing,
+    scheduler,
+    slicing,
+    subnormals,
+    triangular,
+)
+from randqlp._kernels.householder import Transform
+from randqlp._support import checks, progress
+from randqlp._support.types import DType, NDArray
+
+# Householder QR keeps the accuracy of small rows if the large ones come first. Below
+# this spread in A's column norms, the sort is not worth its pass over the matrix.
+_SPREAD_WORTH_SORTING = 16.0
+
+# Columns of L in one task of a copy. A square of this side stays in cache.
+_BAND = 128
+
+
+def factor(
+    core: Factorization, power_iterations: int, rng: np.random.Generator, *, disposable: bool
+) -> Factorization:
+    """Factor the T of `core`, which is in memory and is overwritten if it is `disposable`."""
+    a, algebra = core.T, core.algebra
+    (m, n), dtype = a.shape, core.right.dtype if isinstance(core.right, Implicit) else a.dtype
+    r = min(m, n)
+
+    progress.step("checking")
+    disposable = disposable and a.dtype == dtype and a.flags.writeable
+    norms, exponent = _inspect(a, dtype)
+    if exponent:
+        a, disposable = (a if disposable else a.astype(dtype)), True
+        arrays.times_power_of_two(a, -exponent)
+
+    left: list[Transform] = []
+    right: list[Transform] = []
+    qr = None
+    with subnormals.flushed():
+        if m > n:
+            progress.step("reducing to square")
+            a = a if disposable and lapack.is_column_major(a) else arrays.column_major(a, dtype)
+            Q, R = Implicit(m, [householder.factor(a)], np.ones(n, a.real.dtype), dtype), a[:n]
+            qr = Factorization(algebra, Q, R, identity(n, dtype))
+            a, disposable = _positive_triangle(Q, R, left), True
+        Y = _sketch(a, dtype, norms, rng, left, right, disposable)
+
+        progress.step("QR")
+        right.append(householder.factor(Y))
+        progress.step("copies and signs")
+        L = _adjoint_of_triangle(Y[:r])
+        # Each step's reflectors take the signs as they fall. The signs that would have
+        # made every diagonal positive multiply up, and are put on Q and P at the end.
+        p_signs = diagonal_signs(L)
+        for _ in range(power_iterations + 1):
+            progress.step("triangular steps")
+            left.append(triangular.step(L))
+            q_signs = p_signs * diagonal_signs(L)
+            progress.step("triangular steps")
+            right.append(triangular.step(L))
+            p_signs = q_signs * diagonal_signs(L)
+        progress.step("copies and signs")
+        _apply_signs(L, q_signs, p_signs)
+    if exponent:
+        arrays.times_power_of_two(L, exponent)
+        qr = None  # its R shares an array with reflectors, and is left scaled
+    Q, P = Implicit(m, left, q_signs, dtype), Implicit(n, right, p_signs, dtype)
+    return Factorization(
+        algebra, _within(core, core.left, Q), L, _within(core, core.right, P), 0.0, True, qr
+    )
+
+
+def _within(core: Factorization, outer: Basis, inner: Implicit) -> Basis:
+    """`outer` times `inner`. An `outer` that is not formed is the identity."""
+    return (
+        Explicit(core.algebra, outer.apply(inner.matrix()))
+        if isinstance(outer, Explicit)
+        else inner
+    )
+
+
+def _inspect(a: NDArray, dtype: DType) -> tuple[NDArray, int]:
+    """Check A, and return its column norms and the power of two to divide it by."""
+    norms = arrays.column_norms(a)
+    norm = arrays.norm(norms)
+    if not math.isfinite(norm):
+        checks.finite(a)
+    checks.representable(norm, dtype)
+    exponent = math.frexp(norm)[1]
+    return norms, exponent if abs(exponent) > np.finfo(dtype).maxexp // 4 else 0
+
+
+def _positive_triangle(Q: Implicit, packed: NDArray, left: list[Transform]) -> NDArray:
+    """A copy of R with a positive diagonal, which does not depend on the blocking."""
+    signs = diagonal_signs(packed)
+    left += [*Q.transforms, mixing.Shuffle(np.arange(len(signs)), signs)]
+    R = arrays.copy_into(np.empty(packed.shape, packed.dtype), packed)
+    R *= signs[:, None]
+    R[np.tri(len(R), k=-1, dtype=bool)] = 0
+    return R
+
+
+def _sketch(
+    a: NDArray,
+    dtype: DType,
+    norms: NDArray,
+    rng: np.random.Generator,
+    left: list[Transform],
+    right: list[Transform],
+    disposable: bool,
+) -> NDArray:
+    """Y = A^H Omega, with its largest rows first. Omega joins `left`, and the sort `right`."""
+    progress.step("mixing")
+    m, n = a.shape
+    in_place = disposable and lapack.is_column_major(a.T)
+    Y = a.T if in_place else arrays.workspace(n, m, dtype)
+    if norms.max() > _SPREAD_WORTH_SORTING * norms.min():
+        order = np.argsort(-norms, kind="stable")
+        right.append(mixing.Shuffle(order, np.ones(n, Y.real.dtype)))
+        if not in_place and not lapack.is_column_major(a.T):
+            a = arrays.copy_into(Y.T, a)
+        source = a
+
+        def sort(rows: slice) -> None:
+            Y.T[rows] = source[rows].take(order, axis=1)
+
+        parts = slicing.by_width(m, arrays.CACHED_ENTRIES // 4 // n + 1)
+        scheduler.run(sort, parts, flops=arrays.FLOPS_PER_COPY * Y.size, uses_blas=False)
+        a = Y.T
+    omega = mixing.draw(m, dtype, rng)
+    omega.sketch(a, Y)
+    left.append(omega)
+    return Y
+
+
+def _adjoint_of_triangle(packed: NDArray) -> NDArray:
+    """R^H, from the upper triangle of `packed`, as a new column-major array."""
+    r = len(packed)
+    L = lapack.aligned(r * r, packed.dtype).reshape((r, r), order="F")
+
+    def task(columns: slice) -> None:
+        for rows in slicing.by_width(r, _BAND, columns.start):
+            tile = packed[columns, rows].T.conj()
+            L[rows, columns] = np.tril(tile) if rows == columns else tile
+
+    scheduler.run(
+        task, slicing.by_width(r, _BAND), flops=arrays.FLOPS_PER_COPY * r * r, uses_blas=False
+    )
+    return L
+
+
+def _apply_signs(L: NDArray, q_signs: NDArray, p_signs: NDArray) -> None:
+    """Replace L by diag(q_signs) L diag(p_signs)."""
+
+    def task(columns: slice) -> None:
+        part = L[columns.start :, columns]
+        part *= q_signs[columns.start :, None]
+        part *= p_signs[columns]
+        L[columns, columns] += 0  # clears the sign of a zero
+
+    parts = slicing.by_width(len(L), _BAND)
+    scheduler.run(task, parts, flops=arrays.FLOPS_PER_COPY * L.size, uses_blas=False)

@@ -1,0 +1,141 @@
+"""Running a graph of single-threaded BLAS tasks on as many threads as the user allows.
+
+Small LAPACK calls side by side use the cores far better than a threaded BLAS does on one
+call after another. A BLAS that cannot be held at one thread gets its tasks one at a time.
+"""
+
+import heapq
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, Generic, TypeVar
+
+from randqlp._kernels import blas
+from randqlp._support import progress
+
+Key = TypeVar("Key")
+
+# Starting a thread and trading the GIL with it costs about this many flops.
+_FLOPS_PER_THREAD = 1.5e7
+
+_inside = threading.local()
+
+
+@contextmanager
+def alone() -> Iterator[None]:
+    """Start no threads inside the block: the caller is itself one task among many."""
+    before, _inside.task = getattr(_inside, "task", False), True
+    try:
+        yield
+    finally:
+        _inside.task = before
+
+
+def limit(*, uses_blas: bool = True) -> int:
+    """How many tasks may run at once: the user's BLAS thread limit."""
+    if getattr(_inside, "task", False) or (uses_blas and not blas.is_controlled()):
+        return 1
+    return blas.thread_limit()
+
+
+class _Graph(Generic[Key]):
+    """Hands out tasks whose prerequisites are done, earliest in the list first."""
+
+    def __init__(self, keys: Sequence[Key], needs: Callable[[Key], Iterable[Key]] | None) -> None:
+        self.keys = keys
+        self.waiting = [0] * len(keys)
+        self.followers: list[list[int]] = [[] for _ in keys]
+        if needs is not None:
+            position = {key: i for i, key in enumerate(keys)}
+            for i, key in enumerate(keys):
+                for earlier in {position[each] for each in needs(key) if each in position}:
+                    self.waiting[i] += 1
+                    self.followers[earlier].append(i)
+        self.ready = [i for i, count in enumerate(self.waiting) if count == 0]
+        self.results: list[Any] = [None] * len(keys)
+        self.left = len(keys)
+        self.error: BaseException | None = None
+        self.changed = threading.Condition()
+
+    def work(self, task: Callable[[Key], Any]) -> None:
+        try:
+            with alone():
+                _inside.graph = self
+                while (i := self._next()) is not None:
+                    self.results[i] = task(self.keys[i])
+                    self._finish(i)
+                    progress.advance(1 - self.left / len(self.keys))
+        except BaseException as error:  # Ctrl-C too: the other threads must stop
+            self.stop(error)
+        finally:
+            _inside.graph = None
+
+    def stop(self, error: BaseException) -> None:
+        with self.changed:
+            self.error = self.error or error
+            self.changed.notify_all()
+
+    def _next(self) -> int | None:
+        with self.changed:
+            while self.left and self.error is None:
+                if self.ready:
+                    return heapq.heappop(self.ready)
+                self.changed.wait()
+        return None
+
+    def _finish(self, i: int) -> None:
+        with self.changed:
+            self.left -= 1
+            for follower in self.followers[i]:
+                self.waiting[follower] -= 1
+                if self.waiting[follower] == 0:
+                    heapq.heappush(self.ready, follower)
+            self.changed.notify_all()
+
+
+def run(
+    task: Callable[[Key], Any],
+    keys: Sequence[Key],
+    *,
+    flops: float,
+    needs: Callable[[Key], Iterable[Key]] | None = None,
+    uses_blas: bool = True,
+    breadth: int | None = None,
+) -> list[Any]:
+    """The result of `task` for every key, each called after the keys that it `needs`.
+
+    `keys` is in an order that would be right for one thread. `flops` is the rough cost of
+    it all, `uses_blas` says whether the tasks call the BLAS, and `breadth` is how many of them
+    can usefully run at once.
+    """
+    count = min(len(keys) if breadth is None else breadth, int(flops / _FLOPS_PER_THREAD))
+    if count > 1:
+        count = min(count, limit(uses_blas=uses_blas))
+    with blas.serial():
+        if count <= 1:
+            results = []
+            for key in keys:
+                results.append(task(key))
+                progress.advance(len(results) / len(keys))
+            return results
+        graph = _Graph(keys, needs)
+        helpers = []
+        try:
+            for _ in range(count - 1):
+                helper = threading.Thread(target=graph.work, args=(task,), name="randqlp")
+                helper.start()
+                helpers.append(helper)
+            graph.work(task)
+        except BaseException as error:
+            graph.stop(error)
+        for helper in helpers:
+            helper.join()
+    if graph.error is not None:
+        raise graph.error
+    return graph.results
+
+
+def checkpoint() -> None:
+    """End a long task early if its run has failed, or was interrupted."""
+    if (graph := getattr(_inside, "graph", None)) is not None and graph.error is not None:
+        raise InterruptedError

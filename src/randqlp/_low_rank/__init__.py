@@ -1,0 +1,1 @@
+"""Low-rank approximation: one iteration, and the rules that stop it."""

@@ -1,0 +1,1 @@
+"""The matrix being factored: one file for each kind."""

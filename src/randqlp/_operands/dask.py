@@ -1,0 +1,144 @@
+"""A matrix that is a Dask array."""
+
+import math
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+
+from randqlp._algebras.base import Explicit
+from randqlp._algebras.dask import blocks, qr
+from randqlp._algebras.dask.algebra import DaskAlgebra
+from randqlp._algebras.implicit import identity
+from randqlp._algebras.numpy import NUMPY, gaussian_block
+from randqlp._factors.record import Factorization
+from randqlp._kernels import arrays, scheduler
+from randqlp._operands.base import Costs, Operand, Options, Residual
+from randqlp._support import checks, progress
+from randqlp._support.types import Array, NDArray
+
+# A block of at most this size is kept in this process, where it costs no scheduling.
+_LOCAL_BYTES = 2**22
+
+# A matrix this many times longer than its short side is reduced by TSQR, even if it is
+# chunked along both axes, provided that its triangle is no larger than a usual chunk.
+_THIN = 4
+
+
+class Distributed(Operand):
+    """Each product reads every chunk of A once."""
+
+    algebra = DaskAlgebra()
+    costs = Costs(gram_is_cheap=False)
+
+    def __init__(self, a: Array, options: Options) -> None:
+        a = blocks.with_known_chunks(a, "a")
+        super().__init__(a.shape, options.dtype(a.dtype), options)
+        self._a = a.astype(self.dtype)
+        self._norm: float | None = None
+
+    def random(self, columns: int, rng: np.random.Generator, *, gaussian: bool) -> Array:
+        # As wide as A itself, the sketch is chunked as A is.
+        m, n = self.shape
+        widths = self._a.chunks[int(n <= m)] if self._is_tiled(columns) else (columns,)
+        seed = int(rng.integers(2**63))
+        chunks = self._a.chunks[0], widths
+        name = f"randqlp-sketch-{dask.base.tokenize(seed, gaussian, chunks, self.dtype)}"
+        options = {
+            "chunks": chunks,
+            "name": name,
+            "meta": blocks.meta(self._a),
+            "dtype": self.dtype,
+        }
+        return da.map_blocks(_random_chunk, seed, m, gaussian, **options)
+
+    def _is_tiled(self, width: int) -> bool:
+        m, n = self.shape
+        return width == min(m, n) and self._a.numblocks[int(n <= m)] > 1
+
+    def _pass(self, product: Array) -> Array:
+        """Run a product. The first pass also checks the entries and takes the norm."""
+        wanted = [product] if self._norm is not None else [product, self._norms(self._a)]
+        # Fused with a product, a chunk's read would be repeated for each block of the result.
+        product, *norms = blocks.persist_all(*wanted, fuse=product.numblocks[1] == 1)
+        if norms:
+            self._set_norm(norms[0])
+        small = product.nbytes <= _LOCAL_BYTES and product.numblocks[1] == 1
+        return blocks.gather(product) if small else product
+
+    @staticmethod
+    def _norms(x: Array) -> Array:
+        return x.map_blocks(_chunk_norm, chunks=(1, 1), meta=np.empty((0, 0)))
+
+    def _set_norm(self, norms: Array) -> None:
+        norm = arrays.norm(blocks.gather(norms))
+        if not math.isfinite(norm):
+            blocks.raise_not_finite(self._a, "a")
+        checks.representable(norm, self.dtype)
+        self._norm = norm
+
+    def multiply(self, x: Array) -> Array:
+        return self._pass(blocks.matmul(self._a, x))
+
+    def adjoint_multiply(self, y: Array) -> Array:
+        return self._pass(blocks.inner(self._a, y))
+
+    def norm(self) -> float:
+        if self._norm is None:
+            self._set_norm(self._norms(self._a))
+        assert self._norm is not None
+        return self._norm
+
+    def residual(self, left: Array, right: Array) -> Residual:
+        left, right = (
+            da.asarray(x).rechunk((sizes, -1))
+            for x, sizes in zip((left, right), self._a.chunks, strict=True)
+        )
+        norms = da.blockwise(
+            _chunk_residual, "ij", self._a, "ij", left, "ik", right, "jk",
+            adjust_chunks={"i": 1, "j": 1}, concatenate=True, meta=np.empty((0, 0)),
+        )  # fmt: skip
+        norm = arrays.norm(blocks.gather(norms))
+        return Residual(norm, norm)
+
+    def core(self) -> Factorization | None:
+        m, n = self.shape
+        a = self._a if m >= n else self.algebra.adjoint(self._a)
+        long, short = a.shape
+        small = short * short * self.dtype.itemsize <= blocks.CHUNK_BYTES
+        if a.numblocks[1] > 1:
+            if not (small and long >= _THIN * short):
+                return None
+            a = a.rechunk((max(math.prod(a.chunksize) // short, short), -1))
+        progress.step("reducing to square")
+        q, r = qr.tall(a)
+        if not np.isfinite(r).all():
+            blocks.raise_not_finite(self._a, "a")
+        Q, unit = Explicit(self.algebra, q), identity(short, self.dtype)
+        if m >= n:
+            return Factorization(self.algebra, Q, r, unit)
+        return Factorization(self.algebra, unit, r.conj().T, Q)
+
+
+def _random_chunk(seed: int, rows: int, gaussian: bool, block_info: Any = None) -> NDArray:
+    info = block_info[None]
+    rng = np.random.default_rng([seed, *info["chunk-location"]])
+    height, width = info["chunk-shape"]
+    if gaussian:
+        return gaussian_block(height, width, info["dtype"], rng, rows)
+    with scheduler.alone():
+        block: NDArray = NUMPY.random(height, width, info["dtype"], rng, gaussian=False)
+    block *= (height / rows) ** 0.5
+    return block
+
+
+def _chunk_norm(block: NDArray) -> NDArray:
+    with scheduler.alone():
+        return np.full((1, 1), arrays.norm(block))
+
+
+def _chunk_residual(block: NDArray, left: NDArray, right: NDArray) -> NDArray:
+    difference = left @ right.conj().T
+    difference -= block
+    return _chunk_norm(difference)

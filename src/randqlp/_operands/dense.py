@@ -1,0 +1,167 @@
+"""Dense matrices: NumPy arrays, and arrays on disk that are read a block at a time."""
+
+import math
+import mmap
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from randqlp._algebras.base import Algebra
+from randqlp._algebras.numpy import NUMPY
+from randqlp._factors.record import Factorization, unfactored
+from randqlp._kernels import arrays, lapack, slicing
+from randqlp._operands.base import Costs, Operand, Options, Residual
+from randqlp._support import checks, progress
+from randqlp._support.types import NDArray
+
+# Large enough for products at full speed, and small beside any matrix worth streaming.
+_BLOCK_BYTES = 2**24
+
+# With fewer rows or columns in a block, its product is bound by the other operand.
+_LEAST_LINES = 64
+
+# Entries are scaled before they are squared if the norm is past 2 to this power, either way.
+_SAFE_EXPONENT = 30
+
+_Index = tuple[slice, slice]
+
+
+class Blocked(Operand):
+    """Anything that can be sliced: a memory map, HDF5, Zarr, or an array the BLAS cannot use."""
+
+    def __init__(self, source: Any, options: Options, algebra: Algebra = NUMPY) -> None:
+        super().__init__(source.shape, options.dtype(source.dtype), options)
+        self.source, self.algebra = source, algebra
+        in_memory = isinstance(source, np.ndarray) and not isinstance(source, np.memmap)
+        self.costs = Costs(copy_is_cheap=in_memory)
+        self.core_is_disposable = options.overwrite or not in_memory
+        self._norm: float | None = None
+
+    def _tiles(self) -> list[_Index]:
+        """Blocks that follow the storage order and hold whole chunks."""
+        m, n = self.shape
+        entries = _BLOCK_BYTES // self.dtype.itemsize
+        chunk = getattr(self.source, "chunks", None) or (1, 1)
+        by_columns = isinstance(self.source, np.ndarray) and (
+            abs(self.source.strides[0]) < abs(self.source.strides[1])
+        )
+        along, across = (0, 1) if by_columns else (1, 0)
+        size = [0, 0]
+        longest = entries // max(chunk[across], _LEAST_LINES)
+        size[along] = min(self.shape[along], max(longest // chunk[along], 1) * chunk[along])
+        size[across] = max(entries // max(size[along], 1) // chunk[across], 1) * chunk[across]
+        return [(r, c) for r in slicing.by_width(m, size[0]) for c in slicing.by_width(n, size[1])]
+
+    def _blocks(self, tiles: list[_Index] | None = None) -> Iterator[tuple[slice, slice, NDArray]]:
+        """One pass over A. The first also checks the entries and takes the norm."""
+        tiles = self._tiles() if tiles is None else tiles
+        norms = []
+        for done, (rows, columns) in enumerate(tiles, 1):
+            block = np.asarray(self.source[rows, columns], dtype=self.dtype)
+            if not _blas_ready(block):
+                block = block.copy(order="K")
+            if self._norm is None:
+                norms.append(checked_norm(block, (rows.start, columns.start)))
+            yield rows, columns, block
+            _release_pages(self.source)
+            progress.advance(done / len(tiles))
+        if self._norm is None:
+            self._norm = math.hypot(*norms)
+            checks.representable(self._norm, self.dtype)
+
+    def multiply(self, x: NDArray) -> NDArray:
+        y = np.zeros((self.shape[0], x.shape[1]), self.dtype)
+        for rows, columns, block in self._blocks():
+            y[rows] += arrays.matmul(block, x[columns])
+        return y
+
+    def adjoint_multiply(self, y: NDArray) -> NDArray:
+        x = np.zeros((self.shape[1], y.shape[1]), self.dtype)
+        for rows, columns, block in self._blocks():
+            x[columns] += arrays.inner(block, y[rows])
+        return x
+
+    def norm(self) -> float:
+        if self._norm is None:
+            for _ in self._blocks():
+                pass
+        assert self._norm is not None
+        return self._norm
+
+    def residual(self, left: NDArray, right: NDArray) -> Residual:
+        norms = []
+        for rows, columns, block in self._blocks():
+            difference = arrays.matmul(left[rows], right[columns].conj().T)
+            difference -= block
+            norms.append(arrays.norm(difference))
+        return Residual(math.hypot(*norms), math.hypot(*norms))
+
+    def gram(self) -> NDArray:
+        m, n = self.shape
+        tall, size = m >= n, min(m, n)
+        parts = slicing.by_width(max(m, n), _BLOCK_BYTES // (size * self.dtype.itemsize) + 1)
+        whole = slice(0, size)
+        exponent = math.frexp(self.norm())[1]
+        gram = np.zeros((size, size), self.dtype)
+        for _, _, block in self._blocks([(p, whole) if tall else (whole, p) for p in parts]):
+            block = block if tall else block.conj().T
+            if abs(exponent) > _SAFE_EXPONENT:
+                block = block.copy()
+                arrays.times_power_of_two(block, -exponent)
+            gram += arrays.inner(block, block)
+        return gram
+
+    def core(self) -> Factorization:
+        if self.costs.copy_is_cheap:
+            return unfactored(self.algebra, self.source, self.dtype)
+        m, n = self.shape
+        matrix = np.empty((m, n), self.dtype, order="F" if m > n else "C")
+        for rows, columns, block in self._blocks():
+            matrix[rows, columns] = block
+        return unfactored(self.algebra, matrix, self.dtype)
+
+
+class InMemory(Blocked):
+    """An array that the BLAS can multiply where it lies."""
+
+    def multiply(self, x: NDArray) -> NDArray:
+        self.norm()
+        return arrays.matmul(self.source, x)
+
+    def adjoint_multiply(self, y: NDArray) -> NDArray:
+        self.norm()
+        return arrays.inner(self.source, y)
+
+    def norm(self) -> float:
+        if self._norm is None:
+            self._norm = checked_norm(self.source)
+            checks.representable(self._norm, self.dtype)
+        return self._norm
+
+
+def operand(a: Any, options: Options, algebra: Algebra = NUMPY) -> Blocked:
+    """The operand for an array in memory, which is never copied whole for a product."""
+    a = checks.numeric_array(a)
+    checks.matrix_shape(a.shape)
+    ready = a.dtype == options.dtype(a.dtype) and _blas_ready(a)
+    return (InMemory if ready else Blocked)(a, options, algebra)
+
+
+def checked_norm(block: NDArray, origin: tuple[int, int] = (0, 0)) -> float:
+    """The Frobenius norm of a block. Raises at an inf or a NaN, with its place in A."""
+    norm = arrays.norm(block)
+    if not math.isfinite(norm):
+        checks.finite(block, "a", origin)
+    return norm
+
+
+def _blas_ready(a: NDArray) -> bool:
+    return lapack.is_column_major(a) or lapack.is_column_major(a.T)
+
+
+def _release_pages(source: Any) -> None:
+    """Let go of the pages of a read-only memory map, so that they do not pile up as ours."""
+    mapping = getattr(source, "_mmap", None)
+    if mapping is not None and source.mode == "r" and hasattr(mmap, "MADV_DONTNEED"):
+        mapping.madvise(mmap.MADV_DONTNEED)

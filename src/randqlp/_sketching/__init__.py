@@ -1,0 +1,1 @@
+"""What was asked for, the sketches, and Algorithm 1."""

@@ -1,0 +1,99 @@
+import _thread
+import signal
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import randqlp
+from randqlp._kernels import blas, lapack, scheduler
+
+from helpers import assert_qlp, gaussian, spec
+
+pytestmark = pytest.mark.usefixtures("two_threads")
+
+
+def blas_threads():
+    return [each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"]
+
+
+def test_tasks_wait_for_what_they_need(tiny_blocks):
+    done = []
+    scheduler.run(done.append, range(200), flops=1e12, needs=lambda i: [i - 1])
+    assert done == list(range(200))
+
+
+def test_a_failing_task_stops_the_others_and_restores_the_blas(tiny_blocks):
+    before, done = blas_threads(), []
+
+    def task(i):
+        done.append(1 // (i - 5))
+
+    with pytest.raises(ZeroDivisionError):
+        scheduler.run(task, range(100), flops=1e12, needs=lambda i: [i - 1])
+    assert len(done) == 5
+    assert blas_threads() == before
+
+
+@pytest.fixture
+def ctrl_c():
+    """A test run that was started in the background would ignore it."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_ctrl_c_stops_a_run_between_blocks(monkeypatch, ctrl_c):
+    before, calls, original = blas_threads(), [], lapack.gemqrt
+
+    def interrupting(*arguments, **options):
+        calls.append(1)
+        if len(calls) == 2:
+            _thread.interrupt_main()
+        original(*arguments, **options)
+
+    monkeypatch.setattr(lapack, "gemqrt", interrupting)
+    with pytest.raises(KeyboardInterrupt):
+        randqlp.qlp(gaussian(1500, 1500))
+    assert len(calls) < 10
+    assert blas_threads() == before
+    assert "randqlp" not in [thread.name for thread in threading.enumerate()]
+    assert np.float64(1e-310) * 2 > 0, "subnormals are still being flushed"
+
+
+def test_calls_from_several_threads_at_once():
+    before = blas_threads()
+    matrices = [gaussian(400 + i, 380, seed=i) for i in range(8)]
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(lambda A: tuple(randqlp.qlp(A)), matrices))
+    for A, factors in zip(matrices, results, strict=True):
+        assert_qlp(A, factors)
+    assert blas_threads() == before
+
+
+@pytest.mark.parametrize("options", [{}, {"rank": 20}, {"tol": 0.2}])
+@pytest.mark.parametrize("shape", [(700, 700), (9000, 150), (150, 900)])
+def test_the_thread_count_does_not_change_the_result(monkeypatch, shape, options):
+    A = spec(*shape, 1 / np.arange(1, min(shape) + 1))
+    with threadpool_limits(1):
+        one = tuple(randqlp.qlp(A, **options))
+    for count in (2, 8):
+        monkeypatch.setattr(scheduler, "limit", lambda uses_blas=True, count=count: count)
+        for ours, expected in zip(randqlp.qlp(A, **options), one, strict=True):
+            np.testing.assert_allclose(ours, expected, atol=1e-8)
+
+
+def test_a_limit_of_one_starts_no_thread(monkeypatch):
+    A = gaussian(700, 700)
+    monkeypatch.setattr(threading.Thread, "start", lambda self: pytest.fail("a thread started"))
+    with threadpool_limits(1):
+        assert_qlp(A, randqlp.qlp(A))
+
+
+def test_a_blas_that_cannot_be_held_keeps_its_own_threads(monkeypatch):
+    monkeypatch.setattr(blas, "is_controlled", lambda: False)
+    A = gaussian(500, 400)
+    assert_qlp(A, randqlp.qlp(A))
+    assert randqlp.qlp(A, rank=5).L.shape == (5, 5)
