@@ -1,5 +1,7 @@
 """randqlp.linalg against the NumPy and SciPy functions that it replaces."""
 
+import functools
+import importlib.util
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -9,59 +11,142 @@ import numpy as np
 import scipy.linalg
 
 from randqlp import linalg, qlp
+from randqlp._support import figures
 from randqlp.io import read_matrix
 
 import harness
 from harness import gaussian, options, race, report
 
+ALL = "matrix_rank", "lstsq", "pinv", "null_space", "orth"
 
-def compare(m: int, n: int) -> None:
-    rank = n - max(n // 40, 1)
-    A, b = gaussian(m, rank) @ gaussian(rank, n, seed=1), gaussian(m, 1, seed=2)[:, 0]
-    cond = max(m, n) * np.finfo(float).eps
-    contests: dict[str, dict[str, Callable[[], Any]]] = {
-        "matrix_rank": {"NumPy": lambda: np.linalg.matrix_rank(A)},
-        "null_space": {"SciPy": lambda: scipy.linalg.null_space(A)},
-        "lstsq": {
-            "gelsd": lambda: scipy.linalg.lstsq(A, b, cond),
-            "gelsy": lambda: scipy.linalg.lstsq(A, b, cond, lapack_driver="gelsy"),
-        },
-        "pinv": {"SciPy": lambda: scipy.linalg.pinv(A)},
-    }
-    if m > 4 * n:  # SciPy's null_space would form an m x m matrix
-        contests["null_space"] = {"thin SVD": lambda: scipy.linalg.svd(A, full_matrices=False)}
-    for name, peers in contests.items():
-        arguments = (A, b) if name == "lstsq" else (A,)
-        ours = {"ours": lambda name=name, arguments=arguments: getattr(linalg, name)(*arguments)}
-        report(f"{name}, {m} x {n}", race(ours | peers))
-    print(f"rank {rank}; found {linalg.matrix_rank(A)}")
+# Each takes a matrix, a right-hand side and a relative cutoff, which may be None.
+OURS = {
+    "matrix_rank": lambda A, b, cut: linalg.matrix_rank(A, rtol=cut),
+    "lstsq": lambda A, b, cut: linalg.lstsq(A, b, cut),
+    "pinv": lambda A, b, cut: linalg.pinv(A, rtol=cut),
+    "null_space": lambda A, b, cut: linalg.null_space(A, cut),
+    "orth": lambda A, b, cut: linalg.orth(A, cut),
+}
+ORIGINALS = {
+    "matrix_rank": lambda A, b, cut: np.linalg.matrix_rank(A, rtol=cut),
+    "lstsq": lambda A, b, cut: np.linalg.lstsq(A, b, cut),
+    "pinv": lambda A, b, cut: np.linalg.pinv(A, rtol=cut),
+    "null_space": lambda A, b, cut: scipy.linalg.null_space(A, cut),
+    "orth": lambda A, b, cut: scipy.linalg.orth(A, cut),
+}
 
 
-def large() -> None:
-    """Square, and short of full rank by 2.5%. Only what each function returns is formed."""
-    compare(options.n, options.n)
+def _mkl(name: str, A: np.ndarray, b: np.ndarray) -> dict[str, Callable[[], Any]]:
+    if not (options.mkl and name in ("matrix_rank", "lstsq") and importlib.util.find_spec("torch")):
+        return {}
+    import torch
+
+    a, rhs = torch.from_numpy(A), torch.from_numpy(b[:, None])
+    if name == "lstsq":
+        return {"MKL": lambda: torch.linalg.lstsq(a, rhs, driver="gelsd")}
+    return {"MKL": lambda: torch.linalg.matrix_rank(a)}
 
 
-def small() -> None:
-    """The same at smaller sizes."""
-    for shape in (100, 100), (300, 300), (600, 600), (1000, 1000):
-        compare(*shape)
+def compare(
+    title: str, A: np.ndarray, names: tuple[str, ...], cut: float | None = None
+) -> list[float]:
+    """Race these functions, and return the original's time over ours for each."""
+    b, ratios = gaussian(A.shape[-2], 1, seed=2)[:, 0], []
+    for name in names:
+        calls = {
+            "ours": functools.partial(OURS[name], A, b, cut),
+            "original": functools.partial(ORIGINALS[name], A, b, cut),
+        }
+        times = race(calls | (_mkl(name, A, b) if cut is None else {}))
+        report(f"{name}, {title}", times)
+        ratios.append(times["original"] / times["ours"])
+    return ratios
+
+
+def of_rank(n: int, rank: int) -> np.ndarray:
+    return gaussian(n, n) if rank == n else gaussian(n, rank) @ gaussian(rank, n, seed=1)
+
+
+def sizes() -> None:
+    """Square matrices of full rank, and 2.5% (at least 1) short of it. It draws --plot."""
+    figure, axes = figures.new(1, 2, "Times as fast as NumPy (SciPy for null_space)")
+    names, orders = ALL[:4], [n for n in (3, 10, 30, 100, 300, 1000, 4000) if n <= options.n]
+    for ax, short in zip(axes, (False, True), strict=True):
+        ranks = [n - short * max(n // 40, 1) for n in orders]
+        table = [
+            compare(f"n = {n}, rank {k}", of_rank(n, k), names)
+            for n, k in zip(orders, ranks, strict=True)
+        ]
+        for name, ratios in zip(names, np.transpose(table), strict=True):
+            ax.loglog(orders, ratios, "o-", markersize=4, label=name)
+        ax.axhline(1, color="black", linewidth=0.8)
+        ax.set(
+            title="2.5% short of full rank" if short else "full rank", xlabel="n, for n x n float64"
+        )
+        ax.set_xticks(orders, labels=map(str, orders))
+        ax.set_yticks(ticks := [0.3, 0.5, 1, 2, 5, 10, 20, 50], labels=map(str, ticks))
+        ax.minorticks_off()
+        ax.grid(alpha=0.3)
+    axes[0].legend()
+    figures.save(figure, options.plot)
+
+
+def ranks() -> None:
+    """Other ranks."""
+    compare("n = 1000, rank 999", of_rank(1000, 999), ALL)
+    compare("n = 1000, rank 500", of_rank(1000, 500), ALL)
+    compare(f"n = {options.n}, rank 40", of_rank(options.n, 40), ("matrix_rank", "lstsq", "orth"))
+
+
+def worst() -> None:
+    """Where the stages fail: a cutoff in a smooth spectrum, and across a gap of only 40."""
+    for n in 3, 30, 100, 300, 1000:
+        U, V = (np.linalg.qr(gaussian(n, n, seed=seed)).Q for seed in (0, 1))
+        compare(f"n = {n}, no gap", (U * np.geomspace(1, 1e-12, n)) @ V, ALL, 1.1e-7)
+        compare(
+            f"n = {n}, gap of 40", (U * np.where(np.arange(n) < n / 2, 1, 0.025)) @ V, ALL, 0.04
+        )
+
+
+def stacks() -> None:
+    """Stacks. NumPy's lstsq takes none."""
+    for count, n in (10_000, 4), (300, 30), (30, 100):
+        A = gaussian(count * n, n).reshape(count, n, n)
+        A[::2, :, 0] = A[::2, :, 1]
+        compare(f"{count} of {n} x {n}, half singular", A, ("matrix_rank", "pinv"))
 
 
 def tall() -> None:
-    """The same on a tall matrix."""
-    compare(100_000, 200)
+    """Tall matrices. SciPy's null_space would form an m x m matrix."""
+    for m, n in (1000, 10), (100_000, 200):
+        compare(f"{m} x {n}", A := gaussian(m, n), (*ALL[:3], "orth"))
+        A[:, 0] = A[:, 1]
+        compare(f"{m} x {n}, rank {n - 1}", A, (*ALL[:3], "orth"))
 
 
-def _prepared(name: str) -> Callable[[], Any]:
-    A = gaussian(100_000, 200)
-    return lambda: getattr(linalg, name)(*((A, A[:, 0]) if name == "lstsq" else (A,)))
+def _prepared(ours: bool, name: str, m: int, n: int, rank: int) -> Callable[[], Any]:
+    A, call = gaussian(m, rank) @ gaussian(rank, n, seed=1), (OURS if ours else ORIGINALS)[name]
+    call(A[:700, :700].copy(), A[:700, 0], None)  # so that no buffer of the BLAS is counted
+    return lambda: call(A, A[:, 0], None)
 
 
 def memory() -> None:
-    """Peak memory beyond the input, for 100000 x 200."""
-    for name in ("matrix_rank", "null_space", "lstsq", "pinv"):
-        print(f"{name:<12} {harness.in_new_process(_prepared, name)[1] / 160e6:.2f} x A")
+    """Peak memory beyond the input, as a multiple of it: ours / the original's."""
+    for m, n, rank in (
+        (2000, 2000, 2000),
+        (2000, 2000, 1950),
+        (2000, 2000, 1000),
+        (100_000, 200, 200),
+    ):
+        for name in ALL if m == n else ALL[:3]:
+            peaks = (
+                harness.in_new_process(_prepared, ours, name, m, n, rank)[1]
+                for ours in (True, False)
+            )
+            print(
+                f"{name}, {m} x {n}, rank {rank}:",
+                " / ".join(f"{peak / (8 * m * n):.2f}" for peak in peaks),
+            )
 
 
 def bayer03() -> None:
@@ -75,4 +160,10 @@ def bayer03() -> None:
 
 
 if __name__ == "__main__":
-    harness.main(__doc__, [large, small, tall, memory, bayer03], n={"type": int, "default": 4000})
+    harness.main(
+        __doc__,
+        [sizes, ranks, worst, stacks, tall, memory, bayer03],
+        n={"type": int, "default": 4000},
+        mkl={"action": "store_true", "help": "race PyTorch's MKL too"},
+        plot={"default": "drop_ins.png"},
+    )

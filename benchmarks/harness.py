@@ -18,7 +18,9 @@ from threadpoolctl import threadpool_info
 import randqlp
 
 # Long enough for the threads of the BLAS that ran last to stop spinning.
-_SETTLE_SECONDS = 0.15
+_SETTLE_SECONDS = 0.12
+
+_LEAST_SECONDS = 0.05
 
 options = argparse.Namespace(rounds=3, record=None)
 
@@ -48,20 +50,22 @@ def main(doc: str | None, parts: list[Callable[[], None]], **extra: dict[str, An
 
 
 def seconds(call: Callable[[], Any]) -> float:
+    """The time of one call. A quick one is repeated, and its median is taken."""
     time.sleep(_SETTLE_SECONDS)
-    start = time.perf_counter()
-    call()
-    return time.perf_counter() - start
+    times: list[float] = []
+    while sum(times) < _LEAST_SECONDS:
+        start = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times)
 
 
 def race(calls: dict[str, Callable[[], Any]]) -> dict[str, float]:
-    """The median time of each call. They take turns, and quick ones take more."""
+    """The median time of each call. They take turns."""
     times: dict[str, list[float]] = {name: [] for name in calls}
-    rounds = 0
-    while rounds < options.rounds or (rounds < 11 and sum(map(sum, times.values())) < 5):
+    for _ in range(options.rounds):
         for name, call in calls.items():
             times[name].append(seconds(call))
-        rounds += 1
     return {name: statistics.median(values) for name, values in times.items()}
 
 
@@ -69,7 +73,7 @@ def report(title: str, times: dict[str, float], ours: str = "ours") -> None:
     """Print our time, and each peer's as a multiple of it."""
     ratios = {name: value / times[ours] for name, value in times.items() if name != ours}
     peers = "; ".join(f"{name} {ratio:.2f}x" for name, ratio in ratios.items())
-    print(f"{title:<34} {times[ours]:9.4f} s | {peers}", flush=True)
+    print(f"{title:<34} {times[ours]:9.3g} s | {peers}", flush=True)
     if options.record:
         with options.record.open("a") as file:
             file.write(json.dumps({"title": title, "ratios": ratios}) + "\n")
@@ -84,7 +88,9 @@ def _measured(prepare: Callable[..., Callable[[], Any]], *arguments: Any) -> tup
     call = prepare(*arguments)
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before = _resident("VmRSS")
-    return seconds(call), _resident("VmHWM") - before
+    start = time.perf_counter()
+    call()
+    return time.perf_counter() - start, _resident("VmHWM") - before
 
 
 def in_new_process(prepare: Callable[..., Callable[[], Any]], *arguments: Any) -> tuple[float, int]:

@@ -1,22 +1,20 @@
-"""NumPy's `matrix_rank`, and SciPy's `null_space`, `orth`, `pinv` and `lstsq`, through `qlp`.
+"""NumPy's `matrix_rank`, and SciPy's `null_space`, `orth`, `pinv` and `lstsq`, without the SVD.
 
-They take the originals' arguments, plus `rng`, and all five make the same rank decision:
-by default, singular values up to ``min(max(m, n) * eps, sqrt(eps)) * sigma_1`` count as
-zero. They also take sparse matrices, and return PyTorch, JAX and CuPy arrays for such input.
+They take the originals' arguments, plus `rng`. The rank is proved to be the SVD's, by the
+cheapest factorization that can prove it. By default, singular values up to
+``min(max(m, n) * eps, sqrt(eps)) * sigma_1`` count as zero; `lstsq` has a rule of its own.
+They also take sparse matrices, and return PyTorch, JAX, CuPy and Dask arrays for such input.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
-from randqlp import _least_squares
 from randqlp._algebras.base import Algebra
 from randqlp._algebras.numpy import NUMPY
-from randqlp._api import qlp
-from randqlp._operands import select, stacks
-from randqlp._operands.base import Options
+from randqlp._factors.cutoff import Cutoff
+from randqlp._solving import least_squares, regression, taken
+from randqlp._solving.answers import answer
 from randqlp._support import checks
 from randqlp._support.types import Array, Seed
 
@@ -48,21 +46,14 @@ def matrix_rank(
     1
     """
     if tol is not None and rtol is not None:
-        raise ValueError("tol and rtol cannot both be set. Pass one of them.")
-    algebra, A = _prepared(A, "A")
-    if len(A.shape) < 2:
-        return int(qlp(algebra.publish(algebra.xp.reshape(A, (1, -1)))).rank())
+        raise ValueError("`tol` and `rtol` can't be both set. You must choose one.")
+    algebra, A = taken.take(A, "A", long_double=False)
+    if A.ndim < 2:
+        return int(matrix_rank(algebra.xp.reshape(A, (1, -1))))
     if hermitian:
-        A = _mirrored(algebra, A)
-    given = rtol if tol is None else tol
-    cutoffs = np.asarray(np.nan if given is None else select.to_numpy(given))
-    batch = np.broadcast_shapes(tuple(A.shape[:-2]), cutoffs.shape)
-
-    def rank(a: Any, cutoff: Any) -> int:
-        f, cutoff = qlp(a, rng=rng), None if given is None else cutoff[0, 0]
-        return f.rank(rtol=cutoff) if tol is None else f.rank(atol=cutoff, rtol=0)
-
-    return stacks.integers(algebra, stacks.each(rank, batch, A, cutoffs[..., None, None]), batch)
+        A = taken.mirrored(algebra, A)
+    levels = taken.tolerances("tol", tol), taken.tolerances("rtol", rtol) if tol is None else 0.0
+    return _integers(algebra, answer("rank", algebra, A, *levels, rng)[1])
 
 
 def null_space(
@@ -82,6 +73,8 @@ def null_space(
         The matrices of a stack must have equal ranks.
     rcond : float, optional
         The cutoff, relative to the largest singular value.
+    overwrite_a : bool
+        Accepted. A is not changed, because the proof of the rank needs it.
     lapack_driver : {"gesdd", "gesvd"}
         Checked, and otherwise unused.
 
@@ -97,9 +90,9 @@ def null_space(
            [0.7071]])
     """
     _check_driver(lapack_driver, "gesdd", "gesvd")
-    algebra, A = _prepared(A, "A")
-    options: dict[str, Any] = {"overwrite_a": overwrite_a, "check_finite": check_finite}
-    return _stacked(algebra, A, lambda a: qlp(a, rng=rng, **options).null_space(rtol=rcond))
+    algebra, A = taken.take(A, "A")
+    rtol = taken.tolerances("rcond", rcond)
+    return algebra.publish(answer("null_space", algebra, A, None, rtol, rng, check_finite)[0])
 
 
 def orth(A: Any, rcond: float | None = None, *, rng: Seed = 0) -> Array:
@@ -122,12 +115,15 @@ def orth(A: Any, rcond: float | None = None, *, rng: Seed = 0) -> Array:
     >>> orth([[2, 0, 0], [0, 5, 0]]).shape
     (2, 2)
     """
-    algebra, A = _prepared(A, "A")
-    return _stacked(algebra, A, lambda a: qlp(a, rng=rng).column_space(rtol=rcond))
+    algebra, A = taken.take(A, "A")
+    rtol = taken.tolerances("rcond", rcond)
+    return algebra.publish(answer("column_space", algebra, A, None, rtol, rng)[0])
 
 
 def pinv(
     a: Any,
+    rcond: Any = None,
+    hermitian: bool = False,
     *,
     atol: float | None = None,
     rtol: float | None = None,
@@ -135,21 +131,31 @@ def pinv(
     check_finite: bool = True,
     rng: Seed = 0,
 ) -> Any:
-    """The Moore-Penrose pseudoinverse, like `scipy.linalg.pinv`.
+    """The Moore-Penrose pseudoinverse, like `scipy.linalg.pinv` and `numpy.linalg.pinv`.
 
     Parameters
     ----------
     a : (..., m, n) array
-    atol, rtol : float, optional
+    atol, rtol : (...) float or array, optional
         The cutoff is ``atol + rtol * sigma_1``.
+    rcond : (...) float or array, optional
+        NumPy's name for `rtol`.
+    hermitian : bool
+        Read only the lower triangle, and take `a` to be Hermitian.
     return_rank : bool
         Return the rank as well.
 
     Returns
     -------
     B : (..., n, m) array
+        An `np.matrix`, if `a` is one.
     rank : (...) integer or array
         Only with `return_rank`.
+
+    Warns
+    -----
+    UserWarning
+        If the default cutoff drops a direction only because of the columns' units.
 
     Examples
     --------
@@ -158,16 +164,16 @@ def pinv(
     array([[0.5 , 0.  , 0.  ],
            [0.  , 0.25, 0.  ]])
     """
-    algebra, a = _prepared(a, "a")
-    ranks = []
-
-    def inverse(matrix: Any) -> Array:
-        f = qlp(matrix, check_finite=check_finite, rng=rng)
-        ranks.append(f.rank(atol=atol or 0, rtol=rtol))
-        return f.pinv(atol=atol or 0, rtol=rtol)
-
-    B = _stacked(algebra, a, inverse)
-    return (B, stacks.integers(algebra, ranks, tuple(a.shape[:-2]))) if return_rank else B
+    if rcond is not None and rtol is not None:
+        raise ValueError("`rtol` and `rcond` can't be both set. You must choose one.")
+    algebra, matrix = taken.take(a, "a")
+    if hermitian:
+        matrix = taken.mirrored(algebra, matrix)
+    rtol = taken.tolerances("rtol", rtol) if rcond is None else taken.tolerances("rcond", rcond)
+    atol = taken.tolerances("atol", atol)
+    B, rank = answer("pinv", algebra, matrix, atol, rtol, rng, check_finite)
+    B = B.view(np.matrix) if isinstance(a, np.matrix) else algebra.publish(B)
+    return (B, _integers(algebra, rank)) if return_rank else B
 
 
 def lstsq(
@@ -179,20 +185,30 @@ def lstsq(
     check_finite: bool = True,
     lapack_driver: str | None = None,
     *,
+    rcond: float | None = None,
+    singular_values: bool = False,
     rng: Seed = 0,
-) -> tuple[Array, Array, Any, None]:
-    """The least-squares solution of least norm, like `scipy.linalg.lstsq`.
+) -> tuple[Array, Array, Any, Any]:
+    """The least-squares solution of least norm, like `scipy.linalg.lstsq` and NumPy's.
+
+    With no cutoff given, the rank is decided with the columns scaled to one size, so their
+    units do not matter. It can be higher than `matrix_rank`'s, as with the originals.
 
     Parameters
     ----------
     a : (..., m, n) array
     b : (m,) or (..., m, k) array
-    cond : float, optional
-        The cutoff, relative to the largest singular value. A negative one means eps.
+    cond, rcond : float, optional
+        A cutoff on `a` itself, relative to its largest singular value, under SciPy's name
+        or NumPy's. Zero or less means eps, as in LAPACK.
+    check_finite : bool
+        If False, an inf or a NaN in a column of `b` spoils only that column of x.
     overwrite_a, overwrite_b : bool
         Accepted. Neither array is changed, because both are needed for the residual.
     lapack_driver : {"gelsd", "gelsy", "gelss"}, optional
         With "gelsy" the residues are always empty, as in SciPy. Otherwise unused.
+    singular_values : bool
+        Compute `s` too, which takes longer than all the rest.
 
     Returns
     -------
@@ -201,7 +217,8 @@ def lstsq(
         The squared norm of each column of ``b - a x`` if m > n and the rank is n. Otherwise
         empty; in a stack that mixes the two cases, NaN for the rank-deficient matrices.
     rank : int or (...) array
-    s : None
+    s : (..., min(m, n)) array or None
+        None unless it was asked for, or `a` is empty.
 
     Examples
     --------
@@ -211,43 +228,42 @@ def lstsq(
     (array([1., 2.]), 1)
     """
     _check_driver(lapack_driver or "gelsd", "gelsd", "gelsy", "gelss")
-    algebra, a = _prepared(a, "a")
-    checks.matrix_shape(tuple(a.shape[-2:]))
-    b = algebra.accept(b, "b", None)
-    eps = min(algebra.eps(algebra.working_dtype(a.dtype, "a")), algebra.eps(b.dtype))
-    cond = eps if cond is not None and cond < 0 else cond
-    (m, n), xp = a.shape[-2:], algebra.xp
-    batch = np.broadcast_shapes(tuple(a.shape[:-2]), tuple(b.shape[:-2]))
-    solutions, residues, ranks = [], [], []
-
-    def solve(matrix: Any, rhs: Array) -> None:
-        options = Options(checks.generator(rng), False, check_finite, eps == np.finfo(float).eps)
-        x, residual, rank = _least_squares.solve(matrix, rhs, 0, cond, options)
-        solutions.append(x)
-        ranks.append(rank)
-        wanted = m > n == rank and lapack_driver != "gelsy"
-        residues.append(xp.sum(xp.abs(residual) ** 2, axis=0) if wanted else None)
-
-    stacks.each(solve, batch, a, b)
-    x = stacks.assembled(algebra, solutions, batch)
-    found = next((each for each in residues if each is not None), None)
-    if found is None:
-        squares = xp.reshape(xp.reshape(x, (-1,))[:0], (*batch, 0))
-    else:
-        squares = stacks.assembled(
-            algebra, [found * np.nan if r is None else r for r in residues], batch
+    if rcond is not None:
+        if cond is not None:
+            raise ValueError("`cond` and `rcond` can't be both set. You must choose one.")
+        cond = rcond
+    if type(rng) is not int or rng < 0:
+        rng = checks.generator(rng)
+    algebra, a = taken.take(a, "a", b)
+    (m, n), xp = checks.matrix_shape(a.shape[-2:]), algebra.xp
+    b = taken.right_hand_side(algebra, b, m)
+    B, dtype = b[:, None] if b.ndim == 1 else b, taken.common_dtype(algebra, a, b)
+    cutoff = None
+    if cond is not None:
+        cutoff = Cutoff(
+            0.0, algebra.eps(dtype) / 2 if cond <= 0 else checks.tolerance("cond", cond)
         )
-    return x, squares, stacks.integers(algebra, ranks, batch) if batch else ranks[0], None
 
-
-# Stacks and array libraries
-
-
-def _prepared(a: Any, name: str) -> tuple[Algebra, Any]:
-    """The algebra that works on the caller's own arrays, and `a` as one of them."""
-    if library := select.library_of(a):
-        return library, a
-    return NUMPY, a if select.kind_of(a) else checks.numeric_array(a, name)
+    rank: Any
+    if type(a) is np.ndarray and a.ndim == B.ndim == 2:
+        X, rank = least_squares.solve(a, B, cutoff, rng, check_finite)
+        unique = rank == n
+    else:
+        X, rank = regression.solve(algebra, a, B, cutoff, rng, check_finite)
+        unique = bool(xp.any(rank == n))
+    x = algebra.cast(X, dtype)
+    if m > n and unique and lapack_driver != "gelsy":
+        squares = algebra.cast(regression.residues(algebra, a, X, B), algebra.real_dtype(dtype))
+        if X.ndim > 2:
+            squares = xp.where((rank == n)[..., None], squares, squares * np.nan)
+        squares = squares[(..., 0) if X.ndim > 2 else 0] if b.ndim == 1 else squares
+    else:
+        squares = algebra.constant(np.empty((*X.shape[:-2], 0)), dtype)
+    s = None
+    if singular_values or not m * n:
+        s = algebra.publish(regression.singular_values(algebra, a, dtype, X.shape[:-2]))
+    x = algebra.publish(x[..., 0] if b.ndim == 1 else x)
+    return x, algebra.publish(squares), _integers(algebra, rank) if X.ndim > 2 else int(rank), s
 
 
 def _check_driver(driver: str, *known: str) -> None:
@@ -255,17 +271,9 @@ def _check_driver(driver: str, *known: str) -> None:
         raise ValueError(f"lapack_driver must be one of {', '.join(known)}; got {driver!r}.")
 
 
-def _mirrored(algebra: Algebra, A: Any) -> Any:
-    """The Hermitian matrices that have the lower triangles of `A`."""
-    if A.shape[-1] != A.shape[-2]:
-        raise np.linalg.LinAlgError(f"hermitian=True needs square matrices; got shape {A.shape}.")
-    if scipy.sparse.issparse(A):
-        return scipy.sparse.tril(A) + scipy.sparse.tril(A, -1).conj().T
-    xp = algebra.xp
-    A = algebra.accept(A, "A", algebra.working_dtype(A.dtype, "A"))
-    return xp.tril(A) + xp.conj(xp.matrix_transpose(xp.tril(A, k=-1)))
-
-
-def _stacked(algebra: Algebra, a: Any, f: Callable[[Any], Array]) -> Array:
-    batch = tuple(a.shape[:-2])
-    return stacks.assembled(algebra, stacks.each(f, batch, a), batch)
+def _integers(algebra: Algebra, ranks: Any) -> Any:
+    """Ranks in the caller's library, but never lazy."""
+    if algebra is NUMPY:
+        return np.intp(ranks)
+    ranks = algebra.local(algebra.publish(np.intp(ranks) if type(ranks) is int else ranks))
+    return ranks[()] if isinstance(ranks, np.ndarray) else ranks

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from randqlp._factors import spectrum as spectra
-from randqlp._factors.split import default_rtol
+from randqlp._factors.cutoff import default_rtol
 from randqlp._operands import select
 from randqlp._result.qlp import QLP
 from randqlp._support import extras

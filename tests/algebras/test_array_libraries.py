@@ -9,6 +9,7 @@ from randqlp import linalg, qlp
 from randqlp._algebras import portable
 from randqlp._operands import select
 from randqlp._operands.base import Options
+from randqlp._solving import stacks
 
 from helpers import (
     DTYPES,
@@ -93,7 +94,7 @@ def test_methods(xp, shape, rtol, tmp_path):
     for basis in np.hstack([column, left_null]), np.hstack([row, null]):
         np.testing.assert_allclose(basis @ basis.conj().T, np.eye(len(basis)), atol=1e-13)
     assert np.linalg.norm(A @ null, 2) < (rtol or 1e-14)
-    np.testing.assert_allclose(pinv, inverse, atol=0.1 if rtol else 1e-8)
+    np.testing.assert_allclose(pinv, inverse, atol=1e-8)
     np.testing.assert_allclose(x, pinv @ b, atol=1e-8)
     assert np.linalg.matrix_rank(A[:, columns]) == k == len(columns)
 
@@ -205,3 +206,43 @@ def test_jit(jax, options):
 def test_a_tolerance_under_jit_is_refused(jax):
     with pytest.raises(TypeError, match="under jax.jit"):
         jax.jit(lambda a: qlp(a, tol=0.1))(jax.numpy.eye(4))
+
+
+@pytest.mark.parametrize("rtol", [0.04, 0.6, 0.02])
+def test_the_rank_is_proved_everywhere(xp, rtol):
+    A = spec(40, 40, np.repeat([1, 0.025], 20))
+    inverse = np.linalg.pinv(A, rtol)
+    for seed in range(4):
+        f = qlp(xp.put(A), rng=seed)
+        assert f.rank(rtol=rtol) == (20 if rtol > 0.025 else 40)
+    np.testing.assert_allclose(xp.get(f.pinv(rtol=rtol)), inverse, atol=1e-8)
+
+
+@pytest.mark.parametrize("stacked", [False, True])
+@pytest.mark.parametrize("batched", [False, True])
+def test_units_do_not_matter_to_lstsq(xp, stacked, batched, monkeypatch):
+    if not batched:
+        monkeypatch.setattr(stacks, "is_batched", lambda *arguments: False)
+    year = np.tile(np.arange(1990.0, 2015), 40)
+    A = np.column_stack([np.ones(1000), year, np.ones(1000) * 2]).astype("f4")
+    b = (0.1 * year - 190).astype("f4")
+    a = xp.put(np.stack([A, A]) if stacked else A)
+    x, _, rank, s = linalg.lstsq(a, xp.put(b), singular_values=True)
+    x, s = back(xp, a, x, s)
+    assert (np.asarray(xp.get(rank) if stacked else rank) == 2).all()
+    assert x.dtype == s.dtype == "f4"
+    np.testing.assert_allclose(x / [-38, 0.1, -76], 1, rtol=2e-3)
+    np.testing.assert_allclose(s[..., 0], np.linalg.norm(A, 2), rtol=1e-5)
+
+
+def test_a_stack_takes_one_call(xp, monkeypatch):
+    if xp.name == "dask":
+        pytest.skip("a Dask stack is never gathered")
+    A = gaussian(200, 4).reshape(50, 4, 4)
+    monkeypatch.setattr(stacks, "each", None)
+    a = xp.put(A)
+    ranks, inverse, x = back(xp, a, linalg.matrix_rank(a), linalg.pinv(a), linalg.lstsq(a, a)[0])
+    assert list(ranks) == [4] * 50
+    for identity in inverse @ A, x:
+        np.testing.assert_allclose(identity - np.eye(4), 0, atol=1e-11)
+    assert (linalg.orth(a).shape, linalg.null_space(a).shape) == ((50, 4, 4), (50, 4, 0))

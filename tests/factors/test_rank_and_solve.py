@@ -62,7 +62,7 @@ def test_a_cutoff_with_no_gap_beside_it(shape, cutoffs):
     assert f.rank(**cutoffs) == np.count_nonzero(s > cutoff)
     assert_subspaces(A, f, cutoff, **cutoffs)
     inverse = scipy.linalg.pinv(A, **cutoffs)
-    assert np.linalg.norm(f.pinv(**cutoffs) - inverse) < 0.02 * np.linalg.norm(inverse)
+    assert np.linalg.norm(f.pinv(**cutoffs) - inverse) < 1e-8 * np.linalg.norm(inverse)
     np.testing.assert_allclose(f.solve(A[:, 0], **cutoffs), f.pinv(**cutoffs) @ A[:, 0], atol=1e-9)
 
 

@@ -26,6 +26,9 @@ class Basis(Protocol):
     def project(self, x: Array) -> Array:
         """The adjoint of the basis times `x`."""
 
+    def completed(self) -> "Basis":
+        """The whole of the square matrix."""
+
 
 class Algebra(ABC):
     """Operations on the dense blocks that the routes and the result work with."""
@@ -102,8 +105,11 @@ class Algebra(ABC):
 
     # Products
 
+    def conj(self, a: Array) -> Array:
+        return self.xp.conj(a) if self.is_complex(a.dtype) else a
+
     def adjoint(self, a: Array) -> Array:
-        return self.xp.conj(a).T if self.is_complex(a.dtype) else a.T
+        return self.conj(a).T
 
     def matmul(self, a: Array, b: Array) -> Array:
         return a @ b
@@ -186,3 +192,33 @@ class Explicit:
 
     def project(self, x: Array) -> Array:
         return self._algebra.inner(self._q, x)
+
+    def completed(self) -> Basis:
+        return Explicit(self._algebra, self.columns(0, self.rows))
+
+
+class Product:
+    """The basis `outer`, turned by the square `inner`."""
+
+    def __init__(self, algebra: Algebra, outer: Basis, inner: Basis) -> None:
+        self._algebra, self._outer, self._inner = algebra, outer, inner
+        self.rows, self.width = outer.rows, outer.width
+
+    def matrix(self) -> Array:
+        return self.columns(0, self.width)
+
+    def columns(self, start: int, stop: int) -> Array:
+        turned = self._inner.columns(min(start, self.width), min(stop, self.width))
+        if stop <= self.width:
+            return self._outer.apply(turned)
+        rest = self._outer.columns(max(start, self.width), stop)
+        return self._algebra.join([self._outer.apply(turned), rest])
+
+    def apply(self, x: Array) -> Array:
+        return self._outer.apply(self._inner.apply(x))
+
+    def project(self, x: Array) -> Array:
+        return self._inner.project(self._algebra.local(self._outer.project(x)))
+
+    def completed(self) -> Basis:
+        return Explicit(self._algebra, self.columns(0, self.rows))

@@ -50,6 +50,10 @@ class Implicit:
             transform.apply(c[: transform.size], adjoint=True)
         return c[: self.width] * self.signs[:, None]
 
+    def completed(self) -> "Implicit":
+        signs = np.pad(self.signs, (0, self.rows - self.width), constant_values=1)
+        return Implicit(self.rows, self.transforms, signs, self.dtype)
+
 
 def identity(rows: int, dtype: DType) -> Implicit:
     """The product of no transforms."""

@@ -7,6 +7,8 @@ import jax
 import jax.scipy.linalg
 import numpy as np
 
+from randqlp._algebras.base import Algebra
+from randqlp._algebras.numpy import NumpyAlgebra
 from randqlp._algebras.portable import PortableAlgebra
 from randqlp._support.types import Array, NDArray
 
@@ -29,6 +31,16 @@ class JaxAlgebra(PortableAlgebra):
 
     def register(self, container: type, flatten: Any, unflatten: Any) -> None:
         _register(container, flatten, unflatten)
+
+    def on_host(self, *arrays: Array) -> Algebra | None:
+        ours = [a for a in arrays if isinstance(a, jax.Array)]
+        if any(map(self.is_traced, ours)):
+            return None
+        device, *others = set().union(*(a.devices() for a in ours))
+        return HostArrays(device) if device.platform == "cpu" and not others else None
+
+    def is_traced(self, x: Array) -> bool:
+        return isinstance(x, jax.core.Tracer)
 
     def is_known(self, x: Array) -> bool:
         return not isinstance(jax.lax.stop_gradient(x), jax.core.Tracer)
@@ -61,3 +73,18 @@ class JaxAlgebra(PortableAlgebra):
 
     def solve_triangular(self, t: Array, b: Array, *, lower: bool) -> Array:
         return jax.scipy.linalg.solve_triangular(t, b, lower=lower)
+
+
+class HostArrays(NumpyAlgebra):
+    """JAX arrays on the CPU, outside any transformation."""
+
+    def __init__(self, device: Any) -> None:
+        self._device = device
+
+    def adopt(self, x: Array) -> Array:
+        if jax.numpy.issubdtype(x.dtype, jax.numpy.floating) and x.dtype.itemsize < 4:
+            x = x.astype(np.float32)
+        return np.asarray(x)
+
+    def publish(self, x: Array) -> Array:
+        return jax.device_put(x, self._device)  # in single precision, if JAX is set to that

@@ -49,6 +49,15 @@ class NumpyAlgebra(Algebra):
             return exact
         return checks.working_dtype(dtype, name)
 
+    def real_dtype(self, dtype: Any) -> Any:
+        return np.dtype(np.dtype(dtype).char.lower())
+
+    def eps(self, dtype: Any) -> float:
+        return checks.EPS[np.dtype(dtype).char]
+
+    def is_complex(self, dtype: Any) -> bool:
+        return np.dtype(dtype).kind == "c"
+
     def host(self, x: Array) -> NDArray:
         return np.asarray(x, dtype=np.float64)
 

@@ -25,6 +25,14 @@ class PortableAlgebra(Algebra):
         """This algebra, or a faster one that can serve `a`."""
         return self
 
+    def on_host(self, *arrays: Array) -> Algebra | None:
+        """An algebra that sees these arrays as NumPy's, if that loses and copies nothing."""
+        return None
+
+    def is_traced(self, x: Array) -> bool:
+        """Whether a derivative or a compiled function is being made of what is done to `x`."""
+        return False
+
     def working_dtype(self, dtype: Any, name: str, exact: Any = None) -> Any:
         xp = self.xp
         if xp.isdtype(dtype, ("bool", "integral")):
@@ -39,14 +47,16 @@ class PortableAlgebra(Algebra):
         return dtype
 
     def accept(self, x: Any, name: str, dtype: Any) -> Array:
-        same = array_api_compat.is_array_api_obj(x) and not isinstance(x, np.ndarray)
-        if not same:
-            x = self.xp.asarray(np.array(checks.numeric_array(x, name)), device=self.device)
-        elif array_api_compat.array_namespace(x) is not self.xp:
-            raise TypeError(f"{name} is a {type(x).__name__}, of another library than the matrix.")
+        if isinstance(x, np.ndarray) or not array_api_compat.is_array_api_obj(x):
+            x = self.constant(np.array(checks.numeric_array(x, name)), None)
+        self.require_same_library(x, name)
         x = self.cast(x, self.working_dtype(x.dtype, name, dtype))
         self.require_finite(x, name)
         return x
+
+    def require_same_library(self, x: Array, name: str) -> None:
+        if array_api_compat.array_namespace(x) is not self.xp:
+            raise TypeError(f"{name} is a {type(x).__name__}, of another library than the matrix.")
 
     def require_finite(self, x: Array, name: str) -> None:
         xp = self.xp

@@ -16,7 +16,13 @@ class TorchAlgebra(PortableAlgebra):
     """Tensors on a GPU, or ones that need a gradient."""
 
     def fastest(self, a: Array) -> Algebra:
-        return HostTensors() if is_plain(a) else self
+        return self.on_host(a) or self
+
+    def on_host(self, *arrays: Array) -> Algebra | None:
+        return HostTensors() if all(is_plain(a) for a in arrays if torch.is_tensor(a)) else None
+
+    def is_traced(self, x: Array) -> bool:
+        return torch.is_tensor(x) and _is_traced(x)
 
     def host(self, x: Array) -> NDArray:
         return super().host(x.detach())
@@ -70,6 +76,7 @@ class HostTensors(NumpyAlgebra):
         return x.detach().resolve_conj().resolve_neg().numpy()
 
     def publish(self, x: Array) -> Array:
+        x = np.asarray(x)
         return torch.from_numpy(x if min(x.strides, default=0) >= 0 else x.copy())
 
 
@@ -79,10 +86,14 @@ def is_plain(a: Array) -> bool:
         raise TypeError(
             "Sparse tensors are not supported. Pass a SciPy sparse array, or a.to_dense()."
         )
-    if a.device.type != "cpu" or (a.requires_grad and torch.is_grad_enabled()):
-        return False
+    return a.device.type == "cpu" and not _is_traced(a)
+
+
+def _is_traced(a: Array) -> bool:
+    if a.requires_grad and torch.is_grad_enabled():
+        return True
     try:
         a.data_ptr()  # the tensors of torch.func's transforms have no memory of their own
     except RuntimeError:
-        return False
-    return torch.autograd.forward_ad.unpack_dual(a).tangent is None
+        return True
+    return torch.autograd.forward_ad.unpack_dual(a).tangent is not None

@@ -7,13 +7,14 @@ import click
 import numpy as np
 import scipy.sparse
 
-from randqlp import _least_squares
+from randqlp._algebras.numpy import NUMPY
 from randqlp._cli import console, outputs, sources
+from randqlp._factors import cutoff
 from randqlp._kernels import arrays
-from randqlp._operands.base import Options
 from randqlp._result import storage
 from randqlp._result.qlp import QLP, load
-from randqlp._support import checks, memory
+from randqlp._solving import least_squares, taken
+from randqlp._support import checks, memory, progress
 from randqlp._support.types import NDArray
 from randqlp.io._common import Reading
 
@@ -53,8 +54,7 @@ def solve(a: str, b: str, **options: Any) -> None:
                 x, rank = A.solve(B, **cutoffs), A.rank(**cutoffs)
                 difference = B - A @ np.nan_to_num(x)
             else:
-                taken = Options(checks.generator(options["seed"]))
-                x, difference, rank = _least_squares.solve(A, B, **cutoffs, options=taken)
+                x, rank, difference = _solved(A, B, options)
         seconds = time.perf_counter() - start
         if not np.isfinite(x).all():
             raise ValueError(f"The solution overflows {x.dtype}. Scale B down, or raise --rtol.")
@@ -91,6 +91,18 @@ def solve(a: str, b: str, **options: Any) -> None:
             {"x_imag": x.imag.tolist()} if x.dtype.kind == "c" else {}
         )
         console.emit_json(report | parts)
+
+
+def _solved(matrix: Any, B: NDArray, options: dict[str, Any]) -> tuple[NDArray, int, NDArray]:
+    """What `linalg.lstsq` gives: the solution and the rank; and the residual."""
+    a = taken.take(matrix, "a")[1]
+    b = taken.right_hand_side(NUMPY, B, len(a)).reshape(len(a), *(B.shape[1:] or [1]))
+    dtype, given = np.result_type(a, b), None
+    if options["atol"] or options["rtol"] is not None:
+        given = cutoff.given(a.shape, checks.EPS[dtype.char], options["atol"], options["rtol"])
+    progress.step("solving")
+    x, rank = least_squares.solve(a, b, given, options["seed"])
+    return x.astype(dtype).reshape(len(x), *B.shape[1:]), rank, b - arrays.matmul(a, x)
 
 
 def _right_hand_sides(source: str, reading: Reading, rows: int, matrix: str) -> NDArray:

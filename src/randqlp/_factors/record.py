@@ -30,6 +30,12 @@ class Factorization:
     #: The QR that this was made from. The upper triangle of its T is R.
     qr: "Factorization | None" = None
 
+    #: A copy of A, where it is so badly scaled that the factors lose what a solution needs.
+    matrix: NDArray | None = None
+
+    #: The norms of A's columns, if the factors are known to be accurate beside each of them.
+    column_norms: NDArray | None = None
+
     @property
     def shape(self) -> tuple[int, int]:
         return self.left.rows, self.right.rows

@@ -6,12 +6,15 @@ For a square orthogonal Omega, Algorithm 1 needs none of its products::
     Q = Omega Q1             L = R2^H          P = Qbar P1
 """
 
+import dataclasses
 import math
 
 import numpy as np
 
 from randqlp._algebras.base import Basis, Explicit
 from randqlp._algebras.implicit import Implicit, diagonal_signs, identity
+from randqlp._algebras.numpy import NUMPY
+from randqlp._factors import pivoted
 from randqlp._factors.record import Factorization
 from randqlp._kernels import (
     arrays,
@@ -39,37 +42,76 @@ def factor(
     core: Factorization, power_iterations: int, rng: np.random.Generator, *, disposable: bool
 ) -> Factorization:
     """Factor the T of `core`, which is in memory and is overwritten if it is `disposable`."""
-    a, algebra = core.T, core.algebra
-    (m, n), dtype = a.shape, core.right.dtype if isinstance(core.right, Implicit) else a.dtype
-    r = min(m, n)
-
+    a, plain = core.T, isinstance(core.left, Implicit) and isinstance(core.right, Implicit)
+    dtype = core.right.dtype if isinstance(core.right, Implicit) else a.dtype
     progress.step("checking")
     disposable = disposable and a.dtype == dtype and a.flags.writeable
     norms, exponent = _inspect(a, dtype)
+    uneven = plain and pivoted.is_uneven(arrays.column_norms(a.T), pivoted.UNEVEN_ROWS)
+    matrix = np.array(a, dtype) if uneven else None
     if exponent:
         a, disposable = (a if disposable else a.astype(dtype)), True
         arrays.times_power_of_two(a, -exponent)
 
+    f = sharpened(mixed_qr(a, dtype, norms, rng, disposable=disposable), power_iterations + 1)
+    if exponent:
+        arrays.times_power_of_two(f.T, exponent)
+    return Factorization(
+        core.algebra,
+        _within(core, core.left, f.left),
+        f.T,
+        _within(core, core.right, f.right),
+        complete=True,
+        qr=f.qr if plain and not exponent else None,  # its R is left scaled
+        matrix=matrix,
+        column_norms=norms if plain else None,
+    )
+
+
+def mixed_qr(
+    a: NDArray, dtype: DType, norms: NDArray, rng: np.random.Generator, *, disposable: bool
+) -> Factorization:
+    """A = Omega R0^H Qbar^H, for a well-scaled A whose columns have these `norms`."""
+    (m, n), r = a.shape, min(a.shape)
     left: list[Transform] = []
     right: list[Transform] = []
-    qr = None
+    ones, qr = np.ones(r, np.finfo(dtype).dtype), None
     with subnormals.flushed():
         if m > n:
             progress.step("reducing to square")
             a = a if disposable and lapack.is_column_major(a) else arrays.column_major(a, dtype)
-            Q, R = Implicit(m, [householder.factor(a)], np.ones(n, a.real.dtype), dtype), a[:n]
-            qr = Factorization(algebra, Q, R, identity(n, dtype))
+            Q, R = Implicit(m, [householder.factor(a)], ones, dtype), a[:n]
+            qr = Factorization(NUMPY, Q, R, identity(n, dtype))
             a, disposable = _positive_triangle(Q, R, left), True
         Y = _sketch(a, dtype, norms, rng, left, right, disposable)
-
         progress.step("QR")
         right.append(householder.factor(Y))
         progress.step("copies and signs")
         L = _adjoint_of_triangle(Y[:r])
-        # Each step's reflectors take the signs as they fall. The signs that would have
-        # made every diagonal positive multiply up, and are put on Q and P at the end.
-        p_signs = diagonal_signs(L)
-        for _ in range(power_iterations + 1):
+    Q, P = Implicit(m, left, ones, dtype), Implicit(n, right, ones, dtype)
+    return Factorization(NUMPY, Q, L, P, complete=True, qr=qr)
+
+
+def mixed_triangle(a: NDArray, rng: np.random.Generator) -> NDArray:
+    """The transposed R0 of `mixed_qr` alone, in the memory of the square, row-major `a`."""
+    with subnormals.flushed():
+        Y = _sketch(a, a.dtype, arrays.column_norms(a), rng, [], [], True)
+        householder.factor(Y)
+    for j in range(len(Y)):
+        Y[j + 1 :, j] = 0
+    return Y.T
+
+
+def sharpened(f: Factorization, pairs: int) -> Factorization:
+    """Take pairs of triangular steps on what `mixed_qr` gave. Its L is overwritten."""
+    assert isinstance(f.left, Implicit)
+    assert isinstance(f.right, Implicit)
+    (m, n), L, left, right = f.shape, f.T, [*f.left.transforms], [*f.right.transforms]
+    # Each step's reflectors take the signs as they fall. The signs that would have made
+    # every diagonal positive multiply up, and are put on Q and P at the end.
+    p_signs = diagonal_signs(L)
+    with subnormals.flushed():
+        for _ in range(pairs):
             progress.step("triangular steps")
             left.append(triangular.step(L))
             q_signs = p_signs * diagonal_signs(L)
@@ -78,16 +120,11 @@ def factor(
             p_signs = q_signs * diagonal_signs(L)
         progress.step("copies and signs")
         _apply_signs(L, q_signs, p_signs)
-    if exponent:
-        arrays.times_power_of_two(L, exponent)
-        qr = None  # its R shares an array with reflectors, and is left scaled
-    Q, P = Implicit(m, left, q_signs, dtype), Implicit(n, right, p_signs, dtype)
-    return Factorization(
-        algebra, _within(core, core.left, Q), L, _within(core, core.right, P), 0.0, True, qr
-    )
+    Q, P = Implicit(m, left, q_signs, L.dtype), Implicit(n, right, p_signs, L.dtype)
+    return dataclasses.replace(f, left=Q, right=P)
 
 
-def _within(core: Factorization, outer: Basis, inner: Implicit) -> Basis:
+def _within(core: Factorization, outer: Basis, inner: Basis) -> Basis:
     """`outer` times `inner`. An `outer` that is not formed is the identity."""
     return (
         Explicit(core.algebra, outer.apply(inner.matrix()))

@@ -1,6 +1,8 @@
 """Threaded copies, products and norms of NumPy arrays."""
 
+import functools
 import math
+import operator
 
 import numpy as np
 
@@ -22,6 +24,18 @@ FLOPS_PER_COPY = 60
 # Rows in one task of a product. Fewer, and packing the other operand starts to show.
 _PRODUCT_ROWS = 4096
 _LEAST_PRODUCT_ROWS = 128
+
+# With fewer rows in a block, adding up the Gram matrices starts to show.
+_GRAM_ROWS = 2048
+
+# OpenBLAS itself starts no threads for a product, or a dot product, of this many terms.
+_UNTHREADED_PRODUCT, _UNTHREADED_DOT = 2**17, 10_000
+
+# Up to this many entries, norms are quicker taken in one call.
+_SMALL = 2**16
+
+# Up to this many multiply-adds, a solve is quicker than the set-up of its tasks.
+_SMALL_SOLVE = 2**12
 
 
 def workspace(rows: int, columns: int, dtype: DType) -> NDArray:
@@ -67,14 +81,16 @@ def _product_into(c: NDArray, a: NDArray, b: NDArray) -> None:
 def matmul(a: NDArray, b: NDArray) -> NDArray:
     """a b, split along the rows of `a`, or along another side that is far longer."""
     (m, k), n = a.shape, b.shape[1]
+    if m * k * n <= _UNTHREADED_PRODUCT or not blas.is_controlled():
+        return a @ b
     dtype = np.result_type(a, b)
     flops = m * k * (2 * n + FLOPS_PER_COPY / 4)
-    if not blas.is_controlled():
-        return a @ b
     if n > 8 * max(m, k) > 0:
         return matmul(b.T, a.T).T
     if k > 8 * max(m, n):
-        parts = slicing.evenly(k, min(scheduler.limit(), k // (4 * max(m, n, 1))))
+        # A piece that must be converted is copied, so it is kept small.
+        pieces = max(scheduler.limit(), 0 if a.dtype == dtype else a.size // CACHED_ENTRIES)
+        parts = slicing.evenly(k, min(pieces, k // (4 * max(m, n, 1))))
         terms = np.empty((len(parts), n, m), dtype).mT
 
         def term(i: int) -> None:
@@ -99,11 +115,37 @@ def inner(a: NDArray, b: NDArray) -> NDArray:
     return np.conjugate(product, out=product)
 
 
+def gram(a: NDArray, dtype: DType) -> NDArray:
+    """a^H a, in `dtype`, for a tall `a`. Only a block of it is converted at a time."""
+    m, n = a.shape
+    if a.size <= _SMALL:
+        a = a.astype(dtype, copy=False)
+        return a.conj().T @ a
+    height = max(CACHED_ENTRIES // max(n, 1), _GRAM_ROWS)
+
+    def term(rows: slice) -> NDArray:
+        block = a[rows].astype(dtype, copy=False)
+        return block.conj().T @ block  # for real blocks, NumPy sees that half will do
+
+    def task(rows: slice) -> NDArray:
+        return functools.reduce(
+            operator.iadd, map(term, slicing.by_width(rows.stop, height, rows.start))
+        )
+
+    # Each thread has a sum of its own, which must be worth its memory.
+    if (count := m // max(height, 4 * n)) < 2 or not blas.is_controlled():
+        return task(slice(0, m))
+    parts = slicing.evenly(m, min(count, scheduler.limit()))
+    return functools.reduce(operator.iadd, scheduler.run(task, parts, flops=m * n * n))
+
+
 def solve_triangular(t: NDArray, b: NDArray, *, lower: bool) -> NDArray:
     """The solution x of t x = b, for a real or complex `b` of the same precision."""
+    if 0 < len(t) * b.size <= _SMALL_SOLVE and t.dtype == b.dtype:
+        return lapack.wrapped("trsm", t.dtype)(1, t, b, 0, lower)
     x = column_major(b, np.result_type(t, b))
     if x.size:
-        if t.dtype != x.dtype or not lapack.is_column_major(t):
+        if t.dtype != x.dtype or not (lapack.is_column_major(t) or lapack.is_column_major(t.T)):
             t = column_major(t, x.dtype)
         scheduler.run(
             lambda columns: lapack.trsm(t, x[:, columns], lower=lower),
@@ -119,6 +161,10 @@ def column_norms(a: NDArray) -> NDArray:
     A column that holds an inf or a NaN gets one too.
     """
     m, n = a.shape
+    if 0 < a.size <= _SMALL:
+        plain = _column_squares(a)
+        if plain[plain.argmin()] > _SAFE_NORM**2 and plain[plain.argmax()] < math.inf:
+            return np.sqrt(plain)
     height = max(CACHED_ENTRIES // max(n, 1), 64)
     row_major = abs(a.strides[0]) >= abs(a.strides[1])
     parts = (
@@ -150,9 +196,9 @@ _SAFE_NORM = 1e-140
 
 def _column_squares(a: NDArray) -> NDArray:
     if a.dtype.kind == "c":
-        return _column_squares(a.real) + _column_squares(a.imag)
-    with np.errstate(all="ignore"):
-        return np.einsum("ij,ij->j", a, a, dtype=np.float64)
+        with np.errstate(over="ignore"):
+            return _column_squares(a.real) + _column_squares(a.imag)
+    return np.einsum("ij,ij->j", a, a, dtype=np.float64)  # which never warns
 
 
 def _scaled_norms(a: NDArray) -> NDArray:
@@ -165,6 +211,14 @@ def _scaled_norms(a: NDArray) -> NDArray:
 
 def norm(a: NDArray) -> float:
     """The Frobenius norm of a matrix or a vector, safe from overflow and underflow."""
+    if a.size <= _UNTHREADED_DOT and a.dtype.char in "dD":
+        flat = a.ravel("K")
+        if _SAFE_NORM < (plain := math.sqrt(np.vdot(flat, flat).real)) < math.inf:
+            return plain
+    if a.size <= _SMALL and a.dtype.kind in "fc":
+        plain = math.sqrt(_column_squares(a.ravel("K")[:, None])[0])
+        if _SAFE_NORM < plain < math.inf:
+            return plain
     if a.ndim == 1:
         return math.hypot(
             *(column_norms(a[part, None])[0] for part in slicing.by_width(len(a), _VECTOR_ENTRIES))
@@ -173,7 +227,7 @@ def norm(a: NDArray) -> float:
     return float(column_norms(norms[:, None])[0])
 
 
-def times_power_of_two(a: NDArray, exponent: int) -> None:
+def times_power_of_two(a: NDArray, exponent: int | NDArray) -> None:
     """Scale `a` in place. The power itself may be out of the type's range."""
     for part in (a.real, a.imag) if a.dtype.kind == "c" else (a,):
         with np.errstate(over="ignore", under="ignore"):

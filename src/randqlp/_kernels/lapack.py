@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 from scipy.linalg import cython_blas, cython_lapack
 
 from randqlp._support.types import DType, NDArray
@@ -40,8 +41,6 @@ def _integer_type(name: str, signature: str, count: int) -> Any:
     arguments = [word.strip(" *") for word in re.findall(r"[(,]([^(),]+)", signature)]
     widths = {_INTEGERS[word] for word in arguments if word in _INTEGERS}
     if any(word.endswith("blas_int") for word in arguments):
-        import scipy
-
         blas = scipy.show_config(mode="dicts")["Build Dependencies"]["blas"]
         widths.add(ctypes.c_int64 if blas.get("cython blas ilp64") else ctypes.c_int)
     if len(arguments) != count or len(widths) != 1:
@@ -165,9 +164,9 @@ def trsm(t: NDArray, b: NDArray, *, lower: bool) -> None:
     """Replace `b` by the solution x of the triangular system t x = b."""
     m, n = b.shape
     _require(t.shape == (m, m), "trsm")
-    _call(
-        "trsm", 11, (b,), b"L", b"L" if lower else b"U", b"N", b"N", m, n, np.ones(1, b.dtype), t, b
-    )
+    turned = not is_column_major(t)  # then its transpose is
+    how = b"L", b"U" if lower == turned else b"L", b"T" if turned else b"N", b"N"
+    _call("trsm", 11, (b,), *how, m, n, np.ones(1, b.dtype), t.T if turned else t, b)
 
 
 def gesdd_values(a: NDArray) -> NDArray:
@@ -185,3 +184,10 @@ def gesdd_values(a: NDArray) -> NDArray:
         ):
             raise np.linalg.LinAlgError("The SVD did not converge.")
     return s
+
+
+@functools.cache
+def wrapped(routine: str, dtype: DType) -> Callable[..., Any]:
+    """SciPy's own wrapper, which is the quickest to call on a whole array."""
+    name = _PREFIXES[dtype] + routine
+    return getattr(scipy.linalg.lapack, name, None) or getattr(scipy.linalg.blas, name)

@@ -1,19 +1,22 @@
 """The `QLP` class."""
 
+import dataclasses
 import functools
 import os
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from randqlp._algebras.base import Algebra
-from randqlp._algebras.numpy import NUMPY
-from randqlp._factors import record, spectrum, truncation
+from randqlp._factors import cutoff, record, spectrum, truncation
 from randqlp._factors.record import Factorization
 from randqlp._factors.split import Split
+from randqlp._full import units
 from randqlp._operands import select
 from randqlp._result import storage, vectors
-from randqlp._support import checks, memory
+from randqlp._support import memory
 from randqlp._support.types import Array
+
+_REMEDY = "Scale the columns, pass a smaller rtol=, or use randqlp.linalg.lstsq, which scales them."
 
 
 class SVDResult(NamedTuple):
@@ -51,6 +54,7 @@ class QLP:
         f.algebra.register(QLP, QLP._flattened, QLP._unflattened)
         self._f, self._algebra = f, f.algebra
         self._latest_split = functools.lru_cache(1)(functools.partial(Split, f))
+        self._check_units = functools.cache(functools.partial(units.check, f, remedy=_REMEDY))
 
     # The factors
 
@@ -61,7 +65,10 @@ class QLP:
 
     @property
     def L(self) -> Array:
-        """The middle factor, r x r and lower triangular, with a non-negative diagonal."""
+        """The middle factor, r x r and lower triangular, with a non-negative diagonal.
+
+        It is the result's own array, as Q and P are once formed. Copy it before changing it.
+        """
         return self._algebra.publish(self._f.T)
 
     @functools.cached_property
@@ -109,9 +116,13 @@ class QLP:
     # The rank, and all that follows from it
 
     def _split(self, atol: float, rtol: float | None) -> Split:
-        return self._latest_split(
-            checks.tolerance("atol", atol), None if rtol is None else checks.tolerance("rtol", rtol)
-        )
+        return self._latest_split(cutoff.given(self.shape, self._f.eps, atol, rtol))
+
+    def _solver(self, atol: float, rtol: float | None) -> Split:
+        split = self._split(atol, rtol)
+        if rtol is None and not atol:
+            self._check_units(split.rank)
+        return split
 
     def rank(self, *, atol: float = 0, rtol: float | None = None) -> int:
         """The number of singular values above ``atol + rtol * sigma_1``."""
@@ -185,13 +196,19 @@ class QLP:
         ------
         ValueError
             If `b` has the wrong shape, or holds an inf or a NaN.
+
+        Warns
+        -----
+        UserWarning
+            Once, if the default cutoff drops a direction only because of the columns' units.
+            `randqlp.linalg.lstsq` keeps such a direction.
         """
-        return self._map(self._split(atol, rtol).solve, b, "b", self.shape[0])
+        return self._map(self._solver(atol, rtol).solve, b, "b", self.shape[0])
 
     def pinv(self, *, atol: float = 0, rtol: float | None = None) -> Array:
         """The pseudoinverse, n x m. To apply it, `solve` is faster."""
         self._require_room(*self.shape[::-1], "The pseudoinverse", "Use solve() to apply it.")
-        return self._algebra.publish(self._split(atol, rtol).pinv())
+        return self._algebra.publish(self._solver(atol, rtol).pinv())
 
     # Other forms
 
@@ -247,16 +264,19 @@ class QLP:
     def _stored(self) -> storage.Stored:
         # Plain factors, so that what is stored does not depend on the kernels' layout.
         residual = float(self._algebra.host(self._f.errors)[-1])
-        return storage.Stored(self.Q, self.L, self.P, residual, self._f.complete)
+        return storage.Stored(
+            self.Q, self.L, self.P, residual, self._f.complete, units.needed(self._f)
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the factorization to an .npz file at exactly `path`, for `load`.
 
         An existing file is replaced only once the new one is whole.
         """
-        Q, L, P, residual, complete = self._stored()
-        Q, L, P = map(select.to_numpy, (Q, L, P))
-        storage.write(path, storage.Stored(Q, L, P, residual, complete))
+        Q, L, P, *_ = stored = self._stored()
+        storage.write(
+            path, stored._replace(Q=select.to_numpy(Q), L=select.to_numpy(L), P=select.to_numpy(P))
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {"version": storage.VERSION, **self._stored()._asdict()}
@@ -264,9 +284,8 @@ class QLP:
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state["version"] > storage.VERSION:
             raise ValueError("This QLP was pickled by a newer randqlp. Upgrade randqlp.")
-        algebra = select.algebra_of(state["L"])
-        Q, L, P = (algebra.adopt(state[name]) for name in "QLP")
-        QLP.__init__(self, record.explicit(algebra, Q, L, P, state["residual"], state["complete"]))
+        fields = {name: state[name] for name in storage.Stored._fields if name in state}
+        QLP.__init__(self, _restored(storage.Stored(**fields)))
 
     def _flattened(self) -> tuple[tuple[Array, ...], tuple[Algebra, bool]]:
         """The arrays and the rest, so that a result can be passed through `jax.jit`."""
@@ -278,6 +297,13 @@ class QLP:
         return QLP(record.explicit(rest[0], Q, L, P, residual, rest[1]))
 
 
+def _restored(stored: storage.Stored) -> Factorization:
+    algebra = select.algebra_of(stored.L)
+    Q, L, P = map(algebra.adopt, stored[:3])
+    f = record.explicit(algebra, Q, L, P, stored.residual, stored.complete)
+    return dataclasses.replace(f, matrix=stored.A)
+
+
 def load(path: str | os.PathLike[str]) -> QLP:
     """Read a factorization that `QLP.save` wrote. Its factors are NumPy arrays.
 
@@ -286,4 +312,4 @@ def load(path: str | os.PathLike[str]) -> QLP:
     ValueError
         If the file is damaged, is not a saved factorization, or is from a newer version.
     """
-    return QLP(record.explicit(NUMPY, *storage.read(path)))
+    return QLP(_restored(storage.read(path)))

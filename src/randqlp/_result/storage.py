@@ -23,11 +23,13 @@ class Stored(NamedTuple):
     P: NDArray
     residual: float
     complete: bool
+    A: NDArray | None = None  #: only if it is badly scaled
 
 
 def write(path: str | os.PathLike[str], stored: Stored) -> None:
     with atomic.replacing(path) as stream:
-        np.savez(stream, randqlp_format=VERSION, **stored._asdict())
+        members = {name: value for name, value in stored._asdict().items() if value is not None}
+        np.savez(stream, randqlp_format=VERSION, **members)
 
 
 def is_saved_result(path: str | os.PathLike[str]) -> bool:
@@ -72,17 +74,20 @@ def _read_archive(archive: zipfile.ZipFile) -> Stored:
             f"has format version {version}, from a newer randqlp; this one reads up to "
             f"version {VERSION}. Upgrade randqlp."
         )
-    Q, L, P, residual, complete = (npy.read_member(archive, f"{f}.npy") for f in Stored._fields)
+    names = Stored._fields if "A.npy" in archive.namelist() else Stored._fields[:-1]
+    members = (npy.read_member(archive, f"{name}.npy") for name in names)
+    Q, L, P, residual, complete, *A = (
+        a.astype(a.dtype.newbyteorder("="), copy=False) for a in members
+    )
     if residual.shape or complete.shape or (residual.dtype.kind, complete.dtype.kind) != ("f", "b"):
         raise ValueError("residual or complete has the wrong type")
-    Q, L, P = (a.astype(a.dtype.newbyteorder("="), copy=False) for a in (Q, L, P))
-    stored = Stored(Q, L, P, float(residual), bool(complete))
+    stored = Stored(Q, L, P, float(residual), bool(complete), *A)
     _validate(stored)
     return stored
 
 
 def _validate(stored: Stored) -> None:
-    Q, L, P, residual, complete = stored
+    Q, L, P, residual, complete, A = stored
     if not Q.dtype == L.dtype == P.dtype == checks.working_dtype(L.dtype):
         raise ValueError("Q, L and P do not share a floating type")
     if not Q.ndim == L.ndim == P.ndim == 2:
@@ -90,7 +95,9 @@ def _validate(stored: Stored) -> None:
     r, full = len(L), min(len(Q), len(P))
     if not Q.shape[1] == L.shape[1] == P.shape[1] == r <= full or (complete and r != full):
         raise ValueError("the shapes of Q, L and P do not fit together")
-    for name, factor in zip("QLP", (Q, L, P), strict=True):
+    if A is not None and not (complete and A.shape == (len(Q), len(P)) and A.dtype == L.dtype):
+        raise ValueError("A does not fit Q, L and P")
+    for name, factor in zip("QLPA", (Q, L, P) if A is None else (Q, L, P, A), strict=False):
         checks.finite(factor, name)
     if any(np.triu(L[rows], rows.start + 1).any() for rows in slicing.by_width(r, 256)):
         raise ValueError("L is not lower triangular")

@@ -12,6 +12,9 @@ from randqlp._support.types import NDArray, Seed
 # Keeps our draws apart from those of a caller who uses the same seed for test matrices.
 _STREAM = 0x514C50
 
+#: The precision of each LAPACK type, by its one-letter code.
+EPS = {code: float(np.finfo(code).eps) for code in "fdFD"}
+
 
 def count(name: str, value: Any, least: int = 0) -> int:
     """`value` as an integer of at least `least`."""
@@ -28,6 +31,8 @@ def count(name: str, value: Any, least: int = 0) -> int:
 
 def tolerance(name: str, value: Any) -> float:
     """`value` as a finite number that is not negative."""
+    if type(value) is float and 0 <= value < math.inf:
+        return value
     scalar = isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()
     if isinstance(value, bool) or not scalar:
         raise TypeError(f"{name} must be a real number; got {value!r}.")
@@ -104,8 +109,10 @@ def numeric_array(value: Any, name: str = "a") -> NDArray:
 
 
 def _frame_values(frame: Any) -> Any:
-    """A pandas DataFrame's numbers. Nullable and mixed columns would come out as objects."""
-    dtypes = [getattr(dtype, "numpy_dtype", dtype) for dtype in frame.dtypes]
+    """A pandas DataFrame's numbers. Nullable, sparse or mixed columns would become objects."""
+    dtypes = [
+        getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype)) for dtype in frame.dtypes
+    ]
     if not dtypes or not all(isinstance(d, np.dtype) and d.kind in "biufc" for d in dtypes):
         return frame
     common = working_dtype(np.result_type(*dtypes))

@@ -1,0 +1,1 @@
+"""What stands behind `linalg`: taking its input, stacks, and least squares."""

@@ -1,0 +1,52 @@
+"""A pytest plugin that puts our functions in the place of those that they stand in for.
+
+With it, the tests that SciPy and NumPy install judge ours. Only the tests that call one of
+ours count, and each that is known to fail names the documented difference that makes it.
+"""
+
+import functools
+import importlib
+import json
+import os
+from pathlib import Path
+
+import pytest
+
+SWAPS = {
+    "scipy": ("scipy.linalg", "randqlp.linalg", ["lstsq", "pinv", "orth", "null_space"]),
+    "numpy": ("numpy.linalg", "randqlp.linalg", ["lstsq", "pinv", "matrix_rank"]),
+}
+calls, outcomes = [], {}
+
+
+def watched(function):
+    @functools.wraps(function)
+    def call(*arguments, **options):
+        calls.append(1)
+        return function(*arguments, **options)
+
+    return call
+
+
+def pytest_configure():
+    theirs, ours, names = SWAPS[os.environ["SWAP_LIBRARY"]]
+    ours = importlib.import_module(ours)
+    for name in names:
+        setattr(importlib.import_module(theirs), name, watched(getattr(ours, name)))
+
+
+def pytest_runtest_setup():
+    calls.clear()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    report = yield
+    if report.failed or (calls and call.when == "call" and not report.skipped):
+        name = item.nodeid.rpartition(".py::")[2].lstrip(":")
+        outcomes[name] = report.longreprtext[-600:] if report.failed else None
+    return report
+
+
+def pytest_sessionfinish():
+    Path(os.environ["SWAP_REPORT"]).write_text(json.dumps(outcomes))

@@ -1,0 +1,67 @@
+"""The tests that SciPy and NumPy install, with our functions swapped in by swap.py."""
+
+import importlib.util
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+pytestmark = pytest.mark.slow
+
+HERE = Path(__file__).parent
+
+# The rows of the table of differences in docs/index.md.
+VALUES, RESIDUES, MATRIX = "Singular values from `lstsq`", "Shape of the residues", "`np.matrix`"
+
+NUMPY_DIFFERENCES = {
+    "TestLstsq::test_sq_cases": VALUES,
+    "TestLstsq::test_nonsq_cases": VALUES,
+    "TestLstsq::test_empty_a_b[4-2-2]": VALUES,
+    "TestLstsq::test_empty_a_b[4-2-0]": VALUES,
+    "TestLstsqMatrix::test_sq_cases": VALUES,
+    "TestLstsq::test_empty_nonsq_cases": RESIDUES,
+    "TestLstsqMatrix::test_empty_sq_cases": MATRIX,
+}
+
+
+def outcomes(library, modules, selection, folder):
+    """For each test that called one of ours: None, or why it failed."""
+    modules = [name for name in modules if importlib.util.find_spec(name)]
+    report = folder / "report.json"
+    settings = {"SWAP_LIBRARY": library, "SWAP_REPORT": str(report)}
+    path = os.pathsep.join(filter(None, [str(HERE), os.environ.get("PYTHONPATH")]))
+    command = [sys.executable, "-m", "pytest", "-p", "swap", "--tb=short", "-k", selection]
+    done = subprocess.run(
+        [*command, "--pyargs", *modules],
+        cwd=folder,
+        env=os.environ | settings | {"PYTHONPATH": path},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode in (0, 1), done.stdout + done.stderr
+    return json.loads(report.read_text())
+
+
+def failures(found):
+    return {name: why for name, why in found.items() if why}
+
+
+def test_scipys_tests(tmp_path):
+    modules = [f"scipy.linalg.tests.test_{name}" for name in ("basic", "decomp", "batch")]
+    found = outcomes("scipy", modules, "lstsq or pinv or orth or null_space", tmp_path)
+    assert len(found) >= 190
+    assert failures(found) == {}
+
+
+def test_numpys_tests(tmp_path):
+    modules = [f"numpy.linalg.tests.test_{name}" for name in ("linalg", "regression")]
+    modules += [f"numpy.matrixlib.tests.test_{name}" for name in ("defmatrix", "matrix_linalg")]
+    found = outcomes("numpy", modules, "lstsq or pinv or rank", tmp_path)
+    assert len(found) >= 30
+    assert failures(found).keys() == NUMPY_DIFFERENCES.keys()
+    table = (HERE.parents[1] / "docs" / "index.md").read_text(encoding="utf-8")
+    for row in NUMPY_DIFFERENCES.values():
+        assert f"\n| {row} |" in table

@@ -1,0 +1,249 @@
+"""Least squares on the problems that people bring, against exact arithmetic."""
+
+import pickle
+import warnings
+from fractions import Fraction
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.linalg
+
+import randqlp
+from randqlp import linalg, qlp
+
+from helpers import gaussian, spec
+
+YEAR = np.tile(np.arange(1990.0, 2015), 40)
+ONES = np.ones(1000)
+
+
+def exact(A, b):
+    """The solution for a real A of full rank, by the normal equations in fractions."""
+    A, b = (np.vectorize(Fraction, otypes=[object])(np.asarray(x, float)) for x in (A, b))
+    tall = A.shape[0] >= A.shape[1]
+    system = np.column_stack([A.T @ A, A.T @ b] if tall else [A @ A.T, b])
+    for i in range(len(system)):
+        row = system[i] / system[i, i]
+        system -= np.outer(system[:, i], row)
+        system[i] = row
+    return (system[:, -1] if tall else A.T @ system[:, -1]).astype(float)
+
+
+def incomes(m=1000, seed=0):
+    rng = np.random.default_rng(seed)
+    dummies = np.eye(4)[rng.permutation(m) % 4]
+    return np.column_stack([np.ones(m), rng.normal(5e4, 1e4, m), rng.integers(1, 6, m)]), dummies
+
+
+def heavy(m, n, weight, seed=0):
+    A = gaussian(m, n, seed=seed)
+    A[np.random.default_rng(seed).choice(m, 2, replace=False)] *= weight
+    return A
+
+
+def constrained(m, n, weight, seed):
+    """Equality constraints by weighting: heavy rows that hold zeros."""
+    A = gaussian(m, n, seed=seed)
+    A[-2:] = 0
+    A[-1, 1:3], A[-2, 2:4] = weight, weight
+    return A
+
+
+def test_a_line_against_the_year():
+    A = np.column_stack([ONES, YEAR]).astype("f4")
+    x, _, rank, _ = linalg.lstsq(A, (0.1 * YEAR - 190).astype("f4"))
+    assert (rank, x.dtype, linalg.matrix_rank(A)) == (2, "f4", 1)
+    np.testing.assert_allclose(x, [-190, 0.1], rtol=1e-6)
+
+
+def test_a_line_against_a_timestamp():
+    t = 1.7e9 + 60 * np.arange(1000)
+    x = linalg.lstsq(np.column_stack([ONES, t]), 5 + 1e-4 * (t - 1.7e9))[0]
+    np.testing.assert_allclose(x, [5 - 1.7e5, 1e-4], rtol=1e-10)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8", "c8"])
+@pytest.mark.parametrize("m", [12, 1000, 200_000])
+@pytest.mark.parametrize("unit", [1, 1e-5])
+def test_a_full_set_of_dummies_gets_the_least_norm(m, dtype, unit):
+    A, dummies = incomes(m)
+    A[:, 1] *= unit**2
+    b, rtol = (A @ [5, 1e-4 / unit**2, 3]).astype(dtype), 300 * np.finfo(dtype).eps
+    np.testing.assert_allclose(linalg.lstsq(A.astype(dtype), b)[0], [5, 1e-4 / unit**2, 3], rtol)
+    x, _, rank, _ = linalg.lstsq(np.hstack([A, dummies]).astype(dtype), b)
+    assert rank == 6
+    np.testing.assert_allclose(x, [4, 1e-4 / unit**2, 3, 1, 1, 1, 1], rtol)
+
+
+@pytest.mark.parametrize("copies", [2, 7])
+def test_one_quantity_in_several_units(copies):
+    t, factors = gaussian(50, 1)[:, 0], 32.0 ** np.arange(copies)
+    x, _, rank, _ = linalg.lstsq(np.outer(t, factors), t)
+    assert rank == 1
+    np.testing.assert_allclose(x, factors / (factors @ factors), atol=1e-14 / factors[-1], rtol=0)
+
+
+def test_columns_that_agree_to_fifteen_digits_are_one():
+    A = gaussian(2000, 3)
+    A[:, 2] = [float(f"{value:.15g}") for value in A[:, 0] + A[:, 1]]
+    x, _, rank, _ = linalg.lstsq(A, gaussian(2000, 1, seed=1))
+    assert (rank, abs(x).max() < 1) == (2, True)
+
+
+def test_a_polynomial_of_degree_ten():
+    A = np.vander(t := np.linspace(-9, -3, 82), 11)
+    x, _, rank, _ = linalg.lstsq(A, np.sin(t))
+    assert rank == 11
+    np.testing.assert_allclose(x, exact(A, np.sin(t)), rtol=1e-6)
+
+
+KINDS = {
+    "heavy rows, tall": lambda p, seed: heavy(40, 6, p**0.75, seed),
+    "heavy rows, long": lambda p, seed: heavy(400, 4, p**0.9, seed),
+    "heavy rows, square": lambda p, seed: heavy(17, 17, p**0.75, seed),
+    "heavy rows, wide": lambda p, seed: heavy(6, 12, p**0.75, seed),
+    "constraints": lambda p, seed: constrained(30, 6, p**0.75, seed),
+    "offset": lambda p, seed: np.vander(p**0.4 + gaussian(200, 1, seed=seed)[:, 0], 2),
+    "offset, even units": lambda p, seed: p**0.7 + gaussian(200, 3, seed=seed),
+    "polynomial": lambda p, seed: np.vander(np.linspace(0, 1 + seed / 9, 200), int(np.log10(p))),
+    "units": lambda p, seed: (
+        gaussian(50, 5, seed=seed) * np.geomspace(1, p**0.9, 5)[[2, 0, 4, 1, 3]]
+    ),
+    "units, square": lambda p, seed: (
+        gaussian(17, 17, seed=seed) * np.geomspace(p**-0.4, p**0.4, 17)
+    ),
+    "units, wide": lambda p, seed: gaussian(4, 9, seed=seed) * np.geomspace(1, p**0.7, 9),
+    "ill-conditioned": lambda p, seed: spec(60, 6, np.geomspace(1, p**-0.8, 6), seed=seed),
+    "plain": lambda p, seed: gaussian(150, 6, seed=seed),
+}
+
+
+@pytest.mark.parametrize("noise", [0, 0.1])
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_never_a_digit_behind_scipy(kind, dtype, noise):
+    eps, errors = float(np.finfo(dtype).eps), []
+    for seed in range(5):
+        A = KINDS[kind](1 / eps, seed).astype(dtype)
+        sizes = np.linalg.norm(A.astype(float), axis=0)
+        b = A @ (gaussian(1, len(sizes), seed=seed + 50)[0] * sizes.min() / sizes)
+        b = (b + noise * np.median(abs(b)) * gaussian(1, len(b), seed=seed + 99)[0]).astype(dtype)
+        truth, (x, _, rank, _) = exact(A, b), linalg.lstsq(A, b)
+        assert rank == min(A.shape)
+        size = np.linalg.norm(truth)
+        errors.append([np.linalg.norm(y - truth) / size for y in (x, scipy.linalg.lstsq(A, b)[0])])
+    ours, theirs = np.transpose(errors)
+    assert (ours <= 10 * np.maximum(theirs, np.median(theirs)) + eps).all()
+
+
+def stored_forms(f, folder):
+    f.save(folder / "f.npz")
+    return f, pickle.loads(pickle.dumps(f)), randqlp.load(folder / "f.npz")
+
+
+@pytest.mark.parametrize(
+    "A",
+    [heavy(6, 12, 1e12), heavy(40, 6, 1e12), heavy(20, 20, 1e12), constrained(30, 6, 1e12, 0)],
+    ids=["wide", "tall", "square", "constraints"],
+)
+def test_heavy_rows_live_pickled_or_saved(A, tmp_path):
+    b = A @ np.arange(1.0, A.shape[1] + 1)
+    solutions = [f.solve(b) for f in stored_forms(qlp(A.copy(), overwrite_a=True), tmp_path)]
+    stack = linalg.lstsq(np.stack([A, A]), b)[0]
+    for x in *solutions, *stack, linalg.lstsq(A, b)[0], linalg.lstsq(A, b, 1e-15)[0]:
+        np.testing.assert_allclose(x, exact(A, b), atol=1e-10, rtol=0)
+
+
+@pytest.mark.parametrize("shape", [(300, 8), (30, 30), (200, 200)])
+def test_mixed_units_live_pickled_or_saved(shape, tmp_path):
+    sizes = np.random.default_rng(0).permutation(np.geomspace(1, 1e-10, shape[1]))
+    A = spec(*shape, np.linspace(1, 2, shape[1])) * sizes
+    for f in stored_forms(qlp(A), tmp_path):
+        np.testing.assert_allclose(f.solve(A @ (1 / sizes)) * sizes, 1, atol=1e-12)
+
+
+def test_heavy_rows_beside_collinear_columns():
+    A = heavy(300, 5, 1e13)
+    x, _, rank, _ = linalg.lstsq(np.column_stack([A, A[:, 0]]), A @ np.full(5, 2.0))
+    assert rank == 5
+    np.testing.assert_allclose(x, [1, 2, 2, 2, 2, 1], atol=1e-10)
+
+
+@pytest.mark.parametrize("cond", [None, 0, -1])
+def test_a_column_below_eps_counts_as_zero(cond):
+    x, _, rank, _ = linalg.lstsq([[1, 0], [0, 1e-20], [0, 0]], np.ones(3), cond)
+    assert (list(x), rank) == ([1, 0], 1)
+
+
+@pytest.mark.parametrize("n", [2, 40])
+def test_the_pseudoinverse_of_a_diagonal_is_diagonal(n):
+    d = np.geomspace(1, 1e-10, n)
+    np.testing.assert_allclose(linalg.pinv(np.diag(d)), np.diag(1 / d), rtol=1e-15)
+
+
+def test_a_frame_with_sparse_dummies():
+    frame = pd.DataFrame({"x": np.arange(6.0) ** 2, "kind": list("abcabc")})
+    assert linalg.matrix_rank(pd.get_dummies(frame, sparse=True)) == 4
+
+
+@pytest.mark.parametrize("rows", [1000, 2])
+def test_a_direction_lost_to_units_gets_a_warning(rows, tmp_path):
+    A = np.column_stack([ONES, YEAR])[:: 1 if rows > 2 else 512].astype("f4") * np.float32([1, 30])
+    calls = [
+        lambda f=f: f.solve(A[:, 0]) for f in stored_forms(qlp(A), tmp_path)[: 3 if rows > 2 else 1]
+    ]
+    for call in *calls, qlp(A).pinv, lambda: linalg.pinv(A), lambda: linalg.pinv([A, A]):
+        with pytest.warns(UserWarning, match="units.*lstsq") as caught:
+            call()
+        assert caught[0].filename == __file__
+    linalg.pinv(A, rtol=1e-4), qlp(A).solve(A[:, 0], rtol=1e-4), qlp(A).rank()
+
+
+@pytest.mark.parametrize("sketch", ["auto", "gaussian"])
+@pytest.mark.parametrize("m", [1000, 7, 6])
+def test_a_true_dependence_gets_none(m, sketch, tmp_path):
+    A = np.hstack(incomes(m))
+    A[-1] = A[0] if m < 8 else A[-1]
+    A[-2] = A[1] if m < 8 else A[-2]
+    with warnings.catch_warnings(action="error"):
+        for f in stored_forms(qlp(A, sketch=sketch), tmp_path):
+            assert f.rank() < min(A.shape)
+            np.testing.assert_allclose(f.pinv(), linalg.pinv(A), atol=1e-6)
+
+
+@pytest.mark.parametrize("shape", [(5, 3), (60, 20), (20, 20), (3, 5), (2, 5, 3)])
+@pytest.mark.parametrize("deficient", [False, True])
+def test_a_nan_in_b_spoils_one_column(shape, deficient):
+    A, B = gaussian(np.prod(shape[:-1]), shape[-1]).reshape(shape), gaussian(shape[-2], 3)
+    A[..., 0] *= 1 - deficient
+    expected, B[1, 1] = linalg.lstsq(A, B)[0], np.nan
+    x = linalg.lstsq(A, B, check_finite=False)[0]
+    assert np.isnan(x[..., 1]).all()
+    np.testing.assert_allclose(x[..., ::2], expected[..., ::2], atol=1e-12)
+
+
+@pytest.mark.parametrize("scales", [(1e-300, 1e-300), (1e300, 1e300), (1, 1e305), (1e-100, 1e-300)])
+@pytest.mark.parametrize("shape", [(5, 3), (60, 20), (20, 20), (20, 60)])
+def test_any_scale(shape, scales):
+    A, b = gaussian(*shape) * np.geomspace(1, 100, shape[1]), gaussian(shape[0], 1, seed=1)
+    x = linalg.lstsq(A * scales[0], b * scales[1])[0]
+    np.testing.assert_allclose(x * (scales[0] / scales[1]), np.linalg.pinv(A) @ b, atol=1e-11)
+
+
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
+def test_numpys_spelling():
+    A, b = spec(9, 9, [4, 2, 1e-3], complex), np.ones(9)
+    ours, theirs = linalg.lstsq(A, b, rcond=0.01, singular_values=True), np.linalg.lstsq(A, b, 0.01)
+    for mine, expected in zip(ours, theirs, strict=True):
+        np.testing.assert_allclose(mine, expected, atol=1e-13)
+    assert linalg.lstsq(A, b, rcond=None)[2:] == (3, None)
+    for arguments in (A, 0.01), (A, 1e-9, True), (np.stack([A, A]), [0.01, 0.6]):
+        np.testing.assert_allclose(linalg.pinv(*arguments), np.linalg.pinv(*arguments), atol=1e-10)
+    assert type(linalg.pinv(np.matrix(A))) is np.matrix
+
+
+def test_long_double_is_taken_as_scipy_takes_it():
+    A = np.array([[1, 2], [3, 4], [5, 7]], np.longdouble)
+    np.testing.assert_allclose(linalg.lstsq(A, A[:, 0])[0], [1.0, 0], atol=1e-14, strict=True)
+    assert linalg.pinv(A).dtype == linalg.orth(A).dtype == linalg.null_space(A).dtype == float
