@@ -22,6 +22,9 @@ _SETTLE_SECONDS = 0.12
 
 _LEAST_SECONDS = 0.05
 
+# A race that has lasted this long takes no further round.
+_ENOUGH_SECONDS = 12
+
 options = argparse.Namespace(rounds=3, record=None)
 
 
@@ -66,6 +69,8 @@ def race(calls: dict[str, Callable[[], Any]]) -> dict[str, float]:
     for _ in range(options.rounds):
         for name, call in calls.items():
             times[name].append(seconds(call))
+        if sum(map(sum, times.values())) > _ENOUGH_SECONDS:
+            break
     return {name: statistics.median(values) for name, values in times.items()}
 
 

@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
+from sklearn import datasets, decomposition
 from sklearn.utils.extmath import randomized_svd
 
 import randqlp
+from randqlp import estimators
 from randqlp._support import figures
 
 import harness
@@ -66,6 +68,51 @@ def sparse() -> None:
     against_scikit_learn("rank 50, sparse 200000 x 20000", sparse_matrix(200_000), 50)
 
 
+def _exact_peers(A: Any, k: int) -> dict[str, Callable[[], Any]]:
+    svds = functools.partial(scipy.sparse.linalg.svds, A, k, rng=0)
+    return {name.upper(): functools.partial(svds, solver=name) for name in ("arpack", "propack")}
+
+
+def exact() -> None:
+    """The sparse matrix with exact=True, against SciPy's two exact solvers."""
+    A = sparse_matrix(200_000)
+    calls = {"ours": lambda: randqlp.svd(A, rank=50, exact=True)} | _exact_peers(A, 50)
+    report("rank 50, sparse, exact", race(calls))
+    for name, call in calls.items():
+        U, S, Vh = call()
+        worst = max(np.linalg.norm(r, axis=0).max() for r in (A @ Vh.T - U * S, A.T @ U - Vh.T * S))
+        print(f"{name}: the largest residual is {worst / S.max():.1e} sigma_1")
+
+
+def pca() -> None:
+    """PCA.fit against scikit-learn's, at the defaults. Decaying: column j is scaled by j^-0.5."""
+
+    def decaying(m: int, n: int, dtype: Any = np.float64) -> np.ndarray:
+        return gaussian(m, n, dtype) * np.arange(1, n + 1, dtype=dtype) ** -0.5 + 1
+
+    def counts(decay: float) -> Any:
+        X = scipy.sparse.random_array((30_000, 5000), density=0.02, format="csr", rng=0)
+        return X @ scipy.sparse.diags_array(np.arange(1, 5001) ** -decay)
+
+    for title, build, k in (
+        ("iris, 150 x 4", lambda: datasets.load_iris().data, None),
+        ("digits, 1797 x 64", lambda: datasets.load_digits().data, None),
+        ("float32 70000 x 784, decaying", lambda: decaying(70_000, 784, np.float32), 50),
+        ("2000 x 1000, decaying", lambda: decaying(2000, 1000), None),
+        ("float32 5000 x 2000, decaying", lambda: decaying(5000, 2000, np.float32), 50),
+        ("float32 5000 x 2000, flat", lambda: gaussian(5000, 2000, np.float32), 50),
+        ("sparse 30000 x 5000, decaying", lambda: counts(0.5), 50),
+        ("sparse 30000 x 5000, flat", lambda: counts(0.0), 50),
+        ("1000 x 600, flat", lambda: gaussian(1000, 600), 10),
+    ):
+        X = build()
+        fits = {"ours": estimators.PCA(k).fit, "scikit-learn": decomposition.PCA(k).fit}
+        report(
+            f"PCA({k}), {title}",
+            race({name: functools.partial(fit, X) for name, fit in fits.items()}),
+        )
+
+
 def _torch(A: np.ndarray, extra: int, iterations: int) -> Any:
     import torch
 
@@ -77,50 +124,39 @@ def _torch(A: np.ndarray, extra: int, iterations: int) -> Any:
 def frontier() -> None:
     """Error against time on the dense matrix, over each method's settings."""
     A = dense_matrix()
-    calls: dict[str, Callable[[], Any]] = {}
-    for extra, q in (
-        (0, 0),
-        (10, 0),
-        (30, 0),
-        (60, 0),
-        (100, 0),
-        (30, 1),
-        (60, 1),
-        (100, 1),
-        (40, 2),
-        (60, 2),
-    ):
-        settings = {"rank": RANK, "oversample": extra, "power_iterations": q}
-        calls[f"randqlp.svd|{extra}, {q}"] = functools.partial(randqlp.svd, A, **settings)
+    calls: dict[str, Callable[[], Any]] = {
+        "randqlp.svd|default": functools.partial(randqlp.svd, A, rank=RANK),
+        "randqlp.svd|exact=True": functools.partial(randqlp.svd, A, rank=RANK, exact=True),
+    }
     if importlib.util.find_spec("torch"):
         _torch(A, 0, 0)  # so that no timing includes the import
         for extra, q in (
-            (0, 0),
             (60, 0),
-            (0, 1),
             (30, 1),
             (60, 1),
             (100, 1),
             (30, 2),
             (60, 2),
             (100, 2),
-            (60, 3),
+            (100, 3),
+            (100, 4),
         ):
             calls[f"torch.svd_lowrank|{extra}, {q}"] = functools.partial(_torch, A, extra, q)
-    for solver in ("arpack", "propack"):
-        svds = functools.partial(scipy.sparse.linalg.svds, A, RANK, tol=0.1, solver=solver, rng=0)
-        calls[f"scipy svds|{solver}"] = svds
+    calls |= {f"scipy svds|{name}": call for name, call in _exact_peers(A, RANK).items()}
     figure, (ax,) = figures.new(1, 1, "Rank 100 of 10000 x 4000, singular values 1/i")
     points: dict[str, list[tuple[float, float]]] = {}
     for name, seconds in race(calls).items():
         excess = 100 * (error(A, calls[name]()) / OPTIMUM - 1)
         print(f"{name:<28} {seconds:6.2f} s  {excess:9.4f}% above the optimum")
-        points.setdefault(name.partition("|")[0], []).append((seconds, max(excess, 1e-3)))
+        points.setdefault(name.partition("|")[0], []).append((seconds, max(excess, 1e-4)))
+        if not name.startswith("torch"):
+            point = seconds, max(excess, 1e-4)
+            ax.annotate(name.partition("|")[2], point, (3, 6), textcoords="offset points", size=8)
     for method, pairs in points.items():
         best = [p for p in sorted(pairs) if not any(q[0] < p[0] and q[1] <= p[1] for q in pairs)]
         (line,) = ax.loglog(*zip(*best, strict=True), label=method)
         ax.scatter(*zip(*pairs, strict=True), s=16, color=line.get_color())
-    ax.set(xlabel="seconds", ylabel="% above the optimal error (0.001 or less at the foot)")
+    ax.set(xlabel="seconds", ylabel="% above the optimal error (exact at the foot)")
     ax.yaxis.label.set_fontsize(8)
     ax.set_xticks([0.5, 1, 2, 5, 10], labels=["0.5", "1", "2", "5", "10"])
     ax.tick_params(axis="x", which="minor", labelbottom=False)
@@ -148,5 +184,7 @@ def rows() -> None:
 
 if __name__ == "__main__":
     harness.main(
-        __doc__, [dense, sparse, frontier, rows], plot={"default": "error_against_time.png"}
+        __doc__,
+        [dense, sparse, exact, pca, frontier, rows],
+        plot={"default": "error_against_time.png"},
     )

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -141,3 +142,12 @@ def error_of(A, factors):
 
 def dense(A):
     return A.toarray() if scipy.sparse.issparse(A) else np.asarray(A)
+
+
+def peak_bytes(call):
+    tracemalloc.start()
+    try:
+        call()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()

@@ -1,10 +1,12 @@
 """`qlp` and `svd`: check the input once, and choose the route."""
 
+import dataclasses
 from typing import Any
 
+from randqlp._factors import truncation
 from randqlp._factors.record import Factorization
 from randqlp._full import sweeps
-from randqlp._low_rank import iteration
+from randqlp._low_rank import iteration, short_side
 from randqlp._low_rank.fixed import FixedRank, Schedule
 from randqlp._low_rank.tolerance import Tolerance
 from randqlp._operands import select
@@ -22,6 +24,7 @@ def qlp(
     *,
     rank: int | None = None,
     tol: float | None = None,
+    exact: bool = False,
     power_iterations: int | None = None,
     oversample: int | None = None,
     sketch: Any = "auto",
@@ -46,11 +49,15 @@ def qlp(
     tol : float, optional
         Return an approximation with ``||A - Q L P^H||_F <= tol * ||A||_F``, of nearly the
         smallest rank possible. With `rank` too, the first one met ends the work.
+    exact : bool
+        With `rank` or `tol`: iterate until the kept singular values and vectors are right
+        to working precision. Without it, only the error is pursued, to 1% of the best.
     power_iterations : int, optional
         Further multiplications by A A^H, which sharpen the estimates. By default there are
-        none for the full factorization, and for low rank as many as the spectrum needs.
+        none for the full factorization, and low rank goes by block Krylov. This argument,
+        `oversample` or `sketch` makes it go by subspace iteration instead.
     oversample : int, optional
-        Extra columns to work with, for low rank only. By default at least 20.
+        Extra columns to work with, for low rank only.
     sketch : {"auto", "gaussian"} or (m, k) array
         The random matrix Omega: the fastest sound choice, the paper's, or this very array.
     rng : int, Generator or None
@@ -81,7 +88,8 @@ def qlp(
     Warns
     -----
     UserWarning
-        If `tol` is below what the dtype can give, or is cut short by `rank`.
+        If `tol` is below what the dtype can give, or is cut short by `rank`; or if `exact`
+        does not converge.
 
     Examples
     --------
@@ -98,7 +106,7 @@ def qlp(
     counts = {"rank": rank, "power_iterations": power_iterations, "oversample": oversample}
     checked: dict[str, Any] = {k: checks.count(k, n) for k, n in counts.items() if n is not None}
     tol = None if tol is None else checks.tolerance("tol", tol)
-    request = Request(checks.generator(rng), tol=tol, sketch=sketch, **checked)
+    request = Request(checks.generator(rng), tol=tol, sketch=sketch, exact=bool(exact), **checked)
     full = rank is None and tol is None
     if full and request.oversample:
         raise ValueError("oversample applies to low rank only. Pass rank= or tol= with it.")
@@ -117,15 +125,27 @@ def route(A: Operand, request: Request) -> Factorization:
         )
     if min(A.shape) == 0 or (rank == 0 if tol is None else tol >= 1):
         return A.nothing()
-
-    # Low rank is one loop under a stopping rule, unless its width nears min(m, n).
+    if request.exact and (request.power_iterations is not None or request.given):
+        raise ValueError("exact=True sets its own steps. Leave out power_iterations and sketch.")
     rule: iteration.Rule | None = None
     if tol is not None:
         rule = Tolerance(A, tol, request)
     elif rank is not None:
         rule = (FixedRank if A.algebra.free_to_read else Schedule)(A, rank, request)
-    if rule and (f := iteration.run(A, request, rule)):
-        return f
+
+    # Low rank, by default: block Krylov, or the Gram matrix itself where that is cheaper.
+    if rule and short_side.serves(A, request):
+        return rule.cut(*short_side.approximate(A, request))
+
+    # An exact result for a tolerance that squares cannot resolve: first find the rank.
+    if tol is not None and request.exact:
+        rank = route(A, dataclasses.replace(request, exact=False)).right.width
+        f = route(A, dataclasses.replace(request, rank=rank, tol=None))
+        return truncation.within(f, tol)
+
+    # Otherwise subspace iteration under the rule, unless its width nears min(m, n).
+    if rule and not request.exact and (found := iteration.run(A, request, rule)):
+        return found
 
     # In full: sweeps if Omega is ours to choose and A reduces to a matrix in memory.
     A.require_room()
@@ -142,6 +162,7 @@ def svd(
     *,
     rank: int | None = None,
     tol: float | None = None,
+    exact: bool = False,
     power_iterations: int | None = None,
     oversample: int | None = None,
     sketch: Any = "auto",

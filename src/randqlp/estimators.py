@@ -1,8 +1,8 @@
 """`PCA` and `TruncatedSVD`, to stand in for scikit-learn's. They need the ``sklearn`` extra.
 
-Each is a subclass of its namesake, with the same parameters, attributes and signs. The
-parameters that choose and tune scikit-learn's solvers are accepted and have no effect:
-the work adapts to the spectrum. ``random_state=None`` is a fixed seed, so a fit repeats.
+Each is a subclass of its namesake, with the same parameters, attributes and signs. It is
+exact wherever scikit-learn would be, and elsewhere iterates until it is more accurate than
+scikit-learn's randomized solver. ``random_state=None`` is a fixed seed, so a fit repeats.
 """
 
 import copy
@@ -13,12 +13,11 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import scipy.sparse
 
-from randqlp import _api
+from randqlp import _principal
 from randqlp._kernels import arrays
 from randqlp._operands import select
-from randqlp._operands.base import Operand, Options
-from randqlp._operands.centred import Centred
-from randqlp._result.qlp import QLP
+from randqlp._operands.base import Options
+from randqlp._operands.centred import centred
 from randqlp._sketching.request import Request
 from randqlp._support import checks, extras
 from randqlp._support.types import NDArray
@@ -32,39 +31,26 @@ __all__ = ["PCA", "TruncatedSVD"]
 
 _FORMATS: dict[str, Any] = {"accept_sparse": ("csr", "csc"), "dtype": [np.float64, np.float32]}
 
-# Users read the components themselves, which converge more slowly than the error does.
-_EXCESS = 1e-7
+# scikit-learn takes the whole SVD up to this size, and from this share of the components.
+_SMALL_SIDE, _NEARLY_ALL = 500, 0.8
+
+# It takes this many power iterations for less than this share of them, and otherwise that many.
+_FEW_COMPONENTS, _MORE_ITERATIONS, _FEWER_ITERATIONS = 0.1, 7, 4
+
+# Up to this many entries an exact answer costs milliseconds, and is always given.
+_ALWAYS_EXACT = 2**21
 
 
 def _generator(random_state: Any) -> np.random.Generator:
     return checks.generator(0 if random_state is None else random_state)
 
 
-def _components(
-    A: Operand, rng: np.random.Generator, rank: int | None, tol: float | None
-) -> tuple[NDArray, NDArray]:
-    """The leading singular values and right singular vectors, as rows."""
-    short, long = sorted(A.shape)
-    # Exact at the shapes where scikit-learn is. Sparse and dense data take the same steps.
-    gram_size = 1000 if long >= 10 * short else 500
-    if tol is not None and A.norm() == 0:
-        rank, tol = 1, None
-    request = Request(rng, rank, tol, excess=_EXCESS, gram_size=gram_size, by_storage=False)
-    _, s, Vh = QLP(_api.route(A, request)).svd()
-    return s, np.ascontiguousarray(Vh)
-
-
-def _centred(X: Any, rng: np.random.Generator) -> tuple[Operand, NDArray]:
-    """The data less its column means, and those means."""
-    if scipy.sparse.issparse(X):
-        A = Centred(X, rng)
-        return A, A.mean.astype(X.dtype)
-    mean = X.mean(axis=0, dtype=np.float64).astype(X.dtype)
-    X = X - mean
-    # A large mean leaves its own rounding error behind, which a second pass removes.
-    rest = X.mean(axis=0, dtype=np.float64).astype(X.dtype)
-    X -= rest
-    return select.operand(X, Options(rng)), mean + rest
+def _request(
+    X: Any, seed: Any, rank: int | None, tol: float | None, rival: tuple[int, int] | None
+) -> Request:
+    if X.shape[0] * X.shape[1] <= _ALWAYS_EXACT:
+        rival = None
+    return Request(_generator(seed), rank, tol, exact=rival is None, rival=rival)
 
 
 def _share(part: NDArray, whole: float) -> NDArray:
@@ -102,29 +88,58 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
         self._validate_params()
         if self.n_components == "mle":
             return super().fit(X if self.copy else copy.deepcopy(X))
-        X = validate_data(self, X, **_FORMATS)
+        given, X = X, validate_data(self, X, ensure_all_finite=False, **_FORMATS)
         m, n = X.shape
         rank: Any = min(m, n) if self.n_components is None else self.n_components
         tol = None
         if not isinstance(rank, Integral):
             rank, tol = None, math.sqrt(1 - rank)
         elif rank > min(m, n):
+            solver = self._solver_of_namesake(X, int(rank))
             raise ValueError(
-                f"n_components={rank} must be between 0 and min(n_samples, n_features)={min(m, n)}."
+                f"n_components={rank} must be between {int(solver in ('arpack', 'randomized'))} "
+                f"and min(n_samples, n_features)={min(m, n)} with svd_solver={solver!r}."
             )
-        rng = _generator(self.random_state)
-        A, self.mean_ = _centred(X, rng)
-        s, self.components_ = _components(A, rng, rank, tol)
+        solver = self._fit_svd_solver = self._solver_of_namesake(X, rank)
+        try:
+            A, self.mean_ = _principal.centre(X, np.random.default_rng(0))
+        except ValueError:  # the means have found an inf or a NaN, for scikit-learn to word
+            validate_data(self, given, **_FORMATS)
+            raise
+        whole = max(m, n) <= _SMALL_SIDE or (rank or 0) >= _NEARLY_ALL * min(m, n)
+        if solver == "covariance_eigh" and m >= n:
+            found = _principal.by_covariance(A, rank, tol)
+        elif whole and A.costs.copy_is_cheap:
+            found = _principal.by_svd(A, rank, tol)
+        else:
+            rival = self._rival(rank, min(m, n)) if solver == "randomized" and rank else None
+            found = _principal.by_route(A, _request(X, self.random_state, rank, tol, rival))
 
-        norm, root = A.norm(), math.sqrt(max(m - 1, 1))
+        s, root = found.s, math.sqrt(max(m - 1, 1))
         self.n_samples_, self.n_components_ = m, len(s)
-        self.singular_values_ = s
+        self.singular_values_, self.components_ = s, found.Vh
         self.explained_variance_ = (s / root) ** 2
-        self.explained_variance_ratio_ = _share(s, norm)
-        unexplained = max(norm**2 - arrays.norm(s) ** 2, 0.0) / root**2
+        self.explained_variance_ratio_ = _share(s, found.norm)
         others = min(m, n) - len(s)
-        self.noise_variance_ = X.dtype.type(unexplained / others if others else 0.0)
+        self.noise_variance_ = X.dtype.type((found.rest / root) ** 2 / others if others else 0.0)
         return self
+
+    def _solver_of_namesake(self, X: Any, rank: int | None) -> str:
+        """What scikit-learn would use, which sets the accuracy that is owed."""
+        if self.svd_solver != "auto":
+            return str(self.svd_solver)
+        if scipy.sparse.issparse(X):
+            return "arpack"
+        if _principal.is_thin(X.shape):
+            return "covariance_eigh"
+        few = rank and rank < _NEARLY_ALL * min(X.shape)
+        return "randomized" if few and max(X.shape) > _SMALL_SIDE else "full"
+
+    def _rival(self, rank: int, size: int) -> tuple[int, int]:
+        iterations = self.iterated_power
+        if iterations == "auto":
+            iterations = _MORE_ITERATIONS if rank < _FEW_COMPONENTS * size else _FEWER_ITERATIONS
+        return iterations, self.n_oversamples
 
     def fit_transform(self, X: Any, y: Any = None) -> NDArray:
         """Find the components of `X`, and project it onto them."""
@@ -136,13 +151,32 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
         X = validate_data(self, X, reset=False, **_FORMATS)
         dtype = np.result_type(X.dtype, self.components_.dtype)
         V = self.components_.T.astype(dtype)
-        if scipy.sparse.issparse(X):
-            scores = Centred(X.astype(dtype, copy=False), _generator(0), self.mean_).multiply(V)
-        else:
+        if isinstance(X, np.ndarray) and X.size <= arrays.CACHED_ENTRIES:
             scores = arrays.matmul(X - self.mean_, V)
+        else:
+            X = X.astype(dtype, copy=False) if scipy.sparse.issparse(X) else X
+            scores = centred(X, _generator(0), self.mean_).multiply(V)
         if self.whiten:
             scores /= np.maximum(np.sqrt(self.explained_variance_), np.finfo(dtype).eps)
         return scores
+
+    def score_samples(self, X: Any) -> NDArray:
+        """The log-likelihood of each sample. The precision matrix would lose it to rounding."""
+        check_is_fitted(self)
+        if not self.noise_variance_ > 0:
+            return super().score_samples(X)
+        X = validate_data(self, X, reset=False, dtype=_FORMATS["dtype"])
+        noise, variances = float(self.noise_variance_), self.explained_variance_.astype(float)
+        # These are the eigenvalues of `get_covariance`.
+        variances = noise + np.maximum(variances - noise, 0) * (variances if self.whiten else 1)
+        V = np.linalg.qr(self.components_.T.astype(float)).Q
+        rest = X - self.mean_.astype(float)
+        scores = rest @ V
+        rest -= scores @ V.T
+        distances = scores**2 @ (1 / variances) + np.vecdot(rest, rest) / noise
+        volume = np.log(variances).sum() + (len(V) - len(variances)) * math.log(noise)
+        likelihoods = -0.5 * (distances + volume + len(V) * math.log(2 * math.pi))
+        return likelihoods.astype(np.result_type(X, self.components_))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -191,7 +225,7 @@ class TruncatedSVD(decomposition.TruncatedSVD):  # type: ignore[misc]
         X = validate_data(self, X, ensure_min_features=2, **_FORMATS)
         rng = _generator(self.random_state)
         A = select.operand(X, Options(rng))
-        spread = _centred(X, rng)[0].norm()
+        spread = centred(X, rng).norm()
         wanted, rank, tol = self.n_components, None, None
         if not isinstance(wanted, Integral):
             # Centring can only shrink the error, so this explains at least the fraction.
@@ -201,7 +235,8 @@ class TruncatedSVD(decomposition.TruncatedSVD):  # type: ignore[misc]
             raise ValueError(f"n_components({wanted}) must be <= n_features({X.shape[1]}).")
         else:
             rank = min(int(wanted), X.shape[0])
-        s, Vh = _components(A, rng, rank, tol)
+        rival = (self.n_iter, self.n_oversamples) if self.algorithm == "randomized" else None
+        s, Vh, *_ = _principal.by_route(A, _request(X, self.random_state, rank, tol, rival))
 
         scores = A.multiply(Vh.T)
         deviations = arrays.column_norms(scores - scores.mean(axis=0, dtype=np.float64))

@@ -246,3 +246,15 @@ def test_a_stack_takes_one_call(xp, monkeypatch):
     for identity in inverse @ A, x:
         np.testing.assert_allclose(identity - np.eye(4), 0, atol=1e-11)
     assert (linalg.orth(a).shape, linalg.null_space(a).shape) == ((50, 4, 4), (50, 4, 0))
+
+
+def test_exact(xp):
+    A = gaussian(60, 50)
+    U, s, Vh = np.linalg.svd(A, full_matrices=False)
+    for options in {"rank": 3}, {"tol": 0.9}:
+        ours = back(xp, a := xp.put(A), *randqlp.svd(a, exact=True, **options))
+        k = len(ours[1])
+        assert k == options.get("rank") or optimal_errors(s)[k - 1] > 0.9 * np.linalg.norm(A)
+        np.testing.assert_allclose(
+            (ours[0] * ours[1]) @ ours[2], (U * s)[:, :k] @ Vh[:k], atol=1e-12
+        )

@@ -170,7 +170,7 @@ ROUTES = {
     "null pivot in the middle": (repeated_column(60, 60), None, "lu"),
     "low rank": (spec(90, 70, np.ones(5)), None, "sketch"),
     "low rank and noise": (spec(70, 90, np.r_[np.ones(5), np.full(65, 1e-6)]), 1e-3, "sketch"),
-    "half rank": (spec(60, 60, np.ones(30)), None, "lu qr"),
+    "half rank": (spec(60, 60, np.ones(30)), None, "lu qr steps"),
     "below the Gram matrix's sight": (
         spec(200, 20, np.geomspace(1, 1e-9, 20)),
         None,
@@ -178,8 +178,8 @@ ROUTES = {
     ),
     "tall and singular": (repeated_column(200, 20), None, "gram reduce lu"),
     "wide and singular": (repeated_column(200, 20).T, None, "gram reduce lu"),
-    "growth": (growth(60), None, "lu qr"),
-    "growth hides a zero": (singular_with_growth(90), None, "lu qr"),
+    "growth": (growth(60), None, "lu qr svd"),
+    "growth hides a zero": (singular_with_growth(90), None, "lu qr steps"),
     "pivots hide a zero": (np.eye(60) - np.tri(60, k=-1).T, None, "lu svd"),
     "Kahan": (gallery.kahan(120), None, "lu svd"),
     "a misleading strip": (hidden_from_the_strip(90), 1e-11, "sketch lu qr steps"),
@@ -199,6 +199,12 @@ def test_each_stage_proves_or_hands_on(early, name):
         phases = np.exp(1j * np.arange(A.shape[1])) if np.dtype(dtype).kind == "c" else 1
         for order in "CF":
             assert_truncated_svd((A * phases).astype(dtype, order), rtol)
+
+
+@pytest.mark.parametrize("name", ["half rank", "growth", "growth hides a zero"])
+def test_one_qr_is_enough_for_the_rank_alone(early, name):
+    assert linalg.matrix_rank(ROUTES[name][0]) == np.linalg.matrix_rank(ROUTES[name][0])
+    assert early == ["lu", "qr"]
 
 
 @pytest.mark.parametrize("name", ROUTES)

@@ -1,5 +1,3 @@
-import tracemalloc
-
 import h5py
 import numpy as np
 import pytest
@@ -11,16 +9,7 @@ from randqlp import qlp
 from randqlp._operands import dense, select, sparse
 from randqlp._operands.base import Operand, Options
 
-from helpers import assert_qlp, error_of, gaussian, spec
-
-
-def peak_bytes(call):
-    tracemalloc.start()
-    try:
-        call()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+from helpers import assert_qlp, error_of, gaussian, peak_bytes, spec
 
 
 @pytest.fixture(params=["memmap", "memmap-F", "hdf5", "zarr"])

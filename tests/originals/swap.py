@@ -1,7 +1,7 @@
 """A pytest plugin that puts our functions in the place of those that they stand in for.
 
-With it, the tests that SciPy and NumPy install judge ours. Only the tests that call one of
-ours count, and each that is known to fail names the documented difference that makes it.
+With it, the tests that SciPy, NumPy and scikit-learn install judge ours. Only the tests
+that call one of ours count.
 """
 
 import functools
@@ -15,6 +15,7 @@ import pytest
 SWAPS = {
     "scipy": ("scipy.linalg", "randqlp.linalg", ["lstsq", "pinv", "orth", "null_space"]),
     "numpy": ("numpy.linalg", "randqlp.linalg", ["lstsq", "pinv", "matrix_rank"]),
+    "sklearn": ("sklearn.decomposition", "randqlp.estimators", ["PCA", "TruncatedSVD"]),
 }
 calls, outcomes = [], {}
 
@@ -32,7 +33,11 @@ def pytest_configure():
     theirs, ours, names = SWAPS[os.environ["SWAP_LIBRARY"]]
     ours = importlib.import_module(ours)
     for name in names:
-        setattr(importlib.import_module(theirs), name, watched(getattr(ours, name)))
+        if isinstance(value := getattr(ours, name), type):
+            value.fit, value.fit_transform = watched(value.fit), watched(value.fit_transform)
+        else:
+            value = watched(value)
+        setattr(importlib.import_module(theirs), name, value)
 
 
 def pytest_runtest_setup():

@@ -1,4 +1,4 @@
-"""The tests that SciPy and NumPy install, with our functions swapped in by swap.py."""
+"""The tests that SciPy, NumPy and scikit-learn install, with ours swapped in by swap.py."""
 
 import importlib.util
 import json
@@ -65,3 +65,22 @@ def test_numpys_tests(tmp_path):
     table = (HERE.parents[1] / "docs" / "index.md").read_text(encoding="utf-8")
     for row in NUMPY_DIFFERENCES.values():
         assert f"\n| {row} |" in table
+
+
+# Each expects an error or a limit of one of scikit-learn's solvers, which ours do not have.
+LEFT_OUT = {
+    "test_sparse_pca_solver_error": "every solver takes sparse data here",
+    "test_pca_validation": "arpack's and randomized's limits on n_components do not apply",
+    "test_n_components_none": "arpack's default of one component fewer does not apply",
+    "test_too_many_components": "arpack's limit on n_components does not apply",
+}
+
+
+def test_scikit_learns_tests(tmp_path):
+    modules = [f"sklearn.decomposition.tests.test_{name}" for name in ("pca", "truncated_svd")]
+    found = outcomes("sklearn", modules, "test", tmp_path)
+    assert len(found) >= 400
+    failed = failures(found)
+    assert {name.partition("[")[0] for name in failed} == LEFT_OUT.keys()
+    for name, why in failed.items():
+        assert "DID NOT RAISE" in why or "arpack" in name, why

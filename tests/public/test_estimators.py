@@ -7,9 +7,10 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
+from randqlp import estimators
 from randqlp.estimators import PCA, TruncatedSVD
 
-from helpers import gaussian, spec
+from helpers import gaussian, peak_bytes, spec
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -93,7 +94,7 @@ def test_in_a_pipeline_with_names():
 
 
 def test_random_state():
-    X = gaussian(600, 550)
+    X = gaussian(1600, 1400)
     first, again, other = (
         PCA(2, random_state=seed).fit(X).components_ for seed in (1, 1, np.random.RandomState(2))
     )
@@ -104,3 +105,75 @@ def test_random_state():
 @pytest.mark.parametrize("estimator", [PCA(0.5), PCA(1), TruncatedSVD(0.5)])
 def test_constant_data_explains_nothing(estimator):
     assert list(estimator.fit(np.ones((9, 4))).explained_variance_ratio_) == [0]
+
+
+@pytest.mark.parametrize(
+    ("kind", "arguments", "sparse"),
+    [
+        ("PCA", {"n_components": 10}, True),
+        ("TruncatedSVD", {"n_components": 10, "algorithm": "arpack"}, True),
+        ("PCA", {"n_components": 10, "svd_solver": "full"}, False),
+        ("PCA", {"n_components": 10, "svd_solver": "arpack"}, False),
+        ("PCA", {"n_components": 10, "svd_solver": "covariance_eigh"}, False),
+        ("PCA", {"n_components": 0.3}, False),
+    ],
+)
+def test_exact_wherever_scikit_learn_is(kind, arguments, sparse, monkeypatch):
+    monkeypatch.setattr(estimators, "_ALWAYS_EXACT", 0)
+    X = (
+        scipy.sparse.random_array((2000, 800), density=0.02, rng=0)
+        if sparse
+        else gaussian(1000, 600)
+    )
+    ours, theirs = (
+        getattr(module, kind)(**arguments).fit(X) for module in (estimators, decomposition)
+    )
+    assert_same_fit(ours, theirs, 1e-9)
+
+
+@pytest.mark.parametrize("options", [{}, {"iterated_power": 15}])
+@pytest.mark.parametrize("decay", [0, 0.3, 1, 3])
+def test_each_component_is_as_good_as_the_randomized_solvers(decay, options, monkeypatch):
+    monkeypatch.setattr(estimators, "_ALWAYS_EXACT", 0)
+    X = gaussian(1200, 700) * np.arange(1.0, 701) ** -decay
+    exact = decomposition.PCA(20, svd_solver="full").fit(X).components_
+    ours, *theirs = (
+        np.linalg.norm(
+            fit.components_ - exact * np.sum(fit.components_ * exact, axis=1)[:, None], axis=1
+        )
+        for fit in [
+            PCA(20, **options).fit(X),
+            *(decomposition.PCA(20, random_state=seed, **options).fit(X) for seed in range(3)),
+        ]
+    )
+    assert (ours <= np.max(theirs, axis=0) + 1e-11).all()
+
+
+@pytest.mark.parametrize("shape", [(500, 20), (60, 20), (900, 600)])
+def test_the_noise_variance_beside_a_large_signal(shape):
+    X = gaussian(*shape, "f4")
+    X[:, 4] *= 1e4
+    for data in X, spec(*shape, [300, 200, 100]) + 1e-8 * gaussian(*shape, seed=5):
+        ours, exact = (
+            PCA(3).fit(data),
+            decomposition.PCA(3, svd_solver="full").fit(data.astype(float)),
+        )
+        assert ours.noise_variance_ == pytest.approx(exact.noise_variance_, rel=0.01, abs=0)
+        np.testing.assert_allclose(ours.explained_variance_, exact.explained_variance_, rtol=1e-3)
+    assert np.isfinite(PCA(3).fit(X).score(X))
+
+
+def test_a_steep_spectrum_of_long_thin_data():
+    X = spec(4000, 40, 0.5 ** np.arange(40))
+    exact = decomposition.PCA(svd_solver="full").fit(X)
+    np.testing.assert_allclose(PCA().fit(X).singular_values_, exact.singular_values_, rtol=1e-3)
+
+
+@pytest.mark.parametrize("estimator", [PCA(3), PCA(3, svd_solver="full"), TruncatedSVD(3)])
+@pytest.mark.parametrize("order", "CF")
+def test_long_thin_data_is_not_copied(estimator, order):
+    X = np.asarray(gaussian(100_000, 60, "f4") * np.arange(60, 0, -1, "f4") + 1e5, order=order)
+    assert peak_bytes(lambda: estimator.fit(X).transform(X)) < 0.4 * X.nbytes
+    if isinstance(estimator, PCA):
+        exact = decomposition.PCA(3).fit(X.astype(float) - 1e5)
+        np.testing.assert_allclose(estimator.explained_variance_, exact.explained_variance_, 1e-5)

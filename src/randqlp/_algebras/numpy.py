@@ -23,6 +23,9 @@ _CONDITION_FOR_ONE_PASS = 4.0
 # From this size a small SVD gains from the BLAS's own threads.
 _THREADED_SVD = 400
 
+# Up to this size an eigensolver starts none.
+_SERIAL_EIGH = 16
+
 # Householder QR is as fast on a block that is less thin, or has fewer entries, than these.
 _THIN, _LARGE = 4, 2**15
 
@@ -134,6 +137,13 @@ class NumpyAlgebra(Algebra):
             return np.empty(0, np.intp)
         order = scipy.linalg.qr(v.conj().T, mode="r", pivoting=True, check_finite=False)[1]
         return np.asarray(order[: v.shape[1]], np.intp)
+
+
+def eigh(a: NDArray) -> tuple[NDArray, NDArray]:
+    """The eigenpairs, largest first, of the semidefinite matrix with this lower triangle."""
+    with blas.serial() if _SERIAL_EIGH < len(a) < _THREADED_SVD else nullcontext():
+        values, vectors = np.linalg.eigh(a)
+    return np.maximum(values[::-1], 0), np.ascontiguousarray(vectors[:, ::-1])
 
 
 def gaussian_block(

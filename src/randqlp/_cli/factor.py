@@ -27,6 +27,7 @@ _VALUES_SHOWN = 5
 @click.argument("source")
 @click.option("--rank", type=COUNT, metavar="K", help="Approximate to this rank.")
 @click.option("--tol", type=TOLERANCE, metavar="X", help="Approximate to this relative error.")
+@click.option("--exact", is_flag=True, help="With --rank or --tol: exact values and vectors.")
 @click.option("--power-iterations", type=COUNT, metavar="N", help="More gives sharper estimates.")
 @sources.seed_option
 @sources.cutoff_options
@@ -82,9 +83,9 @@ def _factor(matrix: Any, options: dict[str, Any]) -> tuple[QLP, dict[str, Any]]:
     rng = checks.generator([options["seed"], 1])
     start = time.perf_counter()
     A = select.operand(matrix, Options(rng))
-    given = [options[name] for name in ("rank", "tol", "power_iterations")]
-    full = given[:2] == [None, None]
-    f = QLP(route(A, Request(checks.generator(options["seed"]), *given)))
+    given = {name: options[name] for name in ("rank", "tol", "exact", "power_iterations")}
+    full = options["rank"] is None and options["tol"] is None
+    f = QLP(route(A, Request(checks.generator(options["seed"]), **given)))
     progress.step("finding the rank")
     rank = f.rank(atol=options["atol"], rtol=options["rtol"])
     values = A.algebra.host(A.algebra.adopt(f.singular_values))  # waits for a device, too

@@ -49,6 +49,13 @@ def leading(f: Factorization, k: int) -> Factorization:
     return Factorization(algebra, Q, L, P, f.errors[k], f.complete and whole)
 
 
+def within(f: Factorization, tol: float) -> Factorization:
+    """The fewest leading columns that meet `tol`, or all of them."""
+    errors = f.algebra.host(f.errors)
+    k = first_within(errors, tol * errors[0])
+    return f if k is None or k == f.right.width else leading(f, k)
+
+
 def best(
     f: Factorization, k: int, rest: Array, svd: tuple[Array, Array, Array] | None = None
 ) -> Factorization:

@@ -87,15 +87,15 @@ def _steepest_fall(pivots: NDArray) -> float:
 
 
 def _by_qr(A: Dense, cutoff: Cutoff, rng: np.random.Generator, bases: bool) -> Split | None:
-    a = A.copy("C")
-    if bases:
+    a, found = A.copy("C"), None
+    if bases:  # one QR leaves the subspaces too rough, so no proof is tried on it
         f = sweeps.mixed_qr(a, A.dtype, arrays.column_norms(a), rng, disposable=True)
     else:
         f = record.unfactored(NUMPY, sweeps.mixed_triangle(a, rng), A.dtype)
-    found = ranks.prove(NUMPY, f.T, cutoff)
+        found = ranks.prove(NUMPY, f.T, cutoff)
     if found is None and _steepest_fall(np.abs(f.T.diagonal())) > _FALL:
-        f = sweeps.sharpened(
-            f if bases else record.unfactored(NUMPY, arrays.column_major(f.T), A.dtype), 1
-        )
+        if not bases:
+            f = record.unfactored(NUMPY, arrays.column_major(f.T), A.dtype)
+        f = sweeps.sharpened(f, 1)
         found = ranks.prove(NUMPY, f.T, cutoff)
     return found and Split(f, cutoff, found)

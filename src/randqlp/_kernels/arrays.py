@@ -3,6 +3,8 @@
 import functools
 import math
 import operator
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -25,8 +27,9 @@ FLOPS_PER_COPY = 60
 _PRODUCT_ROWS = 4096
 _LEAST_PRODUCT_ROWS = 128
 
-# With fewer rows in a block, adding up the Gram matrices starts to show.
-_GRAM_ROWS = 2048
+# With fewer rows in a block, adding up the Gram matrices starts to show. Still, a
+# block is a small share of the whole.
+_GRAM_ROWS, _LEAST_GRAM_BLOCKS = 2048, 32
 
 # OpenBLAS itself starts no threads for a product, or a dot product, of this many terms.
 _UNTHREADED_PRODUCT, _UNTHREADED_DOT = 2**17, 10_000
@@ -115,28 +118,34 @@ def inner(a: NDArray, b: NDArray) -> NDArray:
     return np.conjugate(product, out=product)
 
 
-def gram(a: NDArray, dtype: DType) -> NDArray:
-    """a^H a, in `dtype`, for a tall `a`. Only a block of it is converted at a time."""
+def gram(a: Any, dtype: DType) -> NDArray:
+    """a^H a for a tall `a`, or whatever gives its rows. They are multiplied in `dtype`.
+
+    Only a block is converted at a time, and the blocks' terms are added in double precision.
+    """
     m, n = a.shape
-    if a.size <= _SMALL:
-        a = a.astype(dtype, copy=False)
-        return a.conj().T @ a
-    height = max(CACHED_ENTRIES // max(n, 1), _GRAM_ROWS)
+    height = max(CACHED_ENTRIES // 4 // max(n, 1), min(_GRAM_ROWS, m // _LEAST_GRAM_BLOCKS), n)
 
     def term(rows: slice) -> NDArray:
-        block = a[rows].astype(dtype, copy=False)
+        block = a[rows, :].astype(dtype, copy=False)
         return block.conj().T @ block  # for real blocks, NumPy sees that half will do
 
     def task(rows: slice) -> NDArray:
-        return functools.reduce(
-            operator.iadd, map(term, slicing.by_width(rows.stop, height, rows.start))
-        )
+        terms = map(term, slicing.by_width(rows.stop, height, rows.start))
+        return total(terms, np.promote_types(dtype, np.float64))
 
+    if m <= height:
+        return term(slice(0, m))
     # Each thread has a sum of its own, which must be worth its memory.
     if (count := m // max(height, 4 * n)) < 2 or not blas.is_controlled():
         return task(slice(0, m))
     parts = slicing.evenly(m, min(count, scheduler.limit()))
-    return functools.reduce(operator.iadd, scheduler.run(task, parts, flops=m * n * n))
+    return total(iter(scheduler.run(task, parts, flops=m * n * n)))
+
+
+def total(terms: Iterator[NDArray], dtype: DType | None = None) -> NDArray:
+    """The sum, in the memory of the first term unless that must be converted."""
+    return functools.reduce(operator.iadd, terms, np.asarray(next(terms), dtype))
 
 
 def solve_triangular(t: NDArray, b: NDArray, *, lower: bool) -> NDArray:

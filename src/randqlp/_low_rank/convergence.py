@@ -5,9 +5,8 @@ import math
 import numpy as np
 
 from randqlp._factors.record import Factorization
-from randqlp._low_rank import widths
 from randqlp._operands.base import Operand, Residual
-from randqlp._sketching.request import EXCESS, Request
+from randqlp._sketching.request import EXCESS
 from randqlp._support import progress
 from randqlp._support.types import NDArray
 
@@ -35,7 +34,7 @@ MOST_ROUNDS = 40
 # On a flat spectrum the error settles long before the singular values do. They are
 # pursued too, though less keenly, for this many rounds.
 _ROUNDS_FOR_VALUES = 7
-_VALUES_SLACK = 5
+VALUES_SLACK = 5
 
 
 def resolves(error: float, eps: float) -> bool:
@@ -70,15 +69,15 @@ def tails(s: NDArray, rest: float) -> NDArray:
     return np.hypot.accumulate(np.append(s, rest)[::-1])[::-1]
 
 
-def allowance(A: Operand, s: NDArray, rest: float, k: int, rounds: int, request: Request) -> float:
+def allowance(A: Operand, s: NDArray, rest: float, k: int, rounds: int) -> float:
     """The root of the gain that may be left on the table at rank k."""
     error = float(tails(s, rest)[k])
-    if widths.is_narrow(A, request):
+    if not A.costs.wide_is_cheap:
         error *= _NARROW_CAUTION
     if rounds >= _ROUNDS_FOR_VALUES:
         return math.sqrt(EXCESS) * error
-    captured = math.sqrt(_VALUES_SLACK) * float(tails(s[:k], 0.0)[0])
-    return math.sqrt(request.excess) * min(error, captured)
+    captured = math.sqrt(VALUES_SLACK) * float(tails(s[:k], 0.0)[0])
+    return math.sqrt(EXCESS) * min(error, captured)
 
 
 class History:
@@ -95,6 +94,8 @@ class History:
         algebra = self._algebra
         assert f.qr is not None
         triangles = [f.qr.local_T, f.local_T]
+        if algebra.free_to_read:  # so that small values are not lost beside a large one
+            triangles = [T.astype(np.promote_types(T.dtype, float)) for T in triangles]
         if self._spectra and len(self._spectra[-1]) < f.right.width:  # new columns: start afresh
             self._spectra, self.rounds = [], 0
         self._spectra = self._spectra[-1:] + [algebra.host(s) for s in algebra.svdvals(triangles)]
@@ -118,5 +119,7 @@ class History:
         """What one product added to the first k squared values, as a share of the largest."""
         top = self._spectra[-1][0]
         before, after = self._spectra[index][:k] / top, self._spectra[index + 1][:k] / top
-        change = after - before
-        return float(np.sum((change * (after + before))[change > ROUNDING * self._eps]))
+        change, noise = after - before, ROUNDING * self._eps
+        return float(
+            np.sum((change * (after + before))[(change > noise * after) & (after > noise)])
+        )

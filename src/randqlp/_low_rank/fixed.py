@@ -5,7 +5,7 @@ from randqlp._factors.record import Factorization
 from randqlp._low_rank import convergence, widths
 from randqlp._low_rank.convergence import tails
 from randqlp._low_rank.iteration import Rule
-from randqlp._operands.base import Operand
+from randqlp._operands.base import Operand, Residual
 from randqlp._sketching.request import Request
 from randqlp._support.types import Array
 
@@ -31,13 +31,13 @@ class FixedRank(Rule):
         s = history.record(f)
         if self.adapts and history.rounds < convergence.MOST_ROUNDS:
             rest = convergence.outside(A, f, s, 0.0, measure=False).value
-            allowed = convergence.allowance(A, s, rest, k, history.rounds, self.request)
+            allowed = convergence.allowance(A, s, rest, k, history.rounds)
             if history.remaining(k) > allowed:
                 return len(s)
         return self._finish(f, convergence.outside(A, f, s, tails(s, 0.0)[k], measure=True).value)
 
-    def cut(self, f: Factorization) -> Factorization:
-        return truncation.best(f, self.k, 0.0)
+    def cut(self, f: Factorization, rest: Residual | None = None) -> Factorization:
+        return truncation.best(f, self.k, rest.value if rest else 0.0)
 
     def _finish(self, f: Factorization, rest: Array) -> Factorization:
         if f.right.width == self.k:  # the factors stay as Algorithm 1 left them

@@ -1,4 +1,4 @@
-"""The one loop of low-rank approximation. A rule says how wide it works, and when it stops."""
+"""Subspace iteration. A rule says how wide it works, and when it stops."""
 
 import functools
 from abc import ABC, abstractmethod
@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from randqlp._factors import truncation
 from randqlp._factors.record import Factorization
 from randqlp._low_rank import convergence, widths
-from randqlp._operands.base import Operand
+from randqlp._operands.base import Operand, Residual
 from randqlp._sketching import algorithm1, sketches
 from randqlp._sketching.request import Request
 from randqlp._support.types import Array
@@ -25,15 +25,15 @@ class Rule(ABC):
 
     @functools.cached_property
     def sketch(self) -> sketches.Sketch:
-        return widths.open_sketch(self.A, self.width, self.request, self.least)
+        return self.request.open_sketch(self.A, self.least)
 
     @abstractmethod
     def judge(self, f: Factorization) -> Factorization | int:
         """The result; or else the width of the next round."""
 
     @abstractmethod
-    def cut(self, f: Factorization) -> Factorization:
-        """The result, from a full factorization."""
+    def cut(self, f: Factorization, rest: Residual | None = None) -> Factorization:
+        """The result, from a wider factorization whose error is `rest`, or from a full one."""
 
 
 def run(A: Operand, request: Request, rule: Rule) -> Factorization | None:

@@ -33,7 +33,7 @@ _STALLED = 0.9
 
 # Once the tolerance is met, iteration stops when it could save only this share of the rank,
 # and may leave this many times the usual gain.
-_SAVING, _MET_SLACK = 0.02, 2
+SAVING, _MET_SLACK = 0.02, 2
 
 # A diagonal entry of L this many times the target is clear of it.
 _GAP = 10
@@ -91,7 +91,7 @@ class Tolerance(Rule):
         norm = tails(s, error)[0]
         k = None
         if rest is not None:
-            k = truncation.first_within(tails(s, rest.bound), _aim(self.tol, self.eps) * norm)
+            k = truncation.first_within(tails(s, rest.bound), aim(self.tol, self.eps) * norm)
             if k is None and self._only_rounding_is_left(s[-1] / norm, error / norm):
                 return None
         rank = min(_predicted(s, error, self.tol * norm) if k is None else k, self.limit)
@@ -111,13 +111,13 @@ class Tolerance(Rule):
         rounds = self.history.rounds
         if self.request.power_iterations is not None or rounds >= convergence.MOST_ROUNDS or k == 0:
             return True
-        allowed = convergence.allowance(self.A, s, error, k, rounds, self.request)
+        allowed = convergence.allowance(self.A, s, error, k, rounds)
         if met:
-            allowed = min(_MET_SLACK * allowed, math.sqrt(_SAVING * k + 1) * s[k - 1])
+            allowed = min(_MET_SLACK * allowed, math.sqrt(SAVING * k + 1) * s[k - 1])
         return self.history.remaining(k) <= allowed
 
 
-def _aim(tol: float, eps: float) -> float:
+def aim(tol: float, eps: float) -> float:
     """The relative error to aim at, so that ordinary rounding cannot carry it past `tol`."""
     return max(tol - ROUNDING / 2 * eps, tol / 2, eps)
 
@@ -148,7 +148,7 @@ def _cut_back(
     algebra, eps, L = A.algebra, A.algebra.eps(A.dtype), wide.local_T
     values = algebra.host(algebra.column_norms(L))
     norm = tails(values, rest.value)[0]
-    target = _aim(tol, eps) * norm
+    target = aim(tol, eps) * norm
 
     def smallest(values: NDArray, rest: float) -> int:
         k = truncation.first_within(tails(values, rest), target)

@@ -3,7 +3,6 @@
 import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,8 +52,8 @@ class Costs(NamedTuple):
     #: Whether a whole copy of A takes no more memory than the user already spends on it.
     copy_is_cheap: bool = False
 
-    #: Whether the Gram matrix can be had in this process, for a few passes over A.
-    gram_is_cheap: bool = True
+    #: Whether a pass over A costs more than a wide product does: A is on disk, or far away.
+    pass_is_slow: bool = False
 
     #: Whether `norm` is exact. Otherwise it costs products, and is an estimate.
     norm_is_exact: bool = True
@@ -143,23 +142,20 @@ class Operand(ABC):
         matrix = matrix if m >= n else np.conjugate(matrix, out=matrix).T
         return record.unfactored(self.algebra, matrix, self.dtype)
 
+    def column_flops(self) -> float:
+        """What each column of a product costs, in the flops of a dense one."""
+        return 2.0 * self.shape[0] * self.shape[1]
+
+    def gram_multiply(self, x: NDArray) -> NDArray:
+        """G x, where G is the smaller of A^H A and A A^H."""
+        products = [self.multiply, self.adjoint_multiply]
+        there, back = products if self.shape[0] >= self.shape[1] else products[::-1]
+        parts = slicing.by_width(x.shape[1], _GRAM_COLUMNS)
+        return np.hstack([back(there(x[:, part])) for part in parts])
+
     def gram(self) -> NDArray:
-        """A positive multiple of A^H A, or of A A^H if that is smaller."""
-        m, n = self.shape
-        products: list[Callable[[Array], Array]] = [self.multiply, self.adjoint_multiply]
-        there, back = products if m >= n else products[::-1]
-        size = min(m, n)
-        gram = np.empty((size, size), self.dtype)
-        scales = np.ones(size)
-        for part in slicing.by_width(size, _GRAM_COLUMNS):
-            image = there(np.eye(size, part.stop - part.start, -part.start, self.dtype))
-            scales[part] = scale = arrays.norm(image)
-            arrays.times_power_of_two(image, -math.frexp(scale)[1])
-            gram[:, part] = back(image)
-        top = math.frexp(scales.max())[1]
-        for part in slicing.by_width(size, _GRAM_COLUMNS):
-            arrays.times_power_of_two(gram[:, part], math.frexp(scales[part.start])[1] - 2 * top)
-        return gram
+        """G itself. It may overflow or underflow, and then need not be reported."""
+        return self.gram_multiply(np.eye(min(self.shape), dtype=self.dtype))
 
     def require_room(self, width: int | None = None) -> None:
         """Refuse a factorization of this width, or a full one, that cannot be held."""

@@ -1,18 +1,23 @@
-"""A sparse matrix with its column means taken off, without filling it in."""
+"""A matrix with its column means taken off, without copying it or filling it in."""
 
+import functools
 import math
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from randqlp._kernels import arrays
+from randqlp._kernels import arrays, scheduler, slicing
+from randqlp._operands import dense
 from randqlp._operands.base import Costs, Operand, Options, Residual
 from randqlp._operands.sparse import Sparse
 from randqlp._support.types import NDArray
 
+# Rows that give a first guess at the means, so that the sum of the rest does not cancel.
+_SAMPLE = 256
 
-class Centred(Operand):
+
+class CentredSparse(Operand):
     """X - 1 mean^T for a real sparse X, where `mean` is by default that of each column.
 
     Subtracting after a product cancels digits if a column's mean is far above its spread.
@@ -24,8 +29,10 @@ class Centred(Operand):
     def __init__(self, x: Any, rng: np.random.Generator, mean: NDArray | None = None) -> None:
         super().__init__(x.shape, x.dtype, Options(rng))
         m, n = x.shape
-        x = scipy.sparse.csr_array(x, copy=True)
-        x.sum_duplicates()
+        x = scipy.sparse.csr_array(x)
+        if not x.has_canonical_format:
+            x = x.copy()
+            x.sum_duplicates()
         stored = np.bincount(x.indices, minlength=n)
         self.mean: NDArray = np.bincount(x.indices, x.data, n) / m if mean is None else mean
         deviations = x.data - self.mean[x.indices]
@@ -48,6 +55,21 @@ class Centred(Operand):
         x -= self._shift * y.sum(axis=0, dtype=np.float64).astype(y.dtype)
         return x
 
+    def gram_multiply(self, x: NDArray) -> NDArray:
+        if self.shape[0] < self.shape[1]:
+            return super().gram_multiply(x)
+        # With S stored and t the shift, this is (S - 1 t^T)^T (S - 1 t^T) x.
+        t, sums = self._shift, self._sums
+        along, total = arrays.inner(t, x), arrays.inner(sums, x)
+        return self._stored.gram_multiply(x) - sums * along - t * (total - self.shape[0] * along)
+
+    @functools.cached_property
+    def _sums(self) -> NDArray:
+        return self._stored.adjoint_multiply(np.ones((self.shape[0], 1), self.dtype))
+
+    def column_flops(self) -> float:
+        return self._stored.column_flops()
+
     def norm(self) -> float:
         return self._norm
 
@@ -68,3 +90,62 @@ def _centre_columns(x: Any, chosen: NDArray, mean: NDArray, deviations: NDArray)
     row = np.concatenate([entries.row[~inside], np.repeat(np.arange(m), len(columns))])
     column = np.concatenate([entries.col[~inside], np.tile(columns, m)])
     return scipy.sparse.csr_array((data, (row, column)), shape=x.shape)
+
+
+class _Shifted:
+    """An array that is read with a row, or the sum of two, taken off."""
+
+    def __init__(self, x: NDArray, shifts: list[NDArray]) -> None:
+        self._x, self._shifts = x, shifts
+        self.shape, self.dtype = x.shape, np.result_type(x, *shifts)
+
+    def __getitem__(self, index: tuple[slice, slice]) -> NDArray:
+        with np.errstate(over="ignore", invalid="ignore"):  # the reader reports those
+            block = self._x[index] - self._shifts[0][index[1]]
+            for shift in self._shifts[1:]:
+                block -= shift[index[1]]
+        return block
+
+
+class CentredArray(dense.Blocked):
+    """The same for a dense X. It is centred a block at a time, so a large mean costs no digits."""
+
+    def __init__(self, x: NDArray, rng: np.random.Generator, mean: NDArray | None = None) -> None:
+        shifts = _means(x) if mean is None else [mean]
+        super().__init__(_Shifted(x, shifts), Options(rng))
+        self.mean, self.costs = shifts[0], Costs()
+
+    def gram(self) -> NDArray:
+        if self.shape[0] < self.shape[1]:
+            return super().gram()
+        return self._noting_norm(arrays.gram(self.source, self.dtype))  # centres on every thread
+
+
+def _means(x: NDArray) -> list[NDArray]:
+    """The column means; and what rounding took from them, if that shows beside the spread."""
+    m, n = x.shape
+    sample = x[:: m // _SAMPLE + 1]
+    guess = sample.mean(axis=0, dtype=np.float64).astype(x.dtype)
+
+    def total(rows: slice) -> NDArray:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.ones(rows.stop - rows.start, x.dtype) @ (x[rows] - guess)
+
+    parts = slicing.by_width(m, arrays.CACHED_ENTRIES // 4 // n + 1)
+    sums = scheduler.run(total, parts, flops=arrays.FLOPS_PER_COPY * x.size)
+    rest = np.sum(sums, axis=0, dtype=np.float64) / m
+    mean = (guess + rest).astype(x.dtype)
+    lost = (guess.astype(np.float64) - mean) + rest
+    spread = abs(sample - guess).max(axis=0)
+    return (
+        [mean, lost.astype(x.dtype)]
+        if (abs(lost) > np.finfo(x.dtype).eps * spread).any()
+        else [mean]
+    )
+
+
+def centred(
+    x: Any, rng: np.random.Generator, mean: NDArray | None = None
+) -> CentredSparse | CentredArray:
+    """`x` less `mean`, which is by default that of each column."""
+    return (CentredSparse if scipy.sparse.issparse(x) else CentredArray)(x, rng, mean)

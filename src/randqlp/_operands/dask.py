@@ -25,12 +25,15 @@ _LOCAL_BYTES = 2**22
 # chunked along both axes, provided that its triangle is no larger than a usual chunk.
 _THIN = 4
 
+# A row of chunks up to this size is read once for a product with A^H A.
+_SLAB_BYTES = 2 * blocks.CHUNK_BYTES
+
 
 class Distributed(Operand):
     """Each product reads every chunk of A once."""
 
     algebra = DaskAlgebra()
-    costs = Costs(gram_is_cheap=False)
+    costs = Costs(pass_is_slow=True)
 
     def __init__(self, a: Array, options: Options) -> None:
         a = blocks.with_known_chunks(a, "a")
@@ -57,11 +60,11 @@ class Distributed(Operand):
         m, n = self.shape
         return width == min(m, n) and self._a.numblocks[int(n <= m)] > 1
 
-    def _pass(self, product: Array) -> Array:
+    def _pass(self, product: Array, *, fuse: bool = True) -> Array:
         """Run a product. The first pass also checks the entries and takes the norm."""
         wanted = [product] if self._norm is not None else [product, self._norms(self._a)]
         # Fused with a product, a chunk's read would be repeated for each block of the result.
-        product, *norms = blocks.persist_all(*wanted, fuse=product.numblocks[1] == 1)
+        product, *norms = blocks.persist_all(*wanted, fuse=fuse and product.numblocks[1] == 1)
         if norms:
             self._set_norm(norms[0])
         small = product.nbytes <= _LOCAL_BYTES and product.numblocks[1] == 1
@@ -83,6 +86,18 @@ class Distributed(Operand):
 
     def adjoint_multiply(self, y: Array) -> Array:
         return self._pass(blocks.inner(self._a, y))
+
+    def gram_multiply(self, x: NDArray) -> NDArray:
+        tall = self._a if self.shape[0] >= self.shape[1] else self.algebra.adjoint(self._a)
+        image = blocks.matmul(tall, x)
+        # In one graph, a row of chunks stays in memory between its two uses.
+        if tall.chunksize[0] * tall.shape[1] * self.dtype.itemsize > _SLAB_BYTES:
+            image = self._pass(image)
+        return self.algebra.local(self._pass(blocks.inner(tall, image), fuse=False))
+
+    def gram(self) -> NDArray:
+        tall = self._a if self.shape[0] >= self.shape[1] else self.algebra.adjoint(self._a)
+        return self.algebra.local(self._pass(blocks.inner(tall, tall), fuse=False))
 
     def norm(self) -> float:
         if self._norm is None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from randqlp._algebras.base import Algebra
 from randqlp._algebras.numpy import NUMPY
+from randqlp._factors import proof
 from randqlp._factors.record import Factorization, unfactored
 from randqlp._kernels import arrays, lapack, slicing
 from randqlp._operands.base import Costs, Operand, Options, Residual
@@ -18,11 +19,14 @@ from randqlp._support.types import NDArray
 # Large enough for products at full speed, and small beside any matrix worth streaming.
 _BLOCK_BYTES = 2**24
 
+# A smaller matrix is still cut into this many blocks, while they are worth a call each.
+_LEAST_BLOCKS, _LEAST_BLOCK_BYTES = 16, 2**19
+
 # With fewer rows or columns in a block, its product is bound by the other operand.
 _LEAST_LINES = 64
 
-# Entries are scaled before they are squared if the norm is past 2 to this power, either way.
-_SAFE_EXPONENT = 30
+# A slab across the short side may be as large as this many blocks.
+_SLAB_BLOCKS = 4
 
 _Index = tuple[slice, slice]
 
@@ -34,14 +38,16 @@ class Blocked(Operand):
         super().__init__(source.shape, options.dtype(source.dtype), options)
         self.source, self.algebra = source, algebra
         in_memory = isinstance(source, np.ndarray) and not isinstance(source, np.memmap)
-        self.costs = Costs(copy_is_cheap=in_memory)
+        self.costs = Costs(copy_is_cheap=in_memory, pass_is_slow=not in_memory)
         self.core_is_disposable = options.overwrite or not in_memory
         self._norm: float | None = None
+        size = math.prod(self.shape) * self.dtype.itemsize
+        self._block_bytes = min(_BLOCK_BYTES, max(size // _LEAST_BLOCKS, _LEAST_BLOCK_BYTES))
 
     def _tiles(self) -> list[_Index]:
         """Blocks that follow the storage order and hold whole chunks."""
         m, n = self.shape
-        entries = _BLOCK_BYTES // self.dtype.itemsize
+        entries = self._block_bytes // self.dtype.itemsize
         chunk = getattr(self.source, "chunks", None) or (1, 1)
         by_columns = isinstance(self.source, np.ndarray) and (
             abs(self.source.strides[0]) < abs(self.source.strides[1])
@@ -53,20 +59,22 @@ class Blocked(Operand):
         size[across] = max(entries // max(size[along], 1) // chunk[across], 1) * chunk[across]
         return [(r, c) for r in slicing.by_width(m, size[0]) for c in slicing.by_width(n, size[1])]
 
-    def _blocks(self, tiles: list[_Index] | None = None) -> Iterator[tuple[slice, slice, NDArray]]:
+    def _blocks(
+        self, tiles: list[_Index] | None = None, *, check: bool = True
+    ) -> Iterator[tuple[slice, slice, NDArray]]:
         """One pass over A. The first also checks the entries and takes the norm."""
         tiles = self._tiles() if tiles is None else tiles
-        norms = []
+        norms, check = [], check and self._norm is None
         for done, (rows, columns) in enumerate(tiles, 1):
             block = np.asarray(self.source[rows, columns], dtype=self.dtype)
             if not _blas_ready(block):
                 block = block.copy(order="K")
-            if self._norm is None:
+            if check:
                 norms.append(checked_norm(block, (rows.start, columns.start)))
             yield rows, columns, block
             _release_pages(self.source)
             progress.advance(done / len(tiles))
-        if self._norm is None:
+        if check:
             self._norm = math.hypot(*norms)
             checks.representable(self._norm, self.dtype)
 
@@ -97,19 +105,39 @@ class Blocked(Operand):
             norms.append(arrays.norm(difference))
         return Residual(math.hypot(*norms), math.hypot(*norms))
 
+    def _slabs(self, width: int) -> list[_Index] | None:
+        """Blocks that span the short side, if they can hold whole chunks and stay small."""
+        (m, n), (short, long) = self.shape, sorted(self.shape)
+        chunk = (getattr(self.source, "chunks", None) or (1, 1))[int(m < n)]
+        entries = self._block_bytes // self.dtype.itemsize
+        height = max(max(entries // max(short, 1), _LEAST_LINES) // chunk, 1) * chunk
+        if height * short > max(_SLAB_BLOCKS * entries, long * width):
+            return None
+        across = slice(0, short)
+        return [(p, across) if m >= n else (across, p) for p in slicing.by_width(long, height)]
+
+    def _tall_slabs(self, slabs: list[_Index], *, check: bool = True) -> Iterator[NDArray]:
+        for _, _, block in self._blocks(slabs, check=check):
+            yield block if self.shape[0] >= self.shape[1] else block.conj().T
+
+    def gram_multiply(self, x: NDArray) -> NDArray:
+        if (slabs := self._slabs(x.shape[1])) is None:
+            return super().gram_multiply(x)
+        return arrays.total(
+            arrays.inner(slab, arrays.matmul(slab, x)) for slab in self._tall_slabs(slabs)
+        )
+
     def gram(self) -> NDArray:
-        m, n = self.shape
-        tall, size = m >= n, min(m, n)
-        parts = slicing.by_width(max(m, n), _BLOCK_BYTES // (size * self.dtype.itemsize) + 1)
-        whole = slice(0, size)
-        exponent = math.frexp(self.norm())[1]
-        gram = np.zeros((size, size), self.dtype)
-        for _, _, block in self._blocks([(p, whole) if tall else (whole, p) for p in parts]):
-            block = block if tall else block.conj().T
-            if abs(exponent) > _SAFE_EXPONENT:
-                block = block.copy()
-                arrays.times_power_of_two(block, -exponent)
-            gram += arrays.inner(block, block)
+        if (slabs := self._slabs(_LEAST_LINES)) is None:
+            return super().gram()
+        terms = (arrays.gram(slab, self.dtype) for slab in self._tall_slabs(slabs, check=False))
+        return self._noting_norm(arrays.total(terms, np.promote_types(self.dtype, np.float64)))
+
+    def _noting_norm(self, gram: NDArray) -> NDArray:
+        """Its trace spares a pass for the norm."""
+        norm = math.sqrt(gram.trace().real)
+        if self._norm is None and proof.is_safe(norm, checks.EPS[self.dtype.char]):
+            self._norm = norm
         return gram
 
     def core(self) -> Factorization:
@@ -132,6 +160,24 @@ class InMemory(Blocked):
     def adjoint_multiply(self, y: NDArray) -> NDArray:
         self.norm()
         return arrays.inner(self.source, y)
+
+    def gram(self) -> NDArray:
+        if self.shape[0] >= self.shape[1]:
+            return self._noting_norm(arrays.gram(self.source, self.dtype))
+        return self._noting_norm(arrays.gram(self.source.T, self.dtype).conj())
+
+    def _slabs(self, width: int) -> list[_Index] | None:
+        """Views cost nothing, so only the product with each has to stay small."""
+        (m, n), long = self.shape, max(self.shape)
+        copied = m if self.dtype.kind == "c" and m < n else width  # by conjugation
+        parts = slicing.by_width(
+            long,
+            max(
+                min(_BLOCK_BYTES // 4, self._block_bytes) // (copied * self.dtype.itemsize),
+                _LEAST_LINES,
+            ),
+        )
+        return [(p, slice(0, n)) if m >= n else (slice(0, m), p) for p in parts]
 
     def norm(self) -> float:
         if self._norm is None:

@@ -16,7 +16,7 @@ _RESIDUAL_BLOCK_ENTRIES = 2**24
 class OnDevice(Operand):
     """It is multiplied by its own library, and never leaves its device."""
 
-    costs = Costs(gram_is_cheap=False)
+    costs = Costs()
 
     def __init__(self, a: Array, options: Options, algebra: PortableAlgebra) -> None:
         dtype = algebra.working_dtype(a.dtype, "a")

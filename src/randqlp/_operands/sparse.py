@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,8 +19,12 @@ from randqlp._support.types import NDArray
 # A multiply-add with a sparse entry costs about this many dense flops.
 _FLOPS_PER_ENTRY = 30
 
-# Output rows in one task of a product, so that they are still in cache when copied.
-_SLAB_ROWS = 4096
+# Several slabs for each thread keep a slab's product in cache, and even out the work. Each
+# has at least this many entries in all, and this many for each column.
+_SLABS_PER_THREAD, _SLAB_ENTRIES, _ENTRIES_PER_COLUMN = 6, 2**15, 8
+
+# A wider product with A^H A is taken in parts, to bound its memory.
+_FUSED_COLUMNS = 64
 
 # A tiny residual is measured entry by entry up to this many flops, and probed beyond.
 _EXACT_RESIDUAL_FLOPS = 1e11
@@ -61,32 +66,61 @@ class Sparse(Operand):
         slab.indptr = rows.indptr[part.start : part.stop + 1] - entries.start
         return slab
 
+    @functools.cached_property
+    def _slabs(self) -> list[tuple[slice, Any, Any]]:
+        """Runs of rows with equal shares of the entries: each as a matrix, and transposed."""
+        rows = self._entries[0]
+        count = min(_SLABS_PER_THREAD * scheduler.limit(uses_blas=False), rows.nnz // _SLAB_ENTRIES)
+        # A transposed product makes a whole result for each slab, which must be worth it.
+        worth = rows.nnz // (_ENTRIES_PER_COLUMN * rows.shape[1] + 1)
+        count = max(1, min(count, max(worth, scheduler.limit(uses_blas=False))))
+        cuts = np.searchsorted(rows.indptr, np.arange(1, count) * (rows.nnz // count)).tolist()
+        slabs = []
+        for start, stop in itertools.pairwise([0, *cuts, rows.shape[0]]):
+            slab = self._slab(slice(start, stop))
+            turned = scipy.sparse.csc_array(slab.shape[::-1], dtype=self.dtype)
+            turned.data, turned.indices, turned.indptr = slab.data, slab.indices, slab.indptr
+            slabs.append((slice(start, stop), slab, turned))
+        return slabs
+
+    def _flops(self, x: NDArray) -> float:
+        return self.column_flops() * x.shape[1]
+
     def _gather(self, x: NDArray) -> NDArray:
-        rows, x = self._entries[0], np.ascontiguousarray(x)
-        y = np.empty((rows.shape[0], x.shape[1]), self.dtype)
+        x = np.ascontiguousarray(x)
+        if len(self._slabs) == 1:
+            return self._entries[0] @ x
+        y = np.empty((self._entries[0].shape[0], x.shape[1]), self.dtype)
 
-        def task(part: slice) -> None:
-            y[part] = self._slab(part) @ x
+        def task(slab: tuple[slice, Any, Any]) -> None:
+            y[slab[0]] = slab[1] @ x
 
-        height = min(_SLAB_ROWS, len(y) // (4 * scheduler.limit(uses_blas=False)) + 1)
-        flops = _FLOPS_PER_ENTRY * rows.nnz * x.shape[1]
-        scheduler.run(task, slicing.by_width(len(y), height), flops=flops, uses_blas=False)
+        scheduler.run(task, self._slabs, flops=self._flops(x), uses_blas=False)
         return y
 
-    def _scatter(self, y: NDArray) -> NDArray:
-        rows = self._entries[0]
-        # Each thread sums into a result of its own, which must be worth its memory.
-        count = max(1, min(scheduler.limit(uses_blas=False), rows.nnz // (4 * rows.shape[1] + 1)))
-        cuts = np.searchsorted(rows.indptr, np.arange(1, count) * (rows.nnz // count))
-        parts = [slice(a, b) for a, b in itertools.pairwise([0, *cuts.tolist(), len(y)])]
+    def _summed(self, term: Callable[[slice, Any, Any], NDArray], flops: float) -> NDArray:
+        """The sum of a term for each slab. Each thread keeps a sum of its own."""
 
         def task(part: slice) -> NDArray:
-            return self._slab(part).T @ np.ascontiguousarray(y[part])
+            return functools.reduce(operator.iadd, itertools.starmap(term, self._slabs[part]))
 
-        flops = _FLOPS_PER_ENTRY * rows.nnz * y.shape[1]
+        parts = slicing.evenly(len(self._slabs), scheduler.limit(uses_blas=False))
         return functools.reduce(
             operator.iadd, scheduler.run(task, parts, flops=flops, uses_blas=False)
         )
+
+    def _scatter(self, y: NDArray) -> NDArray:
+        return self._summed(
+            lambda rows, _, turned: turned @ np.ascontiguousarray(y[rows]), self._flops(y)
+        )
+
+    def gram_multiply(self, x: NDArray) -> NDArray:
+        if self._transposed == (self.shape[0] >= self.shape[1]) or x.shape[1] > _FUSED_COLUMNS:
+            return super().gram_multiply(x)
+        # The slabs cut the long side, so each is used twice while it is in cache.
+        x = np.ascontiguousarray(x.conj() if self._transposed else x)
+        image = self._summed(lambda _, slab, turned: turned @ (slab @ x).conj(), 2 * self._flops(x))
+        return image if self._transposed else image.conj()
 
     def multiply(self, x: NDArray) -> NDArray:
         return self._scatter(x) if self._transposed else self._gather(x)
@@ -94,6 +128,9 @@ class Sparse(Operand):
     def adjoint_multiply(self, y: NDArray) -> NDArray:
         product = self._gather if self._transposed else self._scatter
         return product(y.conj()).conj()
+
+    def column_flops(self) -> float:
+        return _FLOPS_PER_ENTRY * (self._source.nnz + sum(self.shape))
 
     def norm(self) -> float:
         return self._entries[1]

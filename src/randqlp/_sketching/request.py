@@ -23,15 +23,10 @@ class Request:
     power_iterations: int | None = None
     oversample: int | None = None
     sketch: Any = "auto"
+    exact: bool = False
 
-    #: A low-rank run stops early only if its squared error seems within this share of the best.
-    excess: float = EXCESS
-
-    #: It starts from the Gram matrix whenever that is at most this large.
-    gram_size: int = 128
-
-    #: Whether the sketch's width may depend on how A is stored.
-    by_storage: bool = True
+    #: The power iterations and the oversampling of a randomized SVD that must not be better.
+    rival: tuple[int, int] | None = None
 
     @property
     def automatic(self) -> bool:
@@ -42,6 +37,11 @@ class Request:
     def given(self) -> bool:
         """Whether the caller brought Omega."""
         return not isinstance(self.sketch, str)
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether the caller has left the method of a low-rank run to us."""
+        return self.exact or (self.automatic and self.oversample is self.power_iterations is None)
 
     def open_sketch(self, A: Operand, least: int) -> sketches.Sketch:
         """The sketch that was asked for, with at least `least` columns."""

@@ -3,15 +3,10 @@
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
-from randqlp._factors.truncation import rephased
 from randqlp._operands.base import Operand
 from randqlp._support import progress
-from randqlp._support.types import Array, NDArray
-
-# An eigenvalue of the Gram matrix below this many eps times the largest may be rounding.
-_GRAM_NOISE = 100
+from randqlp._support.types import Array
 
 
 class Sketch:
@@ -49,30 +44,3 @@ class Given(Sketch):
 
     def _columns(self, start: int, count: int) -> Array:
         return self._A.adjoint_multiply(self._omega[:, start : start + count])
-
-
-class Gram(Sketch):
-    """The eigenvectors of the smaller Gram matrix: a start that has already converged.
-
-    Squaring loses the singular values below sqrt(eps). Their directions are drawn at
-    random, and the products that follow restore full accuracy.
-    """
-
-    def __init__(self, A: Operand, rng: np.random.Generator) -> None:
-        progress.step("Gram matrix")
-        values, vectors = scipy.linalg.eigh(A.gram(), check_finite=False, driver="evd")
-        super().__init__(A, rng, gaussian=True)
-        self._vectors: NDArray = vectors[:, ::-1]
-        self._trusted = int(
-            np.count_nonzero(values > _GRAM_NOISE * np.finfo(A.dtype).eps * values[-1])
-        )
-
-    def _columns(self, start: int, count: int) -> Array:
-        A, algebra = self._A, self._A.algebra
-        block = self._vectors[:, start : min(start + count, self._trusted)]
-        if missing := count - block.shape[1]:
-            noise = self._vectors[:, self._trusted :]
-            weights = algebra.random(noise.shape[1], missing, A.dtype, self._rng, gaussian=True)
-            block = algebra.join([block, algebra.matmul(noise, weights)])
-        block = rephased(algebra, block)[0]
-        return block if A.shape[0] >= A.shape[1] else A.adjoint_multiply(block)

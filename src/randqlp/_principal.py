@@ -1,0 +1,94 @@
+"""Principal components: the leading singular values and right vectors, and what they leave."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from randqlp._algebras.numpy import NUMPY
+from randqlp._api import route
+from randqlp._factors import truncation
+from randqlp._kernels import arrays
+from randqlp._low_rank import gram
+from randqlp._low_rank.goal import Goal
+from randqlp._operands import centred, dense
+from randqlp._operands.base import Operand, Options
+from randqlp._sketching.request import Request
+from randqlp._support import checks
+from randqlp._support.types import NDArray
+
+# Data with at most this many columns, and this many times as many rows, is long and thin.
+_THIN_COLUMNS, _THIN = 1000, 10
+
+# Up to this many entries, a centred copy is quicker than blocks and too small to matter.
+_SMALL = 2**17
+
+
+class Components(NamedTuple):
+    s: NDArray
+    Vh: NDArray
+    norm: float  #: of the whole matrix
+    rest: float  #: the norm of what the components leave
+
+
+def is_thin(shape: tuple[int, int]) -> bool:
+    return shape[1] <= _THIN_COLUMNS and shape[0] >= _THIN * shape[1]
+
+
+def centre(X: Any, rng: np.random.Generator) -> tuple[Operand, NDArray]:
+    """The data less its column means, and those means. Long, thin data is not copied."""
+    with np.errstate(all="ignore"):
+        A, mean = _centre(X, rng)
+    checks.finite(mean, "The mean of the data")
+    return A, mean
+
+
+def _centre(X: Any, rng: np.random.Generator) -> tuple[Operand, NDArray]:
+    if scipy.sparse.issparse(X) or (X.size > _SMALL and X.shape[0] >= _THIN * X.shape[1]):
+        A = centred.centred(X, rng)
+        return A, A.mean.astype(X.dtype)
+    weights = np.full(len(X), 1 / len(X), X.dtype)
+    mean = arrays.matmul(weights[None], X)[0]
+    X = X - mean
+    # A large mean leaves its own rounding error behind, which a second pass removes.
+    rest = arrays.matmul(weights[None], X)[0]
+    X -= rest
+    return dense.InMemory(X, Options(rng, overwrite=True)), mean + rest
+
+
+def by_route(A: Operand, request: Request) -> Components:
+    """As `randqlp.svd` finds them."""
+    if request.tol is not None and A.norm() == 0:
+        request = Request(request.rng, 1)
+    f = route(A, request)
+    _, s, V = truncation.small_svd(NUMPY, f.local_T)
+    return _signed(s, f.algebra.local(f.right.apply(V)), A.norm(), float(f.residual))
+
+
+def by_covariance(A: Operand, rank: int | None, tol: float | None) -> Components:
+    """From the Gram matrix of a tall A, in one pass unless its spectrum is too steep for that."""
+    goal = Goal(A.shape[1] if rank is None else rank, tol, NUMPY.eps(A.dtype), approximates=False)
+    values, V, k = gram.leading(A, goal, spare=1)
+    norm = A.norm()
+    k = k if norm or tol is None else 1
+    s = (norm * np.sqrt(values[:k])).astype(NUMPY.real_dtype(A.dtype))
+    return _signed(s, V[:, :k].astype(A.dtype), norm, norm * float(np.sqrt(values[k:].sum())))
+
+
+def by_svd(A: Operand, rank: int | None, tol: float | None) -> Components:
+    """From LAPACK's SVD, for a matrix that is small or is wanted nearly whole."""
+    norm, core = A.norm(), A.core()
+    assert core is not None
+    options = {"overwrite_a": A.core_is_disposable, "check_finite": False}
+    V, s, _ = scipy.linalg.svd(core.T.T, full_matrices=False, **options)
+    if tol is not None:
+        left = 1 - np.cumsum((s / (norm or 1.0)) ** 2, dtype=np.float64)
+        rank = min(int(np.count_nonzero(left >= tol * tol)) + 1, len(s)) if norm else 1
+    return _signed(s[:rank], V[:, :rank].conj(), norm, arrays.norm(s[rank:]))
+
+
+def _signed(s: NDArray, V: NDArray, norm: float, rest: float) -> Components:
+    return Components(
+        s, np.ascontiguousarray(truncation.rephased(NUMPY, V)[0].conj().T), norm, rest
+    )
