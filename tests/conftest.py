@@ -72,6 +72,7 @@ def torch():
 def jax():
     jax = need("jax")
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_disable_most_optimizations", True)  # compiling is all that takes time
     return jax
 
 

@@ -3,9 +3,11 @@
 import dataclasses
 from typing import Any
 
+from randqlp._algebras.differentiable import Differentiable
 from randqlp._factors import truncation
 from randqlp._factors.record import Factorization
 from randqlp._full import sweeps
+from randqlp._gradients import factoring
 from randqlp._low_rank import iteration, short_side
 from randqlp._low_rank.fixed import FixedRank, Schedule
 from randqlp._low_rank.tolerance import Tolerance
@@ -110,9 +112,14 @@ def qlp(
     full = rank is None and tol is None
     if full and request.oversample:
         raise ValueError("oversample applies to low rank only. Pass rank= or tol= with it.")
-    A = select.operand(a, Options(request.rng, overwrite_a and full, check_finite))
-    with bar(progress):
-        return QLP(route(A, request))
+    options, algebra = (
+        Options(request.rng, overwrite_a and full, check_finite),
+        select.algebra_of(a),
+    )
+    with algebra.working(), bar(progress):
+        if isinstance(algebra, Differentiable) and algebra.is_traced(a):
+            return QLP(factoring.factor(algebra, a, request, options, route))
+        return QLP(route(select.operand(a, options), request))
 
 
 def route(A: Operand, request: Request) -> Factorization:

@@ -12,7 +12,7 @@ from randqlp._factors import truncation
 from randqlp._kernels import arrays
 from randqlp._low_rank import gram
 from randqlp._low_rank.goal import Goal
-from randqlp._operands import centred, dense
+from randqlp._operands import centred, dense, select
 from randqlp._operands.base import Operand, Options
 from randqlp._sketching.request import Request
 from randqlp._support import checks
@@ -44,7 +44,27 @@ def centre(X: Any, rng: np.random.Generator) -> tuple[Operand, NDArray]:
     return A, mean
 
 
+def is_lazy(X: Any) -> bool:
+    return not select.algebra_of(X).uses_host_memory and select.kind_of(X) is not None
+
+
+def less(X: Any, mean: NDArray | None, rng: np.random.Generator) -> Any:
+    """The operand for a lazy array, with `mean` taken off."""
+    kind = select.kind_of(X)
+    assert kind is not None
+    return kind(X, Options(rng), mean)
+
+
+def lazy_scores(X: Any, mean: NDArray | None, V: NDArray) -> Any:
+    """(X - mean) V, as a Dask array that is not yet computed."""
+    return less(X, mean, checks.generator(0)).lazy_product(V)
+
+
 def _centre(X: Any, rng: np.random.Generator) -> tuple[Operand, NDArray]:
+    if is_lazy(X):
+        mean = less(X, None, rng).column_sums() / X.shape[0]
+        A = less(X, mean, rng)
+        return A, mean.astype(A.dtype)
     if scipy.sparse.issparse(X) or (X.size > _SMALL and X.shape[0] >= _THIN * X.shape[1]):
         A = centred.centred(X, rng)
         return A, A.mean.astype(X.dtype)

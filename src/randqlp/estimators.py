@@ -53,6 +53,21 @@ def _request(
     return Request(_generator(seed), rank, tol, exact=rival is None, rival=rival)
 
 
+def _validated(estimator: Any, given: Any, **checked: Any) -> Any:
+    """`validate_data`, except that a Dask array stays lazy. Its entries are checked when read."""
+    if not _principal.is_lazy(X := select.unwrapped(given, "X")):
+        return validate_data(estimator, given, **_FORMATS, **checked)
+    if checks.working_dtype(X.dtype, "X").kind == "c":
+        raise ValueError("Complex data not supported. Use randqlp.svd.")
+    m, n = select.operand(X, Options(_generator(0))).shape
+    # A row of zeros under the same names is enough for scikit-learn's bookkeeping.
+    row: Any = np.zeros((min(m, 1), n))
+    if hasattr(given, "columns"):
+        row = extras.require("pandas", "dask", "A Dask frame").DataFrame(row, columns=given.columns)
+    validate_data(estimator, row, **checked)
+    return X
+
+
 def _share(part: NDArray, whole: float) -> NDArray:
     """(part / whole)^2, where data with no variance has none explained."""
     return (part / whole) ** 2 if whole else np.zeros_like(part)
@@ -61,7 +76,7 @@ def _share(part: NDArray, whole: float) -> NDArray:
 class PCA(decomposition.PCA):  # type: ignore[misc]
     """Principal component analysis, like `sklearn.decomposition.PCA`.
 
-    Sparse data is centred implicitly and never made dense.
+    Sparse data is centred implicitly and never made dense. A Dask array is never gathered.
 
     Parameters
     ----------
@@ -87,8 +102,12 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
         """Find the components of `X`, which has one sample in each row."""
         self._validate_params()
         if self.n_components == "mle":
+            if _principal.is_lazy(select.unwrapped(X, "X")):
+                raise ValueError(
+                    'n_components="mle" needs X in memory. Give a count or a fraction.'
+                )
             return super().fit(X if self.copy else copy.deepcopy(X))
-        given, X = X, validate_data(self, X, ensure_all_finite=False, **_FORMATS)
+        given, X = X, _validated(self, X, ensure_all_finite=False)
         m, n = X.shape
         rank: Any = min(m, n) if self.n_components is None else self.n_components
         tol = None
@@ -104,7 +123,7 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
         try:
             A, self.mean_ = _principal.centre(X, np.random.default_rng(0))
         except ValueError:  # the means have found an inf or a NaN, for scikit-learn to word
-            validate_data(self, given, **_FORMATS)
+            _validated(self, given)
             raise
         whole = max(m, n) <= _SMALL_SIDE or (rank or 0) >= _NEARLY_ALL * min(m, n)
         if solver == "covariance_eigh" and m >= n:
@@ -121,7 +140,7 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
         self.explained_variance_ = (s / root) ** 2
         self.explained_variance_ratio_ = _share(s, found.norm)
         others = min(m, n) - len(s)
-        self.noise_variance_ = X.dtype.type((found.rest / root) ** 2 / others if others else 0.0)
+        self.noise_variance_ = A.dtype.type((found.rest / root) ** 2 / others if others else 0.0)
         return self
 
     def _solver_of_namesake(self, X: Any, rank: int | None) -> str:
@@ -148,10 +167,12 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
     def transform(self, X: Any) -> NDArray:
         """Project `X` onto the components. It is centred first, so a large mean costs no digits."""
         check_is_fitted(self)
-        X = validate_data(self, X, reset=False, **_FORMATS)
-        dtype = np.result_type(X.dtype, self.components_.dtype)
+        X = _validated(self, X, reset=False)
+        dtype = np.result_type(checks.working_dtype(X.dtype), self.components_.dtype)
         V = self.components_.T.astype(dtype)
-        if isinstance(X, np.ndarray) and X.size <= arrays.CACHED_ENTRIES:
+        if _principal.is_lazy(X):
+            scores = _principal.lazy_scores(X.astype(dtype), self.mean_, V)
+        elif isinstance(X, np.ndarray) and X.size <= arrays.CACHED_ENTRIES:
             scores = arrays.matmul(X - self.mean_, V)
         else:
             X = X.astype(dtype, copy=False) if scipy.sparse.issparse(X) else X
@@ -160,9 +181,23 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
             scores /= np.maximum(np.sqrt(self.explained_variance_), np.finfo(dtype).eps)
         return scores
 
+    def inverse_transform(self, X: Any) -> NDArray:
+        """The data that have these scores."""
+        if not _principal.is_lazy(X := select.unwrapped(X, "X")):
+            return super().inverse_transform(X)
+        check_is_fitted(self)
+        spreads = np.sqrt(self.explained_variance_)[:, None] if self.whiten else 1
+        return X @ (spreads * self.components_) + self.mean_
+
     def score_samples(self, X: Any) -> NDArray:
         """The log-likelihood of each sample. The precision matrix would lose it to rounding."""
         check_is_fitted(self)
+        if _principal.is_lazy(lazy := select.unwrapped(X, "X")):
+            rows = select.algebra_of(lazy).adopt(_validated(self, X, reset=False)).rechunk({1: -1})
+            nameless = copy.copy(self)
+            nameless.__dict__.pop("feature_names_in_", None)
+            dtype = np.result_type(checks.working_dtype(rows.dtype), self.components_)
+            return rows.map_blocks(nameless.score_samples, drop_axis=1, meta=np.empty(0, dtype))
         if not self.noise_variance_ > 0:
             return super().score_samples(X)
         X = validate_data(self, X, reset=False, dtype=_FORMATS["dtype"])
@@ -222,10 +257,11 @@ class TruncatedSVD(decomposition.TruncatedSVD):  # type: ignore[misc]
     def fit_transform(self, X: Any, y: Any = None) -> NDArray:
         """Find the components of `X`, and project it onto them."""
         self._validate_params()
-        X = validate_data(self, X, ensure_min_features=2, **_FORMATS)
+        X = _validated(self, X, ensure_min_features=2)
         rng = _generator(self.random_state)
         A = select.operand(X, Options(rng))
-        spread = centred(X, rng).norm()
+        lazy = _principal.is_lazy(X)
+        spread = (_principal.centre(X, rng)[0] if lazy else centred(X, rng)).norm()
         wanted, rank, tol = self.n_components, None, None
         if not isinstance(wanted, Integral):
             # Centring can only shrink the error, so this explains at least the fraction.
@@ -238,12 +274,30 @@ class TruncatedSVD(decomposition.TruncatedSVD):  # type: ignore[misc]
         rival = (self.n_iter, self.n_oversamples) if self.algorithm == "randomized" else None
         s, Vh, *_ = _principal.by_route(A, _request(X, self.random_state, rank, tol, rival))
 
-        scores = A.multiply(Vh.T)
-        deviations = arrays.column_norms(scores - scores.mean(axis=0, dtype=np.float64))
+        scores = A.algebra.publish(A.multiply(Vh.T))
+        deviations = A.algebra.column_norms(scores - scores.mean(axis=0, dtype=np.float64))
         ratios, k = _share(deviations, spread), len(s)
         if tol is not None:
             k = min(int(np.searchsorted(np.cumsum(ratios), wanted)) + 1, k)
         self.components_, self.singular_values_ = Vh[:k], s[:k]
-        self.explained_variance_ = (deviations[:k] ** 2 / X.shape[0]).astype(X.dtype)
-        self.explained_variance_ratio_ = ratios[:k].astype(X.dtype)
+        self.explained_variance_ = (deviations[:k] ** 2 / X.shape[0]).astype(A.dtype)
+        self.explained_variance_ratio_ = ratios[:k].astype(A.dtype)
         return scores[:, :k]
+
+    def transform(self, X: Any) -> NDArray:
+        """Project `X` onto the components."""
+        if not _principal.is_lazy(select.unwrapped(X, "X")):
+            return super().transform(X)
+        check_is_fitted(self)
+        X = _validated(self, X, reset=False)
+        V = self.components_.T.astype(
+            np.result_type(checks.working_dtype(X.dtype), self.components_)
+        )
+        return _principal.lazy_scores(X.astype(V.dtype), None, V)
+
+    def inverse_transform(self, X: Any) -> NDArray:
+        """The data that have these scores."""
+        if not _principal.is_lazy(X := select.unwrapped(X, "X")):
+            return super().inverse_transform(X)
+        check_is_fitted(self)
+        return X @ self.components_

@@ -13,8 +13,7 @@ import numpy as np
 from randqlp._algebras.base import Algebra
 from randqlp._algebras.numpy import NUMPY
 from randqlp._factors.cutoff import Cutoff
-from randqlp._solving import least_squares, regression, taken
-from randqlp._solving.answers import answer
+from randqlp._solving import answers, least_squares, regression, stacks, taken, traced
 from randqlp._support import checks
 from randqlp._support.types import Array, Seed
 
@@ -53,7 +52,7 @@ def matrix_rank(
     if hermitian:
         A = taken.mirrored(algebra, A)
     levels = taken.tolerances("tol", tol), taken.tolerances("rtol", rtol) if tol is None else 0.0
-    return _integers(algebra, answer("rank", algebra, A, *levels, rng)[1])
+    return _answer("rank", algebra, A, *levels, rng)[1]
 
 
 def null_space(
@@ -92,7 +91,7 @@ def null_space(
     _check_driver(lapack_driver, "gesdd", "gesvd")
     algebra, A = taken.take(A, "A")
     rtol = taken.tolerances("rcond", rcond)
-    return algebra.publish(answer("null_space", algebra, A, None, rtol, rng, check_finite)[0])
+    return _answer("null_space", algebra, A, None, rtol, rng, check_finite)[0]
 
 
 def orth(A: Any, rcond: float | None = None, *, rng: Seed = 0) -> Array:
@@ -117,7 +116,7 @@ def orth(A: Any, rcond: float | None = None, *, rng: Seed = 0) -> Array:
     """
     algebra, A = taken.take(A, "A")
     rtol = taken.tolerances("rcond", rcond)
-    return algebra.publish(answer("column_space", algebra, A, None, rtol, rng)[0])
+    return _answer("column_space", algebra, A, None, rtol, rng)[0]
 
 
 def pinv(
@@ -171,9 +170,9 @@ def pinv(
         matrix = taken.mirrored(algebra, matrix)
     rtol = taken.tolerances("rtol", rtol) if rcond is None else taken.tolerances("rcond", rcond)
     atol = taken.tolerances("atol", atol)
-    B, rank = answer("pinv", algebra, matrix, atol, rtol, rng, check_finite)
-    B = B.view(np.matrix) if isinstance(a, np.matrix) else algebra.publish(B)
-    return (B, _integers(algebra, rank)) if return_rank else B
+    B, rank = _answer("pinv", algebra, matrix, atol, rtol, rng, check_finite)
+    B = B.view(np.matrix) if isinstance(a, np.matrix) else B
+    return (B, rank) if return_rank else B
 
 
 def lstsq(
@@ -235,6 +234,23 @@ def lstsq(
     if type(rng) is not int or rng < 0:
         rng = checks.generator(rng)
     algebra, a = taken.take(a, "a", b)
+    settings = cond, check_finite, lapack_driver != "gelsy", singular_values, rng
+    if algebra is NUMPY:
+        return _lstsq(algebra, a, b, *settings)
+    with algebra.working():
+        return _lstsq(algebra, a, b, *settings)
+
+
+def _lstsq(
+    algebra: Algebra,
+    a: Array,
+    b: Any,
+    cond: float | None,
+    check_finite: bool,
+    residues: bool,
+    singular_values: bool,
+    rng: Seed,
+) -> tuple[Array, Array, Any, Any]:
     (m, n), xp = checks.matrix_shape(a.shape[-2:]), algebra.xp
     b = taken.right_hand_side(algebra, b, m)
     B, dtype = b[:, None] if b.ndim == 1 else b, taken.common_dtype(algebra, a, b)
@@ -249,13 +265,14 @@ def lstsq(
         X, rank = least_squares.solve(a, B, cutoff, rng, check_finite)
         unique = rank == n
     else:
-        X, rank = regression.solve(algebra, a, B, cutoff, rng, check_finite)
-        unique = bool(xp.any(rank == n))
+        X, rank = traced.solve(algebra, a, B, cutoff, rng, check_finite)
+        unique = stacks.anywhere(algebra, rank == n)
+    single = X.ndim == 2 and algebra.is_known(rank)
     x = algebra.cast(X, dtype)
-    if m > n and unique and lapack_driver != "gelsy":
+    if m > n and unique and residues:
         squares = algebra.cast(regression.residues(algebra, a, X, B), algebra.real_dtype(dtype))
-        if X.ndim > 2:
-            squares = xp.where((rank == n)[..., None], squares, squares * np.nan)
+        if not single:
+            squares = xp.where((rank == n)[..., None], squares, xp.full_like(squares, np.nan))
         squares = squares[(..., 0) if X.ndim > 2 else 0] if b.ndim == 1 else squares
     else:
         squares = algebra.constant(np.empty((*X.shape[:-2], 0)), dtype)
@@ -263,7 +280,17 @@ def lstsq(
     if singular_values or not m * n:
         s = algebra.publish(regression.singular_values(algebra, a, dtype, X.shape[:-2]))
     x = algebra.publish(x[..., 0] if b.ndim == 1 else x)
-    return x, algebra.publish(squares), _integers(algebra, rank) if X.ndim > 2 else int(rank), s
+    return x, algebra.publish(squares), int(rank) if single else _integers(algebra, rank), s
+
+
+def _answer(question: answers.Question, algebra: Algebra, *arguments: Any) -> tuple[Array, Any]:
+    """The answer and the rank, in the caller's library."""
+    if algebra is NUMPY:
+        found, ranks = answers.answer(question, algebra, *arguments)
+        return found, np.intp(ranks)
+    with algebra.working():
+        found, ranks = traced.answer(question, algebra, *arguments)
+        return None if question == "rank" else algebra.publish(found), _integers(algebra, ranks)
 
 
 def _check_driver(driver: str, *known: str) -> None:

@@ -144,8 +144,6 @@ def test_a_cpu_tensor_takes_the_tuned_route_without_a_copy(torch):
     assert np.shares_memory(select.operand(a, Options(np.random.default_rng())).source, A)
     np.testing.assert_array_equal(qlp(a).L.numpy(), qlp(A).L)
     assert qlp(a.bfloat16()).dtype == torch.float32
-    with pytest.raises(ValueError, match="needs a gradient"):
-        qlp(a).solve(torch.ones(90, dtype=torch.float64, requires_grad=True))
 
 
 @pytest.mark.parametrize(
@@ -154,7 +152,8 @@ def test_a_cpu_tensor_takes_the_tuned_route_without_a_copy(torch):
 def test_lu_stands_in_for_all_but_the_last_two_qrs(torch, monkeypatch, shape, options, count):
     calls, original = [], portable.PortableAlgebra.qr
     monkeypatch.setattr(portable.PortableAlgebra, "qr", lambda *a: calls.append(1) or original(*a))
-    qlp(torch.tensor(gaussian(*shape), requires_grad=True), **options)
+    monkeypatch.setattr("randqlp._algebras.torch.is_plain", lambda a: False)
+    qlp(torch.tensor(gaussian(*shape)), **options)
     assert len(calls) == count
 
 
@@ -170,6 +169,8 @@ DIFFERENTIABLE = {
     "rank": lambda a: (qlp(a, rank=2, oversample=1).to_array(),),
     "values": lambda a: (qlp(a).singular_values, qlp(a, rank=2).errors),
     "svd": lambda a: tuple(randqlp.svd(a, rank=2)),
+    "truncate": lambda a: (*qlp(a).truncate(rank=2), qlp(a).truncate(rank=2).errors, qlp(a).errors),
+    "bases": lambda a: (qlp(a).column_space(), qlp(a).null_space(), linalg.orth(a)),
     "solve": lambda a: (qlp(a).solve(np.ones(a.shape[0])), linalg.pinv(a)),
 }
 

@@ -210,7 +210,7 @@ def test_one_qr_is_enough_for_the_rank_alone(early, name):
 @pytest.mark.parametrize("name", ROUTES)
 def test_every_stage_repeats_checks_and_leaves_its_input(early, name):
     A, rtol, _ = ROUTES[name]
-    given = A.copy()
+    given = A.copy("K")
     np.testing.assert_array_equal(
         linalg.pinv(given, rtol=rtol or 1e-14), linalg.pinv(A, rtol=rtol or 1e-14)
     )

@@ -1,5 +1,6 @@
 """The dense linear algebra that an array library provides, and orthonormal bases in it."""
 
+import contextlib
 from abc import ABC, abstractmethod
 from typing import Any, Protocol
 
@@ -44,6 +45,26 @@ class Algebra(ABC):
 
     def register(self, container: type, flatten: Any, unflatten: Any) -> None:  # noqa: B027
         """Tell a library that traces functions how to see into a container of arrays."""
+
+    def working(self) -> contextlib.AbstractContextManager[Any]:
+        """A context for all work: on the right device, at full precision whatever is set."""
+        return contextlib.nullcontext()
+
+    def is_traced(self, x: Array) -> bool:
+        """Whether a derivative or a compiled function is being made of what is done to `x`."""
+        return False
+
+    def is_known(self, x: Array) -> bool:
+        """Whether the values of `x` exist yet."""
+        return True
+
+    def detached(self, x: Array) -> Array:
+        """`x` as a constant."""
+        return x
+
+    def for_derivatives(self, x: Array) -> "Algebra | None":
+        """The algebra that can differentiate in `x`, if `x` is traced."""
+        return self if self.is_traced(x) else None
 
     # Between the caller's arrays, ours and the host's
 
@@ -156,11 +177,19 @@ class Algebra(ABC):
 
     def svd(self, a: Array) -> tuple[Array, Array, Array]:
         """The thin SVD, as U, S and Vh."""
-        return tuple(self.xp.linalg.svd(a, full_matrices=False))
+        return self.library_svd(a, full=False)
+
+    def library_svd(self, a: Array, *, full: bool) -> tuple[Array, Array, Array]:
+        """The SVD of a matrix or a stack, by the library's most accurate routine."""
+        return tuple(self.xp.linalg.svd(a, full_matrices=full))
+
+    def library_svdvals(self, a: Array) -> Array:
+        """Likewise, the singular values alone."""
+        return self.xp.linalg.svdvals(a)
 
     def svdvals(self, blocks: list[Array]) -> list[Array]:
         """The singular values of each block."""
-        return [self.xp.linalg.svdvals(block) for block in blocks]
+        return [self.library_svdvals(block) for block in blocks]
 
     @abstractmethod
     def solve_triangular(self, t: Array, b: Array, *, lower: bool) -> Array: ...

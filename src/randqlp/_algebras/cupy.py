@@ -1,6 +1,8 @@
 """What CuPy offers beyond the array API standard. It has never been run."""
 
+import contextlib
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import cupy
@@ -10,9 +12,26 @@ import numpy as np
 from randqlp._algebras.portable import PortableAlgebra
 from randqlp._support.types import Array, NDArray
 
+# COMPUTE_TYPE_DEFAULT in cupy._core._routines_linalg: the precision of the type itself.
+_DEFAULT_COMPUTE_TYPE = 1
+
 
 class CupyAlgebra(PortableAlgebra):
     """CuPy arrays."""
+
+    @contextlib.contextmanager
+    def working(self) -> Iterator[None]:
+        # CuPy works on the current device. CUPY_TF32=1 sets the compute type of single precision.
+        core = cupy._core  # noqa: SLF001
+        saved = {dtype: core.get_compute_type(dtype) for dtype in (np.float32, np.complex64)}
+        try:
+            for dtype in saved:
+                core.set_compute_type(dtype, _DEFAULT_COMPUTE_TYPE)
+            with self.device:
+                yield
+        finally:
+            for dtype, before in saved.items():
+                core.set_compute_type(dtype, before)
 
     def to_numpy(self, x: Array) -> NDArray:
         return np.asarray(x.get())

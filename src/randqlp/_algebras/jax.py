@@ -1,6 +1,8 @@
 """What JAX offers beyond the array API standard."""
 
+import contextlib
 import functools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -8,20 +10,92 @@ import jax.scipy.linalg
 import numpy as np
 
 from randqlp._algebras.base import Algebra
+from randqlp._algebras.differentiable import Differentiable, Map, warn_if
 from randqlp._algebras.numpy import NumpyAlgebra
-from randqlp._algebras.portable import PortableAlgebra
 from randqlp._support.types import Array, NDArray
 
 # JAX refuses to hear of a type twice.
 _register = functools.cache(jax.tree_util.register_pytree_node)
 
 
-class JaxAlgebra(PortableAlgebra):
-    """JAX arrays, traced or not. JAX puts new arrays on the device of those that they meet."""
+_attached = jax.custom_jvp(lambda value, formula: value)
+_attached.defjvp(lambda primals, tangents: (_attached(*primals), tangents[1]))
+
+# JAX consults the rule only if `x` has a derivative.
+_chosen = jax.custom_jvp(lambda x, then, otherwise: otherwise)
+_chosen.defjvp(lambda primals, tangents: (primals[1], tangents[1]))
+
+
+def _watched(affects: Any, message: str) -> Callable[[Array, Array], Array]:
+    """The identity. As a linear solve, it gets to see derivatives in either direction."""
+    identity = jax.custom_jvp(lambda x, doubtful: x)
+
+    def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        def look(_: Any, derivative: Array) -> Array:
+            found = primals[1] & (affects(derivative) if affects else derivative != 0)
+            _alert(found.any(), message)
+            return derivative
+
+        return primals[0], jax.lax.custom_linear_solve(lambda x: x, tangents[0], look, look)
+
+    identity.defjvp(rule)
+    return identity
+
+
+def _alert(condition: Array, message: str) -> None:
+    jax.debug.callback(functools.partial(warn_if, message=message), condition)
+
+
+class JaxAlgebra(Differentiable):
+    """JAX arrays, traced or not."""
 
     def __init__(self, like: Array) -> None:
         super().__init__(like)
+        # Constants belong to no device, so that they can meet a traced or a sharded array.
         self.device = None
+        devices = like.devices() if not self.is_traced(like) else ()
+        self._home = next(iter(devices)) if len(devices) == 1 else None
+
+    @contextlib.contextmanager
+    def working(self) -> Iterator[None]:
+        home = jax.default_device(self._home) if self._home else contextlib.nullcontext()
+        with home, jax.default_matmul_precision("highest"):
+            yield
+
+    def publish(self, x: Array) -> Array:
+        return x if self._home is None or self.is_traced(x) else jax.device_put(x, self._home)
+
+    def has_double(self) -> bool:
+        return bool(jax.config.jax_enable_x64)
+
+    def detached(self, x: Array) -> Array:
+        return jax.lax.stop_gradient(x)
+
+    def attach(self, value: Array, formula: Array) -> Array:
+        return _attached(value, formula.astype(value.dtype))
+
+    def root(self, equation: Callable[..., Array], y: Array, solve: Map, *inputs: Array) -> Array:
+        def linear(jacobian: Map, b: Array) -> Array:
+            with self.working():  # a compiled function is differentiated long after it was traced
+                return jax.lax.custom_linear_solve(
+                    jacobian, b, lambda _, b: solve(b), lambda _, b: solve(b.conj()).conj()
+                )
+
+        return jax.lax.custom_root(lambda y: equation(y, *inputs), y, lambda _, y: y, linear)
+
+    def watch(self, x: Array, doubtful: Array, message: str, affects: Any = None) -> Array:
+        if self.is_known(doubtful) and not doubtful.any():
+            return x
+        return _watched(affects, message)(x, doubtful)
+
+    def alert(self, condition: Array, message: str) -> None:
+        _alert(condition, message)
+
+    def iterate(self, step: Callable[[Any], Any], state: Any, going: Callable[[Any], Array]) -> Any:
+        return jax.lax.while_loop(going, step, state)
+
+    def if_differentiated(self, x: Array, then: Array, otherwise: Array) -> Array:
+        return self.detached(_chosen(x, then, otherwise))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, JaxAlgebra)
@@ -43,13 +117,14 @@ class JaxAlgebra(PortableAlgebra):
         return isinstance(x, jax.core.Tracer)
 
     def is_known(self, x: Array) -> bool:
-        return not isinstance(jax.lax.stop_gradient(x), jax.core.Tracer)
+        return not (self.is_traced(x) and self.is_traced(jax.lax.stop_gradient(x)))
 
     def host(self, x: Array) -> NDArray:
         if not self.is_known(x):
             raise TypeError(
                 "A rank that depends on the values cannot be decided under jax.jit or jax.vmap. "
-                "There, use qlp(a) or qlp(a, rank=k), and their factors."
+                "There, use matrix_rank, pinv or lstsq of randqlp.linalg, or the factors of "
+                "qlp(a) or qlp(a, rank=k)."
             )
         return super().host(jax.lax.stop_gradient(x))
 
@@ -66,10 +141,6 @@ class JaxAlgebra(PortableAlgebra):
         factors, _, order = jax.lax.linalg.lu(self.conditioned(y)[0])
         lower = self.xp.tril(factors, -1) + self.xp.eye(*y.shape, dtype=y.dtype)
         return lower[self.xp.argsort(order)]
-
-    def complement(self, q: Array, start: int, stop: int) -> Array:
-        rest = super().complement(jax.lax.stop_gradient(q), start, stop)
-        return rest - q @ self.inner(q, rest)
 
     def solve_triangular(self, t: Array, b: Array, *, lower: bool) -> Array:
         return jax.scipy.linalg.solve_triangular(t, b, lower=lower)

@@ -29,17 +29,15 @@ class PortableAlgebra(Algebra):
         """An algebra that sees these arrays as NumPy's, if that loses and copies nothing."""
         return None
 
-    def is_traced(self, x: Array) -> bool:
-        """Whether a derivative or a compiled function is being made of what is done to `x`."""
-        return False
+    def has_double(self) -> bool:
+        return "float64" in self.xp.__array_namespace_info__().dtypes(device=self.device)
 
     def working_dtype(self, dtype: Any, name: str, exact: Any = None) -> Any:
         xp = self.xp
         if xp.isdtype(dtype, ("bool", "integral")):
             if exact is not None:
                 return exact
-            held = xp.__array_namespace_info__().dtypes(device=self.device, kind="real floating")
-            return held.get("float64", xp.float32)
+            return xp.float64 if self.has_double() else xp.float32
         if not xp.isdtype(dtype, ("real floating", "complex floating")):
             raise TypeError(f"{name} must hold numbers, but has dtype {dtype}.")
         if self.eps(dtype) > 1e-6:
@@ -65,10 +63,6 @@ class PortableAlgebra(Algebra):
             position = tuple(int(axis[0]) for axis in xp.nonzero(~good))
             raise checks.not_finite(name, math.nan if xp.isnan(x[position]) else math.inf, position)
 
-    def is_known(self, x: Array) -> bool:
-        """Whether the values of `x` exist yet."""
-        return True
-
     def host(self, x: Array) -> NDArray:
         if hasattr(x, "tolist"):  # not in the standard, and far quicker
             return super().host(x)
@@ -79,6 +73,11 @@ class PortableAlgebra(Algebra):
         return np.from_dlpack(array_api_compat.to_device(x, cpu))
 
     def constant(self, x: NDArray, dtype: Any) -> Array:
+        # Rounded on the host: a device without double precision refuses even to convert it.
+        if x.dtype.char in "dD" and (
+            not self.has_double() if dtype is None else self.eps(dtype) > 1e-10
+        ):
+            x = x.astype(x.dtype.char.replace("d", "f").replace("D", "F"))
         return self.xp.asarray(x, dtype=dtype, device=self.device)
 
     def random(
@@ -93,9 +92,11 @@ class PortableAlgebra(Algebra):
         magnitudes = xp.abs(a)
         if a.shape[0] == 0:
             return xp.sum(magnitudes, axis=0)
-        scale = xp.max(magnitudes, axis=0)
-        scale = xp.where(scale > 0, scale, xp.ones_like(scale))
-        return scale * xp.linalg.vector_norm(magnitudes / scale, axis=0)
+        scale = self.detached(xp.max(magnitudes, axis=0))
+        # Ones stand in for a column of zeros, whose norm has no derivative.
+        zero, ones = scale == 0, xp.ones_like(scale)
+        unit = xp.where(zero, ones, magnitudes / xp.where(zero, ones, scale))
+        return scale * xp.linalg.vector_norm(unit, axis=0)
 
     def conditioned(self, y: Array) -> tuple[Array, Array]:
         """`y` with unit columns and noise in their last bit, and the norms that they had.
@@ -104,7 +105,7 @@ class PortableAlgebra(Algebra):
         times the one before. The noise stops that before it reaches subnormal numbers, on
         which some libraries return NaN.
         """
-        norms = self.column_norms(y)
+        norms = self.column_norms(self.detached(y))
         noise = self.random(
             y.shape[0], y.shape[1], y.dtype, np.random.default_rng(0), gaussian=True
         )

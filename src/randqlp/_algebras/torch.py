@@ -1,18 +1,69 @@
 """What PyTorch offers beyond the array API standard."""
 
+import contextlib
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any
 
-import array_api_compat
 import numpy as np
 import torch
 
+from randqlp._algebras import torch_rules
 from randqlp._algebras.base import Algebra
+from randqlp._algebras.differentiable import Differentiable, Map, warn_if
 from randqlp._algebras.numpy import NumpyAlgebra
-from randqlp._algebras.portable import PortableAlgebra
 from randqlp._support.types import Array, NDArray
 
 
-class TorchAlgebra(PortableAlgebra):
+class _FullPrecision:
+    """Turns TF32 and bfloat16 products off. That is global, so the last caller out restores it."""
+
+    def __init__(self) -> None:
+        self._lock, self._holders = threading.Lock(), 0
+        self._saved: list[tuple[Any, str, Any]] = []
+
+    @staticmethod
+    def _lowered() -> list[tuple[Any, str, Any, Any]]:
+        """Each setting that is below full precision: its owner, name, value and remedy."""
+        backends = torch.backends
+        if not hasattr(backends, "fp32_precision"):  # before PyTorch 2.9
+            matmul = backends.cuda.matmul
+            return [(matmul, "allow_tf32", True, False)] if matmul.allow_tf32 else []
+        return [
+            (owner, "fp32_precision", value, "ieee")
+            for owner in (backends.cuda.matmul, backends.mkldnn.matmul)
+            if (value := owner.fp32_precision) not in ("none", "ieee")
+        ]
+
+    @property
+    def is_needed(self) -> bool:
+        return bool(self._saved or self._lowered())
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._holders += 1
+            for owner, name, value, full in self._lowered():
+                self._saved.append((owner, name, value))
+                setattr(owner, name, full)
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._holders -= 1
+            while self._saved and not self._holders:
+                owner, name, value = self._saved.pop()
+                if name == "fp32_precision":  # a value that was inherited must be so again
+                    setattr(owner, name, "none")
+                if getattr(owner, name) != value:
+                    setattr(owner, name, value)
+
+
+_FULL_PRECISION = _FullPrecision()
+
+# Whether the caller of `working` has autocast on, in this thread.
+_caller = threading.local()
+
+
+class TorchAlgebra(Differentiable):
     """Tensors on a GPU, or ones that need a gradient."""
 
     def fastest(self, a: Array) -> Algebra:
@@ -24,8 +75,71 @@ class TorchAlgebra(PortableAlgebra):
     def is_traced(self, x: Array) -> bool:
         return torch.is_tensor(x) and _is_traced(x)
 
+    @contextlib.contextmanager
+    def working(self) -> Iterator[None]:
+        kind, before = self.device.type, getattr(_caller, "autocast", False)
+        casting = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+        off = torch.autocast(kind, enabled=False) if casting else contextlib.nullcontext()
+        _caller.autocast = before or casting
+        try:
+            with _FULL_PRECISION, off:
+                yield
+        finally:
+            _caller.autocast = before
+
+    def has_double(self) -> bool:
+        return bool(self.device.type != "mps")
+
+    def protected(self, x: Array) -> Array:
+        lowered = getattr(_caller, "autocast", False) or _FULL_PRECISION.is_needed
+        wide = torch.promote_types(x.dtype, torch.float64)
+        return x.to(wide) if lowered and self.has_double() else x
+
+    def detached(self, x: Array) -> Array:
+        return x.detach() if torch.is_tensor(x) else x
+
+    def lasting(self, constant: Array) -> Array:
+        functorch = torch._C._functorch  # noqa: SLF001
+        while functorch.is_gradtrackingtensor(constant):
+            constant = functorch.get_unwrapped(constant)
+        return constant
+
+    def attach(self, value: Array, formula: Array) -> Array:
+        return torch_rules.Attached.apply(value, formula.to(value.dtype), lambda _: None)
+
+    def root(self, equation: Callable[..., Array], y: Array, solve: Map, *inputs: Array) -> Array:
+        def of_constant(x: Array) -> Array:
+            with torch.no_grad():
+                return solve(x.detach() if _is_single(x) else x)
+
+        return torch_rules.Root.apply(y, equation, of_constant, *inputs)
+
+    def watch(self, x: Array, doubtful: Array, message: str, affects: Any = None) -> Array:
+        def look(derivative: Array) -> None:
+            found = doubtful & (affects(derivative) if affects else derivative != 0)
+            warn_if(found if _is_single(found) else doubtful, message)
+
+        if _is_single(doubtful) and not doubtful.any():
+            return x
+        doubtful = self.lasting(doubtful)
+        return torch_rules.Attached.apply(x.detach(), x, look)
+
+    def alert(self, condition: Array, message: str) -> None:
+        warn_if(condition, message)
+
+    def can_steer(self, x: Array) -> bool:
+        return _is_single(x)
+
     def host(self, x: Array) -> NDArray:
         return super().host(x.detach())
+
+    def library_svd(self, a: Array, *, full: bool) -> tuple[Array, Array, Array]:
+        a, driver = _for_accurate_svd(a)
+        return tuple(x.to(self.device) for x in torch.linalg.svd(a, full, driver=driver))
+
+    def library_svdvals(self, a: Array) -> Array:
+        a, driver = _for_accurate_svd(a)
+        return torch.linalg.svdvals(a, driver=driver).to(self.device)
 
     def to_numpy(self, x: Array) -> NDArray:
         return np.asarray(x.numpy(force=True))
@@ -43,15 +157,17 @@ class TorchAlgebra(PortableAlgebra):
         lower = factors.tril(-1) + torch.eye(rows, columns, dtype=y.dtype, device=y.device)
         # Unpacking all the pivots would make a rows x rows matrix. Only these rows move.
         first = torch.arange(columns, device=y.device)
-        moved, slots = torch.cat([first, pivots - 1]).unique(return_inverse=True)
-        shape = torch.empty((len(moved), columns), device=y.device)
-        swaps = torch.lu_unpack(shape, slots[columns:].int() + 1, unpack_data=False)[0]
-        return lower.index_copy(0, moved, lower[moved[swaps.argmax(dim=1)]])
+        # Each has a slot, and a repeated one its first, so no size depends on the values.
+        later = (pivots.long() - 1).sort().values
+        moved = torch.cat([first, later])
 
-    def complement(self, q: Array, start: int, stop: int) -> Array:
-        # The complete QR has no gradient, but the projection onto the complement has.
-        rest = super().complement(q.detach(), start, stop)
-        return rest - q @ self.inner(q, rest) if q.requires_grad else rest
+        def slots(rows: Array) -> Array:
+            return torch.where(rows < columns, rows, columns + torch.searchsorted(later, rows))
+
+        shape = torch.empty((len(moved), columns), device=y.device)
+        swaps = torch.lu_unpack(shape, slots(pivots.long() - 1).int() + 1, unpack_data=False)[0]
+        order = torch.arange(rows, device=y.device)
+        return lower[order.index_copy(0, moved, moved[swaps.argmax(dim=1)[slots(moved)]])]
 
     def solve_triangular(self, t: Array, b: Array, *, lower: bool) -> Array:
         return torch.linalg.solve_triangular(t, b, upper=not lower)
@@ -60,15 +176,11 @@ class TorchAlgebra(PortableAlgebra):
 class HostTensors(NumpyAlgebra):
     """CPU tensors that need no gradient. They share their memory with NumPy arrays."""
 
+    def for_derivatives(self, x: Array) -> Algebra | None:
+        return TorchAlgebra(x) if torch.is_tensor(x) and _is_traced(x) else None
+
     def accept(self, x: Any, name: str, dtype: Any) -> Array:
-        if array_api_compat.is_torch_array(x):
-            if x.requires_grad:
-                raise ValueError(
-                    f"{name} needs a gradient, but the matrix was factored without one. "
-                    f"Call requires_grad_() on the matrix before qlp, or pass {name}.detach()."
-                )
-            x = self.adopt(x)
-        return super().accept(x, name, dtype)
+        return super().accept(self.adopt(x) if torch.is_tensor(x) else x, name, dtype)
 
     def adopt(self, x: Array) -> Array:
         if x.is_floating_point() and x.element_size() < 4:
@@ -87,6 +199,22 @@ def is_plain(a: Array) -> bool:
             "Sparse tensors are not supported. Pass a SciPy sparse array, or a.to_dense()."
         )
     return a.device.type == "cpu" and not _is_traced(a)
+
+
+def _for_accurate_svd(a: Array) -> tuple[Array, str | None]:
+    """CUDA's default, a Jacobi method, and that of Apple's MPS can miss small singular values."""
+    if a.device.type == "mps":
+        return a.cpu(), None
+    return a, "gesvd" if a.is_cuda and torch.version.cuda else None
+
+
+def _is_single(x: Array) -> bool:
+    """Whether `x` stands for one tensor, and not for a batch of them under vmap."""
+    try:
+        bool(x.sum() != 0)
+    except RuntimeError:
+        return False
+    return True
 
 
 def _is_traced(a: Array) -> bool:

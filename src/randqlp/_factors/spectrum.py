@@ -15,6 +15,11 @@ _BLOCK = 128
 _LANCZOS_STEPS = 20
 
 
+def is_exact(size: int) -> bool:
+    """Whether the estimates for an L of this size are its singular values."""
+    return size <= _BLOCK
+
+
 def singular_values(algebra: Algebra, L: Array) -> Array:
     """Descending estimates: the singular values of L's diagonal blocks, corrected.
 

@@ -65,7 +65,8 @@ def best(
     U, s, V = svd or small_svd(algebra, f.local_T)
     L = algebra.cast(algebra.constant(np.eye(k), s.dtype) * s[:k], U.dtype)
     dropped = algebra.xp.concat([s[k:], algebra.constant(np.ones(1), s.dtype) * rest])
-    Q, P = f.left.apply(U[:, :k]), f.right.apply(V[:, :k])
+    P, phases = rephased(algebra, f.right.apply(V[:, :k]))
+    Q = f.left.apply(U[:, :k] / phases)
     return explicit(algebra, Q, L, P, algebra.norm(dropped[:, None]))
 
 

@@ -159,17 +159,19 @@ class Operand(ABC):
 
     def require_room(self, width: int | None = None) -> None:
         """Refuse a factorization of this width, or a full one, that cannot be held."""
-        if not self.algebra.uses_host_memory:  # a device or a cluster reports for itself
-            return
+        if self.algebra.uses_host_memory:  # a device or a cluster reports for itself
+            self._require_memory(width, "pass a Dask array, with a distributed client")
+
+    def _require_memory(self, width: int | None, otherwise: str, copies: int = 1) -> None:
         m, n = self.shape
         r, size = min(m, n), np.dtype(self.dtype).itemsize
         if width is None:
-            need, what, remedy = (m * n + 2 * r * r) * size, "A full", _LOW_RANK_REMEDY
+            need, what, remedy = copies * (m * n + 2 * r * r) * size, "A full", _LOW_RANK_REMEDY
         else:
             need, what = 3 * (m + n) * width * size, f"A width-{width}"
-            remedy = "Ask for a lower rank= or a larger tol=, or pass a Dask array."
+            remedy = f"Ask for a lower rank= or a larger tol=, or {otherwise}."
         memory.require(need, f"{what} factorization of a {m} x {n} matrix", remedy)
-        if max(m, n) > lapack.MAX_DIMENSION:
+        if max(m, n) > lapack.MAX_DIMENSION and self.algebra.uses_host_memory:
             raise memory.TooLargeError(
                 f"A {m} x {n} matrix is past LAPACK's limit of {lapack.MAX_DIMENSION} rows or "
                 f"columns (and needs {memory.format_bytes(need)} of memory). "

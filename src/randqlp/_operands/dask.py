@@ -9,7 +9,7 @@ import numpy as np
 
 from randqlp._algebras.base import Explicit
 from randqlp._algebras.dask import blocks, qr
-from randqlp._algebras.dask.algebra import DaskAlgebra
+from randqlp._algebras.dask.algebra import DASK
 from randqlp._algebras.implicit import identity
 from randqlp._algebras.numpy import NUMPY, gaussian_block
 from randqlp._factors.record import Factorization
@@ -32,14 +32,34 @@ _SLAB_BYTES = 2 * blocks.CHUNK_BYTES
 class Distributed(Operand):
     """Each product reads every chunk of A once."""
 
-    algebra = DaskAlgebra()
+    algebra = DASK
     costs = Costs(pass_is_slow=True)
 
-    def __init__(self, a: Array, options: Options) -> None:
+    def __init__(self, a: Array, options: Options, mean: NDArray | None = None) -> None:
+        """With `mean`, the matrix is `a` less that row. It is taken off a chunk at a time."""
         a = blocks.with_known_chunks(a, "a")
         super().__init__(a.shape, options.dtype(a.dtype), options)
-        self._a = a.astype(self.dtype)
+        self._a = blocks.densified(a).astype(self.dtype)
+        if mean is not None:
+            self._a = self._a.map_blocks(_less, mean, meta=blocks.meta(self._a))
         self._norm: float | None = None
+
+    def require_room(self, width: int | None = None) -> None:
+        if not blocks.has_cluster():  # a QR holds its blocks and their product at once
+            self._require_memory(width, "start a distributed client, whose workers can spill", 2)
+
+    def column_sums(self) -> NDArray:
+        """In double precision. An inf or a NaN is an error."""
+        with np.errstate(all="ignore"):
+            (sums,) = blocks.compute(
+                self._a.map_blocks(
+                    _chunk_sums, chunks=(1, self._a.chunks[1]), meta=np.empty((0, 0))
+                )
+            )
+            total = sums.sum(axis=0)
+        if not np.isfinite(total).all():
+            blocks.raise_not_finite(self._a, "a")
+        return total
 
     def random(self, columns: int, rng: np.random.Generator, *, gaussian: bool) -> Array:
         # As wide as A itself, the sketch is chunked as A is.
@@ -62,7 +82,7 @@ class Distributed(Operand):
 
     def _pass(self, product: Array, *, fuse: bool = True) -> Array:
         """Run a product. The first pass also checks the entries and takes the norm."""
-        wanted = [product] if self._norm is not None else [product, self._norms(self._a)]
+        wanted = [product] if self._norm is not None else [product, self._norms()]
         # Fused with a product, a chunk's read would be repeated for each block of the result.
         product, *norms = blocks.persist_all(*wanted, fuse=fuse and product.numblocks[1] == 1)
         if norms:
@@ -70,9 +90,8 @@ class Distributed(Operand):
         small = product.nbytes <= _LOCAL_BYTES and product.numblocks[1] == 1
         return blocks.gather(product) if small else product
 
-    @staticmethod
-    def _norms(x: Array) -> Array:
-        return x.map_blocks(_chunk_norm, chunks=(1, 1), meta=np.empty((0, 0)))
+    def _norms(self) -> Array:
+        return self._a.map_blocks(_chunk_norm, chunks=(1, 1), meta=np.empty((0, 0)))
 
     def _set_norm(self, norms: Array) -> None:
         norm = arrays.norm(blocks.gather(norms))
@@ -80,6 +99,10 @@ class Distributed(Operand):
             blocks.raise_not_finite(self._a, "a")
         checks.representable(norm, self.dtype)
         self._norm = norm
+
+    def lazy_product(self, x: Array) -> Array:
+        """A x, not yet computed. An inf or a NaN in A is an error once it is."""
+        return blocks.matmul(self._a.map_blocks(_checked, meta=blocks.meta(self._a)), x)
 
     def multiply(self, x: Array) -> Array:
         return self._pass(blocks.matmul(self._a, x))
@@ -101,17 +124,20 @@ class Distributed(Operand):
 
     def norm(self) -> float:
         if self._norm is None:
-            self._set_norm(self._norms(self._a))
+            self._set_norm(self._norms())
         assert self._norm is not None
         return self._norm
 
     def residual(self, left: Array, right: Array) -> Residual:
+        return self._residual(_chunk_residual, self._a, left, right)
+
+    def _residual(self, of_chunk: Any, a: Array, left: Array, right: Array) -> Residual:
         left, right = (
             da.asarray(x).rechunk((sizes, -1))
             for x, sizes in zip((left, right), self._a.chunks, strict=True)
         )
         norms = da.blockwise(
-            _chunk_residual, "ij", self._a, "ij", left, "ik", right, "jk",
+            of_chunk, "ij", a, "ij", left, "ik", right, "jk",
             adjust_chunks={"i": 1, "j": 1}, concatenate=True, meta=np.empty((0, 0)),
         )  # fmt: skip
         norm = arrays.norm(blocks.gather(norms))
@@ -146,6 +172,26 @@ def _random_chunk(seed: int, rows: int, gaussian: bool, block_info: Any = None) 
         block: NDArray = NUMPY.random(height, width, info["dtype"], rng, gaussian=False)
     block *= (height / rows) ** 0.5
     return block
+
+
+def _less(block: NDArray, mean: NDArray, block_info: Any = None) -> NDArray:
+    """Taken off in two parts, so that a large mean loses nothing to single precision."""
+    mean = mean[slice(*block_info[0]["array-location"][1])]
+    head = mean.astype(block.dtype)
+    with np.errstate(all="ignore"):
+        block = block - head
+        block -= (mean - head).astype(block.dtype)
+    return block
+
+
+def _checked(block: NDArray, block_info: Any = None) -> NDArray:
+    checks.finite(block, "a", tuple(start for start, _ in block_info[0]["array-location"]))
+    return block
+
+
+def _chunk_sums(block: NDArray) -> NDArray:
+    with np.errstate(all="ignore"):
+        return block.sum(axis=0, dtype=np.float64, keepdims=True)
 
 
 def _chunk_norm(block: NDArray) -> NDArray:

@@ -24,7 +24,18 @@ KINDS = {
     "numpy:memmap": "randqlp._operands.dense:Blocked",
     "h5py:Dataset": "randqlp._operands.dense:Blocked",
     "zarr:Array": "randqlp._operands.dense:Blocked",
-    "dask.array:Array": "randqlp._operands.dask:Distributed",
+    "dask.array:Array": "randqlp._operands.dask_sparse:operand",
+}
+
+#: Arrays that are never gathered, each with its algebra.
+LAZY = {"dask.array:Array": "randqlp._algebras.dask.algebra:DASK"}
+
+#: Containers that may hold a lazy array, each with what takes it out.
+CONTAINERS = {
+    "xarray:DataArray": "randqlp._operands.containers:of_xarray",
+    "xarray:Variable": "randqlp._operands.containers:of_xarray",
+    "dask.dataframe:DataFrame": "randqlp._operands.containers:of_dask_frame",
+    "dask.dataframe:Series": "randqlp._operands.containers:of_dask_frame",
 }
 
 #: Array libraries that offer more than the array API standard, each with its algebra.
@@ -44,14 +55,19 @@ def _entry(table: dict[str, str], a: Any) -> Any:
     return None
 
 
-def kind_of(a: Any) -> type[Operand] | None:
+def unwrapped(a: Any, name: str = "a") -> Any:
+    """The array inside a container that NumPy would gather. Anything else stays as it is."""
+    return inside(a, name) if (inside := _entry(CONTAINERS, a)) else a
+
+
+def kind_of(a: Any) -> Callable[..., Operand] | None:
     """The operand for a matrix that is not a dense array in memory or on a device."""
     return _entry(KINDS, a)
 
 
 def library_of(a: Any) -> PortableAlgebra | None:
     """The algebra in the own operations of `a`, if it is of a library other than NumPy's."""
-    if isinstance(a, np.ndarray | np.generic) or kind_of(a):
+    if isinstance(a, np.ndarray | np.generic) or kind_of(a) or _entry(CONTAINERS, a):
         return None
     standard = PortableAlgebra if hasattr(a, "__array_namespace__") else None
     library = _entry(LIBRARIES, a) or standard
@@ -62,13 +78,12 @@ def algebra_of(a: Any) -> Algebra:
     """The fastest algebra whose results are of the same kind as `a`."""
     if library := library_of(a):
         return library.fastest(a)
-    return kind.algebra if (kind := kind_of(a)) else NUMPY
+    return _entry(LAZY, a) or NUMPY
 
 
 def operand(a: Any, options: Options) -> Operand:
     """Check `a`, and wrap it for the routes."""
-    kind: Callable[..., Operand] | None = kind_of(a)
-    if kind is not None:
+    if kind := kind_of(a := unwrapped(a)):
         return kind(a, options)
     algebra = algebra_of(a)
     if isinstance(algebra, PortableAlgebra):

@@ -4,19 +4,35 @@ import dataclasses
 import functools
 import os
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 from randqlp._algebras.base import Algebra
 from randqlp._factors import cutoff, record, spectrum, truncation
 from randqlp._factors.record import Factorization
 from randqlp._factors.split import Split
 from randqlp._full import units
+from randqlp._gradients import tracked
+from randqlp._gradients.tracked import Tracked
 from randqlp._operands import select
 from randqlp._result import storage, vectors
 from randqlp._support import memory
 from randqlp._support.types import Array
 
 _REMEDY = "Scale the columns, pass a smaller rtol=, or use randqlp.linalg.lstsq, which scales them."
+
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def _working(method: Method) -> Method:
+    """Run a method on the factors' device, and at full precision."""
+
+    @functools.wraps(method)
+    def wrapped(self: "QLP", *arguments: Any, **keywords: Any) -> Any:
+        with self._algebra.working():
+            return method(self, *arguments, **keywords)
+
+    return cast(Method, wrapped)
 
 
 class SVDResult(NamedTuple):
@@ -50,7 +66,9 @@ class QLP:
 
     __module__ = "randqlp"
 
-    def __init__(self, f: Factorization) -> None:
+    def __init__(self, f: Factorization | Tracked) -> None:
+        self._tracked = f if isinstance(f, Tracked) else tracked.of_record(f)
+        f = self._tracked.constant if self._tracked else cast(Factorization, f)
         f.algebra.register(QLP, QLP._flattened, QLP._unflattened)
         self._f, self._algebra = f, f.algebra
         self._latest_split = functools.lru_cache(1)(functools.partial(Split, f))
@@ -59,22 +77,30 @@ class QLP:
     # The factors
 
     @functools.cached_property
+    @_working
     def Q(self) -> Array:
         """The left factor, m x r. It is formed on first use."""
-        return self._algebra.publish(self._f.left.matrix())
+        return self._derived(self._f.left.matrix(), lambda t: t.factors()[0])
 
-    @property
+    @functools.cached_property
+    @_working
     def L(self) -> Array:
         """The middle factor, r x r and lower triangular, with a non-negative diagonal.
 
         It is the result's own array, as Q and P are once formed. Copy it before changing it.
         """
-        return self._algebra.publish(self._f.T)
+        return self._derived(self._f.T, lambda t: t.factors()[1])
 
     @functools.cached_property
+    @_working
     def P(self) -> Array:
         """The right factor, n x r. It is formed on first use."""
-        return self._algebra.publish(self._f.right.matrix())
+        return self._derived(self._f.right.matrix(), lambda t: t.factors()[2])
+
+    def _derived(self, x: Array, formula: Callable[[Tracked], Array]) -> Array:
+        """`x` as the caller's array, with the derivatives of `formula` if A has any."""
+        x, rules = self._algebra.publish(x), self._tracked
+        return rules.algebra.attach(x, formula(rules)) if rules else x
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -84,7 +110,7 @@ class QLP:
     @property
     def dtype(self) -> Any:
         """The type of the factors' entries."""
-        return self.L.dtype
+        return self._algebra.publish(self._f.T).dtype
 
     def __iter__(self) -> Iterator[Array]:
         return iter((self.Q, self.L, self.P))
@@ -96,14 +122,17 @@ class QLP:
     # The spectrum
 
     @functools.cached_property
+    @_working
     def singular_values(self) -> Array:
         """Estimates of the singular values, in descending order.
 
         They are typically within a few percent. `svd` gives exact ones.
         """
-        return self._vector(spectrum.singular_values(self._algebra, self._f.T))
+        values = spectrum.singular_values(self._algebra, self._f.T)
+        return self._algebra.local(self._derived(values, lambda t: t.singular_values()))
 
     @property
+    @_working
     def errors(self) -> Array:
         """``errors[k]`` is the Frobenius norm of A minus ``truncate(rank=k)``, for k = 0..r.
 
@@ -111,7 +140,8 @@ class QLP:
         a `LinearOperator` they are estimates from random probes.
         """
         algebra = self._algebra
-        return self._vector(algebra.cast(self._f.errors, algebra.real_dtype(self._f.T.dtype)))
+        errors = self._vector(algebra.cast(self._f.errors, algebra.real_dtype(self._f.T.dtype)))
+        return self._tracked.errors(errors) if self._tracked else errors
 
     # The rank, and all that follows from it
 
@@ -124,18 +154,22 @@ class QLP:
             self._check_units(split.rank)
         return split
 
+    @_working
     def rank(self, *, atol: float = 0, rtol: float | None = None) -> int:
         """The number of singular values above ``atol + rtol * sigma_1``."""
         return self._split(atol, rtol).rank
 
+    @_working
     def column_space(self, *, atol: float = 0, rtol: float | None = None) -> Array:
         """An orthonormal basis of the range of A, as an m x rank array."""
-        return self._algebra.publish(self._split(atol, rtol).column_space())
+        return self._subspace(self._split(atol, rtol), "column_space")
 
+    @_working
     def row_space(self, *, atol: float = 0, rtol: float | None = None) -> Array:
         """An orthonormal basis of the range of A^H, as an n x rank array."""
-        return self._algebra.publish(self._split(atol, rtol).row_space())
+        return self._subspace(self._split(atol, rtol), "row_space")
 
+    @_working
     def null_space(self, *, atol: float = 0, rtol: float | None = None) -> Array:
         """An orthonormal basis of the vectors with A v = 0, as an n x (n - rank) array.
 
@@ -145,8 +179,9 @@ class QLP:
             If this is a low-rank result.
         """
         split = self._null_split("null space", self._f.right.rows, atol, rtol)
-        return self._algebra.publish(split.null_space())
+        return self._subspace(split, "null_space")
 
+    @_working
     def left_null_space(self, *, atol: float = 0, rtol: float | None = None) -> Array:
         """An orthonormal basis of the vectors with A^H u = 0, as an m x (m - rank) array.
 
@@ -156,7 +191,11 @@ class QLP:
             If this is a low-rank result.
         """
         split = self._null_split("left null space", self._f.left.rows, atol, rtol)
-        return self._algebra.publish(split.left_null_space())
+        return self._subspace(split, "left_null_space")
+
+    def _subspace(self, split: Split, name: str) -> Array:
+        basis = self._algebra.publish(getattr(split, name)())
+        return self._tracked.subspace(split, name, basis) if self._tracked else basis
 
     def _null_split(self, what: str, rows: int, atol: float, rtol: float | None) -> Split:
         if not self._f.complete:
@@ -175,11 +214,13 @@ class QLP:
                 rows * columns * self._f.T.itemsize, f"{what}, {rows} x {columns},", remedy
             )
 
+    @_working
     def independent_columns(self, *, atol: float = 0, rtol: float | None = None) -> Array:
         """The sorted indices of ``rank()`` well-conditioned columns of A."""
         indices = self._split(atol, rtol).independent_columns()
         return self._vector(self._algebra.constant(indices, None))
 
+    @_working
     def solve(self, b: Any, *, atol: float = 0, rtol: float | None = None) -> Array:
         """The x of least norm among those that minimize ``||A x - b||``.
 
@@ -203,15 +244,30 @@ class QLP:
             Once, if the default cutoff drops a direction only because of the columns' units.
             `randqlp.linalg.lstsq` keeps such a direction.
         """
-        return self._map(self._solver(atol, rtol).solve, b, "b", self.shape[0])
+        if twin := self._twin_for(b):
+            return twin.solve(b, atol=atol, rtol=rtol)
+        split, rules = self._solver(atol, rtol), self._tracked
+        solve = functools.partial(rules.solve, split) if rules else split.solve
+        return self._map(solve, b, "b", self.shape[0])
 
+    def _twin_for(self, x: Array) -> "QLP | None":
+        """This result in the library's own arrays, if only they can differentiate in `x`."""
+        algebra = self._algebra.for_derivatives(x)
+        if algebra is None or algebra is self._algebra:
+            return None
+        f = self._f
+        return QLP(record.explicit(algebra, self.Q, self.L, self.P, f.residual, f.complete))
+
+    @_working
     def pinv(self, *, atol: float = 0, rtol: float | None = None) -> Array:
         """The pseudoinverse, n x m. To apply it, `solve` is faster."""
         self._require_room(*self.shape[::-1], "The pseudoinverse", "Use solve() to apply it.")
-        return self._algebra.publish(self._solver(atol, rtol).pinv())
+        split = self._solver(atol, rtol)
+        return self._derived(split.pinv(), lambda t: t.pinv(split))
 
     # Other forms
 
+    @_working
     def truncate(self, *, rank: int | None = None, tol: float | None = None) -> "QLP":
         """The approximation ``Q @ L[:, :k] @ P[:, :k]^H``, as a rank-k `QLP`.
 
@@ -223,8 +279,12 @@ class QLP:
             Keep the smallest k with ``errors[k] <= tol * errors[0]``. A tolerance that is
             out of reach gets a warning.
         """
-        return QLP(truncation.leading(self._f, truncation.chosen_rank(self._f, rank, tol)))
+        k = truncation.chosen_rank(self._f, rank, tol)
+        if self._tracked is None:
+            return QLP(truncation.leading(self._f, k))
+        return self if k == self._f.right.width else QLP(self._tracked.truncated(k, self.errors))
 
+    @_working
     def svd(self) -> SVDResult:
         """The exact SVD of ``Q L P^H``, as a named tuple ``(U, S, Vh)``.
 
@@ -234,12 +294,21 @@ class QLP:
         U, s, V = truncation.small_svd(algebra, self._f.local_T)
         V, phases = truncation.rephased(algebra, self._f.right.apply(V))
         U, Vh = self._f.left.apply(U / phases), algebra.adjoint(V)
-        return SVDResult(algebra.publish(U), algebra.publish(s), algebra.publish(Vh))
+        formulas = functools.cache(Tracked.rephased_svd)
+        U = self._derived(U, lambda t: formulas(t)[0])
+        s = self._derived(s, lambda t: formulas(t)[1])
+        return SVDResult(U, s, self._derived(Vh, lambda t: formulas(t)[2]))
 
+    @_working
     def __matmul__(self, x: Any) -> Array:
         def product(x: Array) -> Array:
+            if self._tracked:
+                A = self._tracked.matrix()
+                return self._algebra.cast(A @ self._algebra.cast(x, A.dtype), x.dtype)
             return self._f.left.apply(self._algebra.matmul(self._f.T, self._f.right.project(x)))
 
+        if twin := self._twin_for(x):
+            return twin @ x
         return self._map(product, x, "x", self.shape[1])
 
     def _map(self, f: Callable[[Array], Array], x: Any, name: str, rows: int) -> Array:
@@ -252,15 +321,17 @@ class QLP:
         """A short vector, in the caller's library but never lazy."""
         return self._algebra.local(self._algebra.publish(x))
 
+    @_working
     def to_array(self) -> Array:
         """``Q L P^H`` as an m x n array."""
         algebra = self._algebra
         self._require_room(*self.shape, "The matrix", "Apply it with @ instead.")
         rows = algebra.adjoint(self._f.right.apply(algebra.adjoint(self._f.T)))
-        return algebra.publish(self._f.left.apply(rows))
+        return self._derived(self._f.left.apply(rows), lambda t: t.matrix())
 
     # Storing
 
+    @_working
     def _stored(self) -> storage.Stored:
         # Plain factors, so that what is stored does not depend on the kernels' layout.
         residual = float(self._algebra.host(self._f.errors)[-1])
@@ -289,12 +360,14 @@ class QLP:
 
     def _flattened(self) -> tuple[tuple[Array, ...], tuple[Algebra, bool]]:
         """The arrays and the rest, so that a result can be passed through `jax.jit`."""
-        return (self.Q, self.L, self.P, self._f.residual), (self._algebra, self._f.complete)
+        residual = self.errors[-1] if self._tracked else self._f.residual
+        return (self.Q, self.L, self.P, residual), (self._algebra, self._f.complete)
 
     @staticmethod
     def _unflattened(rest: tuple[Algebra, bool], arrays: tuple[Array, ...]) -> "QLP":
         Q, L, P, residual = arrays
-        return QLP(record.explicit(rest[0], Q, L, P, residual, rest[1]))
+        algebra = select.library_of(L) or rest[0]  # it may have moved to another device
+        return QLP(record.explicit(algebra, Q, L, P, residual, rest[1]))
 
 
 def _restored(stored: storage.Stored) -> Factorization:

@@ -37,7 +37,11 @@ def answer(
     if type(rng) is not int or rng < 0:
         rng = checks.generator(rng)
     shape = a.shape if a.ndim == 2 else checks.matrix_shape(a.shape[-2:])
-    watch = question == "pinv" and rtol is None and (atol is None or not np.any(atol))
+    watch = (
+        question == "pinv"
+        and rtol is None
+        and (atol is None or (algebra.is_known(atol) and not np.any(atol)))
+    )
     if rtol is None:
         eps = (
             checks.EPS[a.dtype.char]
@@ -49,16 +53,19 @@ def answer(
     if a.ndim == 2 and type(a) is np.ndarray and type(cutoff.atol) is type(rtol) is float:
         return _in_memory(question, a, cutoff, rng, watch)
 
-    if stacks.is_batched(algebra, a):
+    if stacks.is_batched(algebra, a, atol, rtol):
         stacks.require_finite(algebra, a, "a", check_finite)
         if question != "pinv":
             found = getattr(stacks.Batched(algebra, a, cutoff), question)()
-            return found, found
+            if question == "rank":
+                return found, found
+            rank = found.shape[-1] if question == "column_space" else shape[1] - found.shape[-1]
+            return found, algebra.constant(np.full(found.shape[:-2], rank), None)
         # On the host, as for one small matrix, the product too is taken in double precision.
         working = np.promote_types(a.dtype, float) if type(a) is np.ndarray else a.dtype
         batched = stacks.Batched(algebra, algebra.cast(a, working), cutoff)
         found, ranks = algebra.cast(batched.pinv(), a.dtype), batched.ranks_of_svd()
-        if watch:
+        if watch and algebra.is_known(ranks):
             _check_units(algebra, a, cutoff, ranks)
         return found, ranks
 

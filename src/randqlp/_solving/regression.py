@@ -25,6 +25,8 @@ def solve(
     algebra: Algebra, a: Array, b: Array, cutoff: Cutoff | None, rng: Seed, check_finite: bool
 ) -> tuple[Array, Array]:
     """The solutions and the ranks, for a stack of blocks `b`."""
+    if type(a) is np.ndarray and a.ndim == b.ndim == 2:
+        return least_squares.solve(a, b, cutoff, rng, check_finite)
     batch = np.broadcast_shapes(tuple(a.shape[:-2]), tuple(b.shape[:-2]))
     if stacks.is_batched(algebra, a, b):
         x, ranks = _batched(algebra, a, b, cutoff, check_finite)
@@ -59,7 +61,7 @@ def _batched(
     if cutoff is None:
         cutoff = cutoffs.for_regression(a.shape[-2:], algebra.eps(dtype), algebra.eps(working))
         weights, sizes, where = stacks.column_weights(algebra, algebra.cast(a, dtype), units.EVEN)
-        if uneven := bool(xp.any(where)):
+        if uneven := stacks.anywhere(algebra, where):
             a = a * weights[..., None, :]
     batched = stacks.Batched(algebra, a, cutoff)
     (U, _, V, kept), ranks = batched.svd, batched.ranks_of_svd()
@@ -67,7 +69,7 @@ def _batched(
         y = batched.over_values(algebra.conj(U.mT) @ b)
         y = y + batched.over_values(algebra.conj(U.mT) @ (b - a @ (V @ y)))
         x = V @ y * weights[..., None] if uneven else V @ y
-        if uneven and bool(xp.any(short := where & (ranks < a.shape[-1]))):
+        if uneven and stacks.anywhere(algebra, short := where & (ranks < a.shape[-1])):
             x = xp.where(short[..., None, None], _least_norm(algebra, V, y, kept, sizes), x)
     return x, ranks
 
@@ -88,10 +90,11 @@ def _least_norm(algebra: Algebra, V: Array, y: Array, kept: Array, sizes: Array)
 def _factored(
     algebra: Algebra, a: Array, b: Array, cutoff: Cutoff | None, options: Options
 ) -> tuple[Array, int]:
-    """One matrix on a device or a cluster, or one that needs a gradient."""
+    """One matrix on a device or a cluster."""
     options = options._replace(double=algebra.eps(b.dtype) < 1e-10)
     A, found = select.operand(a, options), None
     (m, n), eps, real = A.shape, algebra.eps(A.dtype), algebra.real_dtype(A.dtype)
+    A.require_room()
     if options.check_finite:
         b = algebra.accept(b, "b", None)
     if cutoff is None:
@@ -122,14 +125,15 @@ def residues(algebra: Algebra, a: Array, x: Array, b: Array) -> Array:
         if type(a) is np.ndarray and a.ndim == x.ndim == 2:
             difference = b - arrays.matmul(a, x)
             return np.vecdot(difference.T, difference.T).real
-        return algebra.xp.sum(algebra.xp.abs(b - algebra.cast(a, x.dtype) @ x) ** 2, axis=-2)
+        r = b - algebra.cast(a, x.dtype) @ x
+        return algebra.xp.sum(algebra.xp.real(algebra.conj(r) * r), axis=-2)
 
 
 def singular_values(algebra: Algebra, a: Array, dtype: Any, batch: tuple[int, ...]) -> Array:
     xp, real = algebra.xp, algebra.real_dtype(dtype)
     a = algebra.cast(algebra.local(a), dtype if algebra.is_complex(a.dtype) else real)
     s = (
-        xp.linalg.svdvals(a)
+        algebra.library_svdvals(a)
         if min(a.shape)
         else algebra.constant(np.empty(min(a.shape[-2:])), real)
     )

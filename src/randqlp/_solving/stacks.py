@@ -10,7 +10,6 @@ import numpy as np
 from randqlp._algebras.base import Algebra
 from randqlp._algebras.portable import PortableAlgebra
 from randqlp._factors.cutoff import Cutoff
-from randqlp._solving import taken
 from randqlp._support import checks
 from randqlp._support.types import Array
 
@@ -26,20 +25,25 @@ _UNEQUAL_RANKS = (
 
 
 def is_batched(algebra: Algebra, a: Array, *others: Any) -> bool:
-    """Whether `a` goes through one SVD. Its derivative would be NaN at equal singular values."""
+    """Whether `a` goes through one SVD. That also serves where no value can be looked at."""
     if isinstance(algebra, PortableAlgebra):
         small = a.ndim > 2 or min(a.shape) <= _BATCHED_ON_DEVICE
-        return small and 0 not in a.shape[-2:] and not taken.is_traced(algebra, a, *others)
+        return (small or not all(map(algebra.is_known, (a, *others)))) and 0 not in a.shape[-2:]
     return type(a) is np.ndarray and a.ndim > 2 and 0 < min(a.shape[-2:]) <= _BATCHED
 
 
 def require_finite(algebra: Algebra, a: Array, name: str, check: bool = True) -> None:
     """Raise at an inf or a NaN, and say which matrix holds it."""
     xp = algebra.xp
-    if (check or algebra.free_to_read) and not bool(xp.all(xp.isfinite(a))):
+    if (check or algebra.free_to_read) and algebra.is_known(a) and not bool(xp.all(xp.isfinite(a))):
         index = tuple(int(axis[0]) for axis in xp.nonzero(~xp.isfinite(a)))
         error = checks.not_finite(name, math.nan if xp.isnan(a[index]) else math.inf, index[-2:])
         raise _placed(error, index[:-2])
+
+
+def anywhere(algebra: Algebra, condition: Array) -> bool:
+    """Whether `condition` holds somewhere, or may do once its values are known."""
+    return not algebra.is_known(condition) or bool(algebra.xp.any(condition))
 
 
 def column_weights(algebra: Algebra, a: Array, even: float) -> tuple[Array, Array, Array]:
@@ -63,15 +67,17 @@ class Batched:
     def __init__(self, algebra: Algebra, a: Array, cutoff: Cutoff) -> None:
         self._algebra, self._xp, self._a, self._cutoff = algebra, algebra.xp, a, cutoff
 
+    def _level(self, x: Any, dtype: Any) -> Any:
+        if isinstance(x, np.ndarray):
+            return self._algebra.constant(x[..., None], dtype)
+        return x if isinstance(x, float) else x[..., None]
+
     def _kept(self, s: Array) -> Array:
         """`Cutoff.count`, as a mask."""
         xp, cutoff, largest = self._xp, self._cutoff, s[..., :1]
         if self._algebra.free_to_read and largest.max(initial=0) == math.inf:
             checks.representable(math.inf, s.dtype)
-        atol, rtol = (
-            x if isinstance(x, float) else self._algebra.constant(x[..., None], s.dtype)
-            for x in cutoff[:2]
-        )
+        atol, rtol = (self._level(x, s.dtype) for x in cutoff[:2])
         kept = s > atol + rtol * largest
         if cutoff.floor == math.inf:
             return kept
@@ -80,16 +86,23 @@ class Batched:
         return xp.cumulative_sum(xp.astype(~kept, xp.int32), axis=-1) == 0
 
     def rank(self) -> Array:
-        return self._xp.count_nonzero(self._kept(self._xp.linalg.svdvals(self._a)), axis=-1)
+        s = self._algebra.library_svdvals(self._a)
+        return self._counted(self._kept(s), s)
+
+    def _counted(self, kept: Array, s: Array) -> Array:
+        """Where no error can be raised, a matrix that is not finite gets the rank -1."""
+        xp = self._xp
+        ranks = xp.count_nonzero(kept, axis=-1)
+        return ranks if self._algebra.is_known(s) else xp.where(xp.isfinite(s[..., 0]), ranks, -1)
 
     @functools.cached_property
     def svd(self) -> tuple[Array, Array, Array, Array]:
         """U, s, V, and which of the values are kept."""
-        U, s, Vh = self._xp.linalg.svd(self._a, full_matrices=False)
+        U, s, Vh = self._algebra.library_svd(self._a, full=False)
         return U, s, self._algebra.conj(Vh.mT), self._kept(s)
 
     def ranks_of_svd(self) -> Array:
-        return self._xp.count_nonzero(self.svd[3], axis=-1)
+        return self._counted(self.svd[3], self.svd[1])
 
     def over_values(self, x: Array) -> Array:
         """The rows of `x` divided by the kept singular values, and the other rows as zeros."""
@@ -105,13 +118,15 @@ class Batched:
 
     def null_space(self) -> Array:
         m, n = self._a.shape[-2:]
-        _, s, Vh = self._xp.linalg.svd(self._a, full_matrices=m < n)
+        _, s, Vh = self._algebra.library_svd(self._a, full=m < n)
         return self._algebra.conj(Vh[..., self._common_rank(self._kept(s)) :, :].mT)
 
     def _common_rank(self, kept: Array) -> int:
         xp = self._xp
         _require_some(tuple(kept.shape[:-1]))
         ranks = xp.count_nonzero(kept, axis=-1)
+        if not self._algebra.is_known(ranks):
+            self._algebra.host(ranks)  # which explains why a shape cannot depend on them
         if int(xp.min(ranks)) != int(xp.max(ranks)):
             raise ValueError(_UNEQUAL_RANKS)
         return int(xp.min(ranks))

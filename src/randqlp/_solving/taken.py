@@ -32,11 +32,12 @@ def take(a: Any, name: str, *others: Any, long_double: bool = True) -> tuple[Alg
             return algebra, a
     elif library := select.library_of(a):
         if (host := library.on_host(a, *others)) is None:
-            return library, library.cast(a, library.working_dtype(a.dtype, name))
+            with library.working():
+                return library, library.cast(a, library.working_dtype(a.dtype, name))
         algebra, a = host, host.adopt(a)
-    elif select.kind_of(a):
+    elif select.kind_of(a := select.unwrapped(a, name)):
         if (algebra := select.algebra_of(a)) is not NUMPY:
-            return algebra, a
+            return algebra, algebra.adopt(a)
         if len(a.shape) == 2:
             return algebra, select.dense_array(a)
     a = as_numbers(a, name, long_double)
@@ -63,7 +64,7 @@ def as_numbers(a: Any, name: str, long_double: bool = True) -> NDArray:
 def right_hand_side(algebra: Algebra, b: Any, rows: int) -> Array:
     """`b` as one of the algebra's arrays. Its entries are not looked at."""
     if type(b) is not np.ndarray or b.dtype not in _NATIVE or not algebra.free_to_read:
-        own = select.algebra_of(b)
+        own = select.algebra_of(b := select.unwrapped(b, "b"))
         if isinstance(algebra, PortableAlgebra) and select.library_of(b):
             algebra.require_same_library(b, "b")
         elif algebra.uses_host_memory or own is NUMPY:
@@ -84,14 +85,12 @@ def common_dtype(algebra: Algebra, a: Array, b: Array) -> Any:
     return algebra.xp.result_type(algebra.working_dtype(a.dtype, "a"), b.dtype)
 
 
-def is_traced(algebra: Algebra, *arguments: Any) -> bool:
-    return isinstance(algebra, PortableAlgebra) and any(map(algebra.is_traced, arguments))
-
-
 def tolerances(name: str, value: Any) -> Any:
     """None, a number, or an array with one for each matrix of a stack."""
     if value is None or type(value) is float:
         return value if value is None else checks.tolerance(name, value)
+    if (library := select.library_of(value)) and not library.is_known(value):
+        return library.detached(value)
     if np.ndim(value := select.to_numpy(value)) == 0:
         return checks.tolerance(name, value)
     value = np.asarray(value, float)
@@ -105,6 +104,7 @@ def mirrored(algebra: Algebra, a: Array) -> Array:
     if a.shape[-1] != a.shape[-2]:
         raise np.linalg.LinAlgError(f"hermitian=True needs square matrices; got shape {a.shape}.")
     xp = algebra.xp
-    below = algebra.constant(np.tri(a.shape[-1], k=-1, dtype=bool), None)
-    real = algebra.cast(xp.real(a), a.dtype) if algebra.is_complex(a.dtype) else a
-    return xp.where(below, a, xp.where(below.T, algebra.conj(xp.moveaxis(a, -1, -2)), real))
+    with algebra.working():
+        below = algebra.constant(np.tri(a.shape[-1], k=-1, dtype=bool), None)
+        real = algebra.cast(xp.real(a), a.dtype) if algebra.is_complex(a.dtype) else a
+        return xp.where(below, a, xp.where(below.T, algebra.conj(xp.moveaxis(a, -1, -2)), real))

@@ -108,14 +108,20 @@ def numeric_array(value: Any, name: str = "a") -> NDArray:
     return array
 
 
-def _frame_values(frame: Any) -> Any:
-    """A pandas DataFrame's numbers. Nullable, sparse or mixed columns would become objects."""
+def frame_dtype(frame: Any) -> np.dtype[Any] | None:
+    """The type in which a data frame is worked, or None if it does not hold numbers alone."""
     dtypes = [
         getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype)) for dtype in frame.dtypes
     ]
     if not dtypes or not all(isinstance(d, np.dtype) and d.kind in "biufc" for d in dtypes):
+        return None
+    return working_dtype(np.result_type(*dtypes))
+
+
+def _frame_values(frame: Any) -> Any:
+    """A pandas DataFrame's numbers. Nullable, sparse or mixed columns would become objects."""
+    if (common := frame_dtype(frame)) is None:
         return frame
-    common = working_dtype(np.result_type(*dtypes))
     if all(isinstance(dtype, np.dtype) for dtype in frame.dtypes):
         return frame.to_numpy(dtype=common)
     return frame.to_numpy(dtype=common, na_value=np.nan)

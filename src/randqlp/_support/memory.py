@@ -2,9 +2,10 @@
 
 import os
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 # Requests below this go unchecked: reading the limits would cost more than the work.
 _ALWAYS_FITS = 2**26
@@ -20,12 +21,28 @@ def capacity() -> int:
     for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
         if (soft := resource.getrlimit(kind)[0]) > 0:
             limits.append(soft)
-    for path in _CGROUP_LIMITS:
+    for path in _cgroup_limits():
         try:
-            limits.append(int(Path(path).read_text()))
+            limits.append(int(path.read_text()))
         except (OSError, ValueError):
             continue
     return min(limits)
+
+
+def _cgroup_limits() -> Iterator[Path]:
+    """The files that may hold a limit: of this process's group, and of each group above it."""
+    try:
+        lines = _MEMBERSHIP.read_text().splitlines()
+    except OSError:
+        lines = []
+    for line in ["0::/", "0:memory:/", *lines]:
+        controllers, _, path = line.partition(":")[2].partition(":")
+        group = Path(path.lstrip("/"))
+        for folder in group, *group.parents:
+            if not controllers:
+                yield _CGROUPS / folder / "memory.max"
+            elif "memory" in controllers.split(","):
+                yield _CGROUPS / "memory" / folder / "memory.limit_in_bytes"
 
 
 def _windows_memory() -> int:

@@ -11,6 +11,10 @@ class ToleranceWarning(UserWarning, RuntimeWarning):
     """A requested accuracy was not reached."""
 
 
+class GradientWarning(UserWarning, RuntimeWarning):
+    """A derivative was asked for where there is none."""
+
+
 def warn(message: str, category: type[Warning] = ToleranceWarning) -> None:
     """Warn from the first frame outside this package."""
     level, frame = 1, inspect.currentframe()

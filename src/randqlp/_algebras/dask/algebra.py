@@ -29,11 +29,15 @@ class DaskAlgebra(NumpyAlgebra):
     def accept(self, x: Any, name: str, dtype: Any) -> Array:
         if not _lazy(x):
             return super().accept(x, name, dtype)
+        x = blocks.densified(x)
         wanted = self.working_dtype(x.dtype, name, dtype)
         x = blocks.persist(blocks.with_known_chunks(x, name).astype(wanted))
         if x.ndim in (1, 2) and not blocks.compute(da.isfinite(x).all())[0]:
             blocks.raise_not_finite(x, name)
         return x
+
+    def adopt(self, x: Array) -> Array:
+        return blocks.densified(x) if _lazy(x) else x
 
     def publish(self, x: Array) -> Array:
         return da.asarray(x)
@@ -110,3 +114,6 @@ class DaskAlgebra(NumpyAlgebra):
 
 def _block_norms(block: NDArray) -> NDArray:
     return arrays.column_norms(block)[None]
+
+
+DASK = DaskAlgebra()

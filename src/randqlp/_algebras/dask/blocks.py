@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 import dask
 import dask.array as da
 import numpy as np
+import scipy.sparse
 
 from randqlp._kernels import arrays, blas, scheduler
 from randqlp._support import checks
@@ -49,13 +50,30 @@ def gather(x: Array) -> NDArray:
     return result
 
 
+def is_sparse(x: Array) -> bool:
+    """Whether the chunks are SciPy's sparse matrices, or those of the package sparse."""
+    return scipy.sparse.issparse(meta(x)) or hasattr(meta(x), "to_scipy_sparse")
+
+
+def densified(x: Array) -> Array:
+    """`x` with NumPy's chunks, lazily."""
+    if not is_sparse(x):
+        return x
+    return x.map_blocks(lambda c: np.asarray(c.todense()), meta=np.empty((0,) * x.ndim, x.dtype))
+
+
+def has_cluster() -> bool:
+    """Whether a distributed client runs the graphs. Only its workers can spill to disk."""
+    return hasattr(getattr(dask.base.get_scheduler(), "__self__", None), "scheduler_info")
+
+
 def with_known_chunks(x: Array, name: str) -> Array:
-    """`x` without empty chunks, if its chunks have known sizes and hold NumPy arrays."""
+    """`x` without empty chunks, if its chunks have known sizes and are of a known kind."""
     if any(np.isnan(size) for size in x.shape):
         raise ValueError(f"{name} has chunks of unknown size. Call .compute_chunk_sizes() first.")
-    if not isinstance(meta(x), np.ndarray) or np.ma.isMaskedArray(meta(x)):
+    if not (isinstance(meta(x), np.ndarray) or is_sparse(x)) or np.ma.isMaskedArray(meta(x)):
         raise TypeError(
-            f"The chunks of {name} must be plain NumPy arrays, but are of type "
+            f"The chunks of {name} must be NumPy arrays or sparse ones, but are of type "
             f"{type(meta(x)).__name__}. Convert them with .map_blocks()."
         )
     return x.rechunk(tuple(tuple(filter(None, sizes)) or (0,) for sizes in x.chunks))
@@ -83,7 +101,7 @@ def _aligned(x: Array, axis: int, sizes: tuple[int, ...]) -> Array:
     return da.from_array(x, chunks=(sizes, across) if axis == 0 else (across, sizes), name=False)
 
 
-def _contract(f: Callable[..., NDArray], a: Array, axis: int, b: Array) -> Array:
+def contract(f: Callable[..., NDArray], a: Array, axis: int, b: Array) -> Array:
     """Sum the block products f(a, b) over `axis` of `a` and the rows of `b`, as a tree."""
     sizes = a.chunks[axis] if isinstance(a, da.Array) else b.chunks[0]
     a, b = _aligned(a, axis, sizes), _aligned(b, 0, sizes)
@@ -118,12 +136,12 @@ def _add(terms: Any, axis: Any = None, keepdims: bool = True) -> NDArray:
 
 def matmul(a: Array, b: Array) -> Array:
     """a b, lazily. At least one is a Dask array, and it sets the chunks of the sum."""
-    return _contract(_product, a, 1, b)
+    return contract(_product, a, 1, b)
 
 
 def inner(a: Array, b: Array) -> Array:
     """a^H b, likewise."""
-    return _contract(_adjoint_product, a, 0, b)
+    return contract(_adjoint_product, a, 0, b)
 
 
 def merged(sizes: tuple[int, ...], least: int) -> tuple[int, ...]:

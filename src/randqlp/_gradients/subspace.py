@@ -1,0 +1,135 @@
+"""The leading right singular subspace of a matrix or a stack, as it moves with the matrix."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from randqlp._algebras.differentiable import Differentiable
+from randqlp._support import checks
+from randqlp._support.types import Array
+
+NO_GAP = (
+    "the singular values that are kept do not stand apart from the others. "
+    "Choose a rank or a cutoff at a gap."
+)
+
+# Conjugate gradients take about 20 / sqrt(gap) steps, so this many serve a gap of 1e-5.
+_MOST_STEPS = 6000
+
+# A gap below this many eps is rounding error.
+LEAST_GAP = 1000
+
+
+class Leading:
+    """Constants: the orthonormal V0 that spans the subspace, and a W with A V0 W orthonormal.
+
+    Where the rank is not a shape, the columns that are not `kept` are zero in both. A V0 of
+    None stands for the whole space.
+    """
+
+    def __init__(
+        self, algebra: Differentiable, A: Array, V0: Array | None, W: Array, kept: Any = None
+    ) -> None:
+        self.algebra, self._A0 = algebra, algebra.lasting(algebra.detached(A))
+        self.V0, self.W, self.kept = (
+            V0 if V0 is None else algebra.lasting(V0),
+            algebra.lasting(W),
+            kept,
+        )
+
+    def adjoint(self, x: Array) -> Array:
+        return self.algebra.conj(x.mT)
+
+    def _outside(self, y: Array) -> Array:
+        return y - self.V0 @ (self.adjoint(self.V0) @ y)
+
+    def _turned(self, A: Array, V: Array) -> Array:
+        """A^H A V, times the inverse of what that does to V0. No square is ever formed."""
+        return (self.adjoint(A) @ (A @ (V @ self.W))) @ self.adjoint(self.W)
+
+    def basis(self, A: Array) -> Array:
+        """V0 + Y, with Y orthogonal to V0. It solves a Riccati equation, and is zero at A0."""
+        V0 = self.V0
+        assert V0 is not None
+
+        def equation(y: Array, A: Array) -> Array:
+            Y = self._outside(y)
+            image = self._turned(A, V0 + Y)
+            return (V0 + Y) @ (self.adjoint(V0) @ image) - image + (y - Y)
+
+        zeros = self.algebra.xp.zeros_like(V0)
+        return V0 + self._outside(self.algebra.root(equation, zeros, self._sylvester, A))
+
+    def padded(self, square: Array) -> Array:
+        """With ones on the diagonal where columns are not kept, so that it can be inverted."""
+        if self.kept is None:
+            return square
+        eye = self.algebra.constant(np.eye(square.shape[-1]), square.dtype)
+        return self.algebra.xp.where(self.kept[..., None] & self.kept[..., None, :], square, eye)
+
+    def coordinates(self, C: Array, products: Array) -> Array:
+        """(C^H C)^-1 products, for a C that is orthonormal at A0."""
+        return self.algebra.xp.linalg.solve(self.padded(self.adjoint(C) @ C), products)
+
+    def _sylvester(self, b: Array) -> Array:
+        """Invert the equation's Jacobian. Its eigenvalues are 1 - (dropped / kept)^2."""
+        steps = None if self.algebra.can_steer(b) else self._steps_for_any
+        return self._conjugate_gradients(b, steps)[0]
+
+    @functools.cached_property
+    def _steps_for_any(self) -> int:
+        assert self.V0 is not None
+        probe = checks.generator(0).standard_normal(tuple(self.V0.shape))
+        steps = self._conjugate_gradients(self.algebra.constant(probe, self.V0.dtype), None)[1]
+        return int(steps) * 5 // 4 + 1
+
+    def _conjugate_gradients(self, b: Array, steps: int | None) -> tuple[Array, Array]:
+        algebra, xp, eps = self.algebra, self.algebra.xp, self.algebra.eps(b.dtype)
+
+        def dot(u: Array, v: Array) -> Array:
+            return (algebra.conj(u) * v).real.sum(axis=(-2, -1), keepdims=True)
+
+        def step(state: Any) -> Any:
+            x, r, p, square, count = state
+            q = p - self._outside(self._turned(self._A0, self._outside(p)))
+            active = square > eps * eps
+            length = active * square / xp.where(active, dot(p, q), 1.0)
+            x, r = x + length * p, r - length * q
+            new = dot(r, r)
+            return x, r, r + active * new / xp.where(active, square, 1.0) * p, new, count + 1
+
+        def going(state: Any) -> Any:
+            x, _, _, square, count = state
+            if steps is not None:
+                return count < steps
+            return ((square > eps * eps) & (dot(x, x) < limit)).any() & (count < _MOST_STEPS)
+
+        limit = (LEAST_GAP * eps) ** -2 * math.prod(b.shape[-2:]) ** -0.5
+        size = abs(b).sum(axis=(-2, -1), keepdims=True)
+        unit = b / xp.where(size > 0, size, 1.0)
+        size = size * (length := dot(unit, unit) ** 0.5)
+        unit = unit / xp.where(length > 0, length, 1.0)
+        start = 0 * unit, unit, unit, dot(unit, unit), 0
+        x, _, _, square, count = algebra.iterate(step, start, going)
+        if steps is None:
+            algebra.alert((~(square <= eps) | ~(dot(x, x) < limit)).any(), NO_GAP)
+        return x * size, count
+
+
+def of_rank(algebra: Differentiable, A: Array, V0: Array | None, kept: Any = None) -> Leading:
+    """The subspace that V0 spans, on which A is known not to be singular."""
+    xp, A0 = algebra.xp, algebra.detached(A)
+    V0 = None if V0 is None else algebra.cast(V0, A.dtype)
+    image = A0 if V0 is None else A0 @ V0
+    if image.ndim == 2 and (host := algebra.on_host(image)):
+        R = host.publish(host.basis(host.adopt(image))[1])
+    else:
+        R = xp.linalg.qr(image)[1]
+    eye = xp.broadcast_to(algebra.constant(np.eye(R.shape[-1]), R.dtype), R.shape)
+    if kept is None:
+        return Leading(algebra, A, V0, algebra.solve_triangular(R, eye, lower=False))
+    both = kept[..., None] & kept[..., None, :]
+    W = algebra.solve_triangular(xp.where(both, R, eye), eye, lower=False)
+    return Leading(algebra, A, V0, W * both, kept)
