@@ -46,6 +46,7 @@ def test_commands(code, tmp_path, monkeypatch):
     [
         ("compress_image.py", "wrote compressed.png"),
         ("redundant_columns.py", "10 columns, rank 7"),
+        ("sensor_stream.py", "second 150: the rank rose to 6"),
         ("sparse_pca.py", "100% of the documents"),
     ],
 )

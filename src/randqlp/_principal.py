@@ -14,6 +14,7 @@ from randqlp._low_rank import gram
 from randqlp._low_rank.goal import Goal
 from randqlp._operands import centred, dense, select
 from randqlp._operands.base import Operand, Options
+from randqlp._operands.view import View
 from randqlp._sketching.request import Request
 from randqlp._support import checks
 from randqlp._support.types import NDArray
@@ -23,6 +24,9 @@ _THIN_COLUMNS, _THIN = 1000, 10
 
 # Up to this many entries, a centred copy is quicker than blocks and too small to matter.
 _SMALL = 2**17
+
+# A column whose spread is below this many eps of its mean is constant.
+_ROUNDING = 4
 
 
 class Components(NamedTuple):
@@ -75,6 +79,42 @@ def _centre(X: Any, rng: np.random.Generator) -> tuple[Operand, NDArray]:
     rest = arrays.matmul(weights[None], X)[0]
     X -= rest
     return dense.InMemory(X, Options(rng, overwrite=True)), mean + rest
+
+
+def standardized(X: Any, rng: np.random.Generator, scale: bool) -> tuple[Operand, NDArray]:
+    """Any stored matrix, centred where it lies; and which columns `scale` found constant."""
+    sparse, (m, n) = scipy.sparse.issparse(X), X.shape
+    dtype = np.dtype(float) if scale else checks.working_dtype(X.dtype)
+    if sparse:
+        X = scipy.sparse.csr_array(X.astype(dtype))
+        select.operand(X, Options(rng)).norm()  # checks the entries
+    else:
+        X = X.astype(dtype, copy=False) if type(X) is np.ndarray else View(X, dtype=dtype)
+    with np.errstate(all="ignore"):
+        A = centred.centred(X, rng)
+    if not np.isfinite(A.mean).all():
+        select.operand(X, Options(rng)).norm()  # which says where
+    if not scale:
+        return A, np.zeros(n, bool)
+    norms = A.column_norms() if isinstance(A, centred.CentredArray) else _sparse_norms(X, A.mean)
+    deviations = norms / np.sqrt(m - 1)
+    constant = deviations <= _ROUNDING * checks.EPS["d"] * abs(A.mean)
+    weights = np.where(constant, 0, 1 / np.where(constant, 1, deviations))
+    if sparse:
+        X = X @ scipy.sparse.diags_array(weights)
+    else:
+        X = (X - A.mean) * weights if type(X) is np.ndarray else View(X, weights=weights)
+    return centred.centred(X, rng), constant
+
+
+def _sparse_norms(X: Any, mean: NDArray) -> NDArray:
+    X.sum_duplicates()
+    (m, n), scale = X.shape, abs(X).max(axis=0).toarray().ravel()
+    scale[scale == 0] = 1
+    squares = np.bincount(X.indices, ((X.data - mean[X.indices]) / scale[X.indices]) ** 2, n)
+    return scale * np.sqrt(
+        squares + (m - np.bincount(X.indices, minlength=n)) * (mean / scale) ** 2
+    )
 
 
 def by_route(A: Operand, request: Request) -> Components:

@@ -19,11 +19,14 @@ __all__ = ["errors", "spectrum"]
 # Up to this many points, each gets a marker.
 _MARKED_POINTS = 60
 
+# A cutoff this far below the last value would leave the picture mostly empty.
+_FAR_BELOW = 100
+
 
 def spectrum(
     f: QLP, *, ax: "Axes | None" = None, atol: float = 0, rtol: float | None = None
 ) -> "Axes":
-    """Draw the singular value estimates on a log axis, with the cutoff and the rank.
+    """Draw the singular value estimates on a log axis, with the cutoff, rank and largest gap.
 
     Parameters
     ----------
@@ -52,8 +55,16 @@ def spectrum(
         return ax
     rtol = default_rtol(f.shape, algebra.eps(L.dtype)) if rtol is None else rtol
     if cutoff := atol + rtol * spectra.largest(algebra, L):
-        ax.axhline(cutoff, color="C3", linestyle="--", linewidth=1, label=f"cutoff {cutoff:.2g}")
+        style: dict[str, Any] = {"color": "C3", "linestyle": "--", "linewidth": 1}
+        if cutoff * _FAR_BELOW < values.min():
+            ax.plot([], [], label=f"cutoff {cutoff:.2g}, far below", **style)
+        else:
+            ax.axhline(cutoff, label=f"cutoff {cutoff:.2g}", **style)
     ax.axvline(rank, color="C2", linestyle=":", label=f"rank {rank}")
+    gaps = spectra.ratios(values, rank)
+    if len(gaps) and 1 < gaps[k := int(gaps.argmax())] < np.inf:
+        label = f"largest gap, {gaps[k]:.3g}x after {k + 1}"
+        ax.plot([k + 1, k + 2], values[k : k + 2], "C1o-", markersize=4, label=label)
     ax.legend()
     return ax
 

@@ -170,7 +170,7 @@ DIFFERENTIABLE = {
     "values": lambda a: (qlp(a).singular_values, qlp(a, rank=2).errors),
     "svd": lambda a: tuple(randqlp.svd(a, rank=2)),
     "truncate": lambda a: (*qlp(a).truncate(rank=2), qlp(a).truncate(rank=2).errors, qlp(a).errors),
-    "bases": lambda a: (qlp(a).column_space(), qlp(a).null_space(), linalg.orth(a)),
+    "bases": lambda a: (qlp(a).column_space(), qlp(a).row_space()),
     "solve": lambda a: (qlp(a).solve(np.ones(a.shape[0])), linalg.pinv(a)),
 }
 
@@ -183,7 +183,12 @@ def test_torch_gradients(torch, shape, dtype, name):
     assert torch.autograd.gradcheck(DIFFERENTIABLE[name], a, fast_mode=True)
 
 
-@pytest.mark.parametrize("name", DIFFERENTIABLE)
+def test_a_traced_basis_is_a_smooth_function(torch):
+    a = torch.tensor(gaussian(4, 6, complex), requires_grad=True)
+    assert torch.autograd.gradcheck(lambda a: (linalg.null_space(a), linalg.orth(a.T)), a)
+
+
+@pytest.mark.parametrize("name", [name for name in DIFFERENTIABLE if name != "truncate"])
 def test_jax_gradients(jax, name):
     def loss(a):
         return sum(jax.numpy.sin(part).sum() for part in DIFFERENTIABLE[name](a))

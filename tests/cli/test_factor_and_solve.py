@@ -146,7 +146,7 @@ def test_a_missing_extra_is_named_before_the_work(command, monkeypatch):
     assert "pip install 'randqlp[plot]'" in command("factor", "missing.csv", "--plot", "a.png").err
 
 
-@pytest.mark.parametrize("words", [[], ["factor"], ["solve"], ["compare"], ["reproduce"]])
+@pytest.mark.parametrize("words", [[], ["factor"], ["pca"], ["solve"], ["compare"], ["reproduce"]])
 def test_each_help_shows_an_example(command, words):
     assert "randqlp " in command(*words, "--help").out.partition("Examples:")[2]
 

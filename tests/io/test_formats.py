@@ -62,7 +62,7 @@ def test_the_public_files_read_to_their_published_figures():
     refused = {"watt_1_no_banner.mtx": "banner is missing", "lap_25.pse": "elemental"}
     with data("index.tsv").open() as index:
         rows = list(csv.DictReader(index, delimiter="\t"))
-    rows = [row for row in rows if not row["file"].startswith("tables/")]  # these need options
+    rows = [row for row in rows if not row["file"].startswith("tables/")]  # see test_tables.py
     assert len(rows) > 70
     for row in rows:
         path = data(row["file"])
@@ -210,7 +210,7 @@ REFUSED = {
     "indices": written(
         lambda f: np.savez(f, format="csr", shape=(1, 1), data=[1.0], indices=[7], indptr=[0, 1])
     ),
-    "Excel workbook.*CSV": zipped("xl/workbook.xml", ""),
+    "not a workbook": zipped("xl/workbook.xml", ""),
     "Parquet": b"PAR1\0\0",
     "binary file": bytes(range(256)),
     "ended before": gzip.compress(MTX.encode())[:-12],

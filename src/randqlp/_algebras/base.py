@@ -183,9 +183,19 @@ class Algebra(ABC):
         """The SVD of a matrix or a stack, by the library's most accurate routine."""
         return tuple(self.xp.linalg.svd(a, full_matrices=full))
 
+    def library_qr(self, a: Array) -> tuple[Array, Array]:
+        """The thin QR of a matrix or a stack, with signs as they fall."""
+        return tuple(self.xp.linalg.qr(a))
+
     def library_svdvals(self, a: Array) -> Array:
-        """Likewise, the singular values alone."""
+        """The singular values alone."""
         return self.xp.linalg.svdvals(a)
+
+    def exact_values(self, a: Array) -> Array:
+        """The singular values of one matrix, of any size."""
+        if 0 in a.shape:
+            return self.constant(np.zeros(0), self.real_dtype(a.dtype))
+        return self.library_svdvals(a)
 
     def svdvals(self, blocks: list[Array]) -> list[Array]:
         """The singular values of each block."""

@@ -37,6 +37,10 @@ class Differentiable(PortableAlgebra):
     def alert(self, condition: Array, message: str) -> None:
         """Warn if the scalar `condition` holds, whenever that becomes known."""
 
+    @abstractmethod
+    def lu_solver(self, constant: Array) -> Map:
+        """What multiplies by the inverse of a square matrix, or of each in a stack."""
+
     def iterate(self, step: Callable[[Any], Any], state: Any, going: Callable[[Any], Array]) -> Any:
         """A while loop over constants."""
         while bool(going(state)):

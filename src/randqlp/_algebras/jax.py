@@ -26,6 +26,18 @@ _chosen = jax.custom_jvp(lambda x, then, otherwise: otherwise)
 _chosen.defjvp(lambda primals, tangents: (primals[1], tangents[1]))
 
 
+@jax.custom_jvp  # type: ignore[untyped-decorator]
+def _qr(a: Array) -> tuple[Array, Array]:
+    """JAX's own rule takes the precision that is set when a compiled function is differentiated."""
+    return tuple(jax.numpy.linalg.qr(a))
+
+
+@_qr.defjvp  # type: ignore[untyped-decorator]
+def _qr_rule(primals: Any, tangents: Any) -> Any:
+    with jax.default_matmul_precision("highest"):
+        return jax.jvp(lambda a: tuple(jax.numpy.linalg.qr(a)), primals, tangents)
+
+
 def _watched(affects: Any, message: str) -> Callable[[Array, Array], Array]:
     """The identity. As a linear solve, it gets to see derivatives in either direction."""
     identity = jax.custom_jvp(lambda x, doubtful: x)
@@ -90,6 +102,12 @@ class JaxAlgebra(Differentiable):
 
     def alert(self, condition: Array, message: str) -> None:
         _alert(condition, message)
+
+    def library_qr(self, a: Array) -> tuple[Array, Array]:
+        return _qr(a)
+
+    def lu_solver(self, constant: Array) -> Map:
+        return functools.partial(jax.scipy.linalg.lu_solve, jax.scipy.linalg.lu_factor(constant))
 
     def iterate(self, step: Callable[[Any], Any], state: Any, going: Callable[[Any], Array]) -> Any:
         return jax.lax.while_loop(going, step, state)

@@ -115,7 +115,7 @@ class PortableAlgebra(Algebra):
     def qr(self, y: Array) -> tuple[Array, Array]:
         xp = self.xp
         y, norms = self.conditioned(y)
-        q, r = xp.linalg.qr(y)
+        q, r = self.library_qr(y)
         diagonal = xp.real(xp.linalg.diagonal(r))
         ones = xp.ones_like(diagonal)
         signs = xp.where(diagonal < 0, -ones, ones)

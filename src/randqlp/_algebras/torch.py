@@ -1,6 +1,7 @@
 """What PyTorch offers beyond the array API standard."""
 
 import contextlib
+import functools
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -126,6 +127,11 @@ class TorchAlgebra(Differentiable):
 
     def alert(self, condition: Array, message: str) -> None:
         warn_if(condition, message)
+
+    def lu_solver(self, constant: Array) -> Map:
+        return functools.partial(
+            torch.linalg.lu_solve, *map(self.lasting, torch.linalg.lu_factor(constant))
+        )
 
     def can_steer(self, x: Array) -> bool:
         return _is_single(x)

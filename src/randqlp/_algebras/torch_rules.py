@@ -72,9 +72,18 @@ class Root(_Passing):
 
         # PyTorch turns forward mode off in here, which would make an outer derivative zero.
         with forward_ad._set_fwd_grad_enabled(True):  # noqa: SLF001
-            y, *inputs = (forward_ad.unpack_dual(x).primal for x in ctx.saved_tensors)
+            y, *inputs = map(_primal, ctx.saved_tensors)
             change = _pushed(lambda *inputs: equation(y, *inputs), inputs, tangents)
             return Root.apply(-ctx.solve(change), linearized, ctx.solve, change, y, *inputs)
+
+
+def _primal(x: Array) -> Array:
+    """`x` without the tangent that is being worked on. PyTorch cannot unpack it under vmap."""
+    functorch = torch._C._functorch  # noqa: SLF001
+    if not functorch.is_batchedtensor(x):
+        return forward_ad.unpack_dual(x).primal
+    place = functorch.maybe_get_bdim(x), functorch.maybe_get_level(x)
+    return functorch._add_batch_dim(_primal(functorch.get_unwrapped(x)), *place)  # noqa: SLF001
 
 
 def _pushed(f: Callable[..., Array], inputs: Any, tangents: Any) -> Array:

@@ -1,5 +1,6 @@
 """Running a command's work on a Dask cluster."""
 
+import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -45,22 +46,22 @@ def connected(address: str | None) -> Iterator[None]:
 class _Reopened:
     """An array on disk that each worker opens for itself, since a handle cannot be sent."""
 
-    def __init__(self, path: str, key: str | None, like: Any) -> None:
-        self._path, self._key = path, key
+    def __init__(self, path: str, reading: Reading, like: Any) -> None:
+        self._path, self._reading = path, reading
         self.shape, self.dtype, self.ndim = like.shape, like.dtype, 2
         self.chunks = getattr(like, "chunks", None)
 
     def __getitem__(self, index: Any) -> NDArray:
-        return np.array(_read.read(self._path, Reading(key=self._key))[index])
+        return np.array(_read.read(self._path, copy.deepcopy(self._reading))[index])
 
 
-def distribute(matrix: Any, path: str, key: str | None) -> Array:
+def distribute(matrix: Any, path: str, reading: Reading) -> Array:
     """A matrix as a Dask array. The workers read one that is on disk from the same path."""
     da = extras.require("dask.array", "dask", "--scheduler")
     if scipy.sparse.issparse(matrix):
         raise ValueError("--scheduler is for dense matrices, and this one is sparse. Leave it out.")
     if type(matrix) is not np.ndarray:
-        matrix = _Reopened(path, key, matrix)
+        matrix = _Reopened(path, reading, matrix)
     stored = getattr(matrix, "chunks", None)
     chunks = da.core.normalize_chunks(
         "auto", matrix.shape, limit=_CHUNK_SIZE, dtype=matrix.dtype, previous_chunks=stored

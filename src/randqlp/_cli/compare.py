@@ -1,6 +1,5 @@
 """``randqlp compare``."""
 
-import os
 from typing import Any
 
 import click
@@ -9,7 +8,7 @@ from randqlp._cli import console, outputs, sources
 from randqlp._experiments import charts, devices, methods
 from randqlp._experiments.methods import METHODS, OURS, REFERENCE
 from randqlp._operands import select
-from randqlp._support import figures
+from randqlp._support import checks, figures, memory
 
 _DEFAULT = f"cpqr,pivoted-qlp,rand-utv,{OURS}"
 
@@ -23,7 +22,7 @@ def _names(_: click.Context, __: click.Parameter, values: tuple[str, ...]) -> li
     return [name for name in METHODS if name == REFERENCE or asked & {name, "all"}]
 
 
-@click.command()
+@click.command(short_help="Race Rand-QLP against its rivals on a matrix.")
 @click.argument("source")
 @click.option(
     "--methods",
@@ -59,6 +58,7 @@ def compare(source: str, names: list[str], rank: int | None, **options: Any) -> 
     with console.bar():
         matrix = sources.load(source, reading)
         with sources.about(source):
+            _require_room(matrix, names)
             A = select.dense_array(matrix)
             if rank is not None and rank > min(A.shape):
                 raise ValueError(f"--rank must be at most {min(A.shape)}; got {rank}.")
@@ -67,7 +67,7 @@ def compare(source: str, names: list[str], rank: int | None, **options: Any) -> 
             name: methods.measure(name, A, seed=options["seed"], ranks=ranks, device=device)
             for name in names
         }
-        title = f"{os.path.basename(source.rstrip('/'))}, {A.shape[0]} x {A.shape[1]}"
+        title = sources.title(source, A.shape)
         comparison = methods.Comparison(title, methods.noise_level(A), results)
         if options["plot"]:
             figures.save(charts.accuracy(comparison), options["plot"])
@@ -84,6 +84,13 @@ def compare(source: str, names: list[str], rank: int | None, **options: Any) -> 
     where = "over all ranks" if rank is None else f"at rank {rank}"
     console.say("Every factor was formed. Singular value error is relative to the SVD's values.")
     console.say(f"Low-rank error is the excess over the best Frobenius error, {where}.")
+
+
+def _require_room(matrix: Any, names: list[str]) -> None:
+    (m, n), size = matrix.shape, checks.working_dtype(matrix.dtype).itemsize
+    copies = max(methods.METHODS[name].copies for name in names)
+    remedy = "Use --max-rows or --columns for a part of it, or run 'randqlp factor' instead."
+    memory.require(copies * m * n * size, f"Comparing on a {m} x {n} matrix", remedy)
 
 
 def _table(rows: list[dict[str, Any]]) -> list[list[str]]:

@@ -14,7 +14,8 @@ from randqlp._support.text import printable
 
 def say(text: str = "", *, err: bool = False) -> None:
     encoding = (sys.stderr if err else sys.stdout).encoding or "utf-8"
-    click.echo(printable(text).encode(encoding, "backslashreplace").decode(encoding), err=err)
+    with progress.paused():
+        click.echo(printable(text).encode(encoding, "backslashreplace").decode(encoding), err=err)
 
 
 def warn(text: str) -> None:
@@ -43,6 +44,7 @@ def fields(title: str, rows: Iterable[tuple[str, str]]) -> None:
 
 def table(rows: Sequence[Sequence[str]]) -> None:
     """Aligned columns: the first to the left, and the others to the right."""
+    rows = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for first, *others in rows:
         cells = (cell.rjust(width) for cell, width in zip(others, widths[1:], strict=True))

@@ -1,5 +1,6 @@
 """``randqlp factor``."""
 
+import copy
 import os
 import time
 from typing import Any
@@ -9,25 +10,34 @@ import numpy as np
 
 from randqlp import plot as pictures
 from randqlp._api import route
-from randqlp._cli import cluster, console, outputs, sources
+from randqlp._cli import cluster, console, outputs, relations, sources
 from randqlp._cli.sources import COUNT, TOLERANCE
 from randqlp._experiments import devices
+from randqlp._factors import cutoff, spectrum
+from randqlp._kernels import arrays
 from randqlp._operands import select
 from randqlp._operands.base import Operand, Options
 from randqlp._result.qlp import QLP
 from randqlp._sketching.request import Request
 from randqlp._support import checks, figures, progress
 from randqlp._support.types import NDArray
+from randqlp.io._common import Reading
 
 _PROBES = 16
 _VALUES_SHOWN = 5
 
+# A fall by this factor is more likely noise in the data than a feature of it.
+_LARGE_GAP = 100
 
-@click.command()
+# The relations that are printed, and the most that are worked out.
+_RELATIONS_SHOWN, _MOST_RELATIONS = 20, 1000
+
+
+@click.command(short_help="Report the rank and the spectrum of a matrix.")
 @click.argument("source")
 @click.option("--rank", type=COUNT, metavar="K", help="Approximate to this rank.")
 @click.option("--tol", type=TOLERANCE, metavar="X", help="Approximate to this relative error.")
-@click.option("--exact", is_flag=True, help="With --rank or --tol: exact values and vectors.")
+@click.option("--exact", is_flag=True, help="Exact values; at low rank, exact vectors too.")
 @click.option("--power-iterations", type=COUNT, metavar="N", help="More gives sharper estimates.")
 @sources.seed_option
 @sources.cutoff_options
@@ -41,8 +51,8 @@ _VALUES_SHOWN = 5
 def factor(source: str, **options: Any) -> None:
     """Factor a matrix, and report its rank and spectrum.
 
-    SOURCE is a Matrix Market, Harwell-Boeing, CSV, .mat, .npy, .npz, HDF5 or Zarr file, a
-    SuiteSparse .tar.gz, or gallery:NAME[:ORDER].
+    SOURCE is a CSV, Excel, Parquet, Matrix Market, Harwell-Boeing, .mat, .npy, .npz, HDF5 or
+    Zarr file, a SuiteSparse .tar.gz, or gallery:NAME[:ORDER].
 
     \b
     Examples:
@@ -54,11 +64,13 @@ def factor(source: str, **options: Any) -> None:
     device = devices.open_device(options["device"])
     reading = sources.reading(options)
     with cluster.connected(options["scheduler"]), console.bar():
-        matrix = sources.load(source, reading)
+        unread = copy.deepcopy(reading)
+        table = matrix = sources.load(source, reading)
         with sources.about(source):
             if options["scheduler"] is not None:
-                matrix = cluster.distribute(matrix, os.path.abspath(source), reading.key)
+                matrix = cluster.distribute(matrix, os.path.abspath(source), unread)
             f, report = _factor(matrix if device is None else device.put(matrix), options)
+            report["redundant"] = _redundant(f, table, reading, report, options)
             report |= {"notes": sources.notes(reading), "written": _write(f, source, options)}
     if options["as_json"]:
         console.emit_json({"source": source, **report})
@@ -88,28 +100,70 @@ def _factor(matrix: Any, options: dict[str, Any]) -> tuple[QLP, dict[str, Any]]:
     f = QLP(route(A, Request(checks.generator(options["seed"]), **given)))
     progress.step("finding the rank")
     rank = f.rank(atol=options["atol"], rtol=options["rtol"])
-    values = A.algebra.host(A.algebra.adopt(f.singular_values))  # waits for a device, too
+    values, exact = _values(A, f, full, options)  # waits for a device, too
     seconds = time.perf_counter() - start
+    gaps = spectrum.ratios(values, rank)
     return f, {
         "shape": list(f.shape),
         "dtype": str(f.dtype).removeprefix("torch."),
         "full": full,
         "rank": rank,
         "singular_values": values.tolist(),
-        "largest_gap": _largest_gap(values, rank),
+        "exact_values": exact,
+        "largest_gap": _gap(gaps, int(gaps.argmax())) if len(gaps) else None,
+        "gap_above_cutoff": _gap_above(values, gaps[: max(rank - 1, 0)]),
         "relative_error": _relative_error(A, f, rng, full),
         "seconds": seconds,
     }
 
 
-def _largest_gap(values: NDArray, rank: int) -> dict[str, Any] | None:
-    """The largest ratio of neighbours, short of those that both count as zero."""
-    if (count := min(rank, len(values) - 1)) < 1:
+def _values(A: Operand, f: QLP, full: bool, options: dict[str, Any]) -> tuple[NDArray, int]:
+    """The singular values, and how many of the leading ones are exact."""
+    algebra = A.algebra
+    if options["exact"]:
+        progress.step("exact singular values")
+        return (values := algebra.host(algebra.adopt(f.svdvals()))), len(values)
+    values = algebra.host(algebra.adopt(f.singular_values))
+    if full and spectrum.is_exact(len(values)):
+        return values, len(values)
+    count, rng = min(_VALUES_SHOWN, len(values)), checks.generator(options["seed"])
+    if full and not isinstance(A.algebra.adopt(f.L), np.ndarray):
+        return values, 0
+    if not count or (not full and (A.costs.pass_is_slow or not algebra.free_to_read)):
+        return values, 0
+    B = select.operand(algebra.adopt(f.L), Options(rng)) if full else A
+    leading = route(B, Request(rng, count, exact=True)).local_T.diagonal().real
+    return np.concatenate([leading, np.minimum(values[count:], leading[-1])]), count
+
+
+def _gap(gaps: NDArray, at: int) -> dict[str, Any]:
+    return {"after": at + 1, "ratio": float(gaps[at]) if np.isfinite(gaps[at]) else None}
+
+
+def _gap_above(values: NDArray, gaps: NDArray) -> dict[str, Any] | None:
+    """The last large gap among the values that are kept, and the --rtol that cuts there."""
+    if not len(large := np.flatnonzero(gaps >= _LARGE_GAP)):
         return None
-    with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-        ratios = np.nan_to_num(values[:count] / values[1 : count + 1], nan=0.0, posinf=np.inf)
-    at = int(np.argmax(ratios))
-    return {"after": at + 1, "ratio": float(ratios[at]) if np.isfinite(ratios[at]) else None}
+    at = int(large[-1])
+    below = values[at + 1] / values[0]
+    return _gap(gaps, at) | {"rtol": float(f"{below * min(gaps[at] ** 0.5, 30):.0e}")}
+
+
+def _redundant(
+    f: QLP, table: Any, reading: Reading, report: dict[str, Any], options: dict[str, Any]
+) -> list[dict[str, Any]] | None:
+    """The relations among the columns of a table that is short of rank."""
+    (m, n), rank, values = f.shape, report["rank"], report["singular_values"]
+    if reading.positions is None or not report["full"] or n - rank > _MOST_RELATIONS:
+        return None
+    if rank == min(m, n):
+        return [] if m >= n else None
+    columns, X = map(select.to_numpy, f.interpolative(atol=options["atol"], rtol=options["rtol"]))
+    rounding = cutoff.default_rtol(f.shape, checks.EPS[X.dtype.char]) * values[0]
+    noise = max(3 * values[rank], rounding)
+    return relations.find(
+        columns, X, arrays.column_norms(table), noise, sources.column_names(reading, n)
+    )
 
 
 def _relative_error(A: Operand, f: QLP, rng: np.random.Generator, full: bool) -> float:
@@ -136,8 +190,7 @@ def _write(f: QLP, source: str, options: dict[str, Any]) -> list[str]:
         if basis.size == 0:
             console.warn(f"The null space is trivial, so {options['null_space']} has no columns.")
     if options["plot"]:
-        title = f"{os.path.basename(source.rstrip('/'))}, {f.shape[0]} x {f.shape[1]}"
-        figure, (left, right) = figures.new(1, 2, title)
+        figure, (left, right) = figures.new(1, 2, sources.title(source, f.shape))
         pictures.spectrum(f, ax=left, **cutoffs)
         pictures.errors(f, ax=right)
         figures.save(figure, options["plot"])
@@ -152,14 +205,26 @@ def _rows(report: dict[str, Any]) -> list[tuple[str, str]]:
         rows.append(("numerical rank", f"{rank} of {min(m, n)}"))
     else:
         rows.append(("approximation", f"rank {len(values)}, of which {rank} above the cutoff"))
-    if len(values) > 2 * _VALUES_SHOWN:
-        rows.append(("singular values", f"{console.numbers(values[:_VALUES_SHOWN])}  ..."))
-        rows.append(("  (estimates)", f"...  {console.numbers(values[-_VALUES_SHOWN:])}"))
+    exact, shown = report["exact_values"], _VALUES_SHOWN
+    head, tail = values[: 2 * shown if exact == len(values) <= 2 * shown else shown], values[shown:]
+    name = "singular values" if exact else "value estimates"
+    if len(head) < len(values):
+        dots = "...  " * (len(tail) > shown)
+        rows.append((name, f"{console.numbers(head)}  ..."))
+        rows.append(
+            ("  (estimates)" * (exact < len(values)), dots + console.numbers(tail[-shown:]))
+        )
     elif values:
-        rows.append(("singular values", console.numbers(values)))
+        rows.append((name, console.numbers(values)))
     if gap := report["largest_gap"]:
         size = "a drop to zero" if gap["ratio"] is None else f"a factor of {gap['ratio']:.3g}"
         rows.append(("largest gap", f"{size} after value {gap['after']}"))
+    if gap := report["gap_above_cutoff"]:
+        rows.append(("to cut at a gap", f"--rtol {gap['rtol']:g} gives rank {gap['after']}"))
+    found = report["redundant"] or []
+    rows += [("redundant", each["relation"]) for each in found[:_RELATIONS_SHOWN]]
+    if found[_RELATIONS_SHOWN:]:
+        rows.append(("", f"and {len(found) - _RELATIONS_SHOWN} more, which --json lists"))
     rows.append(("relative residual", f"{report['relative_error']:.2e}"))
     formed = " (forming Q and P is not included)" if report["full"] else ""
     rows.append(("time", f"{report['seconds']:.3g} s{formed}"))

@@ -11,6 +11,7 @@ from randqlp import __version__
 from randqlp._cli import console
 from randqlp._cli.compare import compare
 from randqlp._cli.factor import factor
+from randqlp._cli.pca import pca
 from randqlp._cli.reproduce import reproduce
 from randqlp._cli.solve import solve
 
@@ -19,17 +20,18 @@ _INTERRUPTED, _PIPE_CLOSED = 130, 141
 
 
 @click.group(
-    commands=[factor, solve, compare, reproduce],
+    commands=[factor, pca, solve, compare, reproduce],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="randqlp")
 def cli() -> None:
-    """Rank, spectrum, least squares and low-rank approximation of a matrix in a file.
+    """Rank, spectrum, PCA, least squares and low-rank approximation of a matrix in a file.
 
     \b
     Examples:
       randqlp factor gallery:low-rank-plus-noise
-      randqlp solve A.mtx b.csv --out x.csv
+      randqlp pca data.csv --scale --plot pca.png
+      randqlp solve data.csv --target price --intercept
     """
 
 
@@ -37,7 +39,7 @@ def _describe(error: Exception) -> str:
     if isinstance(error, OSError) and error.filename is not None and error.strerror:
         return f"{error.filename}: {error.strerror}."
     if isinstance(error, MemoryError) and not str(error):
-        return "Out of memory. Try --rank or --tol."
+        return "Out of memory. Read less with --max-rows or --columns, or use 'factor --rank'."
     expected = ValueError | TypeError | OSError | ImportError | MemoryError
     return str(error) if isinstance(error, expected) else f"{type(error).__name__}: {error}"
 

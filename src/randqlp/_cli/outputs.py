@@ -1,6 +1,9 @@
 """The files that a command writes: checked before the work, and written atomically."""
 
+import csv
+import io
 import os
+import re
 import tempfile
 from collections.abc import Collection, Mapping
 from pathlib import Path
@@ -9,6 +12,7 @@ import numpy as np
 import scipy.io
 
 from randqlp._support import atomic, figures
+from randqlp._support.text import printable
 from randqlp._support.types import NDArray
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " "}
@@ -55,6 +59,30 @@ def require_writable(folder: Path, what: str) -> None:
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
         raise ValueError(f"{what}: cannot write in {folder} ({error.strerror}).") from None
+
+
+def write_table(
+    path: str, matrix: NDArray, name: str, rows: list[str] | None, columns: list[str]
+) -> None:
+    """The same with its names, in the formats that can hold them."""
+    delimiter = _DELIMITERS.get(Path(path).suffix.lower())
+    if delimiter is None:
+        return write_matrix(path, matrix, name)
+    with atomic.replacing(path) as stream:
+        text = io.TextIOWrapper(stream, "utf-8", "backslashreplace", newline="")
+        writer = csv.writer(text, delimiter=delimiter, lineterminator="\n")
+        writer.writerow([""] * (rows is not None) + [*map(_as_text, columns)])
+        for i, row in enumerate(matrix):
+            cells = (repr(value).strip("()") for value in row.tolist())
+            writer.writerow([*([] if rows is None else [_as_text(rows[i])]), *cells])
+        text.detach()
+
+
+def _as_text(name: str) -> str:
+    """A spreadsheet runs a cell that starts like a formula. An apostrophe makes it text."""
+    name = printable(name)
+    formula = re.match(r"\s*[-=+@]", name) and not re.fullmatch(r"-[0-9.]+", name)
+    return f"'{name}" if formula else name
 
 
 def write_matrix(path: str, matrix: NDArray, name: str) -> None:

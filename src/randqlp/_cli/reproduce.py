@@ -9,7 +9,7 @@ from randqlp._experiments import paper
 from randqlp._support import figures
 
 
-@click.command()
+@click.command(short_help="Redo the paper's experiments.")
 @click.argument("outdir", type=click.Path(file_okay=False, path_type=Path))
 @click.option(
     "--matrices",

@@ -5,49 +5,53 @@ from typing import Any
 
 import click
 import numpy as np
-import scipy.sparse
 
 from randqlp._algebras.numpy import NUMPY
-from randqlp._cli import console, outputs, sources
+from randqlp._cli import console, outputs, sides, sources
 from randqlp._factors import cutoff
 from randqlp._kernels import arrays
 from randqlp._result import storage
 from randqlp._result.qlp import QLP, load
 from randqlp._solving import least_squares, taken
-from randqlp._support import checks, memory, progress
+from randqlp._support import checks, progress
 from randqlp._support.types import NDArray
 from randqlp.io._common import Reading
 
 _ENTRIES_SHOWN = 8
 
 
-@click.command()
+@click.command(short_help="Fit a regression, or solve A x = B by least squares.")
 @click.argument("a")
-@click.argument("b")
+@click.argument("b", required=False)
+@click.option("--target", metavar="NAME", help="Fit this column of A by its other columns.")
+@click.option("--intercept", is_flag=True, help="Fit a constant too.")
 @click.option("--out", metavar="X", help="Write the solution (.npy, .csv, .mtx, .mat, ...).")
 @sources.cutoff_options
 @sources.seed_option
 @sources.json_option
 @sources.reading_options()
 @sources.reading_options("b-")
-def solve(a: str, b: str, **options: Any) -> None:
+def solve(a: str, b: str | None, target: str | None, intercept: bool, **options: Any) -> None:
     """Find the least-squares solution of A x = B that has the least norm.
 
     A is a matrix file, or a factorization saved by 'factor --out'. B holds one right-hand
-    side, or one in each column.
+    side, or one in each column; if both files label their rows, they are matched by label.
+    With --target, the right-hand side is a column of A, and there is no B.
 
     \b
     Examples:
+      randqlp solve houses.csv --target price --intercept
       randqlp solve design.csv response.csv --out coefficients.csv
       randqlp solve saved.npz b.npy --out x.npy
     """
-    outputs.check([a, b], {"--out": (options["out"], outputs.MATRIX_FORMATS)})
+    if (b is None) == (target is None):
+        raise click.UsageError("Give either a file B or --target NAME.")
+    files = [a] if b is None else [a, b]
+    outputs.check(files, {"--out": (options["out"], outputs.MATRIX_FORMATS)})
     readings = sources.reading(options), sources.reading(options, "b-", vector=True)
     cutoffs = {"atol": options["atol"], "rtol": options["rtol"]}
     with console.bar():
-        saved = options["key"] is None and storage.is_saved_result(a)
-        A = load(a) if saved else sources.load(a, readings[0])
-        B = _right_hand_sides(b, readings[1], A.shape[0], a)
+        A, B, names = _sides(a, b, target, intercept, readings)
         start = time.perf_counter()
         with sources.about(a), np.errstate(all="ignore"):
             if isinstance(A, QLP):
@@ -59,12 +63,14 @@ def solve(a: str, b: str, **options: Any) -> None:
         if not np.isfinite(x).all():
             raise ValueError(f"The solution overflows {x.dtype}. Scale B down, or raise --rtol.")
         residual = arrays.norm(difference)
-        if options["out"]:
+        if options["out"] and target is not None:
+            outputs.write_table(options["out"], x[:, None], "x", names, ["coefficient"])
+        elif options["out"]:
             outputs.write_matrix(options["out"], x, "x")
 
     notes = [
         f"{name}: {note}"
-        for name, reading in zip((a, b), readings, strict=True)
+        for name, reading in zip(files, readings, strict=False)
         for note in sources.notes(reading)
     ]
     if isinstance(A, QLP) and len(A.L) < min(A.shape):
@@ -78,12 +84,19 @@ def solve(a: str, b: str, **options: Any) -> None:
         "right_hand_sides": 1 if B.ndim == 1 else B.shape[1],
         "residual": residual,
         "relative_residual": residual / (arrays.norm(B) or 1.0),
+        "r_squared": _r_squared(A, B, residual),
         "seconds": seconds,
         "notes": notes,
         "written": [options["out"]] if options["out"] else [],
     }
+    named = dict(zip(names, x.ravel().tolist(), strict=True)) if names and x.size == len(x) else {}
+    if named and x.dtype.kind != "c":
+        report["coefficients"] = named
     if not options["as_json"]:
-        console.fields(f"{a}, {b}", _rows(report, x))
+        console.fields(", ".join(files), _rows(report, None if named else x))
+        if named:
+            console.say()
+            console.table([("", "coefficient"), *((k, f"{c:.6g}") for k, c in named.items())])
     elif options["out"]:
         console.emit_json(report)
     else:
@@ -105,36 +118,59 @@ def _solved(matrix: Any, B: NDArray, options: dict[str, Any]) -> tuple[NDArray, 
     return x.astype(dtype).reshape(len(x), *B.shape[1:]), rank, b - arrays.matmul(a, x)
 
 
-def _right_hand_sides(source: str, reading: Reading, rows: int, matrix: str) -> NDArray:
-    B = sources.load(source, reading)
-    size = int(np.prod(B.shape, dtype=float)) * checks.working_dtype(B.dtype).itemsize
-    memory.require(size, f"{source}, as a dense array,", "Solve for fewer columns at a time.")
-    B = B.toarray() if scipy.sparse.issparse(B) else np.asarray(B)
-    if B.shape == (1, rows) and rows != 1:
-        reading.notes.append("took its single row as the right-hand side")
-        B = B[0]
-    if len(B) != rows:
-        raise ValueError(
-            f"{source} has {len(B)} rows, but {matrix} has {rows}. They must match; if a header "
-            "was misjudged, use --header, --no-header, --b-header or --no-b-header."
-        )
-    with sources.about(source):
-        checks.finite(B, "b")
-    return B
+def _sides(
+    a: str, b: str | None, target: str | None, intercept: bool, readings: tuple[Reading, Reading]
+) -> tuple[Any, NDArray, list[str] | None]:
+    """The matrix, the right-hand sides, and the names of the unknowns if they have any."""
+    saved = readings[0].key is None and storage.is_saved_result(a)
+    if saved and (b is None or intercept):
+        raise click.UsageError("--target and --intercept need the matrix, not a factorization.")
+    A: Any
+    if b is None:
+        A, B, names = sides.from_one(a, readings[0], target or "")
+    else:
+        dropping = any(reading.drop_missing for reading in readings)
+        for reading in readings:
+            reading.drop_missing = reading.keeps_missing = dropping
+        A, B = sides.from_two(load(a) if saved else sources.load(a, readings[0]), (a, b), readings)
+        if not (intercept or readings[0].column_names):
+            return A, B, None
+        names = sources.column_names(readings[0], A.shape[1])
+    if intercept:
+        with sources.about(a):
+            A = taken.take(A, "a")[1]
+        A = np.column_stack([np.ones(len(A), A.dtype), A])
+        names = [
+            "intercept",
+            *(f"{name} (column)" if name == "intercept" else name for name in names),
+        ]
+    return A, B, names
 
 
-def _rows(report: dict[str, Any], x: NDArray) -> list[tuple[str, str]]:
+def _r_squared(A: Any, B: NDArray, residual: float) -> float | None:
+    """About the mean if a column is constant, and otherwise about zero."""
+    if not isinstance(A, np.ndarray) or B.size != len(B) or not A.size:
+        return None
+    constant = ((A[0] == A).all(axis=0) & (A[0] != 0)).any()
+    total = arrays.norm(B - B.mean(dtype=np.promote_types(B.dtype, float)) * constant)
+    return 1 - (residual / total) ** 2 if total and not (constant and (B[0] == B).all()) else None
+
+
+def _rows(report: dict[str, Any], x: NDArray | None) -> list[tuple[str, str]]:
     (m, n), rank = report["shape"], report["rank"]
     unique = "" if rank == n else "; of the many solutions, this has the least norm"
-    first = x if x.ndim == 1 else x[:, :1].ravel()
-    name = "x" if report["right_hand_sides"] == 1 else "x, first column"
-    more = "  ..." if len(first) > _ENTRIES_SHOWN else ""
-    return [
+    rows = [
         *(("read", note) for note in report["notes"]),
         ("shape", f"{m} x {n}, {report['dtype']}"),
         ("numerical rank", f"{rank} of {min(m, n)}{unique}"),
         ("residual", f"{report['residual']:.4g} (relative {report['relative_residual']:.2e})"),
-        (name, console.numbers(first[:_ENTRIES_SHOWN]) + more),
-        ("time", f"{report['seconds']:.3g} s"),
-        *(("wrote", name) for name in report["written"]),
     ]
+    if report["r_squared"] is not None:
+        rows.append(("R^2", f"{report['r_squared']:.6g}"))
+    if x is not None:
+        first = x if x.ndim == 1 else x[:, :1].ravel()
+        name = "x" if report["right_hand_sides"] == 1 else "x, first column"
+        more = "  ..." if len(first) > _ENTRIES_SHOWN else ""
+        rows.append((name, console.numbers(first[:_ENTRIES_SHOWN]) + more))
+    rows.append(("time", f"{report['seconds']:.3g} s"))
+    return rows + [("wrote", name) for name in report["written"]]

@@ -1,7 +1,9 @@
 """Where a command's matrices come from, and the options that the commands share."""
 
 import math
+import os
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -11,7 +13,7 @@ import click
 from randqlp import gallery
 from randqlp._cli import console
 from randqlp._support import progress
-from randqlp.io import _read
+from randqlp.io import _read, _selection
 from randqlp.io._common import Reading
 
 Command = TypeVar("Command", bound=Callable[..., Any])
@@ -64,11 +66,14 @@ _READING_OPTIONS: dict[str, dict[str, Any]] = {
     "labels": {"type": COUNT, "metavar": "N", "help": "How many columns are row labels."},
     "skip-rows": {"type": COUNT, "metavar": "N", "help": "Lines to pass over at the top."},
     "skip-columns": {
-        "type": click.IntRange(min=1),
         "multiple": True,
-        "metavar": "N",
-        "help": "Leave out column N, counted from 1. It can be repeated.",
+        "metavar": "LIST",
+        "help": "Columns to leave out: names, numbers from 1, and ranges, as in id,3-5,a:f.",
     },
+    "columns": {"multiple": True, "metavar": "LIST", "help": "Read only these columns."},
+    "drop-missing": {"is_flag": True, "help": "Leave out the rows that have a missing value."},
+    "max-rows": {"type": click.IntRange(min=1), "metavar": "N", "help": "Read at most N rows."},
+    "transpose": {"is_flag": True, "help": "Exchange rows and columns, once they are read."},
     "delimiter": {"metavar": "CHAR", "help": "One character, 'tab' or 'space'."},
     "decimal": {"type": click.Choice([".", ","]), "help": "The decimal mark."},
     "encoding": {"metavar": "NAME", "help": "Of a text file, such as cp1252."},
@@ -76,7 +81,7 @@ _READING_OPTIONS: dict[str, dict[str, Any]] = {
 
 
 def reading_options(prefix: str = "") -> Callable[[Command], Command]:
-    """The options of `read_matrix`, with a prefix for a command's second file."""
+    """The options of `read_table`, with a prefix for a command's second file."""
 
     def decorate(command: Command) -> Command:
         for name, settings in reversed(_READING_OPTIONS.items()):
@@ -114,7 +119,23 @@ def load(source: str, reading: Reading) -> Any:
         )
     progress.step("building the matrix")
     with progress.listening(None):
-        return getattr(gallery, name.replace("-", "_"))(*([int(order)] if order else []))
+        matrix = getattr(gallery, name.replace("-", "_"))(*([int(order)] if order else []))
+    with about(source):
+        return _selection.apply(matrix, reading)
+
+
+def column_names(reading: Reading, count: int) -> list[str]:
+    """A different name for each column. One that has none goes by its place in the file."""
+    places, seen = reading.positions or range(count), Counter[str]()
+    names = []
+    for name, place in zip(reading.column_names or [""] * count, places, strict=True):
+        seen[name := name or f"column {place + 1}"] += 1
+        names.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
+    return names
+
+
+def title(source: str, shape: tuple[int, ...]) -> str:
+    return f"{os.path.basename(source.rstrip('/'))}, {shape[0]} x {shape[1]}"
 
 
 def notes(reading: Reading) -> list[str]:

@@ -25,6 +25,7 @@ class Method(NamedTuple):
     label: str
     run: Callable[[Any, int], Any]  #: from a matrix and a seed to U, T and V, all formed
     lower: bool = False  #: whether T is lower triangular, so that truncation keeps columns
+    copies: int = 8  #: its peak memory, as a multiple of a square matrix, and with that matrix
 
 
 REFERENCE, OURS = "svd", "rand-qlp"
@@ -33,7 +34,7 @@ METHODS = {
     REFERENCE: Method("SVD", lambda a, _: baselines.svd(a)),
     "cpqr": Method("pivoted QR", lambda a, _: baselines.cpqr(a)),
     "pivoted-qlp": Method("pivoted QLP", lambda a, _: baselines.pivoted_qlp(a), lower=True),
-    "qdwh-svd": Method("QDWH-SVD", lambda a, _: baselines.qdwh_svd(a)),
+    "qdwh-svd": Method("QDWH-SVD", lambda a, _: baselines.qdwh_svd(a), copies=14),
     "rand-utv": Method("randUTV, q = 0", lambda a, seed: baselines.rand_utv(a, rng=seed)),
     "rand-utv-2": Method(
         "randUTV, q = 2", lambda a, seed: baselines.rand_utv(a, power_iterations=2, rng=seed)

@@ -6,7 +6,7 @@ import numpy as np
 
 from randqlp._algebras.base import Algebra
 from randqlp._kernels import slicing
-from randqlp._support.types import Array
+from randqlp._support.types import Array, NDArray
 
 # The width of the diagonal blocks whose singular values are taken.
 _BLOCK = 128
@@ -39,6 +39,13 @@ def singular_values(algebra: Algebra, L: Array) -> Array:
         blocks.append(columns[:width, :] * xp.exp(xp.sum(shares, axis=0) - lost[:width]))
         lost = lost[width:] + xp.sum(shares, axis=1)
     return xp.flip(xp.sort(xp.concat(algebra.svdvals(blocks))))
+
+
+def ratios(values: NDArray, rank: int) -> NDArray:
+    """Each value over the next, short of those that both count as zero."""
+    count = max(min(rank, len(values) - 1), 0)
+    with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+        return np.nan_to_num(values[:count] / values[1 : count + 1], nan=0.0, posinf=np.inf)
 
 
 def errors(algebra: Algebra, L: Array, residual: Array) -> Array:

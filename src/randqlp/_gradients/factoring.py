@@ -1,10 +1,9 @@
 """Factoring a traced matrix. Where the result is a truncated SVD, no iteration is taped."""
 
+import copy
 import dataclasses
 from collections.abc import Callable
 from typing import Any
-
-import numpy as np
 
 from randqlp._algebras.differentiable import Differentiable
 from randqlp._factors import record, truncation
@@ -108,10 +107,10 @@ def _as_given(
     xp, k, eps = algebra.xp, request.rank or 0, algebra.eps(dtype)
     options, constant = Options(request.rng, check_finite=False), algebra.detached(a)
     A0 = OnDevice(constant, options, algebra)
-    rule, seed = Schedule(A0, k, request), int(request.rng.integers(2**63))
+    rule = Schedule(A0, k, request)
 
     def wide(a: Array) -> Factorization:
-        rng = np.random.default_rng(seed)
+        rng = copy.deepcopy(request.rng)
         same = Request(rng, rule.width, None, rule.power_iterations, 0, request.sketch)
         return route(OnDevice(a, options, algebra), same)
 

@@ -47,11 +47,16 @@ def solution(leading: Leading, A: Array, b: Array, x: Array, sizes: Array = None
     return N @ leading.coordinates(N, H(C) @ (H(V) @ y))
 
 
+def square_solution(algebra: Differentiable, A: Array, b: Array, x: Array) -> Array:
+    """The same where A can be inverted, for one LU."""
+    solve = algebra.lu_solver(algebra.detached(A))
+    return algebra.root(lambda x, A, b: solve(A @ x - b), x, lambda r: r, A, b)
+
+
 def pinv(leading: Leading, A: Array) -> Array:
     K = _span(leading, A)[1]
     B = A @ K
-    eye = leading.algebra.constant(np.eye(B.shape[-1]), B.dtype)
-    return (K @ leading.coordinates(B, eye + 0 * leading.W)) @ leading.adjoint(B)
+    return leading.adjoint(leading.coordinates(B, leading.adjoint(K))) @ leading.adjoint(B)
 
 
 def subspace(leading: Leading, A: Array, name: str, basis: Array) -> Array:
@@ -76,6 +81,6 @@ def orthonormal(algebra: Differentiable, Y: Array) -> Array:
     if not Y.shape[-1]:
         return Y
     xp = algebra.xp
-    Q, R = xp.linalg.qr(Y)
+    Q, R = algebra.library_qr(Y)
     diagonal = xp.real(xp.linalg.diagonal(algebra.detached(R)))
     return Q * xp.where(diagonal < 0, -xp.ones_like(diagonal), xp.ones_like(diagonal))[..., None, :]

@@ -71,7 +71,8 @@ class Leading:
 
     def coordinates(self, C: Array, products: Array) -> Array:
         """(C^H C)^-1 products, for a C that is orthonormal at A0."""
-        return self.algebra.xp.linalg.solve(self.padded(self.adjoint(C) @ C), products)
+        # PyTorch's solve has a wrong second derivative in forward mode.
+        return self.algebra.xp.linalg.inv(self.padded(self.adjoint(C) @ C)) @ products
 
     def _sylvester(self, b: Array) -> Array:
         """Invert the equation's Jacobian. Its eigenvalues are 1 - (dropped / kept)^2."""

@@ -97,6 +97,12 @@ class Tracked(ABC):
     def pinv(self, split: Split) -> Array:
         return inverse.pinv(self._leading(split), self.matrix())
 
+    def coefficients(self, columns: Array) -> Array:
+        """Those of all the columns, in terms of these."""
+        A = self.matrix()
+        Q, R = self.algebra.qr(A[:, columns])
+        return self.algebra.solve_triangular(R, self.algebra.inner(Q, A), lower=False)
+
     def subspace(self, split: Split, name: str, basis: Array) -> Array:
         return inverse.subspace(self._leading(split), self.matrix(), name, basis)
 
@@ -139,6 +145,11 @@ class Taped(Tracked):
         Q, L, P = self._taped.formed()
         U, s, V = _svd(self.algebra, L, self.constant.eps)
         return Q @ U, s, P @ V
+
+    def subspace(self, split: Split, name: str, basis: Array) -> Array:
+        if split.rank < self.constant.right.width or "null" in name:
+            return super().subspace(split, name, basis)
+        return self.algebra.attach(basis, self.factors()[0 if name == "column_space" else 2])
 
     def _column_norms(self) -> Array:
         if self._a is None:

@@ -11,6 +11,7 @@ from randqlp._kernels import arrays, scheduler, slicing
 from randqlp._operands import dense
 from randqlp._operands.base import Costs, Operand, Options, Residual
 from randqlp._operands.sparse import Sparse
+from randqlp._operands.view import View
 from randqlp._support.types import NDArray
 
 # Rows that give a first guess at the means, so that the sum of the rest does not cancel.
@@ -97,7 +98,8 @@ class _Shifted:
 
     def __init__(self, x: NDArray, shifts: list[NDArray]) -> None:
         self._x, self._shifts = x, shifts
-        self.shape, self.dtype = x.shape, np.result_type(x, *shifts)
+        self.shape, self.dtype = x.shape, np.result_type(x.dtype, *shifts)
+        self.chunks = getattr(x, "chunks", None)
 
     def __getitem__(self, index: tuple[slice, slice]) -> NDArray:
         with np.errstate(over="ignore", invalid="ignore"):  # the reader reports those
@@ -113,10 +115,16 @@ class CentredArray(dense.Blocked):
     def __init__(self, x: NDArray, rng: np.random.Generator, mean: NDArray | None = None) -> None:
         shifts = _means(x) if mean is None else [mean]
         super().__init__(_Shifted(x, shifts), Options(rng))
-        self.mean, self.costs = shifts[0], Costs()
+        self.mean, self.costs = shifts[0], Costs(pass_is_slow=isinstance(x, View))
+
+    def column_norms(self) -> NDArray:
+        norms = np.zeros(self.shape[1])
+        for _, columns, block in self._blocks():
+            norms[columns] = np.hypot(norms[columns], arrays.column_norms(block))
+        return norms
 
     def gram(self) -> NDArray:
-        if self.shape[0] < self.shape[1]:
+        if self.shape[0] < self.shape[1] or self.costs.pass_is_slow:
             return super().gram()
         return self._noting_norm(arrays.gram(self.source, self.dtype))  # centres on every thread
 
@@ -124,15 +132,16 @@ class CentredArray(dense.Blocked):
 def _means(x: NDArray) -> list[NDArray]:
     """The column means; and what rounding took from them, if that shows beside the spread."""
     m, n = x.shape
-    sample = x[:: m // _SAMPLE + 1]
+    height = getattr(x, "chunks", (1,))[0]  # a chunk on disk is read whole
+    sample = x[:: m // _SAMPLE + 1] if height == 1 else x[:_SAMPLE]
     guess = sample.mean(axis=0, dtype=np.float64).astype(x.dtype)
 
     def total(rows: slice) -> NDArray:
         with np.errstate(over="ignore", invalid="ignore"):
             return np.ones(rows.stop - rows.start, x.dtype) @ (x[rows] - guess)
 
-    parts = slicing.by_width(m, arrays.CACHED_ENTRIES // 4 // n + 1)
-    sums = scheduler.run(total, parts, flops=arrays.FLOPS_PER_COPY * x.size)
+    parts = slicing.by_width(m, (arrays.CACHED_ENTRIES // 4 // n // height + 1) * height)
+    sums = scheduler.run(total, parts, flops=arrays.FLOPS_PER_COPY * m * n)
     rest = np.sum(sums, axis=0, dtype=np.float64) / m
     mean = (guess + rest).astype(x.dtype)
     lost = (guess.astype(np.float64) - mean) + rest

@@ -24,6 +24,7 @@ KINDS = {
     "numpy:memmap": "randqlp._operands.dense:Blocked",
     "h5py:Dataset": "randqlp._operands.dense:Blocked",
     "zarr:Array": "randqlp._operands.dense:Blocked",
+    "randqlp._operands.view:View": "randqlp._operands.dense:Blocked",
     "dask.array:Array": "randqlp._operands.dask_sparse:operand",
 }
 

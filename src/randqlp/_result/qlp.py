@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar, cast
 
 from randqlp._algebras.base import Algebra
-from randqlp._factors import cutoff, record, spectrum, truncation
+from randqlp._factors import interpolative, record, spectrum, truncation
 from randqlp._factors.record import Factorization
 from randqlp._factors.split import Split
 from randqlp._full import units
@@ -15,11 +15,9 @@ from randqlp._gradients import tracked
 from randqlp._gradients.tracked import Tracked
 from randqlp._operands import select
 from randqlp._result import storage, vectors
+from randqlp._result.source import Source
 from randqlp._support import memory
 from randqlp._support.types import Array
-
-_REMEDY = "Scale the columns, pass a smaller rtol=, or use randqlp.linalg.lstsq, which scales them."
-
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -41,6 +39,13 @@ class SVDResult(NamedTuple):
     U: Array
     S: Array
     Vh: Array
+
+
+class Interpolative(NamedTuple):
+    """An interpolative decomposition, ``A[:, columns] @ X``."""
+
+    columns: Array
+    X: Array
 
 
 class QLP:
@@ -66,13 +71,16 @@ class QLP:
 
     __module__ = "randqlp"
 
-    def __init__(self, f: Factorization | Tracked) -> None:
-        self._tracked = f if isinstance(f, Tracked) else tracked.of_record(f)
-        f = self._tracked.constant if self._tracked else cast(Factorization, f)
-        f.algebra.register(QLP, QLP._flattened, QLP._unflattened)
-        self._f, self._algebra = f, f.algebra
-        self._latest_split = functools.lru_cache(1)(functools.partial(Split, f))
-        self._check_units = functools.cache(functools.partial(units.check, f, remedy=_REMEDY))
+    def __init__(self, f: Factorization | Tracked | Source) -> None:
+        f = tracked.of_record(f) or Source(f) if isinstance(f, Factorization) else f
+        self._tracked = f if isinstance(f, Tracked) else None
+        self._source = Source(f.constant) if isinstance(f, Tracked) else f
+        self._algebra = self._source.algebra
+        self._algebra.register(QLP, QLP._flattened, QLP._unflattened)
+
+    @property
+    def _f(self) -> Factorization:
+        return self._source.factorization
 
     # The factors
 
@@ -105,12 +113,12 @@ class QLP:
     @property
     def shape(self) -> tuple[int, int]:
         """The shape of A."""
-        return self._f.shape
+        return self._source.shape
 
     @property
     def dtype(self) -> Any:
         """The type of the factors' entries."""
-        return self._algebra.publish(self._f.T).dtype
+        return self._algebra.publish(self._source.middle[:0, :0]).dtype
 
     def __iter__(self) -> Iterator[Array]:
         return iter((self.Q, self.L, self.P))
@@ -126,10 +134,16 @@ class QLP:
     def singular_values(self) -> Array:
         """Estimates of the singular values, in descending order.
 
-        They are typically within a few percent. `svd` gives exact ones.
+        They are typically within a few percent. `svdvals` gives exact ones.
         """
         values = spectrum.singular_values(self._algebra, self._f.T)
         return self._algebra.local(self._derived(values, lambda t: t.singular_values()))
+
+    @_working
+    def svdvals(self) -> Array:
+        """The exact singular values of ``Q L P^H``, in descending order."""
+        values = self._algebra.exact_values(self._algebra.local(self._source.middle))
+        return self._algebra.local(self._derived(values, lambda t: t.svd()[1]))
 
     @property
     @_working
@@ -145,29 +159,20 @@ class QLP:
 
     # The rank, and all that follows from it
 
-    def _split(self, atol: float, rtol: float | None) -> Split:
-        return self._latest_split(cutoff.given(self.shape, self._f.eps, atol, rtol))
-
-    def _solver(self, atol: float, rtol: float | None) -> Split:
-        split = self._split(atol, rtol)
-        if rtol is None and not atol:
-            self._check_units(split.rank)
-        return split
-
     @_working
     def rank(self, *, atol: float = 0, rtol: float | None = None) -> int:
         """The number of singular values above ``atol + rtol * sigma_1``."""
-        return self._split(atol, rtol).rank
+        return self._source.rank(atol, rtol)
 
     @_working
     def column_space(self, *, atol: float = 0, rtol: float | None = None) -> Array:
         """An orthonormal basis of the range of A, as an m x rank array."""
-        return self._subspace(self._split(atol, rtol), "column_space")
+        return self._subspace(self._source.split(atol, rtol), "column_space")
 
     @_working
     def row_space(self, *, atol: float = 0, rtol: float | None = None) -> Array:
         """An orthonormal basis of the range of A^H, as an n x rank array."""
-        return self._subspace(self._split(atol, rtol), "row_space")
+        return self._subspace(self._source.split(atol, rtol), "row_space")
 
     @_working
     def null_space(self, *, atol: float = 0, rtol: float | None = None) -> Array:
@@ -203,7 +208,7 @@ class QLP:
                 f"A low-rank result does not determine the {what} of A. "
                 "Use the full factorization: qlp(A), without rank= or tol=."
             )
-        split = self._split(atol, rtol)
+        split = self._source.split(atol, rtol)
         remedy = "Project onto the complement of column_space() or row_space() instead."
         self._require_room(rows, rows - split.rank, f"The {what}", remedy)
         return split
@@ -217,8 +222,21 @@ class QLP:
     @_working
     def independent_columns(self, *, atol: float = 0, rtol: float | None = None) -> Array:
         """The sorted indices of ``rank()`` well-conditioned columns of A."""
-        indices = self._split(atol, rtol).independent_columns()
+        indices = self._source.split(atol, rtol).independent_columns()
         return self._vector(self._algebra.constant(indices, None))
+
+    @_working
+    def interpolative(self, *, atol: float = 0, rtol: float | None = None) -> Interpolative:
+        """The sorted indices of ``rank()`` columns, and the X with ``A = A[:, columns] @ X``.
+
+        X is rank x n, with entries near or below 2 in size. The error is what the cutoff and a
+        low rank have dropped, times a factor that is usually below ten.
+        """
+        split, fit = self._source.split(atol, rtol), bool(atol) or rtol is not None
+        columns, X = interpolative.decomposition(self._f, split, fit=fit)
+        columns = self._algebra.constant(columns, None)
+        X = self._derived(X, lambda t: t.coefficients(columns))
+        return Interpolative(self._vector(columns), X)
 
     @_working
     def solve(self, b: Any, *, atol: float = 0, rtol: float | None = None) -> Array:
@@ -246,7 +264,7 @@ class QLP:
         """
         if twin := self._twin_for(b):
             return twin.solve(b, atol=atol, rtol=rtol)
-        split, rules = self._solver(atol, rtol), self._tracked
+        split, rules = self._source.solver(atol, rtol), self._tracked
         solve = functools.partial(rules.solve, split) if rules else split.solve
         return self._map(solve, b, "b", self.shape[0])
 
@@ -262,10 +280,32 @@ class QLP:
     def pinv(self, *, atol: float = 0, rtol: float | None = None) -> Array:
         """The pseudoinverse, n x m. To apply it, `solve` is faster."""
         self._require_room(*self.shape[::-1], "The pseudoinverse", "Use solve() to apply it.")
-        split = self._solver(atol, rtol)
+        split = self._source.checked_split(atol, rtol)
         return self._derived(split.pinv(), lambda t: t.pinv(split))
 
     # Other forms
+
+    @_working
+    def append_rows(self, rows: Any, *, rank: int | None = None) -> "QLP":
+        """A new `QLP` of A with `rows` below it. The time does not grow with the rows of A.
+
+        Parameters
+        ----------
+        rows : (n,) or (p, n) array
+            They are rounded to the precision of the factors.
+        rank : int, optional
+            The rank of the new result. By default a full result stays full, and a low-rank
+            one keeps its rank.
+
+        Raises
+        ------
+        ValueError
+            If the rows have the wrong width, or hold an inf or a NaN.
+        """
+        if self._tracked or self._algebra.for_derivatives(rows):
+            raise TypeError("append_rows cannot be traced. Stack the rows, and call qlp on that.")
+        B = vectors.new_rows(self._algebra, rows, self.shape[1], self._source.middle.dtype)
+        return QLP(self._source.with_rows(B, rank))
 
     @_working
     def truncate(self, *, rank: int | None = None, tol: float | None = None) -> "QLP":
@@ -312,7 +352,7 @@ class QLP:
         return self._map(product, x, "x", self.shape[1])
 
     def _map(self, f: Callable[[Array], Array], x: Any, name: str, rows: int) -> Array:
-        algebra, dtype = self._algebra, self._f.T.dtype
+        algebra, dtype = self._algebra, self._source.middle.dtype
         return algebra.publish(
             vectors.mapped(algebra, f, algebra.accept(x, name, dtype), name, rows, dtype)
         )

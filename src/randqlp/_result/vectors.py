@@ -32,3 +32,19 @@ def mapped(
     norms = algebra.column_norms(x)
     scale = xp.where(norms > 0, norms, xp.ones_like(norms))
     return algebra.cast(f(algebra.cast(x / scale, dtype)), wanted) * scale
+
+
+def new_rows(algebra: Algebra, rows: Any, n: int, dtype: Any) -> Array:
+    """Rows to put below a matrix with n columns of type `dtype`, checked."""
+    B = algebra.local(algebra.accept(rows, "rows", dtype))
+    if B.ndim not in (1, 2) or B.shape[-1] != n:
+        raise ValueError(
+            f"rows must have shape ({n},) or (p, {n}) to match the matrix, "
+            f"but has shape {tuple(B.shape)}."
+        )
+    if algebra.is_complex(B.dtype) and not algebra.is_complex(dtype):
+        raise TypeError("rows are complex, but the factors are real. Factor A as a complex matrix.")
+    B = B[None, :] if B.ndim == 1 else B
+    if not algebra.number(algebra.norm(B)) <= float(algebra.xp.finfo(dtype).max):
+        raise ValueError(f"The norm of rows overflows {dtype}. Factor A in a wider type.")
+    return algebra.cast(B, dtype)

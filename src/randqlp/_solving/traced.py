@@ -91,11 +91,10 @@ def solve(
         return x, ranks
     A, b = (algebra.protected(algebra.cast(each, dtype)) for each in (a, b))
     b = xp.broadcast_to(b, (*ranks.shape, *b.shape[-2:]))
-    if m == n and _is_full(algebra, ranks, n):
-        return algebra.attach(
-            x, xp.linalg.solve(xp.broadcast_to(A, (*ranks.shape, m, n)), b)
-        ), ranks
     A, sizes = xp.broadcast_to(A, (*ranks.shape, m, n)), None
+    if m == n and _is_full(algebra, ranks, n):
+        formula = inverse.square_solution(algebra, A, b, algebra.cast(x, A.dtype))
+        return algebra.attach(x, formula), ranks
     if cutoff is None and not _is_full(algebra, ranks, n):
         cutoff = cutoffs.for_regression((m, n), algebra.eps(dtype), algebra.eps(A.dtype))
         weights, found, uneven = stacks.column_weights(algebra, algebra.detached(A), units.EVEN)

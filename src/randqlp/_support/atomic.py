@@ -17,16 +17,15 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         raise OSError(f"{os.fspath(path)} is not a regular file. Name a file to write.")
     temporary = target.with_name(f".randqlp-{secrets.token_hex(8)}.tmp")
     try:
-        try:
-            stream = temporary.open("xb")
-        except OSError as error:
-            raise type(error)(error.errno, error.strerror, os.fspath(path)) from None
-        with stream:
+        with temporary.open("xb") as stream:
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
         if target.exists():
             shutil.copymode(target, temporary)
         temporary.replace(target)
+    except OSError as error:
+        reason = error.strerror or f"It could not be written in full ({error})"
+        raise OSError(error.errno, reason, os.fspath(path)) from None
     finally:
         temporary.unlink(missing_ok=True)

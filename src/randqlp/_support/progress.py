@@ -42,6 +42,20 @@ def listening(listener: Listener | None) -> Iterator[None]:
 
 
 @contextmanager
+def paused() -> Iterator[None]:
+    """Take the bar off the terminal, if there is one, while something else is printed."""
+    display = getattr(_listener.get(), "display", None)
+    if display is None or not display.console.is_terminal:
+        yield
+        return
+    display.stop()
+    try:
+        yield
+    finally:
+        display.start()
+
+
+@contextmanager
 def bar(enabled: bool) -> Iterator[None]:
     """Show the steps taken inside the block as a bar on standard error."""
     if not enabled:
@@ -57,6 +71,7 @@ def bar(enabled: bool) -> Iterator[None]:
     ) as display:
         update = functools.partial(display.update, display.add_task("starting", total=1.0))
         listener: Any = SimpleNamespace(
+            display=display,
             step=lambda name: update(description=name, completed=0.0),
             # Stopping short of the total keeps the clock running between steps.
             advance=lambda fraction: update(completed=min(fraction, 0.999)),

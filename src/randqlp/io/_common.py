@@ -39,11 +39,20 @@ class Reading:
     header: bool | None = None
     labels: int | None = None
     skip_rows: int | None = None
-    skip_columns: Sequence[int] = ()
+    skip_columns: Sequence[int | str] = ()
     delimiter: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    columns: Sequence[int | str] = ()
+    drop_missing: bool = False
+    transpose: bool = False
+    max_rows: int | None = None
 
+    #: Whether the rows' names are wanted, and which other column is wanted as text.
+    named: bool = True
+    text_column: str | None = None
+    #: Whether missing values stay as NaN, for the caller to drop.
+    keeps_missing: bool = False
     #: Whether a 1-D array will do.
     vector: bool = False
     #: What the command line puts before an option's name; None in Python.
@@ -51,6 +60,11 @@ class Reading:
 
     notes: list[str] = field(default_factory=list)
     assumptions: list[str] = field(default_factory=list)
+    row_names: list[str] | None = None
+    column_names: list[str] | None = None
+    text: list[str] | None = None
+    #: Where each column of the matrix stands in a table, counted from 0. None for other files.
+    positions: list[int] | None = None
 
     def option(self, name: str, value: Any) -> str:
         """An option, spelled as the caller would type it."""
@@ -62,6 +76,13 @@ class Reading:
         if isinstance(value, bool):
             return f"--{'' if value else 'no-'}{self.flag}{name}"
         return f"--{self.flag}{name} {value if str(value).isalnum() else repr(value)}"
+
+    def settle(self, name: str, *values: Any) -> str:
+        return f"settle it with {' or '.join(self.option(name, value) for value in values)}"
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
 
     def assume(self, text: str) -> None:
         if text not in self.assumptions:

@@ -16,6 +16,8 @@ _COMPLEX = re.compile(rf"\(?(?:[-+]?{_UNSIGNED} ?(?=[-+]))?[-+]{{0,2}} ?{_UNSIGN
 _GROUPED = re.compile(
     r"[-+]?[1-9][0-9]{0,2}([, '\u2019\u00a0\u202f])[0-9]{3}(?:\1[0-9]{3})*(\.[0-9]*)?"
 )
+_MONEY = re.compile(r"([-+]?)(?:[$\u20ac\u00a3\u00a5] ?(.+)|(.+?) ?[$\u20ac\u00a3\u00a5])")
+_BOOLEANS = {"true": 1.0, "false": 0.0}
 _SPELLINGS = str.maketrans({"\u2212": "-", "d": "e", "D": "e", "i": "j"})
 
 # Numbers written with this many characters come from a program, and hardly vary in length.
@@ -36,6 +38,24 @@ def is_missing(cell: str) -> bool:
 
 def parse(cell: str, decimal: str = ".", *, grouped: bool = False) -> complex | None:
     """The finite number in a cell, or None. `grouped` allows the other mark between thousands."""
+    value = _plain(cell, decimal, grouped)
+    if value is not None or not cell:
+        return value
+    if cell.endswith("%") and (value := _plain(cell[:-1].strip(), decimal, grouped)) is not None:
+        return value / 100
+    if money := _MONEY.fullmatch(cell):
+        return _plain(money[1] + (money[2] or money[3]), decimal, grouped)
+    return _BOOLEANS.get(cell.lower())
+
+
+def kind(cell: str) -> str:
+    """One letter: n for a number, t for text, m for a missing value, and a space for nothing."""
+    if _REAL.fullmatch(cell) or any(parse(cell, mark, grouped=True) is not None for mark in ".,"):
+        return "n"
+    return " " if not cell else "m" if is_missing(cell) else "t"
+
+
+def _plain(cell: str, decimal: str, grouped: bool) -> complex | None:
     if decimal == ",":
         cell = cell.translate(SWAP_MARKS)
     cell = cell.replace("\u2212", "-")

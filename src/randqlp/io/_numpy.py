@@ -9,18 +9,11 @@ import scipy.sparse
 
 from randqlp._result import storage
 from randqlp._support import npy
-from randqlp.io import _common
+from randqlp.io import _common, _workbook
 from randqlp.io._common import Entry, FormatError, Reading
 
 #: A larger .npy file is mapped into memory instead of being read.
 LAZY_BYTES = 64_000_000
-
-# Zip files that are something else, by a name that they hold.
-_OTHER_ZIPS = {
-    "xl/workbook.xml": "an Excel workbook",
-    "xl/workbook.bin": "an Excel workbook",
-    "mimetype": "an OpenDocument workbook",
-}
 
 
 def read_npy(path: str) -> Any:
@@ -32,9 +25,10 @@ def read_npy(path: str) -> Any:
 def read_zip(path: str, reading: Reading) -> Any:
     with zipfile.ZipFile(path) as archive:
         names = archive.namelist()
-        for name, kind in _OTHER_ZIPS.items():
-            if name in names:
-                raise FormatError(f"this is {kind}, which is not supported. Save the sheet as CSV.")
+        if _workbook.MEMBERS.intersection(names):
+            return _workbook.read(path, reading)
+        if "xl/workbook.bin" in names:
+            raise FormatError("this is a binary Excel workbook. Save it as .xlsx or CSV.")
         arrays = [name for name in names if name.endswith(".npy")]
         if not arrays:
             raise FormatError("this is a zip archive without NumPy arrays. Unpack it first.")

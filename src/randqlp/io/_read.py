@@ -1,4 +1,4 @@
-"""`read_matrix`: telling a file's format, and checking what its reader found."""
+"""Telling a file's format, and checking what its reader found."""
 
 import codecs
 import io
@@ -6,8 +6,6 @@ import os
 import re
 import stat
 import tarfile
-import warnings
-from collections.abc import Sequence
 from typing import IO, Any
 
 import scipy.io
@@ -19,21 +17,22 @@ from randqlp.io import (
     _matlab,
     _matrix_market,
     _numpy,
+    _parquet,
+    _selection,
     _streams,
     _table,
     _tar,
+    _workbook,
     _zarr,
 )
-from randqlp.io._common import AssumptionWarning, FormatError, Reading
-from randqlp.io._table_layout import SPACES
+from randqlp.io._common import FormatError, Reading
+from randqlp.io._dialect import SPACES
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": SPACES, "comma": ",", "semicolon": ";"}
 
 _AS_CSV = "Save it as CSV or .npy."
 _UNSUPPORTED = {
-    rb"\xd0\xcf\x11\xe0": "an Excel workbook, which is not supported. Save the sheet as CSV.",
-    rb"PAR1": f"a Parquet file, which is not supported. {_AS_CSV}",
     rb"ARROW1|FEA1": f"an Arrow or Feather file, which is not supported. {_AS_CSV}",
     rb"SQLite format": "an SQLite database, which is not supported. Export the table as CSV.",
     rb"RD[XA][23]\n|X\n\x00\x00": "an R data file, which is not supported. Use write.csv.",
@@ -42,11 +41,13 @@ _UNSUPPORTED = {
     rb"%PDF": "a PDF document, not a matrix. Copy the table into a CSV file.",
     rb"\x89PNG|\xff\xd8\xff|GIF8": "an image. Load it with an image library, and save it as .npy.",
     rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!": "compressed in a way that is not supported. Unpack it.",
-    rb"\x93NUMPY|MATLAB [57]\.|PK\x03\x04|\x89HDF|\x1f\x8b": (
+    rb"\x93NUMPY|MATLAB [57]\.|PK\x03\x04|\x89HDF|\x1f\x8b|PAR1|\xd0\xcf\x11\xe0": (
         "a binary file inside a compressed one. Unpack it."
     ),
     rb"\s*(?i:<\?xml|<!doctype|<html|<table)": f"XML or HTML, which is not supported. {_AS_CSV}",
-    rb"\s*(\[\s*\[|\{\s*\"|\[\s*\{)": f"JSON, which is not supported. {_AS_CSV}",
+    rb"\s*(\[\s*\[(\s*\n|[^\n]*\], ?\[)|\{\s*\"|\[\s*\{)": (
+        f"JSON, which is not supported. {_AS_CSV}"
+    ),
 }
 
 # What the libraries behind the readers raise on a damaged file.
@@ -61,81 +62,6 @@ _DAMAGE = (
 )
 
 
-def read_matrix(
-    path: str | os.PathLike[str],
-    *,
-    key: str | None = None,
-    header: bool | None = None,
-    labels: int | None = None,
-    skip_rows: int | None = None,
-    skip_columns: Sequence[int] = (),
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-) -> Any:
-    """Read a matrix from a file, whose format is told from its contents.
-
-    The formats are Matrix Market, Harwell-Boeing and Rutherford-Boeing; CSV, TSV and spaced
-    text; any of those compressed or in a tar archive; .mat, .npy, .npz, HDF5 and Zarr. The
-    options from `header` to `decimal` are for tables, and are otherwise worked out.
-
-    Parameters
-    ----------
-    path : str or path
-    key : str, optional
-        Which matrix to read from a file that holds several.
-    header : bool, optional
-        Whether a row of column names stands above the numbers.
-    labels : int, optional
-        How many leading columns are row labels.
-    skip_rows : int, optional
-        How many lines to pass over at the top.
-    skip_columns : sequence of int
-        Columns to leave out, counted from 1, as the error messages count them.
-    delimiter : str, optional
-        One character. A space stands for any run of spaces and tabs.
-    decimal : {".", ","}, optional
-        The decimal mark. The other may then stand between thousands.
-    encoding : str, optional
-        Of a text file. By default UTF-8, UTF-16, UTF-32 and Windows-1252 are recognized.
-
-    Returns
-    -------
-    matrix
-        A NumPy array or a SciPy sparse array; or, for HDF5, Zarr and a large .npy file, an
-        array that stays on disk. `qlp` takes them all.
-
-    Raises
-    ------
-    ValueError
-        If the file is damaged, ambiguous, too large or of another format. The message
-        names the file, and the line and column where there is one.
-    OSError
-        If the file cannot be opened.
-
-    Warns
-    -----
-    UserWarning
-        If a table can be read in two ways. It says which was taken, and names the option.
-
-    Examples
-    --------
-    >>> import pathlib, tempfile
-    >>> from randqlp.io import read_matrix
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     path = pathlib.Path(folder, "prices.csv")
-    ...     _ = path.write_text("item;low;high\\ntea;1,5;2\\nrye;3;4,25\\n")
-    ...     read_matrix(path)
-    array([[1.5 , 2.  ],
-           [3.  , 4.25]])
-    """
-    reading = Reading(key, header, labels, skip_rows, skip_columns, delimiter, decimal, encoding)
-    matrix = read(path, reading)
-    for assumption in reading.assumptions:
-        warnings.warn(f"{os.fspath(path)}: {assumption}.", AssumptionWarning, stacklevel=2)
-    return matrix
-
-
 def read(path: str | os.PathLike[str], reading: Reading) -> Any:
     """The matrix in a file. What was noted and assumed on the way is left in `reading`."""
     name = os.fspath(path)
@@ -146,9 +72,8 @@ def read(path: str | os.PathLike[str], reading: Reading) -> Any:
     try:
         if not (stat.S_ISREG(mode) or stat.S_ISDIR(mode)):
             raise FormatError("this is a pipe or a device. Save its contents to a file first.")
-        return _checked(
-            _zarr.read(name, reading) if stat.S_ISDIR(mode) else _file(name, reading), reading
-        )
+        matrix = _zarr.read(name, reading) if stat.S_ISDIR(mode) else _file(name, reading)
+        return _selection.apply(_checked(matrix, reading), reading)
     except FormatError as error:
         raise ValueError(error.located(name)) from None
     except MemoryError as error:
@@ -168,7 +93,14 @@ def _check_options(reading: Reading) -> None:
         )
     if reading.skip_rows is not None:
         checks.count("skip_rows", reading.skip_rows)
-    reading.skip_columns = [checks.count("skip_columns", i, 1) for i in reading.skip_columns]
+    if reading.max_rows is not None:
+        checks.count("max_rows", reading.max_rows, 1)
+    for name in "columns", "skip_columns":
+        given = getattr(reading, name)
+        items = [] if given is None else [given] if isinstance(given, str | int) else given
+        setattr(
+            reading, name, [i if isinstance(i, str) else checks.count(name, i, 1) for i in items]
+        )
     if reading.decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ','; got {reading.decimal!r}.")
     if reading.delimiter is not None:
@@ -194,6 +126,10 @@ def _file(name: str, reading: Reading) -> Any:
             return _only_one(_numpy.read_npy(name), reading)
         if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
             return _numpy.read_zip(name, reading)
+        if start.startswith(b"PAR1"):
+            return _only_one(_parquet.read(name, reading), reading)
+        if start.startswith(b"\xd0\xcf\x11\xe0"):
+            return _workbook.read(name, reading)
         if any(start.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048)):
             matlab = start.startswith(b"MATLAB 7.3")
             return (_matlab.read_hdf5 if matlab else _hdf5.read)(name, reading)
@@ -238,7 +174,7 @@ def _text(stream: io.BufferedReader, name: str, reading: Reading) -> Any:
         return _matrix_market.read(lines, reading)
     if _harwell_boeing.HEADER.match(text) or re.fullmatch(r"\.(rb|hb|[rcp][suhzr][ae])", suffix):
         return _harwell_boeing.read(lines, reading)
-    if suffix in (".npy", ".npz", ".h5", ".hdf5"):
+    if suffix in (".npy", ".npz", ".h5", ".hdf5", ".h5ad", ".parquet", ".xlsx", ".ods"):
         raise FormatError(f"it does not begin as a {suffix} file does. It is damaged, or misnamed.")
     return _table.read(lines, reading)
 

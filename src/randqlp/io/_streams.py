@@ -54,14 +54,19 @@ class _Limited(io.RawIOBase):
         except (EOFError, OSError, lzma.LZMAError, zlib.error) as error:
             raise FormatError(f"it is damaged or cut off ({error}). Fetch it again.") from None
         self._count += len(data)
-        if self._source and self._count > max(FREE_EXPANSION, MOST_RATIO * self._source.tell()):
-            raise FormatError(
-                f"it expands past {memory.format_bytes(FREE_EXPANSION)} at more than "
-                f"{MOST_RATIO} times its size, which is the limit. If you trust it, "
-                "decompress it first."
-            )
+        if self._source:
+            require_modest(self._count, self._source.tell())
         buffer[: len(data)] = data
         return len(data)
+
+
+def require_modest(expanded: int, compressed: int) -> None:
+    if expanded > max(FREE_EXPANSION, MOST_RATIO * compressed):
+        raise FormatError(
+            f"it expands past {memory.format_bytes(FREE_EXPANSION)} at more than "
+            f"{MOST_RATIO} times its size, which is the limit. If you trust it, "
+            "decompress it first."
+        )
 
 
 def buffered(stream: IO[bytes], source: IO[bytes] | None = None) -> io.BufferedReader:

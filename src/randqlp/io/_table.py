@@ -1,74 +1,110 @@
-"""CSV, TSV and spaced text: reading the rows once their layout is known."""
+"""CSV, TSV and spaced text: reading the rows, down to the footing."""
 
 import itertools
+import math
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from randqlp._support.types import NDArray
-from randqlp.io import _numbers, _table_layout
+from randqlp.io import _dialect, _layout, _lookalikes, _numbers
 from randqlp.io._common import FormatError, Reading, quoted
+from randqlp.io._dialect import SPACES
+from randqlp.io._layout import Layout, Row
 from randqlp.io._streams import Lines
-from randqlp.io._table_layout import SPACES, Layout
 
 # The layout is judged from this many lines, or from fewer if they are long.
 _SAMPLE_LINES = 200
 _LEAST_SAMPLE_LINES = 12
 _SAMPLE_CHARACTERS = 2**16
 
-# A quoted name in a header may run over this many lines.
-_LONGEST_QUOTE = 8
+# A quoted cell may run over this many lines.
+_LONGEST_QUOTE = 50
 
-_SUMMARY = re.compile(r"(?i)(grand |sub)?totals?:?|sum|mean|average")
+_OPEN_QUOTE = re.compile(r'(^|[,;\t|])"([^"]|"")*$')
+_REMARK = re.compile(r"(?i)(sources?|notes?)\b|[*\u00a9]|.*:(\s|$)")
+
+Block = tuple[int, list[str]]
 
 
 def read(lines: Lines, reading: Reading) -> NDArray:
     while lines.number < (reading.skip_rows or 0) and lines.next() is not None:
         pass
-    sample = _sample(lines)
-    layout = _table_layout.detect(_joined(sample), reading)
-    start = [(number, text + "\n") for number, text in sample if number >= layout.first_line]
-    table = _numbers.Rows(len(layout.values))
-    last, block = layout.first_line, ""
-    for first, block in itertools.chain(start, lines.rest()):
-        text = block.rstrip("\n").split("\n")
-        filled = list(filter(str.strip, text))
-        if len(layout.values) == 1 == layout.width and (
-            first > last + 1 or len(filled) < len(text)
-        ):
-            reading.assume(
-                "blank lines in this single column were skipped, not read as missing values"
-            )
-        last = first + len(text) - 1
-        values = _fast(filled, layout)
-        table.extend(_slow(text, first, layout, reading) if values is None else values)
-    _check_last_line(block.rstrip().rpartition("\n")[2], last, layout, reading)
-    _numbers.check_ending(lines.tail, last, reading)
-    return table.finish()
-
-
-def _sample(lines: Lines) -> list[tuple[int, str]]:
-    sample: list[tuple[int, str]] = []
-    size = 0
-    while len(sample) < (_SAMPLE_LINES if size < _SAMPLE_CHARACTERS else _LEAST_SAMPLE_LINES):
-        if (line := lines.next()) is None:
+    if reading.skip_rows:
+        reading.note(f"passed over the first {reading.skip_rows} lines")
+    blocks, held = _blocks(lines.rest()), list[Block]()
+    sample = _sample(blocks, held)
+    if sample and (declared := re.fullmatch(r'(?i)"?sep=(.)"?', sample[0][1].strip(" "))):
+        reading.delimiter, sample = reading.delimiter or declared[1], sample[1:]
+        reading.note("took the delimiter from the first line")
+    _lookalikes.refuse_foreign("\n".join(text[:200] for _, text in sample))
+    layout, shape = _gct(sample, reading) or (_layout.detect(sample, reading), None)
+    body = _Body(layout, reading)
+    for first, text in itertools.chain(held, blocks):
+        skipped = max(layout.first_line - first, 0)
+        if text[skipped:] and not body.add(first + skipped, text[skipped:]):
             break
-        if line.strip() and (sample or not _table_layout.is_comment(line)):
-            sample.append((lines.number, line))
-            size += len(line)
+    else:
+        _numbers.check_ending(lines.tail, body.last, reading)
+        if shape is not None and body.rows.count != shape:
+            claim = f"the header claims {shape} rows, but there are {body.rows.count}"
+            raise FormatError(f"{claim}. It may be cut off.", body.last)
+    if body.cut_off and not lines.tail.endswith("\n") and lines.tail.endswith(body.cut_off):
+        raise FormatError("the file ends inside this row. It is cut off.", body.last, 2)
+    return body.finish()
+
+
+def _blocks(source: Iterator[tuple[int, str]]) -> Iterator[Block]:
+    """Lines, with quoted line breaks closed up. Blank lines stand in for those that were joined."""
+    carried: list[str] = []
+    first = 0
+    for first, block in source:
+        text, first = carried + block.removesuffix("\n").split("\n"), first - len(carried)
+        carried, count = [], len(text)
+        for i in range(count) if '"' in block else ():
+            if text[i].count('"') % 2 and _OPEN_QUOTE.search(text[i]):
+                reach = range(i + 1, min(i + _LONGEST_QUOTE, count))
+                if (end := next((j for j in reach if text[j].count('"') % 2), None)) is not None:
+                    text[i : end + 1] = [" ".join(text[i : end + 1])] + [""] * (end - i)
+                elif i + _LONGEST_QUOTE > count:
+                    text, carried = text[:i], text[i:]
+                    break
+        yield first, text
+        first += len(text)
+    if carried:
+        yield first, carried
+
+
+def _sample(blocks: Iterator[Block], held: list[Block]) -> list[tuple[int, str]]:
+    """The first lines that are not blank. The blocks that they come from are left in `held`."""
+    sample, size, count = list[tuple[int, str]](), 0, 0
+    for first, text in blocks:
+        held.append((first, text))
+        for number, line in enumerate(text, first):
+            if count >= (_SAMPLE_LINES if size < _SAMPLE_CHARACTERS else _LEAST_SAMPLE_LINES):
+                return sample
+            if not line.strip():
+                continue
+            if count or not _dialect.is_marked(line):
+                count, size = count + 1, size + len(line)
+            elif len(sample) > 2 * _SAMPLE_LINES:  # of a long opening comment, the ends will do
+                del sample[_SAMPLE_LINES]
+            sample.append((number, line))
     return sample
 
 
-def _joined(sample: list[tuple[int, str]]) -> list[tuple[int, str]]:
-    """The sample, with a header's quoted line breaks closed up."""
-    for start, (number, text) in enumerate(sample[:_LONGEST_QUOTE]):
-        if text.count('"') % 2 and re.search(r'(^|[,;\t|])"[^"]*$', text):
-            for stop in range(start + 1, min(start + _LONGEST_QUOTE, len(sample))):
-                text += " " + sample[stop][1]
-                if text.count('"') % 2 == 0:
-                    return [*sample[:start], (number, text), *sample[stop + 1 :]]
-    return sample
+def _gct(sample: list[tuple[int, str]], reading: Reading) -> tuple[Layout, int] | None:
+    """The Broad Institute's format: a version, the sizes, and then a table with annotations."""
+    if len(sample) < 4 or not re.fullmatch(r"#1\.[23]\s*", sample[0][1]):
+        return None
+    if not re.fullmatch(r"([0-9]{1,10}\s+){2}(([0-9]{1,10}\s+){2})?", sample[1][1] + " "):
+        raise FormatError("a GCT file must give its sizes here.", sample[1][0])
+    rows, _, labels, annotations = [*map(int, sample[1][1].split()), 1, 0][:4]
+    reading.delimiter, reading.labels = "\t", labels + 1
+    reading.note(f"read it as GCT, with {annotations} rows of annotations left out")
+    return _layout.detect([sample[2], *sample[3 + annotations :]], reading, 1), rows
 
 
 def _nothing(cell: str) -> float:
@@ -77,88 +113,200 @@ def _nothing(cell: str) -> float:
     return 0.0
 
 
-def _fast(lines: list[str], layout: Layout) -> NDArray | None:
-    delimiter = layout.delimiter
-    if layout.decimal == ",":
-        lines = [line.translate(_numbers.SWAP_MARKS) for line in lines]
-        delimiter = delimiter.translate(_numbers.SWAP_MARKS)
-    if layout.labels and any(map(_table_layout.is_comment, lines)):
-        return None
-    converters: dict[int, Any] = dict.fromkeys(layout.unread, lambda _: 0.0)
-    converters |= dict.fromkeys(layout.empty, _nothing)
-    values = _numbers.parse_block(
-        lines,
-        layout.width,
-        delimiter=None if delimiter == SPACES else delimiter,
-        quotechar='"',
-        converters=converters or None,
-    )
-    return values if values is None or not converters else values[:, layout.values]
+class _Body:
+    """The rows of data, and the text that goes with them."""
 
+    def __init__(self, layout: Layout, reading: Reading) -> None:
+        self._layout, self._reading = layout, reading
+        self.rows, self.last = _numbers.Rows(len(layout.values)), layout.first_line - 1
+        self.cut_off, self._label = "", ""
+        wanted = layout.label if reading.named else None, layout.text
+        self._texts: dict[int, list[str]] = {i: [] for i in wanted if i is not None}
+        self._others = set(range(layout.width)).difference(layout.values)
 
-def _slow(lines: list[str], first: int, layout: Layout, reading: Reading) -> NDArray:
-    """Cell by cell: this takes every spelling of a number, and finds what is wrong."""
-    rows = []
-    for number, line in enumerate(lines, first):
-        cells = _table_layout.split(line, layout.delimiter)
-        if not any(cells):
-            if layout.width == 1 and line.strip():
-                raise FormatError("the cell is empty. Fill it in, or remove the row.", number, 1)
-            if line.strip() and not any("empty cells" in note for note in reading.notes):
-                reading.notes.append(f"skipped rows of empty cells, the first at line {number}")
-        elif _table_layout.is_comment(line):
-            if not any("comments" in note for note in reading.notes):
-                reading.notes.append(f"skipped comments among the rows, the first at line {number}")
-        else:
-            rows.append(_row(cells, number, layout, reading))
-    return np.array(rows).reshape(-1, len(layout.values))
-
-
-def _row(cells: list[str], number: int, layout: Layout, reading: Reading) -> list[complex]:
-    values = layout.values
-    hint = ""
-    if number == layout.first_line:
-        hint = (
-            f" If this line is not data, use {reading.option('header', True)} or "
-            f"{reading.option('skip_rows', 'N')}."
+    def add(self, first: int, lines: list[str]) -> bool:
+        """Take these lines. False means that the table has ended."""
+        filled, layout, limit = list(filter(str.strip, lines)), self._layout, self._reading.max_rows
+        if not filled:
+            return True
+        start, end = (
+            first + next(i for i in order if lines[i].strip())
+            for order in (range(len(lines)), range(len(lines))[::-1])
         )
-    stray = [i for i in [*layout.empty, *range(layout.width, len(cells))] if any(cells[i : i + 1])]
-    if stray or len(cells) <= values[-1]:
-        raise FormatError(
-            f"this row has {len(cells)} cells where the others have {layout.width}. The table is "
-            f"ragged or cut off.{hint}"
-            if len(cells) != layout.width
-            else f"{quoted(cells[stray[0]])} stands in a column that is otherwise empty.",
-            number,
-            stray[0] + 1 if stray else len(cells) + 1,
-        )
-    row = []
-    for i in values:
-        if (value := _numbers.parse(cells[i], layout.decimal, grouped=layout.grouped)) is None:
-            raise FormatError(_complaint(cells[i], i, layout, reading) + hint, number, i + 1)
-        row.append(value)
-    return row
-
-
-def _complaint(cell: str, column: int, layout: Layout, reading: Reading) -> str:
-    if _numbers.is_missing(cell):
-        what = f"{quoted(cell)} is not a finite number" if cell else "the cell is empty"
-        return f"{what}. Fill in missing values, or remove their rows."
-    for mark in ".,":
-        if _numbers.parse(cell, mark, grouped=True) is not None:
-            return (
-                f"{quoted(cell)} is not written like the numbers above it. If it is right, use "
-                f"{reading.option('decimal', mark)}."
+        if (
+            layout.width == 1
+            and self.rows.count + len(filled) > 1
+            and end - max(self.last, layout.first_line - 1) > len(filled)
+        ):
+            self._reading.assume(
+                "blank lines in this single column were skipped, not read as missing values"
             )
-    if column == layout.values[0]:
-        labels = reading.option("labels", len(layout.labels) + 1)
-        return f"{quoted(cell)} is not a number. If this column holds row labels, use {labels}."
-    skip = reading.option("skip_columns", [column + 1])
-    return f"{quoted(cell)} is not a number. Correct it, or leave the column out with {skip}."
+        if (limit is not None and self.rows.count + len(filled) > limit) or not self._fast(filled):
+            return self._slow(start, lines[start - first :])
+        self.last = end
+        if layout.label is not None:
+            self._label = "".join(layout.dialect.split(filled[-1])[layout.label : layout.label + 1])
+        return True
 
+    def _fast(self, lines: list[str]) -> bool:
+        layout, marks = self._layout, _numbers.SWAP_MARKS if self._layout.decimal == "," else {}
+        delimiter = layout.dialect.delimiter.translate(marks)
+        if layout.label is None and self._others and any(map(_dialect.is_marked, lines)):
+            return False
+        if not self._others.issuperset(self._texts):
+            return False
+        found: dict[int, list[str]] = {i: [] for i in self._texts}
+        converters: dict[int, Any] = dict.fromkeys(self._others, len)
+        converters |= {
+            i: lambda cell, cells=cells: cells.append(cell) or 0 for i, cells in found.items()
+        }
+        values = _numbers.parse_block(
+            [line.translate(marks) for line in lines] if marks else lines,
+            layout.width,
+            delimiter=None if delimiter == SPACES else delimiter,
+            quotechar='"',
+            converters=converters | dict.fromkeys(layout.empty, _nothing) or None,
+        )
+        if values is None:
+            return False
+        self.rows.extend(
+            values[:, layout.values] if converters or self._reading.columns else values
+        )
+        for i, cells in found.items():
+            self._texts[i] += [cell.translate(marks).strip().strip('"') for cell in cells]
+        return True
 
-def _check_last_line(line: str, number: int, layout: Layout, reading: Reading) -> None:
-    cells = _table_layout.split(line, layout.delimiter)
-    labels = (cells[i] for i in layout.labels if i < len(cells))
-    if label := next(filter(_SUMMARY.fullmatch, labels), None):
-        reading.assume(f"line {number} is labelled {quoted(label)}, but was kept as a row of data")
+    def _slow(self, first: int, lines: list[str]) -> bool:
+        """Cell by cell: this takes every spelling of a number, and finds what is wrong."""
+        layout, reading, rows, going = self._layout, self._reading, list[list[complex]](), True
+        for number, line in enumerate(lines, first):
+            cells = _layout.cells_of(line, layout.dialect, layout.width)
+            if not any(cells) and (layout.width > 1 or not line.strip() or layout.dialect.printed):
+                if line.strip():
+                    self._once("skipped rows of empty cells", number)
+                continue
+            if self.rows.count + len(rows) == reading.max_rows:
+                reading.note(f"stopped after {reading.max_rows} rows, before line {number}")
+                going = False
+                break
+            values = [
+                _numbers.parse(cells[i], layout.decimal, grouped=layout.grouped)
+                if i < len(cells)
+                else None
+                for i in layout.values
+            ]
+            marked = _dialect.is_marked(line) and (
+                layout.label is None or None in values or len(cells) != layout.width
+            )
+            if (
+                marked
+                or None in values
+                or len(cells) != layout.width
+                or any(cells[i] for i in layout.empty)
+            ):
+                row = _layout.row_of(number, line, cells)
+                if marked or cells == layout.header:
+                    self._skip(row, marked)
+                    continue
+                if self.rows.count + len(rows) and self._is_footing(row):
+                    going = False
+                    break
+                values = self._mended(row, values)
+            elif "%" in line and any(cells[i].endswith("%") for i in layout.values):
+                reading.note("read percentages as fractions of one")
+            rows.append(values)  # type: ignore[arg-type]
+            self.last, self._label = number, "" if layout.label is None else cells[layout.label]
+            for i, texts in self._texts.items():
+                texts.append(cells[i] if i < len(cells) else "")
+        self.rows.extend(np.array(rows).reshape(-1, len(layout.values)))
+        return going
+
+    def _once(self, note: str, number: int) -> None:
+        if not any(earlier.startswith(note) for earlier in self._reading.notes):
+            self._reading.note(f"{note}, the first at line {number}")
+
+    def _skip(self, row: Row, comment: bool) -> None:
+        self._once(
+            f"skipped {'comments' if comment else 'the header again'} among the rows", row.number
+        )
+        if comment:
+            _lookalikes.refuse_foreign(f"# name:\n{row.text}")
+            if not any("was left out, but" in earlier for earlier in self._reading.assumptions):
+                _lookalikes.check_left_out(row, self._layout.width, self._reading)
+
+    def _is_footing(self, row: Row) -> bool:
+        """Whether a row is a remark, or begins another table, and is no damaged row of this one."""
+        layout, own = self._layout, row.at(self._layout.values)
+        remark = _REMARK.match(row.text.strip('" \t,;')) and row.kinds.strip()[0] == "t"
+        apart = row.number > self.last + 1
+        if "n" in row.kinds:
+            ends = (remark and row.kinds.count("t") >= row.kinds.count("n")) or (
+                apart and own.count("t") > own.count("n") + 1
+            )
+        elif len(row.cells) == layout.width and "t" not in own:  # a label, with all values missing
+            ends = "m" not in own and (remark or apart)
+        else:
+            ends = "t" in row.kinds and (
+                remark or apart or len(own) > 1 or len(row.cells) != layout.width
+            )
+            if ends and layout.label is not None and len(row.cells) == 1 and not (remark or apart):
+                self.cut_off, self.last = row.text, row.number
+        if ends:
+            self._reading.assume(
+                f"the table was taken to end before line {row.number} ({quoted(row.text)}), and "
+                f"the rest was not read; {self._reading.settle('max_rows', 'N')}, or read on with "
+                f"{self._reading.option('skip_rows', row.number - 1)}"
+            )
+        return bool(ends)
+
+    def _mended(self, row: Row, values: list[complex | None]) -> list[complex | None]:
+        """The values, with NaN for those that are missing if that is allowed. Or else an error."""
+        layout, reading, cells, hint = self._layout, self._reading, row.cells, ""
+        if row.number == layout.first_line:
+            options = f"{reading.option('header', True)} or {reading.option('skip_rows', 'N')}"
+            hint = f" If this line is not data, use {options}."
+        stray = [i for i in [*layout.empty, *range(layout.width, len(cells))] if row.cell(i)]
+        shifted = layout.dialect.delimiter == SPACES and len(cells) < layout.width
+        if stray or shifted or len(cells) <= max(layout.values):
+            raise FormatError(
+                f"this row has {len(cells)} cells where the others have {layout.width}. The table "
+                f"is ragged or cut off.{hint}"
+                if len(cells) != layout.width
+                else f"{quoted(cells[stray[0]])} stands in a column that is otherwise empty.",
+                row.number,
+                stray[0] + 1 if stray else len(cells) + 1,
+            )
+        for i, value in zip(layout.values, values, strict=True):
+            if value is None and not (reading.drop_missing and _numbers.is_missing(cells[i])):
+                raise FormatError(self._complaint(cells[i], i) + hint, row.number, i + 1)
+        return [math.nan if value is None else value for value in values]
+
+    def _complaint(self, cell: str, column: int) -> str:
+        reading = self._reading
+        skip = f"leave the column out with {reading.option('skip_columns', [column + 1])}"
+        if _numbers.is_missing(cell):
+            what = f"{quoted(cell)} is not a finite number" if cell else "the cell is empty"
+            drop = reading.option("drop_missing", True)
+            return f"{what}. Fill it in, drop such rows with {drop}, or {skip}."
+        for mark in ".,":
+            if _numbers.parse(cell, mark, grouped=True) is not None:
+                return (
+                    f"{quoted(cell)} is not written like the numbers above it. If it is right, use "
+                    f"{reading.option('decimal', mark)}."
+                )
+        if column == min(self._layout.values) and not reading.columns:
+            labels = reading.option(
+                "labels", column + 1 - sum(i < column for i in self._layout.empty)
+            )
+            return f"{quoted(cell)} is not a number. If this column holds row labels, use {labels}."
+        return f"{quoted(cell)} is not a number. Correct it, or {skip}."
+
+    def finish(self) -> NDArray:
+        matrix, layout, reading = self.rows.finish(), self._layout, self._reading
+        if len(matrix):
+            _lookalikes.check_ends(matrix[0].tolist(), matrix.shape, self._label, reading)
+        if layout.label is not None:
+            reading.row_names = self._texts.get(layout.label)
+        if layout.text is not None:
+            reading.text = self._texts[layout.text]
+        return matrix

@@ -1,0 +1,178 @@
+"""``randqlp pca``."""
+
+import math
+import time
+from collections import Counter
+from typing import Any
+
+import click
+import numpy as np
+
+from randqlp import _principal
+from randqlp._cli import console, outputs, sources
+from randqlp._sketching.request import Request
+from randqlp._support import checks, figures, progress
+from randqlp._support.text import printable
+from randqlp._support.types import NDArray
+from randqlp.io._common import listed, quoted
+
+_COMPONENTS, _LEADING = 10, 4
+
+# Matplotlib has this many colours. Further groups share a grey.
+_COLOURS = 10
+
+# Beyond this many, points are drawn small, and as pixels in every format.
+_MANY_POINTS = 2000
+
+
+def _components(_: click.Context, __: click.Parameter, value: str | None) -> float | None:
+    try:
+        number = None if value is None else float(value)
+    except ValueError:
+        number = 0.0
+    if number is not None and not (0 < number < 1 or (number >= 1 and (value or "").isdecimal())):
+        raise click.BadParameter(f"{value!r} is neither a count nor a fraction between 0 and 1.")
+    return number
+
+
+@click.command(short_help="Find the principal components of a table.")
+@click.argument("source")
+@click.option(
+    "--components",
+    callback=_components,
+    metavar="K",
+    help=f"How many, or the fraction of the variance to explain.  [default: up to {_COMPONENTS}]",
+)
+@click.option("--scale", is_flag=True, help="Give each column unit variance first.")
+@click.option("--scores", metavar="F", help="Write each row's scores (.csv, .npy, ...).")
+@click.option("--loadings", metavar="F", help="Write each column's weights (.csv, .npy, ...).")
+@click.option("--plot", metavar="F.png", help="Draw the variances and scores (.png, .svg, .pdf).")
+@click.option("--colour", "--color", metavar="NAME", help="Colour the scores by this column.")
+@sources.seed_option
+@sources.json_option
+@sources.reading_options()
+def pca(source: str, **options: Any) -> None:
+    """Centre the columns of a table, and find its principal components exactly.
+
+    SOURCE is as for 'factor', with one sample in each row. Sparse data stays sparse, and data
+    on disk stays there.
+
+    \b
+    Examples:
+      randqlp pca iris.csv --scale --plot pca.png --colour species
+      randqlp pca cells.h5ad --components 0.9 --scores scores.csv --loadings loadings.csv
+    """
+    if options["colour"] is not None and (not options["plot"] or options["transpose"]):
+        raise click.UsageError("--colour needs --plot, and does not go with --transpose.")
+    wanted = {
+        f"--{name}": (options[name], outputs.MATRIX_FORMATS) for name in ("scores", "loadings")
+    }
+    outputs.check([source], {**wanted, "--plot": (options["plot"], figures.FORMATS)})
+    reading = sources.reading(options)
+    reading.text_column = options["colour"]
+    with console.bar():
+        matrix = sources.load(source, reading)
+        (m, n), start = matrix.shape, time.perf_counter()
+        with sources.about(source):
+            if options["colour"] is not None and reading.text is None:
+                raise ValueError("--colour needs a file with a column of text.")
+            request = _request(matrix, options)
+            progress.step("centring")
+            A, constant = _principal.standardized(matrix, request.rng, options["scale"])
+            found = _principal.by_route(A, request)
+        seconds, names = time.perf_counter() - start, sources.column_names(reading, n)
+        if constant.any():
+            flat = listed([quoted(names[j]) for j in np.flatnonzero(constant)])
+            console.warn(
+                f"{source}: constant columns cannot be scaled, and count for nothing: {flat}."
+            )
+        shares = (found.s.astype(float) / (found.norm or 1.0)) ** 2
+        titles = [f"PC{i + 1}" for i in range(len(shares))]
+        progress.step("writing")
+        scores = A.multiply(found.Vh.T) if options["scores"] or options["plot"] else found.Vh
+        if options["scores"]:
+            outputs.write_table(options["scores"], scores, "scores", reading.row_names, titles)
+        if options["loadings"]:
+            outputs.write_table(options["loadings"], found.Vh.T, "loadings", names, titles)
+        if options["plot"]:
+            figure, (left, right) = figures.new(1, 2, sources.title(source, (m, n)))
+            _scree(left, shares)
+            _scatter(right, scores, shares, reading.text)
+            figures.save(figure, options["plot"])
+
+    leading = [
+        {names[j]: float(v[j]) for j in np.argsort(-abs(v), kind="stable")[:_LEADING]}
+        for v in found.Vh
+    ]
+    written = [options[name] for name in ("scores", "loadings", "plot") if options[name]]
+    if options["as_json"]:
+        with np.errstate(over="ignore"):
+            variances = found.s.astype(float) ** 2 / (m - 1)
+        console.emit_json(
+            {
+                "source": source,
+                "shape": [m, n],
+                "scaled": options["scale"],
+                "components": len(shares),
+                "explained_variance_ratio": shares.tolist(),
+                "explained_variance": [v if v < math.inf else None for v in variances.tolist()],
+                "singular_values": found.s.tolist(),
+                "leading_columns": leading,
+                "seconds": seconds,
+                "notes": sources.notes(reading),
+                "written": written,
+            }
+        )
+        return
+    rows = [("read", note) for note in sources.notes(reading)]
+    rows.append(("shape", f"{m} x {n}, centred{' and scaled' if options['scale'] else ''}"))
+    console.fields(source, [*rows, ("time", f"{seconds:.3g} s"), *(("wrote", w) for w in written)])
+    console.say()
+    console.say(f"{'':<6} variance  in all  leading columns")
+    for title, share, total, weights in zip(titles, shares, shares.cumsum(), leading, strict=True):
+        terms = ", ".join(f"{name} {weight:+.2f}" for name, weight in weights.items())
+        console.say(f"{title:<6} {share:8.1%} {total:7.1%}  {terms}")
+
+
+def _request(matrix: Any, options: dict[str, Any]) -> Request:
+    (m, n), wanted, rng = matrix.shape, options["components"], checks.generator(options["seed"])
+    if m < 2 or n < 1 or matrix.dtype.kind == "c":
+        raise ValueError(
+            f"PCA needs real numbers in two rows or more; this is {m} x {n}, {matrix.dtype}."
+        )
+    if wanted is not None and wanted < 1:
+        return Request(rng, tol=math.sqrt(1 - wanted), exact=True)
+    if wanted is not None and wanted > min(m, n):
+        raise ValueError(f"--components must be at most {min(m, n)}; got {wanted:.0f}.")
+    return Request(rng, int(wanted or min(_COMPONENTS, m - 1, n)), exact=True)
+
+
+def _scree(ax: Any, shares: NDArray) -> None:
+    index = np.arange(1, len(shares) + 1)
+    ax.bar(index, 100 * shares, label="each")
+    ax.plot(index, 100 * shares.cumsum(), "C1.-", label="in all")
+    ax.set(xlabel="component", ylabel="% of the variance")
+    ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+    ax.legend()
+
+
+def _scatter(ax: Any, scores: NDArray, shares: NDArray, groups: list[str] | None) -> None:
+    labels = [f"PC{i + 1} ({share:.1%})" for i, share in enumerate(shares[:2])]
+    x, y = scores[:, 0], scores[:, 1] if len(shares) > 1 else np.arange(1, len(scores) + 1)
+    ax.set(xlabel=labels[0], ylabel=[*labels, "row"][1])
+    many = len(x) > _MANY_POINTS
+    style = {"s": 3 if many else 14, "alpha": 0.75, "linewidths": 0, "rasterized": many}
+    if groups is None:
+        ax.scatter(x, y, **style)
+        return
+    counts, column = Counter(groups), np.array(groups, object)
+    shown = sorted(name for name, _ in counts.most_common(_COLOURS))
+    names = [printable(name[:30]) or "(none)" for name in shown]
+    marks = [ax.scatter(x[column == name], y[column == name], **style) for name in shown]
+    if len(counts) > len(shown):
+        rest = ~np.isin(column, shown)
+        marks.append(ax.scatter(x[rest], y[rest], color="0.85", zorder=0, **style))
+        names.append(f"{len(counts) - len(shown)} others")
+    legend = ax.legend(marks, ["-"] * len(marks), fontsize=8, markerscale=2 if many else 1)
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set(text=name, parse_math=False, usetex=False)

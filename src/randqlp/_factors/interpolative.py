@@ -1,0 +1,54 @@
+"""The columns to keep, and how the others follow from them."""
+
+import numpy as np
+
+from randqlp._algebras.base import Algebra
+from randqlp._factors.record import Factorization
+from randqlp._factors.split import Split
+from randqlp._support.types import Array, NDArray
+
+# Each exchange multiplies the volume of the chosen rows by more than this, so there are few.
+_LARGEST = 1.5
+
+
+def decomposition(f: Factorization, split: Split, *, fit: bool) -> tuple[NDArray, Array]:
+    """The sorted columns, and X. With `fit`, X also allows for what the cutoff drops."""
+    algebra, xp, n, k = f.algebra, f.algebra.xp, f.shape[1], split.rank
+
+    def indices(x: NDArray) -> Array:
+        return algebra.constant(x, None)
+
+    # A square block of an orthogonal matrix is as well conditioned as the block opposite.
+    if 2 * k <= n:
+        rows, C = _dominant(algebra, algebra.local(split.row_space()))
+        columns = np.sort(rows)
+        others = np.setdiff1d(np.arange(n), columns)
+        C = xp.take(xp.take(C, indices(others), axis=0), indices(np.argsort(rows)), axis=1)
+        rest = algebra.adjoint(C)
+    else:
+        others, C = _dominant(algebra, algebra.local(split.null_space()))
+        columns = np.setdiff1d(np.arange(n), others)
+        rest = -xp.take(C, indices(columns), axis=0)
+    if fit and 0 < k < f.right.width:
+        M = algebra.adjoint(algebra.local(f.right.apply(algebra.adjoint(f.local_T))))
+        kept, dropped = (xp.take(M, indices(each), axis=1) for each in (columns, others))
+        Q, R = algebra.basis(kept)
+        left = Q.project(dropped - algebra.matmul(kept, rest))
+        rest = rest + algebra.solve_triangular(R, left, lower=False)
+    X = algebra.join([algebra.constant(np.eye(k), rest.dtype), rest])
+    return columns, xp.take(X, indices(np.argsort(np.concatenate([columns, others]))), axis=1)
+
+
+def _dominant(algebra: Algebra, Z: Array) -> tuple[NDArray, Array]:
+    """Rows of the orthonormal Z, and the small C with Z = C Z[rows] (the maxvol method)."""
+    xp, rows = algebra.xp, algebra.pivots(Z)
+    if not len(rows):
+        return rows, Z
+    Q, R = algebra.qr(xp.take(Z, algebra.constant(rows, None), axis=0))
+    C = algebra.matmul(Z, algebra.solve_triangular(R, algebra.adjoint(Q), lower=False))
+    while True:
+        i, j = divmod(int(xp.argmax(xp.abs(C))), len(rows))
+        if not float(xp.abs(C[i, j])) > _LARGEST:
+            return rows, C
+        unit = algebra.constant(np.eye(1, len(rows), j), C.dtype)
+        C, rows[j] = C - C[:, j : j + 1] * ((C[i : i + 1, :] - unit) / C[i, j]), i

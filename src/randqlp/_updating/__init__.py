@@ -1,0 +1,1 @@
+"""Factorizations that gain rows."""

@@ -1,0 +1,93 @@
+"""A left basis that has gained rows: diag(Q, I) Z, again and again, and formed only if asked."""
+
+from collections.abc import Iterator
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from randqlp._algebras.base import Algebra, Basis, Explicit
+from randqlp._kernels import lapack
+from randqlp._support.types import Array, NDArray
+
+
+class Link(Protocol):
+    """Z. Its first rows go with the columns of the old basis, and the others with the new rows."""
+
+    def apply(self, x: Array) -> Array: ...
+
+    def project(self, x: Array) -> Array: ...
+
+
+class Unturned:
+    """The identity."""
+
+    def apply(self, x: Array) -> Array:
+        return x
+
+    project = apply
+
+
+class Fold(NamedTuple):
+    """The reflectors that fold some rows into an upper triangle."""
+
+    v: NDArray
+    t: NDArray
+
+    def _multiplied(self, top: NDArray, rows: NDArray, adjoint: bool) -> tuple[NDArray, NDArray]:
+        if not top.size:
+            return top, rows
+        how = "N" if not adjoint else "C" if self.v.dtype.kind == "c" else "T"
+        return lapack.wrapped("tpmqrt", self.v.dtype)(0, self.v, self.t, top, rows, "L", how)[:2]
+
+    def apply(self, x: NDArray) -> NDArray:
+        return np.vstack(self._multiplied(x, np.zeros((len(self.v), x.shape[1]), x.dtype), False))
+
+    def project(self, x: NDArray) -> NDArray:
+        return self._multiplied(x[: -len(self.v)], x[-len(self.v) :], True)[0]
+
+
+class Chain:
+    """`before` with `added` more rows, turned by `link` to stand on the left of T."""
+
+    def __init__(self, algebra: Algebra, before: Basis, added: int, link: Link, T: Array) -> None:
+        self._dtype = T.dtype
+        self._algebra, self.before, self.link = algebra, before, link
+        self.rows, self.width = before.rows + added, int(T.shape[0])
+
+    def _newest_first(self) -> Iterator["Chain"]:
+        chain: Basis = self
+        while isinstance(chain, Chain):
+            yield chain
+            chain = chain.before
+
+    def apply(self, x: Array) -> Array:
+        algebra, parts, x = self._algebra, [], self._algebra.local(x)
+        if missing := self.width - x.shape[0]:
+            x = algebra.xp.concat([x, algebra.constant(np.zeros((missing, x.shape[1])), x.dtype)])
+        for chain in self._newest_first():
+            x = chain.link.apply(x)
+            parts.append(algebra.xp.asarray(x[chain.before.width :, :], copy=True))
+            x = x[: chain.before.width, :]
+        return algebra.xp.concat([chain.before.apply(x), *parts[::-1]])
+
+    def project(self, x: Array) -> Array:
+        algebra, chains = self._algebra, list(self._newest_first())[::-1]
+        first = chains[0].before
+        c, new = algebra.local(first.project(x[: first.rows, :])), algebra.local(x[first.rows :, :])
+        for chain in chains:
+            rows = new[chain.before.rows - first.rows : chain.rows - first.rows, :]
+            c = chain.link.project(algebra.xp.concat([c, rows]))
+        return c
+
+    def matrix(self) -> Array:
+        return self.columns(0, self.width)
+
+    def columns(self, start: int, stop: int) -> Array:
+        if stop > self.width:
+            return Explicit(self._algebra, self.matrix()).columns(start, stop)
+        return self.apply(
+            self._algebra.constant(np.eye(self.width, stop - start, -start), self._dtype)
+        )
+
+    def completed(self) -> Basis:
+        return Explicit(self._algebra, self.columns(0, self.rows))

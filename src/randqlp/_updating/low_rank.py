@@ -1,0 +1,95 @@
+"""A low-rank result that gains rows: the truncated SVD of what it holds, with them below.
+
+Spare columns are carried from one update to the next. Whatever is dropped is orthogonal, on
+the left, to all that is kept from then on, so the squared errors add up.
+"""
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from randqlp._algebras.base import Algebra, Explicit
+from randqlp._algebras.numpy import NUMPY
+from randqlp._factors import record, truncation
+from randqlp._factors.record import Factorization
+from randqlp._low_rank import gram, short_side
+from randqlp._low_rank.goal import Goal
+from randqlp._operands import dense
+from randqlp._operands.base import Options
+from randqlp._sketching.request import Request
+from randqlp._support import checks
+from randqlp._support.types import Array, NDArray
+from randqlp._updating.chain import Chain
+
+# The columns that are carried: this many times the rank, and this many more.
+_TIMES, _MORE = 2, 20
+
+# With this many times more rows and columns than are carried, a whole SVD is a waste.
+_MANY = 3
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Carried:
+    """A rank-k result, and the wider truncated SVD that it is cut from."""
+
+    wide: Factorization
+    k: int
+    complete: bool
+
+    @functools.cached_property
+    def factorization(self) -> Factorization:
+        f, k, algebra = self.wide, self.k, self.wide.algebra
+        eye = algebra.constant(np.eye(f.right.width, k), f.T.dtype)
+        left = Chain(algebra, f.left, 0, Explicit(algebra, eye), f.T[:k, :k])
+        right, T = Explicit(algebra, f.right.columns(0, k)), algebra.join([f.T[:k, :k]])
+        return Factorization(algebra, left, T, right, f.errors[k], self.complete)
+
+
+def carried_width(k: int, shape: tuple[int, ...]) -> int:
+    return min(_TIMES * k + _MORE, *shape)
+
+
+def append(f: Factorization, B: Array, k: int, complete: bool = False) -> Carried:
+    algebra, xp = f.algebra, f.algebra.xp
+    held = algebra.adjoint(algebra.local(f.right.apply(algebra.adjoint(f.local_T))))
+    M = xp.concat([held, B])
+    if k > min(M.shape):
+        raise ValueError(
+            f"rank can be at most {min(M.shape)} here, which is all that the result and the new "
+            f"rows hold; got {k}. Factor the whole matrix again for more."
+        )
+    small = truncated(algebra, M, carried_width(k, M.shape))
+    left = Chain(algebra, f.left, B.shape[0], small.left, small.T)
+    both = algebra.constant(np.eye(2), algebra.real_dtype(M.dtype))
+    residual = algebra.norm(both[:, :1] * f.residual + both[:, 1:] * small.residual)
+    return Carried(Factorization(algebra, left, small.T, small.right, residual), k, complete)
+
+
+def truncated(algebra: Algebra, M: Array, width: int) -> Factorization:
+    """The truncated SVD of a matrix in memory, with a diagonal T."""
+    if algebra.free_to_read and min(M.shape) >= _MANY * width > 0:
+        rng = checks.generator(0)
+        A = dense.operand(M, Options(rng))
+        if A.norm():
+            f, rest = short_side.approximate(A, Request(rng, width, exact=True))
+            return truncation.best(f, width, rest.value)
+    if M.shape[0] > M.shape[1]:
+        Q, R = algebra.qr(M)
+        P = algebra.constant(np.eye(M.shape[1]), M.dtype)
+    else:
+        P, R = algebra.qr(algebra.adjoint(M))
+        Q, R = algebra.constant(np.eye(M.shape[0]), M.dtype), algebra.adjoint(R)
+    return truncation.best(record.explicit(algebra, Q, R, P), width, 0.0)
+
+
+def leading_rows(M: NDArray, width: int) -> tuple[NDArray, NDArray, float]:
+    """The s and Vh of that, and the norm of the rest. A tall M needs no U for them."""
+    A = dense.operand(M, Options(checks.generator(0)))
+    if M.shape[0] >= M.shape[1] >= _MANY * width and (norm := A.norm()):
+        goal = Goal(width, None, NUMPY.eps(M.dtype), exact=True)
+        values, V, _ = gram.leading(A, goal)
+        s, rest = norm * np.sqrt(values[:width]), norm * float(np.sqrt(values[width:].sum()))
+        return s, truncation.rephased(NUMPY, V[:, :width])[0].conj().T, rest
+    f = truncated(NUMPY, M, width)
+    return f.T.diagonal().real.copy(), f.right.matrix().conj().T, float(f.residual)

@@ -1,0 +1,69 @@
+"""What the estimators share: checking the data, and projecting it."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from sklearn.utils.validation import validate_data
+
+from randqlp import _principal
+from randqlp._kernels import arrays
+from randqlp._operands import select
+from randqlp._operands.base import Options
+from randqlp._operands.centred import centred
+from randqlp._sketching.request import Request
+from randqlp._support import checks, extras
+from randqlp._support.types import NDArray
+
+FORMATS: dict[str, Any] = {"accept_sparse": ("csr", "csc"), "dtype": [np.float64, np.float32]}
+
+# Up to this many entries an exact answer costs milliseconds, and is always given.
+_ALWAYS_EXACT = 2**21
+
+
+def generator(random_state: Any) -> np.random.Generator:
+    return checks.generator(0 if random_state is None else random_state)
+
+
+def request_for(
+    X: Any, seed: Any, rank: int | None, tol: float | None, rival: tuple[int, int] | None
+) -> Request:
+    if X.shape[0] * X.shape[1] <= _ALWAYS_EXACT:
+        rival = None
+    return Request(generator(seed), rank, tol, exact=rival is None, rival=rival)
+
+
+def validated(estimator: Any, given: Any, **checked: Any) -> Any:
+    """`validate_data`, except that a Dask array stays lazy. Its entries are checked when read."""
+    if not _principal.is_lazy(X := select.unwrapped(given, "X")):
+        return validate_data(estimator, given, **FORMATS, **checked)
+    if checks.working_dtype(X.dtype, "X").kind == "c":
+        raise ValueError("Complex data not supported. Use randqlp.svd.")
+    m, n = select.operand(X, Options(generator(0))).shape
+    # A row of zeros under the same names is enough for scikit-learn's bookkeeping.
+    row: Any = np.zeros((min(m, 1), n))
+    if hasattr(given, "columns"):
+        row = extras.require("pandas", "dask", "A Dask frame").DataFrame(row, columns=given.columns)
+    validate_data(estimator, row, **checked)
+    return X
+
+
+def share(part: NDArray, whole: float) -> NDArray:
+    """(part / whole)^2, where data with no variance has none explained."""
+    return (part / whole) ** 2 if whole else np.zeros_like(part)
+
+
+def projected(pca: Any, X: Any) -> Any:
+    """The scores of checked data. It is centred first, so a large mean costs no digits."""
+    dtype = np.result_type(checks.working_dtype(X.dtype), pca.components_.dtype)
+    V = pca.components_.T.astype(dtype)
+    if _principal.is_lazy(X):
+        scores = _principal.lazy_scores(X.astype(dtype), pca.mean_, V)
+    elif isinstance(X, np.ndarray) and X.size <= arrays.CACHED_ENTRIES:
+        scores = arrays.matmul(X - pca.mean_, V)
+    else:
+        X = X.astype(dtype, copy=False) if scipy.sparse.issparse(X) else X
+        scores = centred(X, generator(0), pca.mean_).multiply(V)
+    if pca.whiten:
+        scores /= np.maximum(np.sqrt(pca.explained_variance_), np.finfo(dtype).eps)
+    return scores

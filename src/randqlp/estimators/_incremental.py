@@ -1,0 +1,123 @@
+"""`IncrementalPCA`."""
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+from sklearn import decomposition
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from randqlp import _principal
+from randqlp._kernels import arrays, slicing
+from randqlp._operands import select
+from randqlp._support import checks
+from randqlp._support.types import NDArray
+from randqlp._updating import stream
+from randqlp.estimators._common import projected, share, validated
+
+# scikit-learn's default batch has this many rows for each column.
+_ROWS_PER_COLUMN = 5
+
+# A batch is worked in parts of at most this many entries, so a sparse one is never dense whole.
+_PART_ENTRIES = 2**24
+
+
+class IncrementalPCA(decomposition.IncrementalPCA):  # type: ignore[misc]
+    """PCA of rows that come in batches, like `sklearn.decomposition.IncrementalPCA`.
+
+    A batch may be dense, sparse or on disk. It carries more components than it reports, and so
+    stays closer to the PCA of all the data. The work is in double precision.
+
+    Parameters
+    ----------
+    n_components : int or None
+        None keeps as many as the first batch has rows or columns.
+    whiten : bool
+        Scale the transformed components to unit variance.
+    copy : bool
+        Accepted. The data is never changed.
+    batch_size : int or None
+        The rows that `fit` takes at a time. None is five times the number of columns.
+
+    Examples
+    --------
+    >>> import randqlp
+    >>> from randqlp.estimators import IncrementalPCA
+    >>> pca, A = IncrementalPCA(3), randqlp.gallery.fast_decay(300)
+    >>> for first in range(0, 300, 100):
+    ...     _ = pca.partial_fit(A[first : first + 100])
+    >>> pca.transform(A).shape
+    (300, 3)
+    """
+
+    __module__ = "randqlp.estimators"
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Find the components of `X`, a batch at a time."""
+        self._validate_params()
+        X = self._checked(X, reset=True)
+        self.batch_size_ = self.batch_size or _ROWS_PER_COLUMN * X.shape[1]
+        rows = min(max(self.batch_size_, self.n_components or 0), X.shape[0])
+        return self._fitted(None, X, self._count(rows, X.shape[1]), rows)
+
+    def partial_fit(self, X: Any, y: Any = None, check_input: bool = True) -> Self:
+        """Take in one more batch. If it is refused, the fit stays as it was."""
+        self._validate_params()
+        state = getattr(self, "_stream", None)
+        X = self._checked(X, reset=state is None)
+        if state is None:
+            return self._fitted(None, X, self._count(*X.shape), X.shape[0])
+        if self.n_components not in (None, self.n_components_):
+            raise ValueError(
+                f"n_components has changed from {self.n_components_} to {self.n_components} "
+                "between calls to partial_fit. Set it back, or call fit to start again."
+            )
+        return self._fitted(state, X, self.n_components_, X.shape[0])
+
+    def _checked(self, X: Any, *, reset: bool) -> Any:
+        """What is on disk stays there. Its entries are checked as they are read."""
+        if scipy.sparse.issparse(X) or not select.kind_of(X) or _principal.is_lazy(X):
+            X = validated(self, X, reset=reset)
+            return X.tocsr() if scipy.sparse.issparse(X) else select.algebra_of(X).adopt(X)
+        checks.matrix_shape(X.shape, "X")
+        validate_data(self, np.asarray(X[:1]), reset=reset)
+        return X
+
+    def _count(self, rows: int, columns: int) -> int:
+        if (k := self.n_components or min(rows, columns)) > columns:
+            raise ValueError(
+                f"n_components={k} invalid for n_features={columns}, need more columns."
+            )
+        if k > rows:
+            raise ValueError(
+                f"n_components={k} must be less or equal to the batch number of samples {rows} for "
+                "the first partial_fit call."
+            )
+        return int(k)
+
+    def _fitted(self, state: stream.Stream | None, X: Any, k: int, rows: int) -> Self:
+        for part in _parts(X, max(min(rows, _PART_ENTRIES // X.shape[1]), k)):
+            state = (state or stream.start(part)).with_rows(part, k)
+        assert state is not None
+        m, s = state.seen, state.s[:k]
+        self._stream, self.n_samples_seen_, self.n_components_ = state, m, k
+        self.mean_, self.var_ = state.origin + state.offset, state.norms**2 / m
+        self.singular_values_, self.components_ = s, np.ascontiguousarray(state.Vh[:k])
+        self.explained_variance_ = s**2 / max(m - 1, 1)
+        self.explained_variance_ratio_ = share(s, arrays.norm(state.norms))
+        rest, others = state.rest**2 + state.s[k:] @ state.s[k:], min(m, X.shape[1]) - k
+        self.noise_variance_ = float(rest / max(m - 1, 1) / others) if others else 0.0
+        return self
+
+    def transform(self, X: Any) -> NDArray:
+        """Project `X` onto the components. It is centred first, so a large mean costs no digits."""
+        check_is_fitted(self)
+        return projected(self, self._checked(X, reset=False))
+
+
+def _parts(X: Any, height: int) -> Iterator[NDArray]:
+    for rows in slicing.by_width(X.shape[0], height):
+        part = X[rows].toarray() if scipy.sparse.issparse(X) else np.asarray(X[rows])
+        checks.finite(part, "X", (rows.start, 0))
+        yield part

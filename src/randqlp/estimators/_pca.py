@@ -1,0 +1,160 @@
+"""`PCA`."""
+
+import copy
+import math
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+from sklearn import decomposition
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from randqlp import _principal
+from randqlp._operands import select
+from randqlp._support import checks
+from randqlp._support.types import NDArray
+from randqlp.estimators._common import FORMATS, projected, request_for, share, validated
+
+# scikit-learn takes the whole SVD up to this size, and from this share of the components.
+_SMALL_SIDE, _NEARLY_ALL = 500, 0.8
+
+# It takes this many power iterations for less than this share of them, and otherwise that many.
+_FEW_COMPONENTS, _MORE_ITERATIONS, _FEWER_ITERATIONS = 0.1, 7, 4
+
+
+class PCA(decomposition.PCA):  # type: ignore[misc]
+    """Principal component analysis, like `sklearn.decomposition.PCA`.
+
+    Sparse data is centred implicitly and never made dense. A Dask array is never gathered.
+
+    Parameters
+    ----------
+    n_components : int, float, "mle" or None
+        How many components to keep. A fraction between 0 and 1 keeps the fewest that
+        explain that share of the variance, found in one run, for sparse data too. None
+        keeps all. "mle" needs every singular value, and is left to scikit-learn.
+    copy : bool
+        Accepted. The data is never changed.
+    whiten : bool
+        Scale the transformed components to unit variance.
+    random_state : int, RandomState or None
+
+    Examples
+    --------
+    >>> import randqlp
+    >>> from randqlp.estimators import PCA
+    >>> PCA(0.99).fit_transform(randqlp.gallery.fast_decay(300)).shape
+    (300, 3)
+    """
+
+    __module__ = "randqlp.estimators"
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Find the components of `X`, which has one sample in each row."""
+        self._validate_params()
+        if self.n_components == "mle":
+            if _principal.is_lazy(select.unwrapped(X, "X")):
+                raise ValueError(
+                    'n_components="mle" needs X in memory. Give a count or a fraction.'
+                )
+            return super().fit(X if self.copy else copy.deepcopy(X))
+        given, X = X, validated(self, X, ensure_all_finite=False)
+        m, n = X.shape
+        rank: Any = min(m, n) if self.n_components is None else self.n_components
+        tol = None
+        if not isinstance(rank, Integral):
+            rank, tol = None, math.sqrt(1 - rank)
+        elif rank > min(m, n):
+            solver = self._solver_of_namesake(X, int(rank))
+            raise ValueError(
+                f"n_components={rank} must be between {int(solver in ('arpack', 'randomized'))} "
+                f"and min(n_samples, n_features)={min(m, n)} with svd_solver={solver!r}."
+            )
+        solver = self._fit_svd_solver = self._solver_of_namesake(X, rank)
+        try:
+            A, self.mean_ = _principal.centre(X, np.random.default_rng(0))
+        except ValueError:  # the means have found an inf or a NaN, for scikit-learn to word
+            validated(self, given)
+            raise
+        whole = max(m, n) <= _SMALL_SIDE or (rank or 0) >= _NEARLY_ALL * min(m, n)
+        if solver == "covariance_eigh" and m >= n:
+            found = _principal.by_covariance(A, rank, tol)
+        elif whole and A.costs.copy_is_cheap:
+            found = _principal.by_svd(A, rank, tol)
+        else:
+            rival = self._rival(rank, min(m, n)) if solver == "randomized" and rank else None
+            found = _principal.by_route(A, request_for(X, self.random_state, rank, tol, rival))
+
+        s, root = found.s, math.sqrt(max(m - 1, 1))
+        self.n_samples_, self.n_components_ = m, len(s)
+        self.singular_values_, self.components_ = s, found.Vh
+        self.explained_variance_ = (s / root) ** 2
+        self.explained_variance_ratio_ = share(s, found.norm)
+        others = min(m, n) - len(s)
+        self.noise_variance_ = A.dtype.type((found.rest / root) ** 2 / others if others else 0.0)
+        return self
+
+    def _solver_of_namesake(self, X: Any, rank: int | None) -> str:
+        """What scikit-learn would use, which sets the accuracy that is owed."""
+        if self.svd_solver != "auto":
+            return str(self.svd_solver)
+        if scipy.sparse.issparse(X):
+            return "arpack"
+        if _principal.is_thin(X.shape):
+            return "covariance_eigh"
+        few = rank and rank < _NEARLY_ALL * min(X.shape)
+        return "randomized" if few and max(X.shape) > _SMALL_SIDE else "full"
+
+    def _rival(self, rank: int, size: int) -> tuple[int, int]:
+        iterations = self.iterated_power
+        if iterations == "auto":
+            iterations = _MORE_ITERATIONS if rank < _FEW_COMPONENTS * size else _FEWER_ITERATIONS
+        return iterations, self.n_oversamples
+
+    def fit_transform(self, X: Any, y: Any = None) -> NDArray:
+        """Find the components of `X`, and project it onto them."""
+        return self.fit(X).transform(X)
+
+    def transform(self, X: Any) -> NDArray:
+        """Project `X` onto the components. It is centred first, so a large mean costs no digits."""
+        check_is_fitted(self)
+        return projected(self, validated(self, X, reset=False))
+
+    def inverse_transform(self, X: Any) -> NDArray:
+        """The data that have these scores."""
+        if not _principal.is_lazy(X := select.unwrapped(X, "X")):
+            return super().inverse_transform(X)
+        check_is_fitted(self)
+        spreads = np.sqrt(self.explained_variance_)[:, None] if self.whiten else 1
+        return X @ (spreads * self.components_) + self.mean_
+
+    def score_samples(self, X: Any) -> NDArray:
+        """The log-likelihood of each sample. The precision matrix would lose it to rounding."""
+        check_is_fitted(self)
+        if _principal.is_lazy(lazy := select.unwrapped(X, "X")):
+            rows = select.algebra_of(lazy).adopt(validated(self, X, reset=False)).rechunk({1: -1})
+            nameless = copy.copy(self)
+            nameless.__dict__.pop("feature_names_in_", None)
+            dtype = np.result_type(checks.working_dtype(rows.dtype), self.components_)
+            return rows.map_blocks(nameless.score_samples, drop_axis=1, meta=np.empty(0, dtype))
+        if not self.noise_variance_ > 0:
+            return super().score_samples(X)
+        X = validate_data(self, X, reset=False, dtype=FORMATS["dtype"])
+        noise, variances = float(self.noise_variance_), self.explained_variance_.astype(float)
+        # These are the eigenvalues of `get_covariance`.
+        variances = noise + np.maximum(variances - noise, 0) * (variances if self.whiten else 1)
+        V = np.linalg.qr(self.components_.T.astype(float)).Q
+        rest = X - self.mean_.astype(float)
+        scores = rest @ V
+        rest -= scores @ V.T
+        distances = scores**2 @ (1 / variances) + np.vecdot(rest, rest) / noise
+        volume = np.log(variances).sum() + (len(V) - len(variances)) * math.log(noise)
+        likelihoods = -0.5 * (distances + volume + len(V) * math.log(2 * math.pi))
+        return likelihoods.astype(np.result_type(X, self.components_))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = self.n_components != "mle"
+        tags.array_api_support = False
+        return tags

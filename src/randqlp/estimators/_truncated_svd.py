@@ -1,0 +1,102 @@
+"""`TruncatedSVD`."""
+
+import math
+from numbers import Integral
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn import decomposition
+from sklearn.utils.validation import check_is_fitted
+
+from randqlp import _principal
+from randqlp._operands import select
+from randqlp._operands.base import Options
+from randqlp._operands.centred import centred
+from randqlp._support import checks
+from randqlp._support.types import NDArray
+from randqlp.estimators._common import generator, request_for, share, validated
+
+
+class TruncatedSVD(decomposition.TruncatedSVD):  # type: ignore[misc]
+    """Reduction by a truncated SVD, like `sklearn.decomposition.TruncatedSVD`.
+
+    The data is not centred.
+
+    Parameters
+    ----------
+    n_components : int or float
+        How many components to keep. A fraction between 0 and 1 keeps the fewest that
+        explain that share of the variance, found in one run.
+    random_state : int, RandomState or None
+
+    Examples
+    --------
+    >>> import scipy.sparse
+    >>> from randqlp.estimators import TruncatedSVD
+    >>> X = scipy.sparse.random_array((500, 200), density=0.05, rng=0)
+    >>> TruncatedSVD(10).fit_transform(X).shape
+    (500, 10)
+    """
+
+    __module__ = "randqlp.estimators"
+
+    _parameter_constraints: ClassVar[dict[str, Any]] = {
+        **decomposition.TruncatedSVD._parameter_constraints,
+        "n_components": [
+            *decomposition.TruncatedSVD._parameter_constraints["n_components"],
+            decomposition.PCA._parameter_constraints["n_components"][1],  # a fraction
+        ],
+    }
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Find the components of `X`, which has one sample in each row."""
+        self.fit_transform(X)
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None) -> NDArray:
+        """Find the components of `X`, and project it onto them."""
+        self._validate_params()
+        X = validated(self, X, ensure_min_features=2)
+        rng = generator(self.random_state)
+        A = select.operand(X, Options(rng))
+        lazy = _principal.is_lazy(X)
+        spread = (_principal.centre(X, rng)[0] if lazy else centred(X, rng)).norm()
+        wanted, rank, tol = self.n_components, None, None
+        if not isinstance(wanted, Integral):
+            # Centring can only shrink the error, so this explains at least the fraction.
+            tol = math.sqrt(1 - wanted) * spread / (A.norm() or 1.0)
+            rank, tol = (None, tol) if spread else (1, None)
+        elif wanted > X.shape[1]:
+            raise ValueError(f"n_components({wanted}) must be <= n_features({X.shape[1]}).")
+        else:
+            rank = min(int(wanted), X.shape[0])
+        rival = (self.n_iter, self.n_oversamples) if self.algorithm == "randomized" else None
+        s, Vh, *_ = _principal.by_route(A, request_for(X, self.random_state, rank, tol, rival))
+
+        scores = A.algebra.publish(A.multiply(Vh.T))
+        deviations = A.algebra.column_norms(scores - scores.mean(axis=0, dtype=np.float64))
+        ratios, k = share(deviations, spread), len(s)
+        if tol is not None:
+            k = min(int(np.searchsorted(np.cumsum(ratios), wanted)) + 1, k)
+        self.components_, self.singular_values_ = Vh[:k], s[:k]
+        self.explained_variance_ = (deviations[:k] ** 2 / X.shape[0]).astype(A.dtype)
+        self.explained_variance_ratio_ = ratios[:k].astype(A.dtype)
+        return scores[:, :k]
+
+    def transform(self, X: Any) -> NDArray:
+        """Project `X` onto the components."""
+        if not _principal.is_lazy(select.unwrapped(X, "X")):
+            return super().transform(X)
+        check_is_fitted(self)
+        X = validated(self, X, reset=False)
+        V = self.components_.T.astype(
+            np.result_type(checks.working_dtype(X.dtype), self.components_)
+        )
+        return _principal.lazy_scores(X.astype(V.dtype), None, V)
+
+    def inverse_transform(self, X: Any) -> NDArray:
+        """The data that have these scores."""
+        if not _principal.is_lazy(X := select.unwrapped(X, "X")):
+            return super().inverse_transform(X)
+        check_is_fitted(self)
+        return X @ self.components_

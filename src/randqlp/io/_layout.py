@@ -1,0 +1,287 @@
+"""A table is named columns, each numeric or not, between a heading and a footing.
+
+Every line and every column is in the matrix, or is a name, or is listed in the notes. Whatever
+is left out that could be read as data is also a warning. This module judges the first lines.
+"""
+
+import itertools
+import re
+from collections import Counter
+from typing import NamedTuple
+
+from randqlp.io import _dialect, _lookalikes, _selection
+from randqlp.io._common import FormatError, Reading, listed, quoted
+from randqlp.io._dialect import SPACES, Dialect
+from randqlp.io._numbers import kind
+
+# Past this many, the cells of a row are taken to be numbers unless they start with a letter.
+_CELLS_JUDGED = 200
+
+
+class Row(NamedTuple):
+    number: int
+    text: str
+    cells: list[str]
+    kinds: str  #: a letter for each cell
+
+    def at(self, columns: list[int]) -> str:
+        """The kinds in these columns."""
+        return "".join(self.kinds[i : i + 1] or " " for i in columns)
+
+    def cell(self, column: int) -> str:
+        return self.cells[column] if column < len(self.cells) else ""
+
+
+def row_of(number: int, text: str, cells: list[str]) -> Row:
+    kinds = (
+        "n" if i > _CELLS_JUDGED and c[-1:].isdigit() and not c[0].isalpha() else kind(c)
+        for i, c in enumerate(cells)
+    )
+    return Row(number, text, cells, "".join(kinds))
+
+
+class Layout(NamedTuple):
+    dialect: Dialect
+    width: int  #: the cells in a row
+    first_line: int
+    header: list[str] | None
+    values: list[int]  #: the columns of the matrix
+    empty: list[int]  #: those that must stay empty
+    label: int | None  #: the one that names the rows
+    text: int | None  #: one that the caller wants as text
+    decimal: str
+    grouped: bool  #: whether the other mark may stand between thousands
+
+
+def cells_of(text: str, dialect: Dialect, width: int) -> list[str]:
+    """Among spaces, a label may have several words."""
+    cells = dialect.split(text)
+    extra = len(cells) - width
+    spaced = dialect.delimiter == SPACES and extra > 0 and width > 1
+    if spaced and kind(cells[-1]) != "t" and all(kind(c) == "t" for c in cells[: extra + 1]):
+        return [" ".join(cells[: extra + 1]), *cells[extra + 1 :]]
+    return cells
+
+
+def detect(sample: list[tuple[int, str]], reading: Reading, heading: int | None = None) -> Layout:
+    """The layout, from the first lines that are not blank. `heading` counts its lines, if known."""
+    dialect = _dialect.detect([text for _, text in sample], reading)
+    rows = [row_of(number, text, dialect.split(text)) for number, text in sample]
+    rows = [row for row in rows if row.kinds.strip()]
+    body = rows[heading:] if heading else _body(rows)
+    if not any("n" in row.kinds for row in body):
+        if not (rows := [row for row in rows if not _dialect.is_marked(row.text)]):
+            raise FormatError("it holds no rows of numbers.")
+        bad = rows[min(1, len(rows) - 1)]
+        message = f"found no numbers; {quoted(bad.text)} is not a row of them."
+        raise FormatError(message, bad.number, 1)
+
+    width = _width(body, dialect)
+    rows = [
+        row_of(n, text, cells_of(text, dialect, width)) if len(c) > width else Row(n, text, c, k)
+        for n, text, c, k in rows
+    ]
+    chosen = {row.number for row in body}
+    typical = [row for row in rows if row.number in chosen and len(row.cells) == width]
+    above = [row for row in rows if row.number < typical[0].number and len(row.cells) == width]
+    used = _used([*typical, *(row for row in above if len(row.kinds.replace(" ", "")) > 1)], width)
+    candidates = [i for i in used if i + 1 not in _selection.numbers(reading.skip_columns)]
+    texts = [i for i in used if _is_text("".join(row.kinds[i] for row in typical))]
+    labels = candidates[: reading.labels]
+    if reading.labels is None:
+        labels = list(itertools.takewhile(texts.__contains__, candidates))
+    numeric = [i for i in used if i not in texts and i not in labels]
+
+    top = _Heading(rows, width, labels, [i for i in numeric if i in candidates] or numeric, reading)
+    start = heading or top.start(rows.index(typical[0]))
+    data = [row for row in rows[start:] if row.number in chosen and len(row.cells) == width]
+    if not data:
+        raise FormatError("it holds no rows of numbers below its header.", rows[-1].number)
+    headers = top.headers(start, dialect)
+    open_first = reading.labels is None and numeric[:1] == used[:1] == candidates[:1]
+    if open_first and numeric[1:] and _lookalikes.is_index(headers, data, used[0], width, reading):
+        labels = [numeric.pop(0)]
+    names = _names(headers, width, dialect)
+    values = _selection.columns(names, width, numeric, reading)
+    if reading.labels is None and values[0] == used[0] and values[1:] and not reading.columns:
+        _lookalikes.check_first_column(names, data, values, reading)
+    text = _selection.text_column(names, width, reading)
+    skipped = _selection.resolved(reading.skip_columns, names, width)
+    labels = [i for i in labels if i not in skipped and i not in values]
+    _note_columns(data, names, labels, [i for i in texts if i not in (*skipped, *values)], reading)
+    if len(used) < width:
+        reading.note("left out the empty columns at the side")
+
+    if dialect.delimiter == "," and not (reading.delimiter or reading.decimal or names):
+        _lookalikes.check_lone_comma(data, reading)
+    cells = ((row.cells[i], row.number, i + 1) for row in data for i in values[:_CELLS_JUDGED])
+    marks = _dialect.decimal(cells, dialect.delimiter, reading)
+    reading.positions, reading.column_names = values, names and [names[i] for i in values]
+    empty = sorted(set(range(width)).difference(used, values))
+    label = labels[0] if labels else None
+    header = headers[0].cells if headers else None
+    return Layout(dialect, width, rows[start].number, header, values, empty, label, text, *marks)
+
+
+def _body(rows: list[Row]) -> list[Row]:
+    """The first run of rows with numbers that is a table, and not some facts above one."""
+    plain = [row for row in rows if not _dialect.is_marked(row.text)]
+    if not any("n" in row.kinds for row in plain):  # then the marks begin labels, such as #1
+        plain = [row for row in rows if not re.match(r"\s*([#%]+(\s|$|-?\d*\.)|//)", row.text)]
+    runs: list[list[Row]] = []
+    before: Row | None = None
+    for numeric, group in itertools.groupby(plain, lambda row: bool({*"nm"} & {*row.kinds})):
+        run = list(group)
+        if numeric and "n" in "".join(row.kinds for row in run):
+            headed = before and before.kinds.count("t") >= max(len(run[0].kinds.strip()) - 1, 2)
+            if (headed or run[1:]) and sum(row.kinds.count("n") > 1 for row in run) > len(run) / 2:
+                return run
+            runs.append(run)
+        before = run[-1]
+    return max(runs, key=lambda run: sum(row.kinds.count("n") for row in run), default=[])
+
+
+def _width(body: list[Row], dialect: Dialect) -> int:
+    """The commonest. Of two rows, the first may be a header, and the last may be cut off."""
+    widths = Counter(len(row.cells) for row in body if "n" in row.kinds)
+    width, count = widths.most_common(1)[0]
+    shapes = Counter(row.kinds.lstrip("t") for row in body if row.kinds[0] == "t")
+    if dialect.delimiter == SPACES and 2 * shapes.total() > len(body):
+        numbers = len(shapes.most_common(1)[0][0])
+        alike = [len(row.cells) for row in body if len(row.kinds.lstrip("t")) == numbers]
+        return min(alike) if count == 1 or len(alike) > count else width
+    return len(body[-1].cells) if count == 1 and body[-1].kinds[0] == "t" else width
+
+
+def _used(rows: list[Row], width: int) -> list[int]:
+    """The columns between any that a spreadsheet left empty at the sides."""
+    start = min(width - len(row.kinds.lstrip()) for row in rows)
+    return list(range(start, max(len(row.kinds.rstrip()) for row in rows)))
+
+
+def _is_text(kinds: str) -> bool:
+    return kinds.count("t") > kinds.count("n")
+
+
+class _Heading(NamedTuple):
+    rows: list[Row]
+    width: int
+    labels: list[int]
+    values: list[int]
+    reading: Reading
+
+    def is_wide(self, row: Row) -> bool:
+        """Whether a row has a cell for each column, or for each but the labels."""
+        filled = len(row.kinds.replace(" ", ""))
+        if len(row.kinds.rstrip()) > self.width or not self.values:
+            return False
+        if len(row.cells) < self.width:
+            least = max(len(self.values) - (not self.labels), 1)
+            return filled >= least and (bool(self.labels) or "t" in row.kinds)
+        own = row.at(self.values)
+        return own.count(" ") <= (len(own) > 1) * max(len(own) // 2, 1) and (
+            filled > 1 or own != "t "
+        )
+
+    def is_data(self, i: int) -> bool:
+        """Whether a row is one of data, even a damaged one."""
+        row, own = self.rows[i], self.rows[i].at(self.values)
+        above = sum(map(self.is_wide, self.rows[max(i - 2, 0) : i]))
+        if _dialect.is_marked(row.text) and not (self.labels and own == "n" * len(own)):
+            return False
+        if len(row.cells) != self.width:
+            return "n" in row.kinds and row.kinds.count("t") <= len(self.labels)
+        if "n" not in own:  # a lone label under two headers is the name of pandas' index
+            return "t" not in own and ("m" in own or (above == 1 and bool(self.labels)))
+        return bool(above) or own.count("n") >= own.count("t")
+
+    def start(self, i: int) -> int:
+        """The first row of data, given the first that has its width and a number."""
+        rows, reading = self.rows, self.reading
+        while i < len(rows) - 1 and not self.is_data(i):
+            if reading.header is None and "n" in rows[i].kinds and self.is_wide(rows[i]):
+                reading.assume(
+                    f"line {rows[i].number} mixes text and numbers, and was taken as a header; "
+                    f"{reading.settle('header', True)}"
+                )
+            i += 1
+        while i and (self.is_data(i - 1) or (reading.header is False and self.is_plain(i - 1))):
+            i -= 1
+        if reading.header is not None:
+            return i + (reading.header and not (i and self.is_plain(i - 1)))
+        while i < len(rows) - 1 and _lookalikes.is_heading(
+            rows[i], rows[i - 1] if i and self.is_plain(i - 1) else None, rows[i + 1 :], self
+        ):
+            i += 1
+        return i
+
+    def is_plain(self, i: int) -> bool:
+        """Whether a row could be a header, and is no comment."""
+        return self.is_wide(self.rows[i]) and not re.match(r"\s*[#%]+\s", self.rows[i].text)
+
+    def headers(self, start: int, dialect: Dialect) -> list[Row]:
+        """The rows that name the columns. All else above the data is noted."""
+        reading, above, headers = self.reading, self.rows[:start], list[Row]()
+        if above and _dialect.is_marked(above[-1].text):  # as NumPy's savetxt writes a header
+            bare = above[-1].text.lstrip("#%/ \t")
+            row = row_of(above[-1].number, above[-1].text, dialect.split(bare))
+            if len(row.cells) == self.width and "n" not in row.kinds:
+                above[-1] = row._replace(text=bare)
+        if (
+            len(above) > 2
+            and above[-1].kinds.strip() == "t"
+            and all(map(self.is_wide, above[-3:-1]))
+        ):
+            headers = [] if self.is_wide(above[-1]) else [above.pop()]
+        while above and reading.header is not False:
+            row = above[-1]
+            apart = headers and (row.number + 1 < headers[0].number or len(row.cells) != self.width)
+            if apart or not (self.is_wide(row) or (reading.header and not headers)):
+                break
+            if re.match(r"\s*[#%]+\s", row.text):
+                break
+            headers.insert(0, above.pop())
+        for row in above:
+            _lookalikes.check_left_out(row, self.width, reading)
+        if above:
+            lines = listed([f"{row.number} ({quoted(row.text)})" for row in above[:3]])
+            more = f", and {len(above) - 3} more," if above[3:] else ""
+            reading.note(f"skipped line {lines}{more} as a title or comment")
+        for row in headers:
+            reading.note(f"took line {row.number} as a header ({quoted(row.text)})")
+        return headers
+
+
+def _names(headers: list[Row], width: int, dialect: Dialect) -> list[str] | None:
+    """The first header's, unless it takes the others to tell the columns apart."""
+    if not headers:
+        return None
+    levels = [
+        ([""] * width + row.cells)[-width:] if len(row.cells) < width else row.cells[:width]
+        for row in headers
+    ]
+    if dialect.delimiter == SPACES and not re.search(r"[(\[]", headers[-1].text):
+        levels = levels[-1:]  # any line above is likely a title with as many words
+    if (
+        len(set(levels[0][1:]) - {""})
+        >= len(set(zip(*levels, strict=True)) - {("",) * len(levels)}) - 1
+    ):
+        return levels[0]
+    return [" ".join(filter(None, parts)) for parts in zip(*levels, strict=True)]
+
+
+def _note_columns(
+    data: list[Row], names: list[str] | None, labels: list[int], texts: list[int], reading: Reading
+) -> None:
+    def called(i: int) -> str:
+        return f"{i + 1} ({quoted(names[i] if names and names[i] else data[0].cells[i])})"
+
+    if labels:
+        reading.note(f"took column {called(labels[0])} as row labels")
+    if others := sorted({*labels, *texts} - {*labels[:1]}):
+        reading.note(f"left out the text in column {', '.join(map(called, others))}")
+    for i in texts:
+        if i not in labels or reading.labels is None:
+            _lookalikes.check_text_column(
+                [row.cells[i] for row in data], called(i), i, i in labels[:1], reading
+            )
