@@ -4,7 +4,6 @@ import importlib.util
 import os
 import statistics
 import sys
-import time
 from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
@@ -20,7 +19,7 @@ from randqlp._support import progress
 from randqlp.io import read_matrix
 
 import harness
-from harness import gaussian, options, race, report
+from harness import Stopwatch, gaussian, options, race, report
 
 # Flops, in units of one n x n x n product.
 FLOORS = {"QR": 2 / 3, "triangular steps": 2 / 3, "forming Q": 2 / 3, "forming P": 5 / 3}
@@ -45,20 +44,6 @@ def headline() -> None:
     report(f"n = {options.n}, all formed", race(calls))
     alone = {"ours": lambda: qlp(A).singular_values, "svdvals": lambda: scipy.linalg.svdvals(A)}
     report(f"n = {options.n}, L and estimates", race(alone))
-
-
-class Stopwatch:
-    def __init__(self) -> None:
-        self.seconds: dict[str, float] = defaultdict(float)
-        self.current, self.since = "checking", time.perf_counter()
-
-    def step(self, name: str) -> None:
-        now = time.perf_counter()
-        self.seconds[self.current] += now - self.since
-        self.current, self.since = name, now
-
-    def advance(self, fraction: float) -> None:
-        pass
 
 
 def steps() -> None:

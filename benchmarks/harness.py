@@ -6,6 +6,7 @@ import multiprocessing
 import platform
 import statistics
 import time
+from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -114,3 +115,19 @@ def gaussian(m: int, n: int, dtype: Any = np.float64, seed: int = 0) -> np.ndarr
         .standard_normal((m, n * parts), np.finfo(dtype).dtype)
         .view(dtype)
     )
+
+
+class Stopwatch:
+    """The time of each step that the library announces."""
+
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = defaultdict(float)
+        self.current, self.since = "checking", time.perf_counter()
+
+    def step(self, name: str) -> None:
+        now = time.perf_counter()
+        self.seconds[self.current] += now - self.since
+        self.current, self.since = name, now
+
+    def advance(self, fraction: float) -> None:
+        pass

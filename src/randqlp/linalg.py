@@ -1,6 +1,6 @@
-"""NumPy's `matrix_rank`, and SciPy's `null_space`, `orth`, `pinv` and `lstsq`, without the SVD.
+"""NumPy's `matrix_rank` and `cond`, and SciPy's `null_space`, `orth`, `pinv`, `lstsq`, `svdvals`.
 
-They take the originals' arguments, plus `rng`. The rank is proved to be the SVD's, by the
+They take the originals' arguments. The rank is proved to be the SVD's, by the
 cheapest factorization that can prove it. By default, singular values up to
 ``min(max(m, n) * eps, sqrt(eps)) * sigma_1`` count as zero; `lstsq` has a rule of its own.
 They also take sparse matrices, and return PyTorch, JAX, CuPy and Dask arrays for such input.
@@ -13,11 +13,11 @@ import numpy as np
 from randqlp._algebras.base import Algebra
 from randqlp._algebras.numpy import NUMPY
 from randqlp._factors.cutoff import Cutoff
-from randqlp._solving import answers, least_squares, regression, stacks, taken, traced
+from randqlp._solving import answers, least_squares, regression, stacks, taken, traced, values
 from randqlp._support import checks
 from randqlp._support.types import Array, Seed
 
-__all__ = ["lstsq", "matrix_rank", "null_space", "orth", "pinv"]
+__all__ = ["cond", "lstsq", "matrix_rank", "null_space", "orth", "pinv", "svdvals"]
 
 
 def matrix_rank(
@@ -207,7 +207,7 @@ def lstsq(
     lapack_driver : {"gelsd", "gelsy", "gelss"}, optional
         With "gelsy" the residues are always empty, as in SciPy. Otherwise unused.
     singular_values : bool
-        Compute `s` too, which takes longer than all the rest.
+        Compute `s` too, by `svdvals`, which takes longer than all the rest.
 
     Returns
     -------
@@ -281,6 +281,63 @@ def _lstsq(
         s = algebra.publish(regression.singular_values(algebra, a, dtype, X.shape[:-2]))
     x = algebra.publish(x[..., 0] if b.ndim == 1 else x)
     return x, algebra.publish(squares), int(rank) if single else _integers(algebra, rank), s
+
+
+def svdvals(a: Any, overwrite_a: bool = False, check_finite: bool = True) -> Array:
+    """The exact singular values, in descending order, like `scipy.linalg.svdvals`.
+
+    Parameters
+    ----------
+    a : (..., m, n) array
+    overwrite_a : bool
+        Accepted. `a` is not changed.
+
+    Returns
+    -------
+    s : (..., min(m, n)) array
+
+    Examples
+    --------
+    >>> from randqlp.linalg import svdvals
+    >>> svdvals([[3, 0], [0, -4], [0, 0]])
+    array([4., 3.])
+    """
+    algebra, a = taken.take(a, "a")
+    with algebra.working():
+        return algebra.local(algebra.publish(values.singular_values(algebra, a, check_finite)))
+
+
+def cond(x: Any, p: Any = None) -> Any:
+    """The condition number, like `numpy.linalg.cond`.
+
+    Parameters
+    ----------
+    x : (..., m, n) array
+    p : {None, 2, -2, 1, -1, inf, -inf, "fro", "nuc"}
+        The norm. The first three come from `svdvals`. The others are left to NumPy, or to the
+        array's own library, and need square matrices.
+
+    Returns
+    -------
+    c : (...) float or array
+        It is inf for a matrix that is exactly singular.
+
+    Examples
+    --------
+    >>> from randqlp.linalg import cond
+    >>> float(cond([[8, 0], [0, 2]]))
+    4.0
+    """
+    algebra, x = taken.take(x, "x", long_double=False)
+    if x.ndim < 2:
+        raise np.linalg.LinAlgError(f"x must be at least 2-D, but has shape {tuple(x.shape)}.")
+    with algebra.working():
+        if p in (None, 2, -2):
+            c = values.condition(algebra, x, p)
+        else:
+            c = algebra.xp.linalg.cond(algebra.local(x), p)
+        c = algebra.local(algebra.publish(c))
+    return c[()] if isinstance(c, np.ndarray) else c
 
 
 def _answer(question: answers.Question, algebra: Algebra, *arguments: Any) -> tuple[Array, Any]:

@@ -179,14 +179,19 @@ def questions(put, cut):
 @pytest.mark.parametrize("name", questions(None, None))
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_at_constant_rank(ad, name, dtype):
+    if isinstance(ad, Jax) and (dtype is float) != name.startswith("f."):
+        pytest.skip("the formula is shared, and JAX takes long to compile it")
     left, C = gaussian(30, 10, dtype, 1), gaussian(10, 30, dtype, 2)
     ours, theirs = questions(ad.put, None)[name]
     check(ad, lambda c: ours((ad.put(left) + c.T) @ c), lambda C: theirs((left + C.T) @ C), C)
 
 
 @pytest.mark.parametrize("name", questions(None, None))
-def test_under_a_cutoff_that_drops_something(ad, name):
-    A = spec(12, 9, [2, 2, 1.5, 1, 0.7, 0.7], complex)
+@pytest.mark.parametrize("n", [7, 9])  # the null space is the smaller, or the row space is
+def test_under_a_cutoff_that_drops_something(ad, name, n):
+    if isinstance(ad, Jax) and name not in ("pinv", "lstsq", "null_space"):
+        pytest.skip("the formula is shared, and JAX takes long to compile it")
+    A = spec(20, n, [2, 2, 1.5, 1, 0.7, 0.7], complex)
     check(ad, *questions(ad.put, 0.42)[name], A, second=True)
 
 
@@ -280,7 +285,7 @@ def test_a_compiled_jax_iteration_converges(jitted):
 
 
 @pytest.mark.parametrize("name", ["pinv", "lstsq", "rank"])
-@pytest.mark.parametrize(("rows", "last"), [(5, [0.7, 0.5]), (4, [1.2, 1])])
+@pytest.mark.parametrize(("rows", "last"), [(5, [0.7, 0.5]), (5, [1.2, 0.5]), (4, [1.2, 1])])
 def test_the_transforms_of_torch_agree(torch, name, rows, last):
     a = torch.tensor(spec(rows, 4, [2, 1.5, *last]))
     ours = questions(torch.tensor, 0.42).get(name, [lambda a: qlp(a, rank=2).to_array()])[0]

@@ -59,7 +59,10 @@ def test_ctrl_c_stops_a_run_between_blocks(monkeypatch, ctrl_c):
         randqlp.qlp(gaussian(1500, 1500))
     assert len(calls) < 10
     assert blas_threads() == before
-    assert "randqlp" not in [thread.name for thread in threading.enumerate()]
+    for thread in threading.enumerate():  # the helpers end by themselves, once they are idle
+        if thread.name == "randqlp":
+            thread.join(20)
+            assert not thread.is_alive()
     assert np.float64(1e-310) * 2 > 0, "subnormals are still being flushed"
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from randqlp._kernels import arrays, subnormals
+from randqlp._kernels.cholesky import Quotient
 from randqlp._kernels.householder import Transform
 from randqlp._support.types import DType, NDArray
 
@@ -24,6 +25,9 @@ class Implicit:
 
     def columns(self, start: int, stop: int) -> NDArray:
         c = np.zeros((self.rows, stop - start), self.dtype, order="F")
+        last = self.transforms[-1] if self.transforms else None
+        if isinstance(last, Quotient) and (start, stop) == (0, self.width) == (0, last.size):
+            return self._through_triangle(c, last)
         diagonal = np.ones(stop - start)
         diagonal[: max(self.width - start, 0)] = self.signs[start:stop]
         np.fill_diagonal(c[start:stop], diagonal)
@@ -34,6 +38,15 @@ class Implicit:
                 part = c[: transform.size, : max(reach - start, 0)]
                 if part.size:
                     transform.apply(part, first=start if position == 0 else None)
+        return c
+
+    def _through_triangle(self, c: NDArray, last: Quotient) -> NDArray:
+        with subnormals.flushed():
+            last.begin(c)
+            for position, transform in enumerate(self.transforms[-2::-1]):
+                transform.apply(c[: transform.size], first=0 if position == 0 else None)
+            last.finish(c)
+        c *= self.signs
         return c
 
     def apply(self, x: NDArray) -> NDArray:

@@ -11,7 +11,7 @@ import scipy.sparse
 
 from randqlp._algebras.base import Algebra, Basis
 from randqlp._algebras.implicit import Implicit, diagonal_signs
-from randqlp._kernels import arrays, blas, householder, lapack, scheduler, slicing
+from randqlp._kernels import arrays, band, blas, householder, lapack, scheduler, slicing
 from randqlp._support import checks
 from randqlp._support.types import Array, NDArray
 
@@ -22,6 +22,12 @@ _CONDITION_FOR_ONE_PASS = 4.0
 
 # From this size a small SVD gains from the BLAS's own threads.
 _THREADED_SVD = 400
+
+#: Between these sizes OpenBLAS starts threads for a factorization, and loses by it.
+THREADS_LOSE = range(90, 360)
+
+# Up to this size LAPACK does not block, and SciPy's checks cost more than the SVD.
+_UNBLOCKED = 32
 
 # Up to this size an eigensolver starts none.
 _SERIAL_EIGH = 16
@@ -127,6 +133,22 @@ class NumpyAlgebra(Algebra):
         with blas.serial() if min(a.shape) < _THREADED_SVD else nullcontext():
             u, s, vh = _either_driver(scipy.linalg.svd, double, compute_uv=True)
         return self.cast(u, a.dtype), self.cast(s, a.real.dtype), self.cast(vh, a.dtype)
+
+    def exact_values(self, a: Array) -> Array:
+        if band.is_faster(*a.shape):
+            return band.singular_values(a, arrays.norm(a))
+        return self.small_values(a)
+
+    def small_values(self, a: NDArray) -> NDArray:
+        """The same by LAPACK alone."""
+        if not a.size:
+            return np.zeros(0, a.real.dtype)
+        if min(a.shape) <= _UNBLOCKED and max(a.shape) <= _UNBLOCKED**2:
+            _, s, _, failed = lapack.wrapped("gesdd", a.dtype)(a, 0, 0)
+            if not failed:
+                return s
+        with blas.serial() if min(a.shape) in THREADS_LOSE else nullcontext():
+            return _either_driver(scipy.linalg.svd, a, compute_uv=False)
 
     def svdvals(self, blocks: list[Array]) -> list[Array]:
         task = functools.partial(_either_driver, _gesdd_values, compute_uv=False)

@@ -38,7 +38,7 @@ class Split(Solver):
     def rank(self) -> int:
         if self._proof is not None:
             return self._proof.rank
-        return self._cutoff.count(self._algebra.host(self._algebra.svdvals([self._f.local_T])[0]))
+        return self._cutoff.count(self._algebra.host(self._algebra.exact_values(self._f.local_T)))
 
     @functools.cached_property
     def _core(self) -> _Core:

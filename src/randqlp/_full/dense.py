@@ -7,15 +7,13 @@ from typing import Literal
 
 import numpy as np
 
+from randqlp._algebras.numpy import THREADS_LOSE
 from randqlp._factors.cutoff import Cutoff
 from randqlp._factors.proof import Judge, Map, Norm
 from randqlp._kernels import arrays, blas, lapack
 from randqlp._operands.base import Operand
 from randqlp._support import checks
 from randqlp._support.types import DType, NDArray
-
-# Between these sizes OpenBLAS starts threads, and loses by it.
-_THREADS_LOSE = range(90, 360)
 
 #: From this size, sharper bounds and a null space by LU cost less than the SVD that they spare.
 LARGE = 200
@@ -75,7 +73,7 @@ class Dense(Operand):
 
     def threads(self) -> AbstractContextManager[None]:
         """A context for direct calls to LAPACK on a matrix of this size."""
-        return blas.serial() if min(self.shape) in _THREADS_LOSE else _FREE
+        return blas.serial() if min(self.shape) in THREADS_LOSE else _FREE
 
 
 def _gemm(a: NDArray, x: NDArray) -> NDArray:

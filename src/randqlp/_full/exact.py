@@ -10,7 +10,7 @@ from randqlp._factors import pivoted
 from randqlp._factors.cutoff import Cutoff
 from randqlp._factors.solver import Solver
 from randqlp._full.dense import Dense
-from randqlp._kernels import arrays, lapack
+from randqlp._kernels import arrays, band, lapack
 from randqlp._support.types import DType, NDArray
 
 # Up to this size LAPACK does not block, and SciPy's checks cost more than the SVD.
@@ -51,6 +51,10 @@ class Exact(Solver):
 
     @property
     def rank(self) -> int:
+        A = self._A
+        if self._rank is None and band.is_faster(*A.shape):
+            plain = A.units is None and A.dtype == A.a.dtype
+            return self._counted(band.singular_values(A.a if plain else A.copy(), A.norm()))
         return self._counted(self._lapack(vectors=False)[1]) if self._rank is None else self._rank
 
     @functools.cached_property

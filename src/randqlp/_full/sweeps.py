@@ -18,12 +18,14 @@ from randqlp._factors import pivoted
 from randqlp._factors.record import Factorization
 from randqlp._kernels import (
     arrays,
+    cholesky,
     householder,
     lapack,
     mixing,
     scheduler,
     slicing,
     subnormals,
+    tiling,
     triangular,
 )
 from randqlp._kernels.householder import Transform
@@ -115,8 +117,9 @@ def sharpened(f: Factorization, pairs: int) -> Factorization:
             progress.step("triangular steps")
             left.append(triangular.step(L))
             q_signs = p_signs * diagonal_signs(L)
-            progress.step("triangular steps")
-            right.append(triangular.step(L))
+            progress.step("second triangular step")
+            quick = cholesky.step(L) if len(L) >= tiling.LEAST_CHOLESKY else None
+            right.append(quick or triangular.step(L))
             p_signs = q_signs * diagonal_signs(L)
         progress.step("copies and signs")
         _apply_signs(L, q_signs, p_signs)

@@ -13,27 +13,33 @@ from randqlp._support import checks
 from randqlp._support.types import Array
 
 
-def _span(leading: Leading, A: Array) -> tuple[Array | None, Array]:
-    """V, and the basis K of the same space for which A K is orthonormal."""
-    if leading.V0 is None:
-        return None, leading.W
-    V = leading.basis(A) if leading.algebra.is_traced(A) else leading.V0
-    return V, V @ leading.W
+def _basis(leading: Leading, A: Array) -> Array | None:
+    return (
+        leading.basis(A) if leading.V0 is not None and leading.algebra.is_traced(A) else leading.V0
+    )
+
+
+def _span(leading: Leading, A: Array) -> Array:
+    """The basis K of the subspace for which A K is orthonormal."""
+    return leading.W if (V := _basis(leading, A)) is None else V @ leading.W
 
 
 def solution(leading: Leading, A: Array, b: Array, x: Array, sizes: Array = None) -> Array:
     """The formula for `x`. With `sizes`, the caller's matrix is A with its columns times those."""
     algebra, xp, H = leading.algebra, leading.algebra.xp, leading.adjoint
-    V, K = _span(leading, A)
+    V, W = _basis(leading, A), leading.W
     y = x if sizes is None else x * sizes[..., None]
     y = y if leading.V0 is None else H(leading.V0) @ y
-    W = xp.broadcast_to(leading.padded(leading.W), (*y.shape[:-1], y.shape[-2]))
+    bases = [] if V is None else [V]
 
-    def normal_equations(z: Array, A: Array, K: Array, b: Array) -> Array:
-        return H(K) @ (H(A) @ (A @ (K @ z) - b))
+    def normal_equations(z: Array, A: Array, b: Array, *V: Array) -> Array:
+        gradient = H(A) @ (A @ (V[0] @ (W @ z) if V else W @ z) - b)
+        return H(W) @ (H(V[0]) @ gradient if V else gradient)
 
-    z = algebra.solve_triangular(W, y, lower=False)
-    y = K @ algebra.root(normal_equations, z, lambda r: r, A, K, b)
+    square = xp.broadcast_to(leading.padded(W), (*y.shape[:-1], y.shape[-2]))
+    z = algebra.solve_triangular(square, y, lower=False)
+    y = W @ algebra.root(normal_equations, z, lambda r: r, A, b, *bases)
+    y = y if V is None else V @ y
     if sizes is None:
         return y
     if V is None:
@@ -54,7 +60,7 @@ def square_solution(algebra: Differentiable, A: Array, b: Array, x: Array) -> Ar
 
 
 def pinv(leading: Leading, A: Array) -> Array:
-    K = _span(leading, A)[1]
+    K = _span(leading, A)
     B = A @ K
     return leading.adjoint(leading.coordinates(B, leading.adjoint(K))) @ leading.adjoint(B)
 
@@ -69,8 +75,7 @@ def subspace(leading: Leading, A: Array, name: str, basis: Array) -> Array:
     rows, width = basis.shape[-2:]
     fixed = checks.generator(0).standard_normal((width, rows)).T
     G = algebra.constant(np.eye(rows) if rows == width else fixed, A.dtype)
-    V, K = _span(leading, A)
-    C = A @ K if name in ("column_space", "left_null_space") else V
+    C = A @ _span(leading, A) if name in ("column_space", "left_null_space") else _basis(leading, A)
     inside = G + 0 * A[..., :1, :1] if C is None else C @ leading.coordinates(C, H(C) @ G)
     value = basis @ orthonormal(algebra, H(basis) @ algebra.cast(G, basis.dtype))
     return algebra.attach(value, orthonormal(algebra, G - inside if "null" in name else inside))

@@ -1,12 +1,12 @@
 """The leading right singular subspace of a matrix or a stack, as it moves with the matrix."""
 
-import functools
 import math
 from typing import Any
 
 import numpy as np
 
-from randqlp._algebras.differentiable import Differentiable
+from randqlp._algebras.differentiable import Differentiable, Map
+from randqlp._factors.solver import Solver
 from randqlp._support import checks
 from randqlp._support.types import Array
 
@@ -17,6 +17,9 @@ NO_GAP = (
 
 # Conjugate gradients take about 20 / sqrt(gap) steps, so this many serve a gap of 1e-5.
 _MOST_STEPS = 6000
+
+# The triangle of a tall A pays for itself within the usual steps, if n is at most this many k.
+_STEPS_FOR_A_QR = 40
 
 # A gap below this many eps is rounding error.
 LEAST_GAP = 1000
@@ -62,6 +65,13 @@ class Leading:
         zeros = self.algebra.xp.zeros_like(V0)
         return V0 + self._outside(self.algebra.root(equation, zeros, self._sylvester, A))
 
+    def _dropped(self) -> Map:
+        """The equation's Jacobian is one less this map, whose eigenvalues are (dropped / kept)^2."""
+        A, (m, n) = self._A0, self._A0.shape[-2:]
+        if m >= 2 * n and n <= _STEPS_FOR_A_QR * self.W.shape[-1]:
+            A = _triangle(self.algebra, A)
+        return lambda y: self._outside(self._turned(A, self._outside(y)))
+
     def padded(self, square: Array) -> Array:
         """With ones on the diagonal where columns are not kept, so that it can be inverted."""
         if self.kept is None:
@@ -75,18 +85,16 @@ class Leading:
         return self.algebra.xp.linalg.inv(self.padded(self.adjoint(C) @ C)) @ products
 
     def _sylvester(self, b: Array) -> Array:
-        """Invert the equation's Jacobian. Its eigenvalues are 1 - (dropped / kept)^2."""
-        steps = None if self.algebra.can_steer(b) else self._steps_for_any
-        return self._conjugate_gradients(b, steps)[0]
+        """Invert the equation's Jacobian."""
+        algebra, dropped, steps = self.algebra, self._dropped(), None
+        if not algebra.can_steer(b):  # then a little more than a random block needs will do
+            probe = algebra.constant(checks.generator(0).standard_normal(tuple(b.shape)), b.dtype)
+            steps = int(self._conjugate_gradients(dropped, probe, None)[1]) * 5 // 4 + 1
+        return self._conjugate_gradients(dropped, b, steps)[0]
 
-    @functools.cached_property
-    def _steps_for_any(self) -> int:
-        assert self.V0 is not None
-        probe = checks.generator(0).standard_normal(tuple(self.V0.shape))
-        steps = self._conjugate_gradients(self.algebra.constant(probe, self.V0.dtype), None)[1]
-        return int(steps) * 5 // 4 + 1
-
-    def _conjugate_gradients(self, b: Array, steps: int | None) -> tuple[Array, Array]:
+    def _conjugate_gradients(
+        self, dropped: Map, b: Array, steps: int | None
+    ) -> tuple[Array, Array]:
         algebra, xp, eps = self.algebra, self.algebra.xp, self.algebra.eps(b.dtype)
 
         def dot(u: Array, v: Array) -> Array:
@@ -94,7 +102,7 @@ class Leading:
 
         def step(state: Any) -> Any:
             x, r, p, square, count = state
-            q = p - self._outside(self._turned(self._A0, self._outside(p)))
+            q = p - dropped(p)
             active = square > eps * eps
             length = active * square / xp.where(active, dot(p, q), 1.0)
             x, r = x + length * p, r - length * q
@@ -119,15 +127,53 @@ class Leading:
         return x * size, count
 
 
+class _Beside(Leading):
+    """For a subspace whose complement N is the smaller. Y is N y, and every product is narrow."""
+
+    def __init__(self, algebra: Differentiable, A: Array, V0: Array, W: Array, N: Array) -> None:
+        super().__init__(algebra, A, V0, W)
+        self._N = algebra.lasting(algebra.cast(N, A.dtype))
+        self._scale = algebra.lasting(algebra.norm(self._A0))  # keeps A^H A from overflowing
+
+    def basis(self, A: Array) -> Array:
+        V0, N, W, H = self.V0, self._N, self.W, self.adjoint
+        assert V0 is not None
+
+        def equation(y: Array, A: Array) -> Array:
+            # The adjoint of y is taken twice, so this is holomorphic.
+            image = H(A @ (V0 @ H(y) - N)) / self._scale @ A
+            return ((image @ V0 + (image @ N) @ y) @ W) * self._scale @ H(W)
+
+        zeros = self.algebra.xp.zeros_like(H(N) @ V0)
+        return V0 + N @ self.algebra.root(equation, zeros, self._sylvester, A)
+
+    def _dropped(self) -> Map:
+        image, W, H = self._A0 @ self._N, self.W, self.adjoint
+        return lambda y: (H(image) @ (image @ (y @ W))) @ H(W)
+
+
+def _triangle(algebra: Differentiable, a: Array) -> Array:
+    """The R of a constant."""
+    if a.ndim == 2 and (host := algebra.on_host(a)):
+        return host.publish(host.basis(host.adopt(a))[1])
+    return algebra.library_qr(a)[1]
+
+
+def of_solver(algebra: Differentiable, A: Array, solver: Solver, publish: Map) -> Leading:
+    """The row space that a solver of this matrix has found."""
+    if solver.rank == A.shape[1]:
+        return of_rank(algebra, A, None)
+    found = of_rank(algebra, A, publish(solver.row_space()))
+    if 2 * solver.rank <= A.shape[1]:
+        return found
+    return _Beside(algebra, A, found.V0, found.W, publish(solver.null_space()))
+
+
 def of_rank(algebra: Differentiable, A: Array, V0: Array | None, kept: Any = None) -> Leading:
     """The subspace that V0 spans, on which A is known not to be singular."""
     xp, A0 = algebra.xp, algebra.detached(A)
     V0 = None if V0 is None else algebra.cast(V0, A.dtype)
-    image = A0 if V0 is None else A0 @ V0
-    if image.ndim == 2 and (host := algebra.on_host(image)):
-        R = host.publish(host.basis(host.adopt(image))[1])
-    else:
-        R = xp.linalg.qr(image)[1]
+    R = _triangle(algebra, A0 if V0 is None else A0 @ V0)
     eye = xp.broadcast_to(algebra.constant(np.eye(R.shape[-1]), R.dtype), R.shape)
     if kept is None:
         return Leading(algebra, A, V0, algebra.solve_triangular(R, eye, lower=False))

@@ -86,8 +86,7 @@ class Tracked(ABC):
         return record.explicit(algebra, Q, L, P, errors[k], cut.complete)
 
     def _find_leading(self, split: Split) -> Leading:
-        V = None if split.rank == self.constant.shape[1] else split.row_space()
-        return subspace.of_rank(self.algebra, self.matrix(), V)
+        return subspace.of_solver(self.algebra, self.matrix(), split, self.algebra.publish)
 
     def solve(self, split: Split, b: Array) -> Array:
         A, x = self.matrix(), split.solve(self.algebra.detached(b))

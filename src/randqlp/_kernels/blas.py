@@ -1,7 +1,8 @@
 """Finding the BLAS, and holding it at one thread.
 
-While tasks run, OpenBLAS is held at one thread; the last caller to finish puts the user's
-setting back. Any other BLAS keeps its own threads.
+MKL and OpenMP builds of OpenBLAS have a limit for each thread, and only that is set. Other builds
+of OpenBLAS have one for the whole process; the last caller to finish puts the user's setting
+back. Any other BLAS keeps its own threads.
 """
 
 import functools
@@ -18,43 +19,59 @@ from threadpoolctl import ThreadpoolController
 _AVX512 = ("skylakex", "cooperlake", "sapphirerapids")
 
 
-class _Library(NamedTuple):
+class Library(NamedTuple):
     get_threads: Callable[[], int]
-    set_threads: Callable[[int], None] | None
+    set_threads: Callable[[int], None] | None  #: for the whole process
+    swap_local: Callable[[int], int] | None  #: for this thread; it returns the value before
     kernel: str
 
 
-def _setter(controller: Any) -> Callable[[int], None] | None:
-    # threadpoolctl's own setter obeys only the first thread that used it.
-    if controller.internal_api == "openblas" and controller.threading_layer != "openmp":
-        for prefix, suffix in itertools.product(("scipy_", ""), ("", "64_", "_64")):
-            name = f"{prefix}openblas_set_num_threads{suffix}"
-            if (function := getattr(controller.dynlib, name, None)) is not None:
-                return function
+def _function(controller: Any, name: str) -> Any:
+    for prefix, suffix in itertools.product(("scipy_", ""), ("", "64_", "_64")):
+        if (function := getattr(controller.dynlib, prefix + name + suffix, None)) is not None:
+            return function
     return None
 
 
+def library(controller: Any) -> Library:
+    """What can be done with a BLAS that threadpoolctl has found."""
+    set_threads = swap_local = None
+    if controller.internal_api == "mkl":
+        swap_local = _function(controller, "MKL_Set_Num_Threads_Local")
+    elif controller.internal_api == "openblas" and controller.threading_layer != "openmp":
+        # threadpoolctl's own setter obeys only the first thread that used it.
+        set_threads = _function(controller, "openblas_set_num_threads")
+    elif controller.internal_api == "openblas":
+        get, put = (_function(controller, f"omp_{n}_threads") for n in ("get_max", "set_num"))
+        if get and put:
+            kernel = str(controller.architecture)
+            return Library(get, None, lambda count: (get(), put(count))[0], kernel)
+    kernel = str(getattr(controller, "architecture", ""))
+    return Library(controller.get_num_threads, set_threads, swap_local, kernel)
+
+
 @functools.cache
-def _libraries() -> tuple[_Library, ...]:
+def _libraries() -> tuple[Library, ...]:
     found = ThreadpoolController().select(user_api="blas").lib_controllers
     # Other wheels bring copies of their own, often set to one thread, which we never call.
     found = [each for each in found if each.prefix == "libscipy_openblas"] or found
-    return tuple(
-        _Library(each.get_num_threads, _setter(each), str(getattr(each, "architecture", "")))
-        for each in found
-    )
+    return tuple(map(library, found))
 
 
 @functools.cache
 def is_controlled() -> bool:
     """Whether the BLAS of NumPy and SciPy can be held at one thread."""
     libraries = _libraries()
-    return bool(libraries) and all(each.set_threads for each in libraries)
+    return bool(libraries) and all(each.set_threads or each.swap_local for each in libraries)
 
 
 def has_small_kernels() -> bool:
     """Whether the BLAS multiplies small real matrices without packing them first."""
     return is_controlled() and all(each.kernel.lower() in _AVX512 for each in _libraries())
+
+
+def _shared() -> list[Library]:
+    return [each for each in _libraries() if not each.swap_local]
 
 
 class _Hold:
@@ -69,7 +86,7 @@ class _Hold:
         with self.lock:
             self.holders.add(holder)
             if not self.saved:
-                self.saved = [each.get_threads() for each in _libraries()]
+                self.saved = [each.get_threads() for each in _shared()]
                 self._set([1] * len(self.saved))
 
     def release(self, holder: object) -> None:
@@ -90,9 +107,9 @@ class _Hold:
 
     @staticmethod
     def _set(counts: list[int]) -> None:
-        for library, threads in zip(_libraries(), counts, strict=True):
-            if library.set_threads is not None:
-                library.set_threads(threads)
+        for each, threads in zip(_shared(), counts, strict=True):
+            if each.set_threads is not None:
+                each.set_threads(threads)
 
 
 _hold = _Hold()
@@ -100,20 +117,45 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_hold.reset_after_fork)
 
 
+_thread = threading.local()
+
+
+@contextmanager
+def serial_here() -> Iterator[None]:
+    """Hold this thread's own limits at one."""
+    own = [each for each in _libraries() if each.swap_local] if is_controlled() else []
+    if not own or getattr(_thread, "saved", None):
+        yield
+        return
+    swaps = [each.swap_local for each in own if each.swap_local]
+    _thread.saved = [each.get_threads() for each in own]
+    before = [swap(1) for swap in swaps]
+    try:
+        yield
+    finally:
+        _thread.saved = None
+        for swap, count in reversed(list(zip(swaps, before, strict=True))):
+            swap(count)
+
+
 @contextmanager
 def serial() -> Iterator[None]:
-    """Hold OpenBLAS at one thread."""
+    """Hold the BLAS at one thread, if it can be."""
     holder = object()
     try:
         if is_controlled():
             _hold.take(holder)
-        yield
+        with serial_here():
+            yield
     finally:
         _hold.release(holder)
 
 
 def thread_limit() -> int:
     """The number of threads that the user allows the BLAS."""
+    own = getattr(_thread, "saved", None) or [
+        each.get_threads() for each in _libraries() if each.swap_local
+    ]
     with _hold.lock:
-        counts = _hold.saved or [each.get_threads() for each in _libraries()]
-    return max(1, min(counts, default=os.cpu_count() or 1))
+        counts = _hold.saved or [each.get_threads() for each in _shared()]
+    return max(1, min(counts + own, default=os.cpu_count() or 1))

@@ -115,6 +115,11 @@ def factor(a: NDArray) -> Transform:
     return _factor_tree(a, leaves) if leaves > 1 and n > 0 else _factor_blocked(a, tiling.dense(n))
 
 
+def factor_leaf(a: NDArray) -> Reflectors:
+    """The same for one block of rows among many."""
+    return _factor_blocked(a, tiling.leaf(a.shape[1]))
+
+
 def _factor_blocked(a: NDArray, sizes: tiling.Tiling) -> Reflectors:
     m, n = a.shape
     tile, panel, _ = sizes
@@ -146,8 +151,7 @@ def _needs(key: tuple[int, int]) -> list[tuple[int, int]]:
 def _factor_tree(a: NDArray, count: int) -> Tree:
     m, n = a.shape
     rows = slicing.evenly(m, count)
-    sizes = tiling.leaf(n)
-    leaves = scheduler.run(lambda part: _factor_blocked(a[part], sizes), rows, flops=2 * m * n * n)
+    leaves = scheduler.run(lambda part: factor_leaf(a[part]), rows, flops=2 * m * n * n)
     triangles = _stack([np.triu(a[each][:n]) for each in rows])
     root = factor(triangles)
     np.copyto(a[:n], triangles[:n], where=~np.tri(n, k=-1, dtype=bool))

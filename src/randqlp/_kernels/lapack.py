@@ -169,6 +169,79 @@ def trsm(t: NDArray, b: NDArray, *, lower: bool) -> None:
     _call("trsm", 11, (b,), *how, m, n, np.ones(1, b.dtype), t.T if turned else t, b)
 
 
+def triangle_times(
+    t: NDArray, b: NDArray, *, lower: bool, adjoint: bool, inverse: bool = False, left: bool = True
+) -> None:
+    """Multiply `b` in place by a triangle of `t`, or by its adjoint or inverse, on either side."""
+    (m, n), routine = b.shape, "trsm" if inverse else "trmm"
+    _require(t.shape == (m if left else n,) * 2, routine)
+    how = b"L" if left else b"R", b"L" if lower else b"U", _operation(t, adjoint), b"N"
+    _call(routine, 11, (b,), *how, m, n, _scalar(1, b.dtype), t, b)
+
+
+def potrf(a: NDArray) -> None:
+    """Replace the lower triangle of `a` by its Cholesky factor."""
+    _require(a.shape[0] == a.shape[1], "potrf")
+    if _call("potrf", 5, (a,), b"L", len(a), a, _INFO):
+        raise np.linalg.LinAlgError("The matrix is not positive definite.")
+
+
+def gemm(
+    a: NDArray,
+    b: NDArray,
+    c: NDArray,
+    alpha: float,
+    *,
+    adjoint_a: bool = False,
+    adjoint_b: bool = False,
+) -> None:
+    """Add alpha a b to `c`."""
+    (m, k), shape = a.shape[:: -1 if adjoint_a else 1], b.shape[:: -1 if adjoint_b else 1]
+    _require(shape == (k, c.shape[1]) and m == len(c), "gemm")
+    how = _operation(a, adjoint_a), _operation(b, adjoint_b)
+    _call(
+        "gemm",
+        13,
+        (c,),
+        *how,
+        m,
+        shape[1],
+        k,
+        _scalar(alpha, c.dtype),
+        a,
+        b,
+        _scalar(1, c.dtype),
+        c,
+    )
+
+
+@functools.cache
+def _scalar(value: float, dtype: DType) -> NDArray:
+    return np.full(1, value, dtype)
+
+
+def gbbrd(band: NDArray) -> tuple[NDArray, NDArray]:
+    """The bidiagonal form of the lower band with these diagonals as rows, which is destroyed."""
+    width, n = band.shape
+    real, unused = band.real.dtype, np.empty((1, 1), band.dtype)
+    d, e = np.empty(n, real), np.empty(n, real)
+    work = [np.empty(2 * n, band.dtype), np.empty(n, real)][: 1 + (band.dtype.kind == "c")]
+    others = unused, unused, unused, *work, _INFO
+    _call("gbbrd", 17 + len(work), (band,), b"N", n, n, 0, width - 1, 0, band, d, e, *others)
+    return d, e
+
+
+def bidiagonal_values(d: NDArray, e: NDArray) -> NDArray:
+    """In double precision: by dqds, or by the QR iteration if that fails."""
+    n, d, e, unused = len(d), d.astype(float), e.astype(float), np.empty((1, 1))
+    _require(len(e) == n, "bdsqr")
+    if _call(
+        "bdsqr", 15, (d,), b"U", n, 0, 0, 0, d, e, unused, unused, unused, np.empty(4 * n), _INFO
+    ):
+        raise np.linalg.LinAlgError("The SVD did not converge.")
+    return d
+
+
 def gesdd_values(a: NDArray) -> NDArray:
     """The singular values of `a`, which is destroyed."""
     m, n = a.shape

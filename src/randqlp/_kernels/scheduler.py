@@ -4,19 +4,23 @@ Small LAPACK calls side by side use the cores far better than a threaded BLAS do
 call after another. A BLAS that cannot be held at one thread gets its tasks one at a time.
 """
 
+import functools
 import heapq
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, wait
 from contextlib import contextmanager
 from typing import Any, Generic, TypeVar
 
-from randqlp._kernels import blas
+from randqlp._kernels import blas, pool, subnormals
 from randqlp._support import progress
 
 Key = TypeVar("Key")
 
-# Starting a thread and trading the GIL with it costs about this many flops.
-_FLOPS_PER_THREAD = 1.5e7
+# Waking a thread and trading the GIL with it costs about this many flops.
+_FLOPS_PER_THREAD = 8e6
+
+_POLL_SECONDS = 0.2
 
 _inside = threading.local()
 
@@ -56,6 +60,21 @@ class _Graph(Generic[Key]):
         self.left = len(keys)
         self.error: BaseException | None = None
         self.changed = threading.Condition()
+        self.helping = 0
+
+    def help(self, task: Callable[[Key], Any], flush: bool) -> None:
+        """Join in from another thread, in the caller's floating-point mode, unless it is over."""
+        with self.changed:
+            if not self.left or self.error is not None:
+                return
+            self.helping += 1
+        try:
+            with subnormals.mode(flush), blas.serial_here():
+                self.work(task)
+        finally:
+            with self.changed:
+                self.helping -= 1
+                self.changed.notify_all()
 
     def work(self, task: Callable[[Key], Any]) -> None:
         try:
@@ -119,20 +138,34 @@ def run(
                 progress.advance(len(results) / len(keys))
             return results
         graph = _Graph(keys, needs)
-        helpers = []
         try:
             for _ in range(count - 1):
-                helper = threading.Thread(target=graph.work, args=(task,), name="randqlp")
-                helper.start()
-                helpers.append(helper)
+                pool.submit(functools.partial(graph.help, task, subnormals.is_flushed()))
             graph.work(task)
         except BaseException as error:
             graph.stop(error)
-        for helper in helpers:
-            helper.join()
+        with graph.changed:
+            graph.changed.wait_for(lambda: not graph.helping)
     if graph.error is not None:
         raise graph.error
     return graph.results
+
+
+def interruptibly(call: Callable[[], Any]) -> Any:
+    """One long call, on another thread. After Ctrl-C it runs on unheard, on its own arrays."""
+    outcome, flush = Future[Any](), subnormals.is_flushed()
+
+    def job() -> None:
+        try:
+            with subnormals.mode(flush):
+                outcome.set_result(call())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    pool.submit(job)
+    while not wait([outcome], _POLL_SECONDS).done:  # on Windows, a wait without end is deaf
+        pass
+    return outcome.result()
 
 
 def checkpoint() -> None:

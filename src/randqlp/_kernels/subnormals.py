@@ -2,15 +2,16 @@
 
 Exactly rank-deficient and steeply graded matrices breed subnormals, which x86 processors
 handle up to a hundred times more slowly. Beside a norm near one they are far below
-rounding error. The mode belongs to the calling thread and to threads that it starts.
+rounding error. The mode belongs to a thread, and the scheduler hands it on to its helpers.
 """
 
 import ctypes
 import functools
 import platform
 import sys
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 from randqlp._kernels import blas
 
@@ -29,19 +30,35 @@ def _libm() -> ctypes.CDLL | None:
         return None
 
 
+_thread = threading.local()
+
+
+def is_flushed() -> bool:
+    return getattr(_thread, "flushed", False)
+
+
+@contextmanager
+def mode(flush: bool) -> Iterator[None]:
+    """Set this thread's mode for the block. A new thread may have inherited either one."""
+    libm, saved, before = _libm(), _Environment(), is_flushed()
+    if libm is None or libm.fegetenv(saved) != 0:
+        yield
+        return
+    wanted = _Environment(*saved)
+    wanted[7] &= ~_FLUSH_TO_ZERO_AND_DENORMALS_ARE_ZERO
+    wanted[7] |= _FLUSH_TO_ZERO_AND_DENORMALS_ARE_ZERO * flush
+    try:
+        _thread.flushed = flush
+        libm.fesetenv(wanted)
+        yield
+    finally:
+        libm.fesetenv(saved)
+        _thread.flushed = before
+
+
 @contextmanager
 def flushed() -> Iterator[None]:
     """Treat subnormals as zero inside the block, on platforms where that is known to work."""
-    libm, saved = _libm(), _Environment()
     # A BLAS that starts threads of its own in the block would keep the mode in them.
-    if libm is None or not blas.is_controlled() or libm.fegetenv(saved) != 0:
+    with blas.serial(), mode(True) if blas.is_controlled() else nullcontext():
         yield
-        return
-    flushing = _Environment(*saved)
-    flushing[7] |= _FLUSH_TO_ZERO_AND_DENORMALS_ARE_ZERO
-    with blas.serial():
-        try:
-            libm.fesetenv(flushing)
-            yield
-        finally:
-            libm.fesetenv(saved)

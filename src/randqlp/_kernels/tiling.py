@@ -38,6 +38,15 @@ def triangular(n: int, dtype: DType) -> Tiling:
     return Tiling(128, 32, 96) if n < 2500 else Tiling(256, 64, 256)
 
 
+#: Below this order, reflectors make the second triangular step as quickly as Cholesky does.
+LEAST_CHOLESKY = 250
+
+
+def cholesky(n: int) -> int:
+    """Columns in one task of the second triangular step."""
+    return _shrunk(n, 96 if n < 600 else 192 if n < 2500 else 384, 32).tile
+
+
 def tiles_per_task(tiles: int) -> int:
     """How many tiles' reflectors one task applies: fewer calls, or work for more threads."""
     return max(1, tiles // max(scheduler.limit() - 1, 1))
@@ -71,3 +80,22 @@ def applied_columns(columns: int) -> list[slice]:
 # starts to show, and below the second it outweighs a further thread.
 _APPLIED_WIDTH = 1024
 _LEAST_APPLIED_WIDTH = 24
+
+
+#: Below this order, LAPACK's own reduction is as quick as going through a band.
+LEAST_BANDED = 900
+
+
+def band(n: int) -> int:
+    """A wider band is quicker to reach, and slower to finish from."""
+    return 16 if n < 6000 else 32
+
+
+def unpacked_columns(rows: int, width: int, dtype: DType) -> int:
+    """How many columns can meet a block of this width without being packed first, if any."""
+    fit = _UNPACKED // (rows * width) // 4 * 4
+    return min(fit, 24) if dtype.kind == "f" and blas.has_small_kernels() else 0
+
+
+# The multiply-adds up to which OpenBLAS's AVX-512 kernels work on their operands in place.
+_UNPACKED = 10**6

@@ -16,7 +16,7 @@ from randqlp._operands import select
 from randqlp._operands.base import Options
 from randqlp._result import vectors
 from randqlp._sketching.request import Request
-from randqlp._solving import least_squares, stacks
+from randqlp._solving import least_squares, stacks, values
 from randqlp._support import checks
 from randqlp._support.types import Array, Seed
 
@@ -131,10 +131,7 @@ def residues(algebra: Algebra, a: Array, x: Array, b: Array) -> Array:
 
 def singular_values(algebra: Algebra, a: Array, dtype: Any, batch: tuple[int, ...]) -> Array:
     xp, real = algebra.xp, algebra.real_dtype(dtype)
-    a = algebra.cast(algebra.local(a), dtype if algebra.is_complex(a.dtype) else real)
-    s = (
-        algebra.library_svdvals(a)
-        if min(a.shape)
-        else algebra.constant(np.empty(min(a.shape[-2:])), real)
+    s = values.singular_values(
+        algebra, algebra.cast(a, dtype if algebra.is_complex(a.dtype) else real)
     )
     return xp.asarray(xp.broadcast_to(s, (*batch, s.shape[-1])), copy=True)

@@ -39,9 +39,9 @@ def _leading(algebra: Differentiable, A: Array, ranks: Array, cutoff: Cutoff, rn
     A0 = algebra.detached(A)
     if A.ndim == 2 and not np.ndim(cutoff.atol + cutoff.rtol) and algebra.on_host(A0, ranks):
         host, a = taken.take(A0, "a")
-        V = stages.settle(Dense(a), cutoff, rng).row_space()
-        if V.shape[1] == int(ranks.max()):
-            return subspace.of_rank(algebra, A, host.publish(V))
+        solver = stages.settle(Dense(a), cutoff, rng)
+        if solver.rank == int(ranks.max()):
+            return subspace.of_solver(algebra, A, solver, host.publish)
     kept = algebra.constant(np.arange(min(A.shape[-2:])), None) < ranks[..., None]
     V = algebra.conj(algebra.library_svd(A0, full=False)[2].mT)
     return subspace.of_rank(algebra, A, V * kept[..., None, :], kept)

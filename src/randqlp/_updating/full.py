@@ -107,7 +107,7 @@ class Grown:
         if "factorization" in vars(self):
             witness = _witness(self.factorization)
         if m >= n:
-            T, fold = _folded(self.T, B)
+            T, fold = folded(self.T, B)
             left = Chain(self.algebra, self.left, len(B), fold, T)
         elif m + len(B) < n:
             T = np.vstack([self.T, B])
@@ -117,7 +117,7 @@ class Grown:
             left = Chain(self.algebra, self.left, len(B), Z, T)
         if witness is not None:
             turned = witness.P.project(B.conj().T).conj().T
-            witness = _Witness(_folded(witness.reversed_L, turned[:, ::-1])[0], witness.P)
+            witness = _Witness(folded(witness.reversed_L, turned[:, ::-1])[0], witness.P)
         held = held and _Rows(held, B.copy())
         return Grown(self.algebra, left, T, norms, witness, held, self.exact_norms)
 
@@ -148,7 +148,7 @@ def _witness(f: Factorization) -> _Witness | None:
     return _Witness(f.T[::-1, ::-1], f.right) if f.shape[0] >= f.shape[1] else None
 
 
-def _folded(R: NDArray, B: NDArray) -> tuple[NDArray, Fold]:
+def folded(R: NDArray, B: NDArray) -> tuple[NDArray, Fold]:
     """The triangle of R with B below it, as a new array."""
     R, v = R.copy("F"), np.array(B, order="F")
     block = min(max(min(len(B), _MOST_BLOCK), _LEAST_BLOCK), len(R))

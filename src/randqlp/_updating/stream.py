@@ -1,43 +1,65 @@
 """The principal components of rows that arrive in batches, in memory that does not grow."""
 
-from typing import NamedTuple
+import dataclasses
+import functools
 
 import numpy as np
 
 from randqlp._kernels import arrays
 from randqlp._support.types import NDArray
-from randqlp._updating import low_rank
+from randqlp._updating import full, low_rank
+
+# With up to this many columns for each row of the first batch, a whole triangle is kept.
+_COLUMNS_PER_ROW = 2
 
 
-class Stream(NamedTuple):
-    """The rows so far, less their mean, are some orthonormal U times diag(s) Vh, and a rest."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class Stream:
+    """The rows so far, less their mean, are some orthonormal U times `held`, and a rest.
 
+    `held` is the whole triangle R, or else the leading part of an SVD, with components to spare.
+    """
+
+    k: int
     seen: int
-    origin: NDArray  #: near the first rows. It is taken off first, so a large mean costs no digits.
+    origin: NDArray  #: the first row. It is taken off first, so a large mean costs no digits.
     offset: NDArray  #: from there to the mean
     norms: NDArray  #: of the centred columns
-    s: NDArray
-    Vh: NDArray
-    rest: float
+    held: NDArray
+    whole: bool
+    rest: float = 0.0
 
-    def with_rows(self, X: NDArray, k: int) -> "Stream":
-        """For k components. Spare ones are carried too."""
-        (p, n), held, count = X.shape, len(self.s), self.seen + len(X)
-        M = np.empty((held + p + bool(self.seen), n))
-        np.multiply(self.s[:, None], self.Vh, out=M[:held])
-        batch = np.subtract(X, self.origin, out=M[held : held + p])
+    def with_rows(self, X: NDArray) -> "Stream":
+        (p, n), seen, rest = X.shape, self.seen + len(X), self.rest
+        rows = np.empty((p + 1, n), order="F")
+        batch = arrays.copy_into(rows[:p], X)
+        batch -= self.origin
         batch -= (mean := batch.mean(axis=0))
         # One more row makes up for the batch being centred on a mean of its own.
-        M[held + p :] = (self.seen * p / count) ** 0.5 * (self.offset - mean)
-        norms = np.hypot(self.norms, arrays.column_norms(M[held:]))
-        s, Vh, dropped = low_rank.leading_rows(M, low_rank.carried_width(k, M.shape))
-        offset = self.offset + (mean - self.offset) * (p / count)
-        return Stream(count, self.origin, offset, norms, s, Vh, float(np.hypot(self.rest, dropped)))
+        rows[p] = (self.seen * p / seen) ** 0.5 * (self.offset - mean)
+        norms = np.hypot(self.norms, arrays.column_norms(rows))
+        if self.whole:
+            held = full.folded(self.held, rows)[0]
+        else:
+            M = np.vstack([self.held, rows])
+            s, Vh, dropped = low_rank.leading_rows(M, low_rank.carried_width(self.k, M.shape))
+            held, rest = s[:, None] * Vh, float(np.hypot(rest, dropped))
+        offset = self.offset + (mean - self.offset) * (p / seen)
+        return dataclasses.replace(
+            self, seen=seen, offset=offset, norms=norms, held=held, rest=rest
+        )
+
+    @functools.cached_property
+    def leading(self) -> tuple[NDArray, NDArray, float]:
+        """The first k singular values and vectors, and the norm of all that they leave."""
+        s, Vh, dropped = low_rank.leading_rows(self.held, self.k)
+        return s, np.ascontiguousarray(Vh), float(np.hypot(self.rest, dropped))
 
 
-def start(X: NDArray) -> Stream:
+def start(X: NDArray, k: int) -> Stream:
     """No rows yet, but ready for these."""
-    n = X.shape[1]
+    p, n = X.shape
+    whole = n <= max(_COLUMNS_PER_ROW * p, low_rank.carried_width(k, (n,)))
     return Stream(
-        0, X[0].astype(float), np.zeros(n), np.zeros(n), np.zeros(0), np.zeros((0, n)), 0.0
+        k, 0, X[0].astype(float), np.zeros(n), np.zeros(n), np.zeros((n * whole, n)), whole
     )

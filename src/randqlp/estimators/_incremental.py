@@ -22,12 +22,22 @@ _ROWS_PER_COLUMN = 5
 # A batch is worked in parts of at most this many entries, so a sparse one is never dense whole.
 _PART_ENTRIES = 2**24
 
+# After `partial_fit`, these are worked out when one of them is first asked for.
+_ON_DEMAND = (
+    "components_",
+    "singular_values_",
+    "explained_variance_",
+    "explained_variance_ratio_",
+    "noise_variance_",
+)
+
 
 class IncrementalPCA(decomposition.IncrementalPCA):  # type: ignore[misc]
     """PCA of rows that come in batches, like `sklearn.decomposition.IncrementalPCA`.
 
-    A batch may be dense, sparse or on disk. It carries more components than it reports, and so
-    stays closer to the PCA of all the data. The work is in double precision.
+    A batch may be dense, sparse or on disk. If the first has at least half as many rows as
+    columns, the result is the exact PCA of all the data. Otherwise it carries more components
+    than it reports, and so stays close to that. The work is in double precision.
 
     Parameters
     ----------
@@ -59,7 +69,9 @@ class IncrementalPCA(decomposition.IncrementalPCA):  # type: ignore[misc]
         X = self._checked(X, reset=True)
         self.batch_size_ = self.batch_size or _ROWS_PER_COLUMN * X.shape[1]
         rows = min(max(self.batch_size_, self.n_components or 0), X.shape[0])
-        return self._fitted(None, X, self._count(rows, X.shape[1]), rows)
+        self._fitted(None, X, self._count(rows, X.shape[1]), rows)
+        self.__dict__.update(self._components())
+        return self
 
     def partial_fit(self, X: Any, y: Any = None, check_input: bool = True) -> Self:
         """Take in one more batch. If it is refused, the fit stays as it was."""
@@ -98,17 +110,26 @@ class IncrementalPCA(decomposition.IncrementalPCA):  # type: ignore[misc]
 
     def _fitted(self, state: stream.Stream | None, X: Any, k: int, rows: int) -> Self:
         for part in _parts(X, max(min(rows, _PART_ENTRIES // X.shape[1]), k)):
-            state = (state or stream.start(part)).with_rows(part, k)
+            state = (state or stream.start(part, k)).with_rows(part)
         assert state is not None
-        m, s = state.seen, state.s[:k]
-        self._stream, self.n_samples_seen_, self.n_components_ = state, m, k
-        self.mean_, self.var_ = state.origin + state.offset, state.norms**2 / m
-        self.singular_values_, self.components_ = s, np.ascontiguousarray(state.Vh[:k])
-        self.explained_variance_ = s**2 / max(m - 1, 1)
-        self.explained_variance_ratio_ = share(s, arrays.norm(state.norms))
-        rest, others = state.rest**2 + state.s[k:] @ state.s[k:], min(m, X.shape[1]) - k
-        self.noise_variance_ = float(rest / max(m - 1, 1) / others) if others else 0.0
+        self._stream, self.n_samples_seen_, self.n_components_ = state, state.seen, k
+        self.mean_, self.var_ = state.origin + state.offset, state.norms**2 / state.seen
+        for name in _ON_DEMAND:
+            self.__dict__.pop(name, None)
         return self
+
+    def _components(self) -> dict[str, Any]:
+        state: stream.Stream = self._stream
+        (s, Vh, rest), degrees = state.leading, max(state.seen - 1, 1)
+        others = min(state.seen, Vh.shape[1]) - state.k
+        noise = rest**2 / degrees / others if others else 0.0
+        found = Vh, s, s**2 / degrees, share(s, arrays.norm(state.norms)), noise
+        return dict(zip(_ON_DEMAND, found, strict=True))
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _ON_DEMAND and "_stream" in self.__dict__:
+            return self._components()[name]
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def transform(self, X: Any) -> NDArray:
         """Project `X` onto the components. It is centred first, so a large mean costs no digits."""

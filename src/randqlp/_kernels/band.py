@@ -1,0 +1,153 @@
+"""Exact singular values in two stages: to a band by level-3 products, and on by rotations.
+
+A QR of a column panel and an LQ of a row panel alternate. Together they change the rest by
+``[V, X] [Y, U]^H``, and that is applied in the pass that makes the next Y.
+"""
+
+import math
+import operator
+from typing import Any
+
+import numpy as np
+
+from randqlp._kernels import arrays, householder, lapack, scheduler, slicing, subnormals, tiling
+from randqlp._support import progress
+from randqlp._support.types import NDArray
+
+# From this many rows for each column, a QR first saves more than it costs.
+_TALL = 1.2
+
+# Our QR beats the one inside LAPACK's SVD from this many entries.
+_TALL_ENTRIES = 2**18
+
+# From this order, the serial second stage takes long enough to keep Ctrl-C waiting.
+_LONG = 3000
+
+
+def is_faster(m: int, n: int) -> bool:
+    """Whether `singular_values` beats LAPACK's own routine."""
+    short, long = sorted((m, n))
+    return short >= tiling.LEAST_BANDED or (long >= 2 * short and m * n >= _TALL_ENTRIES)
+
+
+def singular_values(a: NDArray, norm: float) -> NDArray:
+    """Those of a finite matrix of a LAPACK type, whose Frobenius norm is `norm`."""
+    a = a if a.shape[0] >= a.shape[1] else a.T
+    (m, n), dtype, exponent = a.shape, a.dtype, math.frexp(norm)[1]
+    exponent = exponent if abs(exponent) > np.finfo(dtype).maxexp // 8 else 0
+    if not exponent and m >= 2 * tiling.leaf_rows(n):
+        a, m = _triangle(a), n
+    # Zeros fill the last panel, and come out as the smallest values.
+    b = tiling.band(n) if n >= tiling.LEAST_BANDED else 1
+    size = -(-n // b) * b
+    work = arrays.workspace(max(m, size), size, dtype)
+    work[m:], work[:, n:] = 0, 0
+    arrays.copy_into(work[:m, :n], a)
+    if exponent:
+        arrays.times_power_of_two(work, -exponent)
+    with subnormals.flushed():
+        if m >= _TALL * n:
+            progress.step("reducing to square")
+            householder.factor(work[:m, :n])
+            work = work[:size]
+            for j in range(n):
+                work[j + 1 :, j] = 0
+        if b > 1:
+            progress.step("reducing to a band")
+            diagonals = _to_band(work, b)
+            run: Any = scheduler.interruptibly if n >= _LONG else operator.call
+            progress.step("reducing to bidiagonal")
+            d, e = run(lambda: lapack.gbbrd(diagonals))
+            progress.step("values of the bidiagonal")
+            s = run(lambda: lapack.bidiagonal_values(d, e))
+    if b == 1:
+        s = lapack.gesdd_values(work)
+    return np.ldexp(s[:n].astype(float), exponent).astype(work.real.dtype)
+
+
+def _triangle(a: NDArray) -> NDArray:
+    """The R of a long matrix. Each block of rows is copied, factored in cache, and let go."""
+    m, n = a.shape
+
+    def task(rows: slice) -> NDArray:
+        triangles = []
+        for part in slicing.evenly(len(block := a[rows]), len(block) // tiling.leaf_rows(n)):
+            scheduler.checkpoint()
+            householder.factor_leaf(leaf := arrays.column_major(block[part]))
+            triangles.append(np.triu(leaf[:n]))
+        return np.vstack(triangles)
+
+    progress.step("reducing to square")
+    with subnormals.flushed():
+        parts = slicing.evenly(m, min(m // tiling.leaf_rows(n), 4 * scheduler.limit()))
+        stacked = arrays.column_major(np.vstack(scheduler.run(task, parts, flops=2 * m * n * n)))
+        householder.factor(stacked)
+    return np.triu(stacked[:n])
+
+
+def _reflectors(panel: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+    """V, T and R of a panel's QR. V takes the panel's memory."""
+    b = panel.shape[1]
+    T = np.zeros((b, b), panel.dtype, order="F")
+    lapack.geqrt(panel, T)
+    R = np.triu(panel[:b])
+    panel[:b] -= R
+    np.fill_diagonal(panel, 1)
+    return panel, T, R
+
+
+def _to_band(a: NDArray, b: int) -> NDArray:
+    """The diagonals of an upper band with the singular values of `a`, which is destroyed."""
+    n, dtype = a.shape[1], a.dtype
+    band = np.zeros((b + 1, n), dtype, order="F")
+    rows, offsets = np.arange(b), np.arange(b + 1)[:, None]
+    pending: tuple[NDArray, NDArray] | None = None
+    for j in range(0, n, b):
+        progress.advance(1 - (1 - j / n) ** 3)
+        panel, rest = a[j:, j : j + b], a[j:, j + b :]
+        if pending:
+            lapack.gemm(pending[0], pending[1][:b], panel, -1, adjoint_b=True)
+            pending = pending[0], pending[1][b:]
+        V, T, R = _reflectors(panel)
+        L = np.zeros_like(R)
+        if rest.size:
+            with progress.listening(None):
+                left = np.empty((len(rest) - b, 2 * b), dtype, order="F")
+                right = np.empty((rest.shape[1], 2 * b), dtype, order="F")
+                Y, U = right[:, :b], right[:, b:]
+                Y[:] = _updated_inner(rest, pending, V) @ T
+                U[:] = rest[:b].conj().T - Y @ V[:b].conj().T
+                U, T, R2 = _reflectors(U)
+                left[:, :b], L = V[b:], R2.conj().T
+                left[:, b:] = (_product(rest[b:], U) - V[b:] @ (Y.conj().T @ U)) @ T
+            pending = left, right
+        band[:, j : j + b] = np.hstack([R, L])[rows, rows + offsets]
+    return band
+
+
+def _updated_inner(a: NDArray, pending: tuple[NDArray, NDArray] | None, V: NDArray) -> NDArray:
+    """a^H V, once `a` has lost the pending product."""
+    (m, n), b = a.shape, V.shape[1]
+    Z, width = np.zeros((n, b), a.dtype), tiling.unpacked_columns(m, b, a.dtype)
+    rows = np.ascontiguousarray(V.conj())
+
+    def task(strip: slice) -> None:
+        part, found = a[:, strip], Z[strip]
+        if pending:
+            lapack.gemm(pending[0], pending[1][strip], part, -1, adjoint_b=True)
+        # NumPy makes one call for each group of columns, which are then read as they lie.
+        whole = part.shape[1] // width * width if width else 0
+        if whole:
+            groups = part.T[:whole].reshape(-1, width, m)
+            np.matmul(groups, rows, out=found[:whole].reshape(-1, width, b))
+        np.matmul(part.T[whole:], rows, out=found[whole:])
+
+    scheduler.run(task, slicing.evenly(n, scheduler.limit()), flops=6 * a.size * b)
+    return Z.conj()
+
+
+def _product(a: NDArray, U: NDArray) -> NDArray:
+    X = np.zeros((len(a), U.shape[1]), a.dtype, order="F")
+    strips = slicing.evenly(len(a), scheduler.limit())
+    scheduler.run(lambda r: lapack.gemm(a[r], U, X[r], 1), strips, flops=4 * a.size * U.shape[1])
+    return X

@@ -1,0 +1,132 @@
+"""The second triangular step, L = P1 R, by a Cholesky factorization.
+
+After one step, L = M D with unit columns in M, and M is nearly always well conditioned. Then
+M^H M = C C^H gives R^H = D C and P1 = M^-H C, to within cond(M)^2 eps. These products run
+faster than reflectors do, and P1 is cheaper to form.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from randqlp._kernels import arrays, lapack, scheduler, slicing, tiling
+from randqlp._support import checks
+from randqlp._support.types import NDArray
+
+# With a condition number up to this, P1 is as orthogonal as reflectors would make it, to
+# within a small factor. Ten kinds of matrix gave from 1.4 to 22.
+_MOST_CONDITION = 25.0
+
+# These many probes and power steps find each of the two norms to within about a third.
+_PROBES, _STEPS = 4, 3
+
+
+@dataclass(frozen=True)
+class Quotient:
+    """M^-H C. One array holds M below its diagonal, and C^H from the diagonal up."""
+
+    packed: NDArray
+
+    @property
+    def size(self) -> int:
+        return int(self.packed.shape[1])
+
+    def apply(self, c: NDArray, *, adjoint: bool = False, first: int | None = None) -> None:
+        M, Ch = self.packed[1:], self.packed[:-1]
+
+        def task(columns: slice) -> None:
+            part = c[:, columns]
+            if not adjoint:
+                lapack.triangle_times(Ch, part, lower=False, adjoint=True)
+            lapack.triangle_times(M, part, lower=True, adjoint=not adjoint, inverse=True)
+            if adjoint:
+                lapack.triangle_times(Ch, part, lower=False, adjoint=False)
+
+        scheduler.run(task, tiling.applied_columns(c.shape[1]), flops=2 * self.size * c.size)
+
+    def begin(self, c: NDArray) -> None:
+        """Put the upper triangle M^-H into the zeros of `c`. Reflectors can skip the rest."""
+        n = self.size
+
+        def task(J: slice) -> None:
+            np.fill_diagonal(c[J, J], 1)
+            M, part = self.packed[1 : J.stop + 1, : J.stop], c[: J.stop, J]
+            lapack.triangle_times(M, part, lower=True, adjoint=True, inverse=True)
+
+        scheduler.run(task, slicing.by_width(n, tiling.cholesky(n))[::-1], flops=n**3 / 3)
+
+    def finish(self, c: NDArray) -> None:
+        """Multiply by C from the right."""
+
+        def task(rows: slice) -> None:
+            lapack.triangle_times(self.packed[:-1], c[rows], lower=False, adjoint=True, left=False)
+
+        scheduler.run(task, tiling.applied_columns(len(c)), flops=self.size * c.size)
+
+
+def step(L: NDArray) -> Quotient | None:
+    """Replace the column-major L by R^H, and return P1; or leave it, if M is ill conditioned."""
+    n, dtype, limits = len(L), L.dtype, np.finfo(L.dtype)
+    norms = arrays.column_norms(L).astype(limits.dtype)
+    if not norms.min() > limits.tiny / limits.eps:
+        return None
+    packed, blocks = arrays.workspace(n + 1, n, dtype), slicing.by_width(n, tiling.cholesky(n))
+    M, Ch, copying = packed[1:], packed[:-1], arrays.FLOPS_PER_COPY * n * n
+
+    def scale(J: slice) -> None:
+        np.multiply(L[J.start :, J], 1 / norms[J], out=M[J.start :, J])
+
+    scheduler.run(scale, blocks, flops=copying, uses_blas=False)
+    if not _condition(M) <= _MOST_CONDITION:
+        return None
+
+    def task(key: tuple[int, int]) -> None:
+        """Block j of M^H M; what the factor's block k takes from it; or its own factor."""
+        k, j = key
+        J, part = blocks[j], L[blocks[j].start :, blocks[j]]
+        width = part.shape[1]
+        if k < 0:
+            part[:] = M[J.start :, J]
+            lapack.triangle_times(M[J.start :, J.start :], part, lower=True, adjoint=True)
+        elif k < j:
+            lapack.gemm(L[J.start :, blocks[k]], L[J, blocks[k]], part, -1, adjoint_b=True)
+        else:
+            lapack.potrf(part[:width])
+            if len(part) > width:
+                how = {"lower": True, "adjoint": True, "inverse": True, "left": False}
+                lapack.triangle_times(part[:width], part[width:], **how)
+
+    keys = [(k, j) for j in range(len(blocks)) for k in range(-1, j + 1)]
+    keys.sort(key=lambda key: (key[0] - (key[0] == key[1]), key[1]))
+    scheduler.run(task, keys, flops=n**3 * 2 / 3, needs=_needs, breadth=len(blocks))
+
+    def store(J: slice) -> None:
+        L[J, J] = np.tril(L[J, J])
+        np.copyto(Ch[J, J], L[J, J].conj().T, where=~np.tri(J.stop - J.start, k=-1, dtype=bool))
+        for rows in slicing.by_width(n, arrays.COPY_TILE, J.stop):
+            Ch[J, rows] = L[rows, J].conj().T
+        L[J.start :, J] *= norms[J.start :, None]
+
+    scheduler.run(store, blocks, flops=copying, uses_blas=False)
+    return Quotient(packed)
+
+
+def _needs(key: tuple[int, int]) -> list[tuple[int, int]]:
+    k, j = key
+    return [(k - 1, j)] if k in (-1, j) else [(k - 1, j), (k, k)]
+
+
+def _condition(M: NDArray) -> float:
+    """An estimate from below. The two norms are found side by side."""
+    start = checks.generator(0).standard_normal((_PROBES, len(M))).astype(M.dtype).T
+
+    def norm(inverse: bool) -> float:
+        x, growth = start.copy("F"), np.ones(_PROBES)
+        with np.errstate(all="ignore"):
+            for i in range(2 * _STEPS):
+                lapack.triangle_times(M, x, lower=True, adjoint=i % 2 == 1, inverse=inverse)
+                x /= (growth := np.linalg.norm(x, axis=0))
+        return float(growth.max())
+
+    sizes = scheduler.run(norm, [False, True], flops=arrays.FLOPS_PER_COPY * M.size)
+    return float(sizes[0] * sizes[1])
