@@ -1,4 +1,4 @@
-"""The full factorization against the SVD, pivoted QR and Algorithm 1 as printed."""
+"""The full factorization against the SVD and pivoted QR."""
 
 import importlib.util
 import os
@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg
 from threadpoolctl import threadpool_limits
 
-from randqlp import baselines, qlp
+from randqlp import qlp
 from randqlp._experiments.devices import open_device
 from randqlp._support import progress
 from randqlp.io import read_matrix
@@ -22,7 +22,13 @@ import harness
 from harness import Stopwatch, gaussian, options, race, report
 
 # Flops, in units of one n x n x n product.
-FLOORS = {"QR": 2 / 3, "triangular steps": 2 / 3, "forming Q": 2 / 3, "forming P": 5 / 3}
+FLOORS = {
+    "QR": 2 / 3,
+    "triangular steps": 1 / 3,
+    "second triangular step": 1 / 3,
+    "forming Q": 2 / 3,
+    "forming P": 4 / 3,
+}
 
 
 def formed(A: np.ndarray) -> dict[str, Callable[[], Any]]:
@@ -34,16 +40,14 @@ def formed(A: np.ndarray) -> dict[str, Callable[[], Any]]:
 
 
 def headline() -> None:
-    """Q, L and P formed, as every peer forms its factors; then L alone."""
+    """Q, L and P formed, as every peer forms its factors."""
     A = gaussian(options.n, options.n)
-    calls = formed(A) | {"Algorithm 1 in NumPy": lambda: baselines.literal_qlp(A)}
+    calls = formed(A)
     if importlib.util.find_spec("torch"):
         import torch
 
         calls["torch SVD"] = lambda: torch.linalg.svd(torch.from_numpy(A), full_matrices=False)
     report(f"n = {options.n}, all formed", race(calls))
-    alone = {"ours": lambda: qlp(A).singular_values, "svdvals": lambda: scipy.linalg.svdvals(A)}
-    report(f"n = {options.n}, L and estimates", race(alone))
 
 
 def steps() -> None:
@@ -73,12 +77,12 @@ def steps() -> None:
     print(
         f"{'L alone':<18} {total - medians['forming Q'] - medians['forming P']:5.2f}   floor 1.33"
     )
-    print(f"{'Q, L and P':<18} {total:5.2f}   floor 3.67   (the last GEMM took {gemm:.3g} s)")
+    print(f"{'Q, L and P':<18} {total:5.2f}   floor 3.33   (the last GEMM took {gemm:.3g} s)")
 
 
 def sizes() -> None:
     """Other sizes and types, all formed."""
-    for n in (50, 100, 200, 300, 1000, 2000):
+    for n in (30, 100, 300, 1000, 2000):
         report(f"n = {n}, all formed", race(formed(gaussian(n, n))))
     for dtype in ("float32", "complex128"):
         report(f"n = 2000, {dtype}", race(formed(gaussian(2000, 2000, dtype))))
@@ -127,9 +131,7 @@ def scaling() -> None:
             row = f"n = {n}, {threads} threads:"
             for name in options.methods:
                 seconds, peak = harness.in_new_process(_prepared, name, n, threads)
-                row += (
-                    f"  {name} {seconds:.3g} s, {peak / 1e6:.0f} MB ({peak / (8 * n * n):.1f} x A)"
-                )
+                row += f"  {name} {seconds:.3g} s, {peak / (8 * n * n):.1f} x A"
             print(row, flush=True)
 
 
@@ -158,7 +160,7 @@ if __name__ == "__main__":
         [device, headline, steps, sizes, tall, gemat11, kinds, scaling],
         n={"type": int, "default": 4000},
         device={"default": "cpu"},
-        sizes={"type": int, "nargs": "+", "default": [1000, 2000, 4000, 8000]},
+        sizes={"type": int, "nargs": "+", "default": [2000]},
         methods={"nargs": "+", "choices": ["ours", "SVD"], "default": ["ours", "SVD"]},
         threads={"type": int, "nargs": "+", "default": [1, 2]},
     )

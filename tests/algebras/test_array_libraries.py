@@ -264,3 +264,14 @@ def test_exact(xp):
         np.testing.assert_allclose(
             (ours[0] * ours[1]) @ ours[2], (U * s)[:, :k] @ Vh[:k], atol=1e-12
         )
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+def test_cholesky_stands_in_for_the_last_qr_where_it_can(torch, monkeypatch, dtype):
+    calls, original, counts = [], portable.PortableAlgebra.qr, {}
+    monkeypatch.setattr(portable.PortableAlgebra, "qr", lambda *a: calls.append(1) or original(*a))
+    monkeypatch.setattr("randqlp._algebras.torch.is_plain", lambda a: False)
+    for name, A in hard_matrices(260, 260, dtype).items():
+        assert_qlp(A, [x.numpy(force=True) for x in qlp(torch.tensor(A))])
+        counts[name], calls[:] = len(calls), []
+    assert (counts["gaussian"], counts["ones"]) == (1, 2)

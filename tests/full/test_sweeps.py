@@ -8,7 +8,7 @@ import scipy.sparse
 import randqlp
 from randqlp import gallery, qlp
 from randqlp._algebras.implicit import Implicit
-from randqlp._kernels import lapack
+from randqlp._kernels import cholesky, lapack
 
 from helpers import (
     DTYPES,
@@ -160,3 +160,20 @@ def test_the_result_describes_itself_and_is_silent(capsys):
     qlp(np.ones((4, 3)), progress=True)
     out, err = capsys.readouterr()
     assert (out, bool(err.strip())) == ("", True)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+def test_the_second_step_is_cholesky_or_falls_back(dtype, monkeypatch):
+    taken, step, fell_back = [], cholesky.step, set()
+    monkeypatch.setattr(cholesky, "step", lambda L: taken.append(step(L)) or taken[-1])
+    for name, A in hard_matrices(620, 620, dtype).items():
+        assert_qlp(A, qlp(A))
+        fell_back |= set() if taken.pop() else {name}
+    assert {"zero", "ones"} <= fell_back <= {"zero", "ones", "kahan"}
+
+
+def test_an_ill_conditioned_triangle_is_left_alone():
+    L = np.asfortranarray(np.eye(50) - np.eye(50, k=-1) * 1.2)
+    before = L.copy()
+    assert cholesky.step(L) is None
+    np.testing.assert_array_equal(L, before)

@@ -1,4 +1,6 @@
 import _thread
+import multiprocessing
+import os
 import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -97,6 +99,43 @@ def test_a_limit_of_one_starts_no_thread(monkeypatch):
 
 def test_a_blas_that_cannot_be_held_keeps_its_own_threads(monkeypatch):
     monkeypatch.setattr(blas, "is_controlled", lambda: False)
-    A = gaussian(500, 400)
+    A = gaussian(1100, 1050)
     assert_qlp(A, randqlp.qlp(A))
     assert randqlp.qlp(A, rank=5).L.shape == (5, 5)
+
+
+def test_a_limit_for_each_thread_is_the_only_one_set(monkeypatch):
+    limits, seen = threading.local(), set()
+
+    def swap(count):
+        before, limits.count = getattr(limits, "count", 0), count
+        return before
+
+    def get():
+        return getattr(limits, "count", 0) or 3
+
+    def task(key):
+        barrier.wait(20)
+        seen.add((threading.get_ident(), get()))
+
+    library = blas.Library(get, lambda count: pytest.fail("a global limit was set"), swap, "")
+    monkeypatch.setattr(blas, "_libraries", lambda: (library,))
+    barrier = threading.Barrier(3)
+    with blas.serial():
+        scheduler.run(task, range(3), flops=1e12)
+    assert ([count for _, count in seen], limits.count) == ([1, 1, 1], 0)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_forked_child_starts_its_own_helpers(monkeypatch):
+    monkeypatch.setattr(scheduler, "limit", lambda uses_blas=True: 2)
+
+    def meet():
+        barrier = threading.Barrier(2)
+        scheduler.run(lambda key: barrier.wait(20), range(2), flops=1e12)
+
+    meet()
+    (child := multiprocessing.get_context("fork").Process(target=meet)).start()
+    child.join()
+    assert child.exitcode == 0

@@ -166,6 +166,10 @@ class Algebra(ABC):
         """A well-conditioned basis whose leading columns span the leading columns of `y`."""
         return self.qr(y)[0]
 
+    def qr_of_graded(self, y: Array) -> tuple[Array, Array]:
+        """Like `qr`, for a block that is likely well conditioned once its columns are scaled."""
+        return self.qr(y)
+
     def basis(self, y: Array) -> tuple[Basis, Array]:
         """Like `qr`, for a Q that will only be applied."""
         q, r = self.qr(y)

@@ -11,6 +11,11 @@ from randqlp._algebras.numpy import gaussian_block
 from randqlp._support import checks
 from randqlp._support.types import Array, NDArray
 
+# Below this width a QR is a few calls, and not worth a wait for the device.
+_LEAST_CHOLESKY = 256
+
+_PROBES = 8
+
 
 class PortableAlgebra(Algebra):
     """Written in the standard alone. Each library overrides what it does better."""
@@ -120,6 +125,27 @@ class PortableAlgebra(Algebra):
         ones = xp.ones_like(diagonal)
         signs = xp.where(diagonal < 0, -ones, ones)
         return q * signs, r * signs[:, None] * norms
+
+    def qr_of_graded(self, y: Array) -> tuple[Array, Array]:
+        """By Cholesky, which is all products, if probes find its Q as orthogonal as a QR's."""
+        (rows, n), xp = y.shape, self.xp
+        if n < _LEAST_CHOLESKY or self.is_traced(y):
+            return self.qr(y)
+        unit, norms = self.conditioned(y)
+        if (C := self.cholesky(self.inner(unit, unit))) is not None:
+            q = self.adjoint(self.solve_triangular(C, self.adjoint(unit), lower=True))
+            probes = self.random(n, _PROBES, y.dtype, np.random.default_rng(1), gaussian=True)
+            missed = self.number(xp.max(self.column_norms(self.inner(q, q @ probes) - probes)))
+            if missed <= self.eps(y.dtype) * rows**0.5:
+                return q, self.adjoint(C) * norms
+        return self.qr(y)
+
+    def cholesky(self, a: Array) -> Array | None:
+        """The lower factor. Where there is none, it is None or holds NaNs."""
+        try:
+            return self.xp.linalg.cholesky(a)
+        except (np.linalg.LinAlgError, RuntimeError):
+            return None
 
     def solve_triangular(self, t: Array, b: Array, *, lower: bool) -> Array:
         # An LU factorization leaves an upper triangle as it is, but would pivot in a lower.

@@ -227,7 +227,7 @@ def _is_traced(a: Array) -> bool:
     if a.requires_grad and torch.is_grad_enabled():
         return True
     try:
-        a.data_ptr()  # the tensors of torch.func's transforms have no memory of their own
+        a.detach().data_ptr()  # the tensors of torch.func's transforms have no memory of their own
     except RuntimeError:
         return True
     return torch.autograd.forward_ad.unpack_dual(a).tangent is not None

@@ -66,7 +66,7 @@ class Leading:
         return V0 + self._outside(self.algebra.root(equation, zeros, self._sylvester, A))
 
     def _dropped(self) -> Map:
-        """The equation's Jacobian is one less this map, whose eigenvalues are (dropped / kept)^2."""
+        """The Jacobian is one less this map, whose eigenvalues are (dropped / kept)^2."""
         A, (m, n) = self._A0, self._A0.shape[-2:]
         if m >= 2 * n and n <= _STEPS_FOR_A_QR * self.W.shape[-1]:
             A = _triangle(self.algebra, A)

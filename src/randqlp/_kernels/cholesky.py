@@ -17,8 +17,9 @@ from randqlp._support.types import NDArray
 # within a small factor. Ten kinds of matrix gave from 1.4 to 22.
 _MOST_CONDITION = 25.0
 
-# These many probes and power steps find each of the two norms to within about a third.
-_PROBES, _STEPS = 4, 3
+# Power steps for each of the two norms. They are short of it by a factor of two at the most,
+# unless the start is unlucky, and LAPACK's test leaves room for far more.
+_STEPS = 6
 
 
 @dataclass(frozen=True)
@@ -46,14 +47,22 @@ class Quotient:
 
     def begin(self, c: NDArray) -> None:
         """Put the upper triangle M^-H into the zeros of `c`. Reflectors can skip the rest."""
-        n = self.size
+        n, M = self.size, self.packed[1:]
+        blocks = slicing.by_width(n, tiling.cholesky(n))
+        # A well-conditioned block can be inverted, and a product is far quicker than a solve.
+        inverses = scheduler.run(
+            lambda J: lapack.inverted(M[J, J]), blocks, flops=n**3 / len(blocks) ** 2
+        )
 
-        def task(J: slice) -> None:
-            np.fill_diagonal(c[J, J], 1)
-            M, part = self.packed[1 : J.stop + 1, : J.stop], c[: J.stop, J]
-            lapack.triangle_times(M, part, lower=True, adjoint=True, inverse=True)
+        def task(j: int) -> None:
+            J = blocks[j]
+            c[J, J] = np.triu(inverses[j].conj().T)
+            for I, inverse in zip(blocks[:j][::-1], inverses[:j][::-1], strict=True):
+                below = slice(I.stop, J.stop)
+                lapack.gemm(M[below, I], c[below, J], c[I, J], -1, adjoint_a=True)
+                lapack.triangle_times(inverse, c[I, J], lower=True, adjoint=True)
 
-        scheduler.run(task, slicing.by_width(n, tiling.cholesky(n))[::-1], flops=n**3 / 3)
+        scheduler.run(task, range(len(blocks))[::-1], flops=n**3 / 3)
 
     def finish(self, c: NDArray) -> None:
         """Multiply by C from the right."""
@@ -93,8 +102,8 @@ def step(L: NDArray) -> Quotient | None:
         else:
             lapack.potrf(part[:width])
             if len(part) > width:
-                how = {"lower": True, "adjoint": True, "inverse": True, "left": False}
-                lapack.triangle_times(part[:width], part[width:], **how)
+                inverse = lapack.inverted(part[:width])
+                lapack.triangle_times(inverse, part[width:], lower=True, adjoint=True, left=False)
 
     keys = [(k, j) for j in range(len(blocks)) for k in range(-1, j + 1)]
     keys.sort(key=lambda key: (key[0] - (key[0] == key[1]), key[1]))
@@ -118,15 +127,15 @@ def _needs(key: tuple[int, int]) -> list[tuple[int, int]]:
 
 def _condition(M: NDArray) -> float:
     """An estimate from below. The two norms are found side by side."""
-    start = checks.generator(0).standard_normal((_PROBES, len(M))).astype(M.dtype).T
+    start = checks.generator(0).standard_normal(len(M)).astype(M.dtype)
 
     def norm(inverse: bool) -> float:
-        x, growth = start.copy("F"), np.ones(_PROBES)
+        x, growth = start.copy(), 1.0
         with np.errstate(all="ignore"):
-            for i in range(2 * _STEPS):
-                lapack.triangle_times(M, x, lower=True, adjoint=i % 2 == 1, inverse=inverse)
-                x /= (growth := np.linalg.norm(x, axis=0))
-        return float(growth.max())
+            for i in range(_STEPS):
+                lapack.triangle_times_vector(M, x, adjoint=i % 2 == 1, inverse=inverse)
+                x /= (growth := arrays.norm(x))
+        return growth
 
     sizes = scheduler.run(norm, [False, True], flops=arrays.FLOPS_PER_COPY * M.size)
     return float(sizes[0] * sizes[1])

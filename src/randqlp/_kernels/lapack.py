@@ -179,6 +179,22 @@ def triangle_times(
     _call(routine, 11, (b,), *how, m, n, _scalar(1, b.dtype), t, b)
 
 
+def triangle_times_vector(t: NDArray, x: NDArray, *, adjoint: bool, inverse: bool) -> None:
+    """The same for a lower triangle and a vector, which packs nothing."""
+    routine = "trsv" if inverse else "trmv"
+    _require(t.shape == (len(x),) * 2 and x.shape == (x.size,) and x.flags.contiguous, routine)
+    _call(routine, 8, (x,), b"L", _operation(t, adjoint), b"N", len(x), t, x, 1)
+
+
+def inverted(t: NDArray) -> NDArray:
+    """An array whose lower triangle is the inverse of that of `t`."""
+    _require(t.shape[0] == t.shape[1], "trtri")
+    t = t.copy("F")
+    if _call("trtri", 6, (t,), b"L", b"N", len(t), t, _INFO):
+        raise np.linalg.LinAlgError("The triangle is singular.")
+    return t
+
+
 def potrf(a: NDArray) -> None:
     """Replace the lower triangle of `a` by its Cholesky factor."""
     _require(a.shape[0] == a.shape[1], "potrf")

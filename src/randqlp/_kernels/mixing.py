@@ -82,7 +82,8 @@ class Mixer:
         def task(columns: slice) -> None:
             c[:, columns] = self._mixed(c[:, columns], c.dtype, adjoint)
 
-        scheduler.run(task, _cached_columns(c), flops=self._flops(c))
+        # No BLAS starts threads for products this small, so ours may run beside any.
+        scheduler.run(task, _cached_columns(c), flops=self._flops(c), uses_blas=False)
 
     def sketch(self, a: NDArray, y: NDArray) -> None:
         """Set `y` to A^H Omega. It may share its memory with the transpose of `a`."""
@@ -90,7 +91,7 @@ class Mixer:
         def task(columns: slice) -> None:
             y.T[:, columns] = self._mixed(a[:, columns], y.dtype, adjoint=True).conj()
 
-        scheduler.run(task, _cached_columns(y.T), flops=self._flops(y))
+        scheduler.run(task, _cached_columns(y.T), flops=self._flops(y), uses_blas=False)
 
     def _mixed(self, block: NDArray, dtype: DType, adjoint: bool) -> NDArray:
         block = np.array(block, dtype, order="C")

@@ -25,9 +25,11 @@ def dense(n: int) -> Tiling:
     """For a QR with n columns. Wide panels speed the updates up but are slow themselves."""
     if n < 600:
         return Tiling(160, 32)
+    if not blas.is_controlled():  # its own threads need large calls
+        return Tiling(1024, 128)
     if n < 1500:
         return _shrunk(n, 128, 64)
-    return _shrunk(n, 256, 128 if n < 3000 else 256)
+    return _shrunk(n, 192, 96) if n < 3000 else _shrunk(n, 256, 256)
 
 
 def triangular(n: int, dtype: DType) -> Tiling:
@@ -35,16 +37,20 @@ def triangular(n: int, dtype: DType) -> Tiling:
     if dtype.kind == "f" and blas.has_small_kernels():
         # Their products stay within the million multiply-adds that go unpacked.
         return Tiling(160, 16, 160) if n < 500 else Tiling(192, 24, 144 if n < 1500 else 192)
+    if not blas.is_controlled() and n >= 1000:
+        return Tiling(384, 64, n)
+    if dtype.kind == "c" and 1000 <= n < 2500:
+        return Tiling(192, 48, 192)
     return Tiling(128, 32, 96) if n < 2500 else Tiling(256, 64, 256)
 
 
 #: Below this order, reflectors make the second triangular step as quickly as Cholesky does.
-LEAST_CHOLESKY = 250
+LEAST_CHOLESKY = 600
 
 
 def cholesky(n: int) -> int:
     """Columns in one task of the second triangular step."""
-    return _shrunk(n, 96 if n < 600 else 192 if n < 2500 else 384, 32).tile
+    return _shrunk(n, 192 if n < 2500 else 256, 32).tile if blas.is_controlled() else 512
 
 
 def tiles_per_task(tiles: int) -> int:
