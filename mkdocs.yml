@@ -1,6 +1,7 @@
 site_name: randqlp
 nav:
   - Which call for which job: index.md
+  - Tutorial: tutorial.md
   - Accuracy: accuracy.md
   - Performance: performance.md
   - Files and the command line: files.md

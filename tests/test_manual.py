@@ -1,5 +1,6 @@
 """The examples, and the code in the README and the docs, run as written."""
 
+import doctest
 import os
 import re
 import shlex
@@ -39,6 +40,21 @@ def test_commands(code, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     commands = re.findall(r"(?:^|/)randqlp (.*)", code, re.MULTILINE)
     assert {run(shlex.split(command)) for command in commands} == {0}
+
+
+def test_the_tutorial_shows_its_output(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    ((table,),), (session,) = [block.values for block in blocks("csv")], blocks("pycon")
+    Path("pay.csv").write_text(table)
+    assert len(blocks("console")) == 3
+    for block in blocks("console"):
+        command, _, shown = block.values[0].partition("\n")
+        assert run(shlex.split(command)[2:]) == 0
+        out, err = capsys.readouterr()
+        assert (err, len(out.splitlines())) == ("", len(shown.splitlines()))
+        assert doctest.OutputChecker().check_output(shown, out, doctest.ELLIPSIS), out
+    examples = doctest.DocTestParser().get_doctest(session.values[0], {}, "tutorial", None, 0)
+    assert doctest.DocTestRunner().run(examples) == (0, len(examples.examples))
 
 
 @pytest.mark.parametrize(

@@ -69,7 +69,7 @@ def solve(a: str, b: str | None, target: str | None, intercept: bool, **options:
             outputs.write_matrix(options["out"], x, "x")
 
     notes = [
-        f"{name}: {note}"
+        note if b is None else f"{name}: {note}"
         for name, reading in zip(files, readings, strict=False)
         for note in sources.notes(reading)
     ]
