@@ -17,6 +17,9 @@ from randqlp.io._numbers import kind
 # Past this many, the cells of a row are taken to be numbers unless they start with a letter.
 _CELLS_JUDGED = 200
 
+# A line that is drawn under a header.
+_RULE = re.compile(r"(?=.*(---|===))[-=+|:,; \t]+")
+
 
 class Row(NamedTuple):
     number: int
@@ -65,6 +68,8 @@ def cells_of(text: str, dialect: Dialect, width: int) -> list[str]:
 
 def detect(sample: list[tuple[int, str]], reading: Reading, heading: int | None = None) -> Layout:
     """The layout, from the first lines that are not blank. `heading` counts its lines, if known."""
+    rules = [number for number, text in sample if _RULE.fullmatch(text)]
+    sample = [line for line in sample if line[0] not in rules]
     dialect = _dialect.detect([text for _, text in sample], reading)
     rows = [row_of(number, text, dialect.split(text)) for number, text in sample]
     rows = [row for row in rows if row.kinds.strip()]
@@ -98,13 +103,15 @@ def detect(sample: list[tuple[int, str]], reading: Reading, heading: int | None 
     if not data:
         raise FormatError("it holds no rows of numbers below its header.", rows[-1].number)
     headers = top.headers(start, dialect)
+    if drawn := [str(number) for number in rules if number < rows[start].number]:
+        reading.note(f"skipped line {listed(drawn)} as a ruled line")
     open_first = reading.labels is None and numeric[:1] == used[:1] == candidates[:1]
     if open_first and numeric[1:] and _lookalikes.is_index(headers, data, used[0], width, reading):
         labels = [numeric.pop(0)]
     names = _names(headers, width, dialect)
     values = _selection.columns(names, width, numeric, reading)
-    if reading.labels is None and values[0] == used[0] and values[1:] and not reading.columns:
-        _lookalikes.check_first_column(names, data, values, reading)
+    if reading.labels is None and values[:1] == numeric[:1] and values[1:] and not reading.columns:
+        _lookalikes.check_first_column(names, data, values, values[0] == used[0], reading)
     text = _selection.text_column(names, width, reading)
     skipped = _selection.resolved(reading.skip_columns, names, width)
     labels = [i for i in labels if i not in skipped and i not in values]

@@ -171,8 +171,9 @@ def is_index(
 
 
 def check_first_column(
-    names: list[str] | None, data: list["Row"], values: list[int], reading: Reading
+    names: list[str] | None, data: list["Row"], values: list[int], leads: bool, reading: Reading
 ) -> None:
+    """The first column of numbers. Unless it `leads` the table, the rows have labels already."""
     cells = [row.cells[values[0]] for row in data]
     numbers, what = _integers(cells) or [], None
     if names and _IDENTIFIER.fullmatch(names[values[0]]):
@@ -181,13 +182,16 @@ def check_first_column(
         _is_sorted([*numbers]) and all(day in _SERIAL_DAYS for day in numbers)
     ):
         what = "date"
-    elif all(re.fullmatch(r'\s*"[^"]*"[^"]*', row.text) and numbers for row in data) or (
-        len(cells) > 2 and counts_up(cells) and _has_fractions(data, values[1:])
+    elif leads and (
+        all(re.fullmatch(r'\s*"[^"]*"[^"]*', row.text) and numbers for row in data)
+        or (len(cells) > 2 and counts_up(cells) and _has_fractions(data, values[1:]))
     ):
         what = "number"
     if what:
-        settle = reading.settle("labels", 1, 0)
-        reading.assume(f"the first column may only {what} the rows, but was kept as data; {settle}")
+        which = "the first column" if leads else f"column {values[0] + 1}"
+        before = 0 if leads else len(data[0].kinds[: values[0]].lstrip())
+        settle = reading.settle("labels", before + 1, before)
+        reading.assume(f"{which} may only {what} the rows, but was kept as data; {settle}")
 
 
 def check_text_column(

@@ -294,7 +294,11 @@ class _Body:
                     f"{quoted(cell)} is not written like the numbers above it. If it is right, use "
                     f"{reading.option('decimal', mark)}."
                 )
-        if column == min(self._layout.values) and not reading.columns:
+        if (
+            column == min(self._layout.values)
+            and self._layout.label is None
+            and not reading.columns
+        ):
             labels = reading.option(
                 "labels", column + 1 - sum(i < column for i in self._layout.empty)
             )
