@@ -23,8 +23,10 @@ settings.load_profile("seeded")
 
 
 def pytest_collection_modifyitems(items):
-    for item in items:  # JAX compiles each operation anew for each shape
-        if "jax" in item.name or "jax" in getattr(item, "fixturenames", ()):
+    # JAX compiles each operation anew for each shape, and Dask's graphs take long to build.
+    for item in items:
+        used = getattr(item, "fixturenames", ())
+        if "jax" in item.name or "jax" in used or ("xp" in used and "dask" in item.name):
             item.add_marker(pytest.mark.slow)
 
 

@@ -66,6 +66,7 @@ def test_the_tutorial_shows_its_output(tmp_path, monkeypatch, capsys):
         ("sparse_pca.py", "100% of the documents"),
     ],
 )
+@pytest.mark.slow
 def test_examples(script, answer, tmp_path):
     command = [sys.executable, ROOT / "examples" / script]
     options = {"cwd": tmp_path, "env": os.environ | {"MPLBACKEND": "Agg"}}

@@ -178,6 +178,7 @@ DIFFERENTIABLE = {
 @pytest.mark.parametrize("name", DIFFERENTIABLE)
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
 @pytest.mark.parametrize("shape", [(5, 4), (4, 4), (4, 5)])
+@pytest.mark.slow
 def test_torch_gradients(torch, shape, dtype, name):
     a = torch.tensor(gaussian(*shape, dtype), requires_grad=True)
     assert torch.autograd.gradcheck(DIFFERENTIABLE[name], a, fast_mode=True)

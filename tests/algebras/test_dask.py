@@ -71,6 +71,7 @@ FULL = {
 
 @pytest.mark.parametrize("layout", FULL)
 @pytest.mark.parametrize("rank", [0, 9, None])
+@pytest.mark.slow
 def test_full(layout, rank):
     shape, chunks = FULL[layout]
     rank = min(shape) if rank is None else rank
@@ -175,6 +176,7 @@ def cluster():
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
+@pytest.mark.slow
 def test_the_command_uses_a_cluster(cluster, tmp_path, capsys):
     A = spec(600, 200, 0.5 ** np.arange(50))
     zarr.create_array(tmp_path / "a.zarr", data=A, chunks=(150, 200))
@@ -186,6 +188,7 @@ def test_the_command_uses_a_cluster(cluster, tmp_path, capsys):
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
+@pytest.mark.slow
 def test_a_worker_that_stops_in_mid_run_changes_nothing(cluster):
     a = da.random.default_rng(0).standard_normal((2000, 300), chunks=(250, 150)) / np.arange(1, 301)
     expected = computed(*qlp(a, rank=6, power_iterations=1))

@@ -16,6 +16,7 @@ from helpers import gaussian, spec
 LOW = spec(300, 200, np.linspace(2, 1, 20), np.float32)
 
 
+@pytest.mark.slow
 def test_autocast_lowers_nothing(torch):
     def gradient():
         a = torch.tensor(LOW, requires_grad=True)

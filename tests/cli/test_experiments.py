@@ -51,6 +51,7 @@ def test_the_hybrid_mode_with_the_cpu_standing_in(command, torch, monkeypatch):
     assert waits
 
 
+@pytest.mark.slow
 def test_reproduce_resumes(command, monkeypatch):
     monkeypatch.setattr(paper, "FULL", paper.Scale("full", 30, (10, 20), 0))
     monkeypatch.setattr(paper, "SYNTHETIC", ("fast_decay",))

@@ -56,6 +56,7 @@ def test_a_real_file(command):
 @pytest.mark.parametrize(
     "matrix", [np.zeros((3, 2)), np.zeros((0, 4)), np.diag([1.0, 0.0]), np.ones((1, 1))]
 )
+@pytest.mark.slow
 def test_degenerate_matrices(command, matrix):
     np.save("A.npy", matrix)
     report = command("factor", "A.npy", "--json", "--plot", "a.svg").json

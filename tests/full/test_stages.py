@@ -119,11 +119,13 @@ def test_no_spectrum_is_miscounted(problem):
 
 
 @given(problem=problems())
+@pytest.mark.slow
 def test_nor_by_the_stages_of_large_matrices(early, problem):
     assert_truncated_svd(*problem, factored=False)
 
 
 @pytest.mark.parametrize("rtol", [0.04, 0.6])
+@pytest.mark.slow
 def test_a_gap_of_40(rtol):
     s, b = np.repeat([1, 0.025], 50), np.ones(100)
     for seed in range(300):

@@ -59,6 +59,7 @@ def test_very_long_matrices(shape):
 
 
 @pytest.mark.parametrize("name", REAL)
+@pytest.mark.slow
 def test_real_matrices(name):
     assert_qlp(named(name)[0], qlp(scipy.sparse.csr_array(named(name)[0])))
 
@@ -163,6 +164,7 @@ def test_the_result_describes_itself_and_is_silent(capsys):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+@pytest.mark.slow
 def test_the_second_step_is_cholesky_or_falls_back(dtype, monkeypatch):
     taken, step, fell_back = [], cholesky.step, set()
     monkeypatch.setattr(cholesky, "step", lambda L: taken.append(step(L)) or taken[-1])

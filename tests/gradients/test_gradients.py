@@ -286,6 +286,7 @@ def test_a_compiled_jax_iteration_converges(jitted):
 
 @pytest.mark.parametrize("name", ["pinv", "lstsq", "rank"])
 @pytest.mark.parametrize(("rows", "last"), [(5, [0.7, 0.5]), (5, [1.2, 0.5]), (4, [1.2, 1])])
+@pytest.mark.slow
 def test_the_transforms_of_torch_agree(torch, name, rows, last):
     a = torch.tensor(spec(rows, 4, [2, 1.5, *last]))
     ours = questions(torch.tensor, 0.42).get(name, [lambda a: qlp(a, rank=2).to_array()])[0]

@@ -39,6 +39,7 @@ def test_hard_matrices(banded, shape, dtype):
 
 
 @pytest.mark.parametrize("name", [*SYNTHETIC, *REAL])
+@pytest.mark.slow
 def test_the_gallery_and_the_public_matrices(name, monkeypatch):
     monkeypatch.setattr(tiling, "LEAST_BANDED", 100)
     A, s = named(name)

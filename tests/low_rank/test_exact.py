@@ -65,6 +65,7 @@ SPECTRA = {
 @pytest.mark.parametrize("name", SPECTRA)
 @pytest.mark.parametrize("store", STORAGE)
 @pytest.mark.parametrize(("dtype", "shape"), [("f4", (350, 300)), ("c16", (300, 350))])
+@pytest.mark.slow
 def test_each_kind_of_spectrum(method, name, store, dtype, shape):
     s = SPECTRA[name]
     A, best = spec(*shape, s, dtype), optimal_errors(s)

@@ -35,6 +35,7 @@ def test_a_fixed_rank_is_within_one_percent_of_the_best(name):
 
 
 @pytest.mark.parametrize("name", MATRICES)
+@pytest.mark.slow
 def test_a_tolerance_is_met_at_nearly_the_least_rank(name):
     A, s = named(name)
     best = optimal_errors(s)
@@ -48,6 +49,7 @@ def test_a_tolerance_is_met_at_nearly_the_least_rank(name):
 @pytest.mark.parametrize("store", STORAGE)
 @pytest.mark.parametrize("shape", [(500, 400), (400, 500), (3000, 120)])
 @pytest.mark.parametrize("tol", [1e-1, 1e-3, 1e-6, 1e-8, 1e-10, 1e-12])
+@pytest.mark.slow
 def test_tolerances_down_to_rounding(tol, shape, store):
     s = 0.75 ** np.arange(120)
     A, best = spec(*shape, s), optimal_errors(s)

@@ -39,6 +39,7 @@ def test_on_disk_gives_what_memory_gives(on_disk, dtype):
     np.testing.assert_array_equal(stored[:], A)
 
 
+@pytest.mark.slow
 def test_on_disk_is_read_in_blocks(on_disk):
     A = spec(2000, 1500, np.ones(5))
     stored = on_disk(A)

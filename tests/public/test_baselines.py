@@ -16,6 +16,7 @@ METHODS["rand_utv"] = functools.partial(baselines.rand_utv, block_size=4, power_
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("name", METHODS)
+@pytest.mark.slow
 def test_residual_and_orthogonality(name, dtype, monkeypatch):
     monkeypatch.setattr(_qdwh, "_SMALL_BLOCK", 4)
     for m, n in itertools.product([0, 1, 2, 5, 50], repeat=2):

@@ -119,7 +119,7 @@ def test_constant_data_explains_nothing(estimator):
     ],
 )
 def test_exact_wherever_scikit_learn_is(kind, arguments, sparse, monkeypatch):
-    monkeypatch.setattr(estimators, "_ALWAYS_EXACT", 0)
+    monkeypatch.setattr("randqlp.estimators._common._ALWAYS_EXACT", 0)
     X = (
         scipy.sparse.random_array((2000, 800), density=0.02, rng=0)
         if sparse
@@ -134,7 +134,7 @@ def test_exact_wherever_scikit_learn_is(kind, arguments, sparse, monkeypatch):
 @pytest.mark.parametrize("options", [{}, {"iterated_power": 15}])
 @pytest.mark.parametrize("decay", [0, 0.3, 1, 3])
 def test_each_component_is_as_good_as_the_randomized_solvers(decay, options, monkeypatch):
-    monkeypatch.setattr(estimators, "_ALWAYS_EXACT", 0)
+    monkeypatch.setattr("randqlp.estimators._common._ALWAYS_EXACT", 0)
     X = gaussian(1200, 700) * np.arange(1.0, 701) ** -decay
     exact = decomposition.PCA(20, svd_solver="full").fit(X).components_
     ours, *theirs = (

@@ -38,6 +38,7 @@ def test_full(dtype, first, rows, step):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
 @pytest.mark.parametrize("rank", [17, 30])
+@pytest.mark.slow
 def test_a_thousand_appends(dtype, rank):
     A, b = spec(1040, 30, np.linspace(2, 1, rank), dtype), gaussian(1040, 2, dtype, 1)
     f, inverse, close = grown(A, 40, 1), np.linalg.pinv(A, 1e-4), 300 * np.finfo(dtype).eps
