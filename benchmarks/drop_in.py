@@ -2,17 +2,14 @@
 
 import functools
 import importlib.util
-import os
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 
-from randqlp import linalg, qlp
+from randqlp import linalg
 from randqlp._support import figures
-from randqlp.io import read_matrix
 
 import harness
 from harness import gaussian, options, race, report
@@ -57,6 +54,11 @@ def compare(
             "ours": functools.partial(OURS[name], A, b, cut),
             "original": functools.partial(ORIGINALS[name], A, b, cut),
         }
+        if name == "lstsq":
+            cond = cut or max(A.shape) * np.finfo(float).eps
+            calls["gelsy"] = functools.partial(
+                scipy.linalg.lstsq, A, b, cond, lapack_driver="gelsy"
+            )
         times = race(calls | (_mkl(name, A, b) if cut is None else {}))
         report(f"{name}, {title}", times)
         ratios.append(times["original"] / times["ours"])
@@ -150,13 +152,15 @@ def memory() -> None:
 
 
 def bayer03() -> None:
-    """The rank of a matrix with no gap, for three seeds. It is in $RANDQLP_DATA/paper."""
-    path = Path(os.environ.get("RANDQLP_DATA", "."), "paper", "bayer03.mtx")
-    if not path.exists():
-        print(f"skipped: there is no {path}")
-        return
-    A = read_matrix(path).toarray()
-    print("ours", [qlp(A, rng=seed).rank() for seed in range(3)], "NumPy", np.linalg.matrix_rank(A))
+    """The rank of a real matrix with no gap at the cutoff."""
+    if (A := harness.public("bayer03")) is not None:
+        ranks = {}
+        calls = {
+            "ours": lambda: ranks.update(ours=linalg.matrix_rank(A)),
+            "original": lambda: ranks.update(NumPy=np.linalg.matrix_rank(A)),
+        }
+        report("matrix_rank, bayer03", race(calls))
+        print(ranks)
 
 
 if __name__ == "__main__":

@@ -1,12 +1,10 @@
 """The full factorization against the SVD and pivoted QR."""
 
 import importlib.util
-import os
 import statistics
 import sys
 from collections import defaultdict
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,7 +14,6 @@ from threadpoolctl import threadpool_limits
 from randqlp import qlp
 from randqlp._experiments.devices import open_device
 from randqlp._support import progress
-from randqlp.io import read_matrix
 
 import harness
 from harness import Stopwatch, gaussian, options, race, report
@@ -72,12 +69,12 @@ def steps() -> None:
         del f
     medians = {name: statistics.median(values) for name, values in shares.items()}
     for name, value in medians.items():
-        print(f"{name:<18} {value:5.2f}   floor {FLOORS.get(name, 0):.2f}")
+        print(f"{name:<24} {value:5.2f}   floor {FLOORS.get(name, 0):.2f}")
     total = sum(medians.values()) - medians["estimates"]
     print(
-        f"{'L alone':<18} {total - medians['forming Q'] - medians['forming P']:5.2f}   floor 1.33"
+        f"{'L alone':<24} {total - medians['forming Q'] - medians['forming P']:5.2f}   floor 1.33"
     )
-    print(f"{'Q, L and P':<18} {total:5.2f}   floor 3.33   (the last GEMM took {gemm:.3g} s)")
+    print(f"{'Q, L and P':<24} {total:5.2f}   floor 3.33   (the last GEMM took {gemm:.3g} s)")
 
 
 def sizes() -> None:
@@ -93,13 +90,11 @@ def tall() -> None:
     report("100000 x 200, all formed", race(formed(gaussian(100_000, 200))))
 
 
-def gemat11() -> None:
-    """The paper's 4929 x 4929 matrix, all formed. It is looked for in $RANDQLP_DATA/paper."""
-    path = Path(os.environ.get("RANDQLP_DATA", "."), "paper", "gemat11.mtx")
-    if path.exists():
-        report("gemat11, all formed", race(formed(read_matrix(path).toarray())))
-    else:
-        print(f"skipped: there is no {path}")
+def real() -> None:
+    """The paper's larger matrices, all formed."""
+    for name in "gemat11", "bayer03":
+        if (A := harness.public(name)) is not None:
+            report(f"{name}, all formed", race(formed(A)))
 
 
 def kinds() -> None:
@@ -157,7 +152,7 @@ def device() -> None:
 if __name__ == "__main__":
     harness.main(
         __doc__,
-        [device, headline, steps, sizes, tall, gemat11, kinds, scaling],
+        [device, headline, steps, sizes, tall, real, kinds, scaling],
         n={"type": int, "default": 4000},
         device={"default": "cpu"},
         sizes={"type": int, "nargs": "+", "default": [2000]},

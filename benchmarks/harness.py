@@ -3,6 +3,7 @@
 import argparse
 import json
 import multiprocessing
+import os
 import platform
 import statistics
 import time
@@ -17,6 +18,7 @@ import scipy
 from threadpoolctl import threadpool_info
 
 import randqlp
+from randqlp.io import read_matrix
 
 # Long enough for the threads of the BLAS that ran last to stop spinning.
 _SETTLE_SECONDS = 0.12
@@ -115,6 +117,15 @@ def gaussian(m: int, n: int, dtype: Any = np.float64, seed: int = 0) -> np.ndarr
         .standard_normal((m, n * parts), np.finfo(dtype).dtype)
         .view(dtype)
     )
+
+
+def public(name: str) -> np.ndarray | None:
+    """One of the paper's matrices, dense, from $RANDQLP_DATA/paper."""
+    path = Path(os.environ.get("RANDQLP_DATA", "."), "paper", f"{name}.mtx")
+    if not path.exists():
+        print(f"skipped: there is no {path}")
+        return None
+    return read_matrix(path).toarray()
 
 
 class Stopwatch:

@@ -145,20 +145,29 @@ def frontier() -> None:
     calls |= {f"scipy svds|{name}": call for name, call in _exact_peers(A, RANK).items()}
     figure, (ax,) = figures.new(1, 1, "Rank 100 of 10000 x 4000, singular values 1/i")
     points: dict[str, list[tuple[float, float]]] = {}
-    for name, seconds in race(calls).items():
-        excess = 100 * (error(A, calls[name]()) / OPTIMUM - 1)
+    times, excesses = race(calls), {}
+    for name, seconds in times.items():
+        excess = excesses[name] = 100 * (error(A, calls[name]()) / OPTIMUM - 1)
         print(f"{name:<28} {seconds:6.2f} s  {excess:9.4f}% above the optimum")
         points.setdefault(name.partition("|")[0], []).append((seconds, max(excess, 1e-4)))
         if not name.startswith("torch"):
             point = seconds, max(excess, 1e-4)
             ax.annotate(name.partition("|")[2], point, (3, 6), textcoords="offset points", size=8)
+    default = "randqlp.svd|default"
+    peers = [
+        name for name in times if "randqlp" not in name and excesses[name] <= excesses[default]
+    ]
+    best = min(peers, key=times.__getitem__)
+    report(
+        "rank 100, at equal error", {"ours": times[default], best.partition("|")[0]: times[best]}
+    )
     for method, pairs in points.items():
-        best = [p for p in sorted(pairs) if not any(q[0] < p[0] and q[1] <= p[1] for q in pairs)]
-        (line,) = ax.loglog(*zip(*best, strict=True), label=method)
+        front = [p for p in sorted(pairs) if not any(q[0] < p[0] and q[1] <= p[1] for q in pairs)]
+        (line,) = ax.loglog(*zip(*front, strict=True), label=method)
         ax.scatter(*zip(*pairs, strict=True), s=16, color=line.get_color())
     ax.set(xlabel="seconds", ylabel="% above the optimal error (exact at the foot)")
     ax.yaxis.label.set_fontsize(8)
-    ax.set_xticks([0.5, 1, 2, 5, 10], labels=["0.5", "1", "2", "5", "10"])
+    ax.set_xticks([1, 2, 5, 10, 20], labels=["1", "2", "5", "10", "20"])
     ax.tick_params(axis="x", which="minor", labelbottom=False)
     ax.grid(alpha=0.3)
     ax.legend()

@@ -1,4 +1,4 @@
-"""Reading a CSV file, against numpy.loadtxt."""
+"""Reading tables, against numpy.loadtxt and pandas."""
 
 import functools
 import tempfile
@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from randqlp.io import read_matrix
 
@@ -30,5 +31,20 @@ def clean() -> None:
             print(f"peak memory: {peak / A.nbytes:.2f} x the matrix")
 
 
+def others() -> None:
+    """Parquet and a workbook, against pandas on the same libraries."""
+    with tempfile.TemporaryDirectory() as folder:
+        pd.DataFrame(harness.gaussian(100_000, 100)).to_parquet(
+            parquet := Path(folder, "a.parquet")
+        )
+        frame = pd.DataFrame(harness.gaussian(10_000, 20)).add_prefix("x")
+        frame.to_excel(book := Path(folder, "a.xlsx"), index=False)
+        for title, path, peer in (
+            ("Parquet, 100000 x 100", parquet, lambda: pd.read_parquet(parquet).to_numpy()),
+            ("workbook, 10000 x 20", book, lambda: pd.read_excel(book, engine="calamine")),
+        ):
+            harness.report(title, harness.race({"ours": _prepared(path), "pandas": peer}))
+
+
 if __name__ == "__main__":
-    harness.main(__doc__, [clean])
+    harness.main(__doc__, [clean, others])

@@ -111,7 +111,7 @@ def _calculated(A: np.ndarray, cores: int) -> Counter[str]:
     ) -> Any:
         if limit() == 1 and cores > 1:
             return real(task, keys, flops=0)
-        results, seconds = [], []
+        results, seconds, entered = [], [], time.perf_counter()
         with blas.serial(), scheduler.alone():
             for key in keys:
                 start = time.perf_counter()
@@ -121,7 +121,8 @@ def _calculated(A: np.ndarray, cores: int) -> Counter[str]:
         threads = max(min(cores, worth, len(keys) if breadth is None else breadth), 1)
         name = f"{task.__module__.rpartition('.')[2]}.{task.__qualname__.partition('.<')[0]}"
         spans[name] += _makespan(seconds, scheduler._Graph(keys, needs), threads)  # noqa: SLF001
-        inside[0] += sum(seconds)
+        inside[0] += time.perf_counter() - entered
+        spans["work"] += sum(seconds)
         return results
 
     limit = scheduler.limit
@@ -132,7 +133,7 @@ def _calculated(A: np.ndarray, cores: int) -> Counter[str]:
         start = time.perf_counter()
         tuple(qlp(A))
         spans["outside any task"] = time.perf_counter() - start - inside[0]
-    spans["work"] = inside[0] + spans["outside any task"]
+    spans["work"] += spans["outside any task"]
     return spans
 
 

@@ -45,8 +45,7 @@ class Implicit:
             last.begin(c)
             for position, transform in enumerate(self.transforms[-2::-1]):
                 transform.apply(c[: transform.size], first=0 if position == 0 else None)
-            last.finish(c)
-        c *= self.signs
+            last.finish(c, self.signs)
         return c
 
     def apply(self, x: NDArray) -> NDArray:

@@ -64,11 +64,12 @@ class Quotient:
 
         scheduler.run(task, range(len(blocks))[::-1], flops=n**3 / 3)
 
-    def finish(self, c: NDArray) -> None:
-        """Multiply by C from the right."""
+    def finish(self, c: NDArray, signs: NDArray) -> None:
+        """Multiply by C, and then by these signs, from the right."""
 
         def task(rows: slice) -> None:
             lapack.triangle_times(self.packed[:-1], c[rows], lower=False, adjoint=True, left=False)
+            c[rows] *= signs
 
         scheduler.run(task, tiling.applied_columns(len(c)), flops=self.size * c.size)
 

@@ -12,11 +12,17 @@ class Tiling(NamedTuple):
     width: int = 0  #: in a triangular step, the most columns to apply them to at once
 
 
+_LEAST_TILE = 64
+
+
 def _shrunk(n: int, tile: int, panel: int) -> Tiling:
-    """Narrow the tiles until every thread has two, but not below what GEMM needs."""
-    wanted = max(n // (2 * scheduler.limit()), min(tile, 128))
+    """Narrow the tiles until every thread has two, but not below what GEMM needs.
+
+    Each tile waits for the one before, so on many cores their width sets the whole time.
+    """
+    wanted = max(n // (2 * scheduler.limit()), _LEAST_TILE)
     if wanted < tile:
-        panel = min(panel, 64)
+        panel = min(panel, 64 if wanted >= 128 else 32)
         tile = wanted // panel * panel
     return Tiling(tile, panel)
 
@@ -39,9 +45,12 @@ def triangular(n: int, dtype: DType) -> Tiling:
         return Tiling(160, 16, 160) if n < 500 else Tiling(192, 24, 144 if n < 1500 else 192)
     if not blas.is_controlled() and n >= 1000:
         return Tiling(384, 64, n)
+    if n < 500:
+        return Tiling(160, 32, 160)
     if dtype.kind == "c" and 1000 <= n < 2500:
         return Tiling(192, 48, 192)
-    return Tiling(128, 32, 96) if n < 2500 else Tiling(256, 64, 256)
+    # Tiles advance as a wave, half of them at a time.
+    return Tiling(128, 32, 96) if n < max(2500, 200 * scheduler.limit()) else Tiling(256, 64, 256)
 
 
 #: Below this order, reflectors make the second triangular step as quickly as Cholesky does.
