@@ -30,7 +30,7 @@ def _streamed(kind: Any, X: np.ndarray) -> Any:
     pca = kind(50)
     for batch in np.split(X, 10):
         pca.partial_fit(batch)
-    return pca
+    return pca.components_
 
 
 def incremental() -> None:
@@ -42,7 +42,7 @@ def incremental() -> None:
         report(f"IncrementalPCA, {name}", race(calls))
         C = np.cov(X.T)
         for who, call in calls.items():
-            V = call().components_
+            V = call()
             missed = 1 - np.trace(V @ C @ V.T) / np.linalg.eigvalsh(C)[-50:].sum()
             print(f"{who}: {100 * missed:.4f}% less variance than the PCA of all the data")
 

@@ -36,11 +36,11 @@ class Row(NamedTuple):
 
 
 def row_of(number: int, text: str, cells: list[str]) -> Row:
-    kinds = (
-        "n" if i > _CELLS_JUDGED and c[-1:].isdigit() and not c[0].isalpha() else kind(c)
-        for i, c in enumerate(cells)
-    )
-    return Row(number, text, cells, "".join(kinds))
+    kinds, rest = "".join(map(kind, cells[:_CELLS_JUDGED])), cells[_CELLS_JUDGED:]
+    if all(rest) and re.fullmatch(r"[-+.0-9eE]*", "".join(rest)):
+        return Row(number, text, cells, kinds + "n" * len(rest))
+    kinds += "".join("n" if c[-1:].isdigit() and not c[0].isalpha() else kind(c) for c in rest)
+    return Row(number, text, cells, kinds)
 
 
 class Layout(NamedTuple):
@@ -90,14 +90,17 @@ def detect(sample: list[tuple[int, str]], reading: Reading, heading: int | None 
     typical = [row for row in rows if row.number in chosen and len(row.cells) == width]
     above = [row for row in rows if row.number < typical[0].number and len(row.cells) == width]
     used = _used([*typical, *(row for row in above if len(row.kinds.replace(" ", "")) > 1)], width)
-    candidates = [i for i in used if i + 1 not in _selection.numbers(reading.skip_columns)]
-    texts = [i for i in used if _is_text("".join(row.kinds[i] for row in typical))]
+    numbered = _selection.numbers(reading.skip_columns)
+    candidates = [i for i in used if i + 1 not in numbered]
+    kinds = "".join(row.kinds for row in typical)
+    texts = {i for i in used if _is_text(kinds[i::width])} if "t" in kinds else set()
     labels = candidates[: reading.labels]
     if reading.labels is None:
         labels = list(itertools.takewhile(texts.__contains__, candidates))
-    numeric = [i for i in used if i not in texts and i not in labels]
+    numeric = sorted(set(used).difference(texts, labels))
 
-    top = _Heading(rows, width, labels, [i for i in numeric if i in candidates] or numeric, reading)
+    judged = [i for i in numeric if i + 1 not in numbered] or numeric
+    top = _Heading(rows, width, labels, judged, reading)
     start = heading or top.start(rows.index(typical[0]))
     data = [row for row in rows[start:] if row.number in chosen and len(row.cells) == width]
     if not data:
@@ -115,7 +118,7 @@ def detect(sample: list[tuple[int, str]], reading: Reading, heading: int | None 
     text = _selection.text_column(names, width, reading)
     skipped = _selection.resolved(reading.skip_columns, names, width)
     labels = [i for i in labels if i not in skipped and i not in values]
-    _note_columns(data, names, labels, [i for i in texts if i not in (*skipped, *values)], reading)
+    _note_columns(data, names, labels, sorted(texts.difference(skipped, values)), reading)
     if len(used) < width:
         reading.note("left out the empty columns at the side")
 

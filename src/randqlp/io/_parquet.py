@@ -30,7 +30,7 @@ def _read(file: Any, arrow: Any, reading: Reading) -> NDArray:
         [t.value_type if kinds.is_dictionary(t) else t for t in schema.types],
     )
     tests = kinds.is_integer, kinds.is_floating, kinds.is_boolean, kinds.is_decimal
-    numeric = [i for i, kind in enumerate(types) if any(test(kind) for test in tests)]
+    numeric = {i for i, kind in enumerate(types) if any(test(kind) for test in tests)}
     index = [
         names.index(n)
         for n in (schema.pandas_metadata or {}).get("index_columns", [])
@@ -41,7 +41,7 @@ def _read(file: Any, arrow: Any, reading: Reading) -> NDArray:
         if reading.labels is None
         else list(range(min(reading.labels, len(names))))
     )
-    values = _selection.columns(names, len(names), [i for i in numeric if i not in labels], reading)
+    values = _selection.columns(names, len(names), sorted(numeric.difference(labels)), reading)
     if wrong := [i for i in values if i not in numeric]:
         raise FormatError(f"column {quoted(names[wrong[0]])} holds {types[wrong[0]]}, not numbers.")
     others = [i for i in range(len(names)) if i not in numeric and i not in labels[:1]]
