@@ -44,7 +44,7 @@ def triangular(n: int, dtype: DType) -> Tiling:
         # Their products stay within the million multiply-adds that go unpacked.
         return Tiling(160, 16, 160) if n < 500 else Tiling(192, 24, 144 if n < 1500 else 192)
     if not blas.is_controlled() and n >= 1000:
-        return Tiling(384, 64, n)
+        return Tiling(384, 64, 768)
     if n < 500:
         return Tiling(160, 32, 160)
     if dtype.kind == "c" and 1000 <= n < 2500:
@@ -59,7 +59,7 @@ LEAST_CHOLESKY = 600
 
 def cholesky(n: int) -> int:
     """Columns in one task of the second triangular step."""
-    return _shrunk(n, 192 if n < 2500 else 256, 32).tile if blas.is_controlled() else 512
+    return _shrunk(n, 192 if n < 2500 else 256, 32).tile
 
 
 def tiles_per_task(tiles: int) -> int:
@@ -103,7 +103,9 @@ LEAST_BANDED = 900
 
 def band(n: int) -> int:
     """A wider band is quicker to reach, and slower to finish from."""
-    return 16 if n < 6000 else 32
+    if blas.has_small_kernels():  # narrow products lose little
+        return 16 if n < 6000 else 32
+    return 24 if n < 2500 else 32
 
 
 def unpacked_columns(rows: int, width: int, dtype: DType) -> int:
