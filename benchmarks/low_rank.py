@@ -151,8 +151,9 @@ def frontier() -> None:
         print(f"{name:<28} {seconds:6.2f} s  {excess:9.4f}% above the optimum")
         points.setdefault(name.partition("|")[0], []).append((seconds, max(excess, 1e-4)))
         if not name.startswith("torch"):
-            point = seconds, max(excess, 1e-4)
-            ax.annotate(name.partition("|")[2], point, (3, 6), textcoords="offset points", size=8)
+            offset, side = ((-6, -3), "right") if "randqlp" in name else ((0, -12), "center")
+            style = {"textcoords": "offset points", "size": 8, "ha": side}
+            ax.annotate(name.partition("|")[2], (seconds, max(excess, 1e-4)), offset, **style)
     default = "randqlp.svd|default"
     peers = [
         name for name in times if "randqlp" not in name and excesses[name] <= excesses[default]
@@ -166,6 +167,7 @@ def frontier() -> None:
         (line,) = ax.loglog(*zip(*front, strict=True), label=method)
         ax.scatter(*zip(*pairs, strict=True), s=16, color=line.get_color())
     ax.set(xlabel="seconds", ylabel="% above the optimal error (exact at the foot)")
+    ax.margins(0.1)
     ax.yaxis.label.set_fontsize(8)
     ax.set_xticks([1, 2, 5, 10, 20], labels=["1", "2", "5", "10", "20"])
     ax.tick_params(axis="x", which="minor", labelbottom=False)
