@@ -14,6 +14,7 @@ from randqlp._support.types import Array, NDArray
 # Below this width a QR is a few calls, and not worth a wait for the device.
 _LEAST_CHOLESKY = 256
 
+# Random vectors that test whether its Q is orthogonal.
 _PROBES = 8
 
 

@@ -12,6 +12,7 @@ class Tiling(NamedTuple):
     width: int = 0  #: in a triangular step, the most columns to apply them to at once
 
 
+# At this width a QR took no more work in all than at twice it, and half as long a chain.
 _LEAST_TILE = 64
 
 

@@ -19,9 +19,8 @@ def from_basis(A: Operand, Qbar: Array) -> Factorization:
     progress.step("multiplying by A")
     Q, R = algebra.qr(A.multiply(Qbar))
     progress.step("multiplying by A^H")
-    P, Lh = (algebra.qr_of_graded if Q.shape[1] == min(A.shape) else algebra.qr)(
-        A.adjoint_multiply(Q)
-    )
+    last_qr = algebra.qr_of_graded if Q.shape[1] == min(A.shape) else algebra.qr
+    P, Lh = last_qr(A.adjoint_multiply(Q))
     left = Explicit(algebra, Q)
     qr = Factorization(algebra, left, R, Explicit(algebra, Qbar))
     return Factorization(algebra, left, algebra.adjoint(Lh), Explicit(algebra, P), qr=qr)

@@ -12,10 +12,8 @@ from typing import NamedTuple
 from randqlp.io import _dialect, _lookalikes, _selection
 from randqlp.io._common import FormatError, Reading, listed, quoted
 from randqlp.io._dialect import SPACES, Dialect
+from randqlp.io._lookalikes import CELLS_JUDGED
 from randqlp.io._numbers import kind
-
-# Past this many, the cells of a row are taken to be numbers unless they start with a letter.
-_CELLS_JUDGED = 200
 
 # A line that is drawn under a header.
 _RULE = re.compile(r"(?=.*(---|===))[-=+|:,; \t]+")
@@ -36,7 +34,8 @@ class Row(NamedTuple):
 
 
 def row_of(number: int, text: str, cells: list[str]) -> Row:
-    kinds, rest = "".join(map(kind, cells[:_CELLS_JUDGED])), cells[_CELLS_JUDGED:]
+    """Far along a row, cells are taken to be numbers unless they start with a letter."""
+    kinds, rest = "".join(map(kind, cells[:CELLS_JUDGED])), cells[CELLS_JUDGED:]
     if all(rest) and re.fullmatch(r"[-+.0-9eE]*", "".join(rest)):
         return Row(number, text, cells, kinds + "n" * len(rest))
     kinds += "".join("n" if c[-1:].isdigit() and not c[0].isalpha() else kind(c) for c in rest)
@@ -124,7 +123,7 @@ def detect(sample: list[tuple[int, str]], reading: Reading, heading: int | None 
 
     if dialect.delimiter == "," and not (reading.delimiter or reading.decimal or names):
         _lookalikes.check_lone_comma(data, reading)
-    cells = ((row.cells[i], row.number, i + 1) for row in data for i in values[:_CELLS_JUDGED])
+    cells = ((row.cells[i], row.number, i + 1) for row in data for i in values[:CELLS_JUDGED])
     marks = _dialect.decimal(cells, dialect.delimiter, reading)
     reading.positions, reading.column_names = values, names and [names[i] for i in values]
     empty = sorted(set(range(width)).difference(used, values))

@@ -35,8 +35,8 @@ _IDENTIFIER = re.compile(r"(?i:(.*[\W_])?id|index|row|no\.?|nr|#|zip)|.*[a-z](ID
 _SUMMARY = re.compile(r"(?i)(grand |sub)?totals?:?|sum|mean|average")
 _QUANTITY = re.compile(r"[-+(<>~=' ]*[0-9]*[.,]?[0-9]+(/[0-9]+|\s?[^\d\s]{1,3})?")
 
-# Of a long row, this many cells show what it is like.
-_CELLS_JUDGED = 200
+#: Of a long row, this many cells show what it is like.
+CELLS_JUDGED = 200
 
 # This many rising or falling numbers in a row are no accident.
 _LONG_RUN = 8
@@ -72,7 +72,7 @@ def _is_sorted(values: list[float]) -> bool:
 
 
 def _has_fractions(rows: list["Row"], columns: list[int]) -> bool:
-    cells = (row.cell(i) for row in rows for i in columns[:_CELLS_JUDGED])
+    cells = (row.cell(i) for row in rows for i in columns[:CELLS_JUDGED])
     return any(re.search(r"[.,eE]", cell) for cell in cells)
 
 
@@ -100,10 +100,10 @@ def is_heading(row: "Row", above: "Row | None", below: list["Row"], table: Any) 
         fits = (bool(labels) and all(index)) or from_zero or (len(index) > 1 and counts_up(index))
         return fits and not (above and above.cell(first))
     columns = [i for i in values if row.kinds[i] == "n"]
-    if not _is_sorted(_values(row, columns[:_CELLS_JUDGED])):
-        columns = columns[:_CELLS_JUDGED]
+    if not _is_sorted(_values(row, columns[:CELLS_JUDGED])):
+        columns = columns[:CELLS_JUDGED]
     numbers = _values(row, columns)
-    nexts = [_values(other, columns[:_CELLS_JUDGED]) for other in below[:10]]
+    nexts = [_values(other, columns[:CELLS_JUDGED]) for other in below[:10]]
     words = _words(corner) - _words(" ".join(index))
     named = row.kinds[first] == "t" and any(map(_HEADS.fullmatch, words))
     named = named and (bool(labels) or not above)
