@@ -31,9 +31,12 @@ def interface():
                 yield f"{path}{signature(value)}"
                 continue
             yield f"{path}{getattr(value, '_fields', '')}"
-            for member, held in vars(randqlp.QLP).items() if value is randqlp.QLP else ():
+            for member, held in vars(value).items():
                 if not member.startswith("_") or member in ("__iter__", "__matmul__"):
-                    yield f"{path}.{member}{signature(held) if inspect.isfunction(held) else ''}"
+                    if inspect.isfunction(held):
+                        yield f"{path}.{member}{signature(inspect.unwrap(held))}"
+                    elif value is randqlp.QLP:
+                        yield f"{path}.{member}"
     for name, command in cli.commands.items():
         for parameter in command.params:
             yield f"randqlp {name} {' '.join(parameter.opts + parameter.secondary_opts)}"

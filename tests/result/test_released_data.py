@@ -1,6 +1,7 @@
 """What each release stored still opens whole. The files are never written again.
 
-Those in data/version_1 were written by commit d9af555, from the matrix A below.
+Those in data/version_1 were written by commit d9af555, and those in its folder 4032292 by that
+commit, from the matrix A below.
 """
 
 import pickle
@@ -22,12 +23,16 @@ U, S, Vh = np.linalg.svd(A, full_matrices=False)
 BEST = (U[:, :2] * S[:2]) @ Vh[:2]
 
 
+def both(name):
+    return [f"4032292/{name}.npz", f"4032292/{name}.pickle"]
+
+
 def opened(name):
     path = FOLDER / name
     return randqlp.load(path) if path.suffix == ".npz" else pickle.loads(path.read_bytes())
 
 
-@pytest.mark.parametrize("name", ["full.npz", "qlp.pickle", "complex.npz"])
+@pytest.mark.parametrize("name", ["full.npz", "qlp.pickle", "complex.npz", *both("appended")])
 def test_a_full_result(name):
     f, matrix = opened(name), (A + 1j * A[::-1]).astype("c8") if "complex" in name else A
     assert_qlp(matrix, f)
@@ -35,7 +40,9 @@ def test_a_full_result(name):
     np.testing.assert_allclose(f.solve(matrix[:, 0]), np.eye(5)[0], atol=1e-5)
 
 
-@pytest.mark.parametrize("name", ["low_rank.npz", "low_rank.pickle"])
+@pytest.mark.parametrize(
+    "name", ["low_rank.npz", "low_rank.pickle", *both("appended_low_rank"), *both("exact")]
+)
 def test_a_low_rank_result(name):
     f = opened(name)
     assert repr(f) == "<QLP of a 7 x 5 float64 matrix, rank-2 approximation>"
@@ -60,6 +67,7 @@ def test_a_refusal():
     ("name", "kind", "reference"),
     [
         ("pca.pickle", estimators.PCA, decomposition.PCA(2, whiten=True)),
+        ("4032292/pca.pickle", estimators.PCA, decomposition.PCA(2, whiten=True)),
         ("truncated_svd.pickle", estimators.TruncatedSVD, decomposition.TruncatedSVD(2)),
     ],
 )
@@ -69,3 +77,46 @@ def test_a_fitted_estimator(name, kind, reference):
     np.testing.assert_allclose(fitted.transform(A), expected, atol=1e-10)
     np.testing.assert_allclose(fitted.explained_variance_, reference.explained_variance_)
     np.testing.assert_allclose(fitted.fit_transform(A), expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("name", both("heavy_rows"))
+def test_heavy_rows_still_cost_no_digits(name):
+    heavy, x = A * np.array([1, 1e12, 1, 1, 1e12, 1, 1])[:, None], np.arange(1.0, 6)
+    assert_qlp(heavy, f := opened(name))
+    np.testing.assert_allclose(f.solve(heavy @ x), x, rtol=1e-12)
+
+
+@pytest.mark.parametrize("name", both("units"))
+def test_nor_do_mixed_units(name):
+    units = np.array([1, 1e-9, 1, 1e3, 1])
+    np.testing.assert_allclose(opened(name).solve(A.sum(axis=1)) * units, 1, rtol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("name", ["incremental_pca", "incremental_pca_wide"])
+def test_a_half_fed_incremental_pca_takes_the_rest(name):
+    X = np.fromfunction(lambda i, j: np.cos(i * j) + i * (j % 3), (8, 40)) if "wide" in name else A
+    pca = opened(f"4032292/{name}.pickle")
+    for rows in 4, len(X):
+        expected = decomposition.PCA(2).fit(X[:rows])
+        np.testing.assert_allclose(pca.transform(X), expected.transform(X), atol=1e-10)
+        pca.partial_fit(X[4:])
+
+
+def test_an_interpolative_decomposition():
+    found, B = opened("4032292/interpolative.pickle"), np.column_stack([A, A[:, 0] + A[:, 1]])
+    assert type(found) is type(randqlp.qlp(A).interpolative())
+    np.testing.assert_allclose(B[:, found.columns] @ found.X, B, atol=1e-13)
+
+
+def test_a_table(tmp_path):
+    (path := tmp_path / "t.csv").write_text("name,x,y\na,1,2\nb,3,4.5\n")
+    table = opened("4032292/table.pickle")
+    assert type(table) is type(randqlp.io.read_table(path))
+    assert table.matrix.tolist() == [[1, 2], [3, 4.5]]
+    assert (table.row_names, table.column_names) == (["a", "b"], ["x", "y"])
+
+
+def test_the_warnings():
+    names = [type(each).__name__ for each in opened("4032292/warnings.pickle")]
+    assert names == ["UnitsWarning", "ToleranceWarning", "GradientWarning"]
