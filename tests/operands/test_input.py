@@ -1,3 +1,5 @@
+from decimal import Decimal
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -162,3 +164,11 @@ def test_what_cannot_fit_is_refused(a):
 def test_bad_arguments(options, error, message):
     with pytest.raises(error, match=message):
         qlp(np.ones((5, 3)), **options)
+
+
+def test_a_frame_of_decimals_beside_integers():
+    frame = pd.DataFrame({"price": [Decimal("1.5"), Decimal(2), Decimal(7)], "count": [1, 2, 3]})
+    assert_qlp(np.array([[1.5, 1], [2, 2], [7, 3]]), qlp(frame))
+    frame.loc[1, "price"] = None
+    with pytest.raises(ValueError, match="row 1, column 0"):
+        qlp(frame)

@@ -7,10 +7,11 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
+import randqlp
 from randqlp import estimators
 from randqlp.estimators import PCA, TruncatedSVD
 
-from helpers import gaussian, peak_bytes, spec
+from helpers import assert_orthonormal, gaussian, peak_bytes, spec
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -177,3 +178,48 @@ def test_long_thin_data_is_not_copied(estimator, order):
     if isinstance(estimator, PCA):
         exact = decomposition.PCA(3).fit(X.astype(float) - 1e5)
         np.testing.assert_allclose(estimator.explained_variance_, exact.explained_variance_, 1e-5)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("seed", range(5))
+def test_the_components_of_collinear_data_are_orthonormal(seed, dtype):
+    X = (gaussian(200, 4, seed=seed) @ gaussian(4, 20, seed=seed + 9)).astype(dtype)
+    pca = PCA().fit(X)
+    assert_orthonormal(pca.components_.T)
+    np.testing.assert_allclose(pca.inverse_transform(pca.transform(X)), X, atol=1e-4)
+
+
+@pytest.mark.parametrize("n", range(200, 331, 13))
+@pytest.mark.parametrize("k", [1, 2, 5])
+def test_equal_variances_give_as_many_components_as_were_asked_for(n, k):
+    pca = PCA(k, svd_solver="covariance_eigh").fit(np.tile(np.eye(n), (3, 1)))
+    np.testing.assert_allclose(pca.singular_values_, np.full(k, 3**0.5), strict=True)
+    np.testing.assert_allclose(randqlp.svd(np.eye(n) - 1 / n, rank=k).S, np.ones(k), strict=True)
+
+
+@pytest.mark.parametrize("shape", [(2000, 50), (50, 50), (600, 700)])
+def test_no_components(shape):
+    X = gaussian(*shape)
+    pca = PCA(0, whiten=True).fit(X)
+    assert (pca.components_.shape, pca.transform(X).shape) == ((0, shape[1]), (shape[0], 0))
+    assert pca.noise_variance_ == pytest.approx(X.var(axis=0, ddof=1).sum() / min(shape))
+
+
+@pytest.mark.parametrize("kind", [PCA, estimators.IncrementalPCA])
+@pytest.mark.parametrize("scale", [1e-25, 1e-9, 1e9])
+def test_whitening_does_not_depend_on_the_units(kind, scale):
+    X = (gaussian(200, 5) * scale).astype("f4")
+    pca = kind(5, whiten=True).fit(X)
+    np.testing.assert_allclose(pca.transform(X).std(axis=0, ddof=1), 1, rtol=1e-4)
+    np.testing.assert_allclose(pca.inverse_transform(pca.transform(X)), X, atol=1e-4 * scale)
+
+
+@pytest.mark.parametrize("kind", [PCA, TruncatedSVD, estimators.IncrementalPCA])
+def test_a_masked_entry_is_refused(kind):
+    X = gaussian(30, 3)
+    fitted, X[4, 1] = kind(3).fit(X), -9999
+    masked = np.ma.masked_equal(X, -9999)
+    for name in ["fit", "fit_transform", "partial_fit", "transform", "inverse_transform", "score"]:
+        for given in [masked, list(masked)] if hasattr(fitted, name) else []:
+            with pytest.raises(ValueError, match=r"masked entries, the first at \(4, 1\)"):
+                getattr(fitted, name)(given)

@@ -90,14 +90,21 @@ def matrix_shape(shape: tuple[int, ...], name: str = "a") -> tuple[int, int]:
     )
 
 
-def numeric_array(value: Any, name: str = "a") -> NDArray:
-    """`value` as a NumPy array of numbers, without a copy where there can be none."""
-    if np.ma.is_masked(value):
+def unmasked(value: Any, name: str) -> None:
+    """Raise at a masked entry. Converting the array would use the number under the mask."""
+    if isinstance(value, list | tuple) and np.ma.MaskedArray in set(map(type, value)):
+        value = np.ma.asarray(value)
+    if np.ma.isMaskedArray(value) and np.ma.is_masked(value):
         where = tuple(np.argwhere(np.ma.getmaskarray(value))[0].tolist())
         raise ValueError(
             f"{name} has masked entries, the first at {where}. "
             "Fill them with .filled(value), or drop those rows."
         )
+
+
+def numeric_array(value: Any, name: str = "a") -> NDArray:
+    """`value` as a NumPy array of numbers, without a copy where there can be none."""
+    unmasked(value, name)
     if hasattr(value, "columns") and hasattr(value, "dtypes") and hasattr(value, "iloc"):
         value = _frame_values(value)
     try:
@@ -121,10 +128,20 @@ def frame_dtype(frame: Any) -> np.dtype[Any] | None:
 def _frame_values(frame: Any) -> Any:
     """A pandas DataFrame's numbers. Nullable, sparse or mixed columns would become objects."""
     if (common := frame_dtype(frame)) is None:
-        return frame
+        return _from_objects(frame)
     if all(isinstance(dtype, np.dtype) for dtype in frame.dtypes):
         return frame.to_numpy(dtype=common)
     return frame.to_numpy(dtype=common, na_value=np.nan)
+
+
+def _from_objects(frame: Any) -> Any:
+    """A frame that holds Python's numbers, such as a database's decimals, as doubles."""
+    cells = frame.to_numpy(dtype=object, na_value=np.nan)
+    kinds = set(map(type, cells.flat))
+    if not all(issubclass(kind, numbers.Number | np.bool) for kind in kinds):
+        return frame
+    imaginary = any(issubclass(kind, complex | np.complexfloating) for kind in kinds)
+    return cells.astype(complex if imaginary else float)
 
 
 def not_finite(name: str, value: Any, position: tuple[int, ...]) -> ValueError:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from sklearn.utils.validation import validate_data
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from randqlp import _principal
 from randqlp._kernels import arrays
@@ -35,6 +35,7 @@ def request_for(
 
 def validated(estimator: Any, given: Any, **checked: Any) -> Any:
     """`validate_data`, except that a Dask array stays lazy. Its entries are checked when read."""
+    checks.unmasked(given, "X")
     if not _principal.is_lazy(X := select.unwrapped(given, "X")):
         return validate_data(estimator, given, **FORMATS, **checked)
     if checks.working_dtype(X.dtype, "X").kind == "c":
@@ -65,5 +66,21 @@ def projected(pca: Any, X: Any) -> Any:
         X = X.astype(dtype, copy=False) if scipy.sparse.issparse(X) else X
         scores = centred(X, generator(0), pca.mean_).multiply(V)
     if pca.whiten:
-        scores /= np.maximum(np.sqrt(pca.explained_variance_), np.finfo(dtype).eps)
+        scores /= _spreads(pca)
     return scores
+
+
+def restored(pca: Any, scores: Any) -> Any:
+    """The data that have these scores."""
+    check_is_fitted(pca)
+    checks.unmasked(scores, "X")
+    if not _principal.is_lazy(X := select.unwrapped(scores, "X")):
+        X = check_array(scores, dtype=FORMATS["dtype"], ensure_min_features=0, input_name="X")
+    return X @ (pca.components_ * (_spreads(pca)[:, None] if pca.whiten else 1)) + pca.mean_
+
+
+def _spreads(pca: Any) -> NDArray:
+    """The standard deviation of each score, with a floor that follows the units of the data."""
+    s, rows = pca.singular_values_, getattr(pca, "n_samples_seen_", None) or pca.n_samples_
+    floor = np.finfo(s.dtype).eps * s.max(initial=0) or 1.0
+    return np.maximum(s, floor) / max(rows - 1, 1) ** 0.5

@@ -14,7 +14,7 @@ from randqlp._operands import select
 from randqlp._support import checks
 from randqlp._support.types import NDArray
 from randqlp._updating import stream
-from randqlp.estimators._common import projected, share, validated
+from randqlp.estimators._common import projected, restored, share, validated
 
 # scikit-learn's default batch has this many rows for each column.
 _ROWS_PER_COLUMN = 5
@@ -135,6 +135,10 @@ class IncrementalPCA(decomposition.IncrementalPCA):  # type: ignore[misc]
         """Project `X` onto the components. It is centred first, so a large mean costs no digits."""
         check_is_fitted(self)
         return projected(self, self._checked(X, reset=False))
+
+    def inverse_transform(self, X: Any) -> NDArray:
+        """The data that have these scores."""
+        return restored(self, X)
 
 
 def _parts(X: Any, height: int) -> Iterator[NDArray]:

@@ -14,7 +14,7 @@ from randqlp import _principal
 from randqlp._operands import select
 from randqlp._support import checks
 from randqlp._support.types import NDArray
-from randqlp.estimators._common import FORMATS, projected, request_for, share, validated
+from randqlp.estimators._common import FORMATS, projected, request_for, restored, share, validated
 
 # scikit-learn takes the whole SVD up to this size, and from this share of the components.
 _SMALL_SIDE, _NEARLY_ALL = 500, 0.8
@@ -54,6 +54,7 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
         """Find the components of `X`, which has one sample in each row."""
         self._validate_params()
         if self.n_components == "mle":
+            checks.unmasked(X, "X")
             if _principal.is_lazy(select.unwrapped(X, "X")):
                 raise ValueError(
                     'n_components="mle" needs X in memory. Give a count or a fraction.'
@@ -123,15 +124,12 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
 
     def inverse_transform(self, X: Any) -> NDArray:
         """The data that have these scores."""
-        if not _principal.is_lazy(X := select.unwrapped(X, "X")):
-            return super().inverse_transform(X)
-        check_is_fitted(self)
-        spreads = np.sqrt(self.explained_variance_)[:, None] if self.whiten else 1
-        return X @ (spreads * self.components_) + self.mean_
+        return restored(self, X)
 
     def score_samples(self, X: Any) -> NDArray:
         """The log-likelihood of each sample. The precision matrix would lose it to rounding."""
         check_is_fitted(self)
+        checks.unmasked(X, "X")
         if _principal.is_lazy(lazy := select.unwrapped(X, "X")):
             rows = select.algebra_of(lazy).adopt(validated(self, X, reset=False)).rechunk({1: -1})
             nameless = copy.copy(self)

@@ -85,6 +85,7 @@ class TruncatedSVD(decomposition.TruncatedSVD):  # type: ignore[misc]
 
     def transform(self, X: Any) -> NDArray:
         """Project `X` onto the components."""
+        checks.unmasked(X, "X")
         if not _principal.is_lazy(select.unwrapped(X, "X")):
             return super().transform(X)
         check_is_fitted(self)
@@ -96,6 +97,7 @@ class TruncatedSVD(decomposition.TruncatedSVD):  # type: ignore[misc]
 
     def inverse_transform(self, X: Any) -> NDArray:
         """The data that have these scores."""
+        checks.unmasked(X, "X")
         if not _principal.is_lazy(X := select.unwrapped(X, "X")):
             return super().inverse_transform(X)
         check_is_fitted(self)
