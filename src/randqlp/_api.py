@@ -190,6 +190,12 @@ def svd(
     Vh : (k, n) array
         The largest entry of each row is real and positive.
 
+    Notes
+    -----
+    Without `exact`, only one of ``U S = A V`` and ``S Vh = U^H A`` holds to rounding. By
+    default it is the first if m >= n, and the second if m < n. Under subspace iteration it is
+    always the second: see "Low rank" in the manual's page on accuracy.
+
     Examples
     --------
     >>> import randqlp

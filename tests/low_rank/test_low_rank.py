@@ -151,3 +151,14 @@ def test_a_low_rank_result_solves():
     np.testing.assert_allclose(
         qlp(A, rank=6).solve(b), np.linalg.pinv(A, rtol=1e-9) @ b, atol=1e-13
     )
+
+
+@pytest.mark.parametrize("shape", [(400, 1000), (1000, 400), (400, 400)])
+@pytest.mark.parametrize("steep", [False, True])
+@pytest.mark.parametrize("options", [{}, {"power_iterations": 1}])
+def test_which_side_of_an_approximate_svd_holds_to_rounding(shape, steep, options):
+    A = spec(*shape, np.r_[1e9 if steep else 1, np.linspace(1, 0.5, 399)])
+    U, S, Vh = randqlp.svd(A, rank=10, **options)
+    on_the_right = shape[0] >= shape[1] and not options
+    residual = A @ Vh.T - U * S if on_the_right else U.T @ A - S[:, None] * Vh
+    assert np.linalg.norm(residual) < 1e-13 * S[0]

@@ -99,7 +99,10 @@ def approximate(A: Operand, request: Request) -> tuple[Factorization, Residual]:
         _verify(A, f, min(rank, f.right.width))
     if (s := _values(f))[-1] < math.sqrt(f.eps) * s[0]:
         # The error of so steep a spectrum is small enough for the rounding in P to show.
-        s = _values(f := _projected(A, (f.left if tall else f.right).matrix(), right=not tall))
+        # One power iteration removes it, and ends on the same side as before.
+        for right in not tall, tall:
+            f = _projected(A, (f.right if right else f.left).matrix(), right=right)
+        s = _values(f)
     level = convergence.tails(s, 0.0)[min(rank, len(s))]
     return f, convergence.outside(A, f, s, level, measure=True)
 
