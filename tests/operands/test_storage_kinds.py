@@ -1,11 +1,12 @@
 import h5py
 import numpy as np
 import pytest
+import scipy.signal
 import scipy.sparse
 import zarr
 from scipy.sparse.linalg import LinearOperator
 
-from randqlp import qlp
+from randqlp import linalg, qlp, svd
 from randqlp._operands import dense, select, sparse
 from randqlp._operands.base import Operand, Options
 
@@ -135,3 +136,50 @@ def test_a_new_kind_takes_two_products_and_one_line(monkeypatch):
     monkeypatch.setitem(select.KINDS, "builtins:range", f"{select.__name__}:Diagonal")
     assert qlp(range(200)).rank() == 199
     np.testing.assert_allclose(qlp(range(200), rank=2).singular_values, [199, 198], rtol=0.01)
+
+
+def filter_products():
+    def matvec(x):
+        assert x.ndim == 1
+        return scipy.signal.lfilter([1], [1, -0.9], x)
+
+    return matvec, lambda y: matvec(y[::-1])[::-1]
+
+
+class Filter(LinearOperator):
+    _matvec, _rmatvec = map(staticmethod, filter_products())
+
+
+class ForeignFilter:
+    """Like an operator of PyLops, it is no subclass of SciPy's."""
+
+    shape, dtype = (200, 200), np.dtype(float)
+    matvec, rmatvec = map(staticmethod, filter_products())
+
+
+FILTER = LinearOperator((200, 200), *filter_products(), dtype=float)
+
+
+@pytest.mark.parametrize(
+    "operator",
+    [FILTER, FILTER.T, 0.5 * (FILTER + FILTER), Filter(float, (200, 200)).H, ForeignFilter()],
+)
+def test_a_matvec_gets_flat_vectors(operator):
+    np.testing.assert_allclose(svd(operator, rank=3, exact=True).S, [9.90, 9.62, 9.20], atol=0.006)
+    assert linalg.matrix_rank(operator) == 200
+
+
+def test_an_operator_that_multiplies_blocks_gets_them():
+    A, calls = gaussian(90, 60), []
+    operator = LinearOperator(A.shape, calls.append, None, A.dot, float, A.T.dot)
+    assert_qlp(A, qlp(operator))
+    assert not calls
+
+
+@pytest.mark.parametrize("options", [{}, {"rank": 3}, {"tol": 0.5}])
+def test_a_wrong_adjoint_is_refused(options):
+    A = gaussian(40, 40, complex)
+    with pytest.raises(ValueError, match="not the adjoint"):
+        qlp(LinearOperator(A.shape, A.dot, A.T.dot, dtype=complex), **options)
+    with pytest.warns(UserWarning, match="not the adjoint"):
+        qlp(LinearOperator(A.shape, A.dot, (1.001 * A.conj().T).dot, dtype=complex), **options)

@@ -20,13 +20,15 @@ from randqlp._support.types import NDArray
 KINDS = {
     "scipy.sparse:sparray": "randqlp._operands.sparse:Sparse",
     "scipy.sparse:spmatrix": "randqlp._operands.sparse:Sparse",
-    "scipy.sparse.linalg:LinearOperator": "randqlp._operands.matrix_free:MatrixFree",
     "numpy:memmap": "randqlp._operands.dense:Blocked",
     "h5py:Dataset": "randqlp._operands.dense:Blocked",
     "zarr:Array": "randqlp._operands.dense:Blocked",
     "randqlp._operands.view:View": "randqlp._operands.dense:Blocked",
     "dask.array:Array": "randqlp._operands.dask_sparse:operand",
 }
+
+# Operators of other libraries, such as PyLops, are known by their matvec alone.
+_OPERATOR = "randqlp._operands.matrix_free:MatrixFree"
 
 #: Arrays that are never gathered, each with its algebra.
 LAZY = {"dask.array:Array": "randqlp._algebras.dask.algebra:DASK"}
@@ -63,7 +65,7 @@ def unwrapped(a: Any, name: str = "a") -> Any:
 
 def kind_of(a: Any) -> Callable[..., Operand] | None:
     """The operand for a matrix that is not a dense array in memory or on a device."""
-    return _entry(KINDS, a)
+    return pkgutil.resolve_name(_OPERATOR) if hasattr(type(a), "matvec") else _entry(KINDS, a)
 
 
 def library_of(a: Any) -> PortableAlgebra | None:
