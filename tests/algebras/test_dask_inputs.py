@@ -149,3 +149,18 @@ def test_pca_of_several_times_the_workers_memory():
         assert set(client.nthreads()) == workers, "a worker was killed for its memory"
     np.testing.assert_allclose(variances, spreads[:3] ** 2, rtol=0.01)
     np.testing.assert_allclose(pca.explained_variance_, variances, rtol=1e-5)
+
+
+@pytest.mark.parametrize("options", [{}, {"rank": 6}])
+def test_chunks_that_are_not_what_the_array_declares(options):
+    A = np.round(10 * gaussian(40, 6))
+
+    def declared_float(convert):
+        return da.from_array(A, (10, 6)).map_blocks(convert, meta=np.empty((0, 0)), dtype=float)
+
+    for convert in (lambda c: c.astype(int)), scipy.sparse.csr_array:
+        assert error_of(A, qlp(declared_float(convert), **options)) < 1e-11
+    with pytest.raises(TypeError, match=r"Chunk \(\d, 0\).*complex128.*float64"):
+        qlp(declared_float(lambda c: c + 1j), **options)
+    with pytest.raises(ValueError, match="Chunk .* masked"):
+        qlp(declared_float(lambda c: np.ma.masked_less(c, 0)), **options)

@@ -23,7 +23,7 @@ class DistributedSparse(Distributed):
     def __init__(self, a: Array, options: Options, mean: NDArray | None = None) -> None:
         super().__init__(a, options, mean)
         self._operands = blocks.with_known_chunks(a, "a").map_blocks(
-            _operand, self.dtype, mean, meta=np.empty((0, 0), self.dtype)
+            _operand, a.dtype, self.dtype, mean, meta=np.empty((0, 0), self.dtype)
         )
 
     def _norms(self) -> Array:
@@ -59,8 +59,11 @@ def operand(a: Array, options: Options, mean: NDArray | None = None) -> Distribu
     return (DistributedSparse if blocks.is_sparse(a) else Distributed)(a, options, mean)
 
 
-def _operand(chunk: Any, dtype: DType, mean: NDArray | None, block_info: Any = None) -> Operand:
+def _operand(
+    chunk: Any, declared: DType, dtype: DType, mean: NDArray | None, block_info: Any = None
+) -> Operand:
     rows, columns = block_info[0]["array-location"]
+    chunk = blocks.as_declared(chunk, declared, block_info[0]["chunk-location"])
     chunk = chunk.to_scipy_sparse() if hasattr(chunk, "to_scipy_sparse") else chunk
     x = scipy.sparse.csr_array(chunk.astype(dtype, copy=False))
     if not np.isfinite(x.data).all():

@@ -11,7 +11,7 @@ import scipy.sparse
 
 from randqlp._kernels import arrays, blas, scheduler
 from randqlp._support import checks
-from randqlp._support.types import Array, NDArray
+from randqlp._support.types import Array, DType, NDArray
 
 #: Dask's own default size of a chunk.
 CHUNK_BYTES = 2**27
@@ -56,10 +56,26 @@ def is_sparse(x: Array) -> bool:
 
 
 def densified(x: Array) -> Array:
-    """`x` with NumPy's chunks, lazily."""
-    if not is_sparse(x):
-        return x
-    return x.map_blocks(lambda c: np.asarray(c.todense()), meta=np.empty((0,) * x.ndim, x.dtype))
+    """`x` with NumPy's chunks of the type that it declares, lazily."""
+    return x.map_blocks(_dense, x.dtype, meta=np.empty((0,) * x.ndim, x.dtype))
+
+
+def _dense(chunk: Any, dtype: DType, block_info: Any = None) -> NDArray:
+    chunk = as_declared(chunk, dtype, block_info[0]["chunk-location"])
+    return np.asarray(chunk.todense() if hasattr(chunk, "todense") else chunk)
+
+
+def as_declared(chunk: Any, dtype: DType, location: tuple[int, ...]) -> Any:
+    """A chunk in the array's type. Dask takes that type on trust, and never checks the chunks."""
+    name = f"Chunk {location} of the Dask array"
+    if not hasattr(chunk, "todense"):
+        chunk = checks.numeric_array(chunk, name)
+    if not np.can_cast(chunk.dtype, dtype, "same_kind"):
+        raise TypeError(
+            f"{name} holds {chunk.dtype}, but the array declares its chunks to be {dtype}. "
+            "Pass the right dtype= or meta= where the array is made."
+        )
+    return chunk.astype(dtype, copy=False)
 
 
 def has_cluster() -> bool:
