@@ -1,5 +1,4 @@
-import os
-import signal
+import _thread
 import threading
 import time
 
@@ -8,7 +7,7 @@ import pytest
 import scipy.linalg
 
 from randqlp import linalg, qlp
-from randqlp._kernels import band, lapack, tiling
+from randqlp._kernels import lapack, tiling
 
 from helpers import DTYPES, REAL, SYNTHETIC, gaussian, hard_matrices, named, spec
 
@@ -25,7 +24,6 @@ def assert_values(found, A, expected=None):
 def banded(monkeypatch, tiny_blocks):
     monkeypatch.setattr(tiling, "LEAST_BANDED", 2)
     monkeypatch.setattr(tiling, "band", lambda n: 4)
-    monkeypatch.setattr(band, "_LONG", 20)
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
@@ -86,23 +84,18 @@ def test_bad_input(banded):
         linalg.cond(np.ones((0, 2)))
 
 
-@pytest.mark.skipif(os.name != "posix", reason="needs signals")
-def test_ctrl_c_does_not_wait_for_the_second_stage(banded, monkeypatch):
-    released, ended, main = threading.Event(), [], threading.main_thread()
-    if threading.current_thread() is not main:
+def test_no_thread_is_left_in_lapack_after_ctrl_c(banded, monkeypatch):
+    running, original = [], lapack.gbbrd
+
+    def interrupted(a):
+        running.append(threading.current_thread())
+        _thread.interrupt_main()
+        time.sleep(0.2)
+        return original(a)
+
+    if threading.current_thread() is not threading.main_thread():
         pytest.skip("signals go to the main thread")
-
-    def endless(a):
-        time.sleep(0.05)
-        signal.pthread_kill(main.ident, signal.SIGINT)
-        ended.append(released.wait(30))
-
-    monkeypatch.setattr(lapack, "gbbrd", endless)
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            linalg.svdvals(gaussian(30, 30))
-        assert not ended
-    finally:
-        released.set()
-        signal.signal(signal.SIGINT, before)
+    monkeypatch.setattr(lapack, "gbbrd", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        linalg.svdvals(gaussian(30, 30))
+    assert running == [threading.main_thread()]

@@ -3,6 +3,7 @@ import multiprocessing
 import os
 import signal
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -139,3 +140,28 @@ def test_a_forked_child_starts_its_own_helpers(monkeypatch):
     (child := multiprocessing.get_context("fork").Process(target=meet)).start()
     child.join()
     assert child.exitcode == 0
+
+
+def test_ctrl_c_again_and_again_still_waits_for_the_helpers(monkeypatch):
+    main, started, finished = threading.main_thread(), threading.Event(), []
+    if threading.current_thread() is not main or not hasattr(signal, "pthread_kill"):
+        pytest.skip("needs signals, which go to the main thread")
+
+    def task(key):
+        if threading.current_thread() is main:
+            return started.wait(20)
+        started.set()
+        for _ in range(3):
+            time.sleep(0.1)
+            signal.pthread_kill(main.ident, signal.SIGINT)
+        time.sleep(0.1)
+        return finished.append(key)
+
+    monkeypatch.setattr(scheduler, "limit", lambda uses_blas: 2)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            scheduler.run(task, [0, 1], flops=1e12)
+        assert len(finished) == 1
+    finally:
+        signal.signal(signal.SIGINT, before)

@@ -5,8 +5,6 @@ A QR of a column panel and an LQ of a row panel alternate. Together they change 
 """
 
 import math
-import operator
-from typing import Any
 
 import numpy as np
 
@@ -19,9 +17,6 @@ _TALL = 1.2
 
 # Our QR beats the one inside LAPACK's SVD from this many entries.
 _TALL_ENTRIES = 2**18
-
-# From this order, the serial second stage takes long enough to keep Ctrl-C waiting.
-_LONG = 3000
 
 
 def is_faster(m: int, n: int) -> bool:
@@ -55,11 +50,10 @@ def singular_values(a: NDArray, norm: float) -> NDArray:
         if b > 1:
             progress.step("reducing to a band")
             diagonals = _to_band(work, b)
-            run: Any = scheduler.interruptibly if n >= _LONG else operator.call
             progress.step("reducing to bidiagonal")
-            d, e = run(lambda: lapack.gbbrd(diagonals))
+            d, e = lapack.gbbrd(diagonals)
             progress.step("values of the bidiagonal")
-            s = run(lambda: lapack.bidiagonal_values(d, e))
+            s = lapack.bidiagonal_values(d, e)
     if b == 1:
         s = lapack.gesdd_values(work)
     return np.ldexp(s[:n].astype(float), exponent).astype(work.real.dtype)

@@ -8,7 +8,6 @@ import functools
 import heapq
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, wait
 from contextlib import contextmanager
 from typing import Any, Generic, TypeVar
 
@@ -19,8 +18,6 @@ Key = TypeVar("Key")
 
 # Waking a thread and trading the GIL with it costs about this many flops.
 _FLOPS_PER_THREAD = 8e6
-
-_POLL_SECONDS = 0.2
 
 _inside = threading.local()
 
@@ -94,6 +91,16 @@ class _Graph(Generic[Key]):
             self.error = self.error or error
             self.changed.notify_all()
 
+    def join(self) -> None:
+        """Wait for the helpers, through any Ctrl-C: they are inside LAPACK, on our arrays."""
+        while True:
+            try:
+                with self.changed:
+                    self.changed.wait_for(lambda: not self.helping)
+                return
+            except BaseException as error:
+                self.error = self.error or error
+
     def _next(self) -> int | None:
         with self.changed:
             while self.left and self.error is None:
@@ -144,28 +151,10 @@ def run(
             graph.work(task)
         except BaseException as error:
             graph.stop(error)
-        with graph.changed:
-            graph.changed.wait_for(lambda: not graph.helping)
+        graph.join()
     if graph.error is not None:
         raise graph.error
     return graph.results
-
-
-def interruptibly(call: Callable[[], Any]) -> Any:
-    """One long call, on another thread. After Ctrl-C it runs on unheard, on its own arrays."""
-    outcome, flush = Future[Any](), subnormals.is_flushed()
-
-    def job() -> None:
-        try:
-            with subnormals.mode(flush):
-                outcome.set_result(call())
-        except BaseException as error:
-            outcome.set_exception(error)
-
-    pool.submit(job)
-    while not wait([outcome], _POLL_SECONDS).done:  # on Windows, a wait without end is deaf
-        pass
-    return outcome.result()
 
 
 def checkpoint() -> None:
