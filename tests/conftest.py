@@ -9,7 +9,10 @@ from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
 from randqlp._factors import spectrum
-from randqlp._kernels import mixing, scheduler, slicing, tiling
+from randqlp._kernels import householder, mixing, scheduler, slicing, tiling
+from randqlp._solvers import lu, sketch, split
+
+pytest.register_assert_rewrite("helpers", "promises")
 
 settings.register_profile(
     "seeded",
@@ -56,6 +59,18 @@ def tiny_blocks(monkeypatch):
     monkeypatch.setattr(mixing, "_GROUP", 4)
     monkeypatch.setattr(scheduler, "_FLOPS_PER_THREAD", 1)
     monkeypatch.setattr(scheduler, "limit", lambda uses_blas=True: 3)
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    """Let small matrices take the steps of large ones."""
+    monkeypatch.setattr(split, "_SMALL", 4)
+    monkeypatch.setattr(lu, "LEAST_REPAIRED", 0)
+    monkeypatch.setattr(sketch, "_STRIP", 2)
+    monkeypatch.setattr(householder, "_SAMPLE_COLUMNS", 8)
+    monkeypatch.setattr(tiling, "dense", lambda n: tiling.Tiling(16, 8))
+    monkeypatch.setattr(tiling, "fold", lambda rows, n: tiling.Tiling(16, 8))
+    monkeypatch.setattr(tiling, "elimination", lambda n: 16)
 
 
 def need(module):

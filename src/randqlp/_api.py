@@ -14,7 +14,6 @@ from randqlp._low_rank.tolerance import Tolerance
 from randqlp._operands import select
 from randqlp._operands.base import Operand, Options
 from randqlp._result.qlp import QLP, SVDResult
-from randqlp._sketching import algorithm1
 from randqlp._sketching.request import Request
 from randqlp._support import checks
 from randqlp._support.progress import bar
@@ -154,13 +153,7 @@ def route(A: Operand, request: Request) -> Factorization:
     if rule and not request.exact and (found := iteration.run(A, request, rule)):
         return found
 
-    # In full: sweeps if Omega is ours to choose and A reduces to a matrix in memory.
-    A.require_room()
-    if request.automatic and (core := A.core()):
-        iterations = request.power_iterations or 0
-        f = sweeps.factor(core, iterations, request.rng, disposable=A.core_is_disposable)
-    else:
-        f = algorithm1.in_full(A, request)
+    f = sweeps.in_full(A, request)
     return rule.cut(f) if rule else f
 
 

@@ -12,8 +12,9 @@ import numpy as np
 
 from randqlp._algebras.base import Algebra
 from randqlp._algebras.numpy import NUMPY
-from randqlp._factors.cutoff import Cutoff
-from randqlp._solving import answers, least_squares, regression, stacks, taken, traced, values
+from randqlp._solvers.cutoff import Cutoff
+from randqlp._solvers.problem import Job
+from randqlp._solving import answers, taken, traced, values
 from randqlp._support import checks
 from randqlp._support.types import Array, Seed
 
@@ -52,7 +53,7 @@ def matrix_rank(
     if hermitian:
         A = taken.mirrored(algebra, A)
     levels = taken.tolerances("tol", tol), taken.tolerances("rtol", rtol) if tol is None else 0.0
-    return _answer("rank", algebra, A, *levels, rng)[1]
+    return _answer("rank", algebra, A, levels[0], levels[1], rng)[1]
 
 
 def null_space(
@@ -231,56 +232,31 @@ def lstsq(
         if cond is not None:
             raise ValueError("`cond` and `rcond` can't be both set. You must choose one.")
         cond = rcond
-    if type(rng) is not int or rng < 0:
-        rng = checks.generator(rng)
     algebra, a = taken.take(a, "a", b)
-    settings = cond, check_finite, lapack_driver != "gelsy", singular_values, rng
-    if algebra is NUMPY:
-        return _lstsq(algebra, a, b, *settings)
     with algebra.working():
-        return _lstsq(algebra, a, b, *settings)
+        m, n = checks.matrix_shape(a.shape[-2:])
+        b = taken.right_hand_side(algebra, b, m)
+        B, dtype = b[:, None] if b.ndim == 1 else b, taken.common_dtype(algebra, a, b)
+        cutoff = None
+        if cond is not None:
+            cutoff = Cutoff(
+                0.0, algebra.eps(dtype) / 2 if cond <= 0 else checks.tolerance("cond", cond)
+            )
+        X, rank = traced.solve(algebra, a, B, cutoff, checks.seed(rng), check_finite)
 
-
-def _lstsq(
-    algebra: Algebra,
-    a: Array,
-    b: Any,
-    cond: float | None,
-    check_finite: bool,
-    residues: bool,
-    singular_values: bool,
-    rng: Seed,
-) -> tuple[Array, Array, Any, Any]:
-    (m, n), xp = checks.matrix_shape(a.shape[-2:]), algebra.xp
-    b = taken.right_hand_side(algebra, b, m)
-    B, dtype = b[:, None] if b.ndim == 1 else b, taken.common_dtype(algebra, a, b)
-    cutoff = None
-    if cond is not None:
-        cutoff = Cutoff(
-            0.0, algebra.eps(dtype) / 2 if cond <= 0 else checks.tolerance("cond", cond)
-        )
-
-    rank: Any
-    if type(a) is np.ndarray and a.ndim == B.ndim == 2:
-        X, rank = least_squares.solve(a, B, cutoff, rng, check_finite)
-        unique = rank == n
-    else:
-        X, rank = traced.solve(algebra, a, B, cutoff, rng, check_finite)
-        unique = stacks.anywhere(algebra, rank == n)
-    single = X.ndim == 2 and algebra.is_known(rank)
-    x = algebra.cast(X, dtype)
-    if m > n and unique and residues:
-        squares = algebra.cast(regression.residues(algebra, a, X, B), algebra.real_dtype(dtype))
-        if not single:
-            squares = xp.where((rank == n)[..., None], squares, xp.full_like(squares, np.nan))
-        squares = squares[(..., 0) if X.ndim > 2 else 0] if b.ndim == 1 else squares
-    else:
+        x, single = algebra.cast(X, dtype), X.ndim == 2 and algebra.is_known(rank)
         squares = algebra.constant(np.empty((*X.shape[:-2], 0)), dtype)
-    s = None
-    if singular_values or not m * n:
-        s = algebra.publish(regression.singular_values(algebra, a, dtype, X.shape[:-2]))
-    x = algebra.publish(x[..., 0] if b.ndim == 1 else x)
-    return x, algebra.publish(squares), int(rank) if single else _integers(algebra, rank), s
+        if m > n and lapack_driver != "gelsy" and algebra.anywhere(rank == n):
+            squares = algebra.cast(answers.residues(algebra, a, X, B), algebra.real_dtype(dtype))
+            squares = (
+                squares if single else algebra.xp.where((rank == n)[..., None], squares, np.nan)
+            )
+            squares = squares[(..., 0) if X.ndim > 2 else 0] if b.ndim == 1 else squares
+        s = None
+        if singular_values or not m * n:
+            s = algebra.publish(values.for_lstsq(algebra, a, dtype, X.shape[:-2]))
+        x = algebra.publish(x[..., 0] if b.ndim == 1 else x)
+        return x, algebra.publish(squares), int(rank) if single else _integers(algebra, rank), s
 
 
 def svdvals(a: Any, overwrite_a: bool = False, check_finite: bool = True) -> Array:
@@ -340,14 +316,13 @@ def cond(x: Any, p: Any = None) -> Any:
     return c[()] if isinstance(c, np.ndarray) else c
 
 
-def _answer(question: answers.Question, algebra: Algebra, *arguments: Any) -> tuple[Array, Any]:
+def _answer(
+    job: Job, algebra: Algebra, a: Array, atol: Any, rtol: Any, rng: Seed, check_finite: bool = True
+) -> tuple[Array, Any]:
     """The answer and the rank, in the caller's library."""
-    if algebra is NUMPY:
-        found, ranks = answers.answer(question, algebra, *arguments)
-        return found, np.intp(ranks)
     with algebra.working():
-        found, ranks = traced.answer(question, algebra, *arguments)
-        return None if question == "rank" else algebra.publish(found), _integers(algebra, ranks)
+        found, ranks = traced.answer(job, algebra, a, atol, rtol, checks.seed(rng), check_finite)
+        return None if job == "rank" else algebra.publish(found), _integers(algebra, ranks)
 
 
 def _check_driver(driver: str, *known: str) -> None:

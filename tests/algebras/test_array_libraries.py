@@ -9,6 +9,7 @@ from randqlp import linalg, qlp
 from randqlp._algebras import portable
 from randqlp._operands import select
 from randqlp._operands.base import Options
+from randqlp._solvers import table
 from randqlp._solving import stacks
 
 from helpers import (
@@ -230,6 +231,8 @@ def test_the_rank_is_proved_everywhere(xp, rtol):
 def test_units_do_not_matter_to_lstsq(xp, stacked, batched, monkeypatch):
     if not batched:
         monkeypatch.setattr(stacks, "is_batched", lambda *arguments: False)
+        device = table.METHODS["qlp on a device"]._replace(pays=lambda m, n: True)
+        monkeypatch.setitem(table.METHODS, "qlp on a device", device)
     year = np.tile(np.arange(1990.0, 2015), 40)
     A = np.column_stack([np.ones(1000), year, np.ones(1000) * 2]).astype("f4")
     b = (0.1 * year - 190).astype("f4")

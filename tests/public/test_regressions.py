@@ -1,8 +1,8 @@
 """Least squares on the problems that people bring, against exact arithmetic."""
 
+import contextlib
 import pickle
 import warnings
-from fractions import Fraction
 
 import numpy as np
 import pandas as pd
@@ -13,21 +13,14 @@ import randqlp
 from randqlp import linalg, qlp
 
 from helpers import gaussian, spec
+from matrices import exact_solution
 
 YEAR = np.tile(np.arange(1990.0, 2015), 40)
 ONES = np.ones(1000)
 
 
 def exact(A, b):
-    """The solution for a real A of full rank, by the normal equations in fractions."""
-    A, b = (np.vectorize(Fraction, otypes=[object])(np.asarray(x, float)) for x in (A, b))
-    tall = A.shape[0] >= A.shape[1]
-    system = np.column_stack([A.T @ A, A.T @ b] if tall else [A @ A.T, b])
-    for i in range(len(system)):
-        row = system[i] / system[i, i]
-        system -= np.outer(system[:, i], row)
-        system[i] = row
-    return (system[:, -1] if tall else A.T @ system[:, -1]).astype(float)
+    return exact_solution(np.asarray(A, float), np.asarray(b, float)).astype(float)
 
 
 def incomes(m=1000, seed=0):
@@ -108,7 +101,7 @@ KINDS = {
     "offset, even units": lambda p, seed: p**0.7 + gaussian(200, 3, seed=seed),
     "polynomial": lambda p, seed: np.vander(np.linspace(0, 1 + seed / 9, 200), int(np.log10(p))),
     "units": lambda p, seed: (
-        gaussian(50, 5, seed=seed) * np.geomspace(1, p**0.9, 5)[[2, 0, 4, 1, 3]]
+        gaussian(50, 5, seed=seed) * np.geomspace(1, min(p**0.9, 1e13), 5)[[2, 0, 4, 1, 3]]
     ),
     "units, square": lambda p, seed: (
         gaussian(17, 17, seed=seed) * np.geomspace(p**-0.4, p**0.4, 17)
@@ -172,7 +165,8 @@ def test_heavy_rows_beside_collinear_columns():
 
 @pytest.mark.parametrize("cond", [None, 0, -1])
 def test_a_column_below_eps_counts_as_zero(cond):
-    x, _, rank, _ = linalg.lstsq([[1, 0], [0, 1e-20], [0, 0]], np.ones(3), cond)
+    with pytest.warns(UserWarning, match="column 1") if cond is None else contextlib.nullcontext():
+        x, _, rank, _ = linalg.lstsq([[1, 0], [0, 1e-20], [0, 0]], np.ones(3), cond)
     assert (list(x), rank) == ([1, 0], 1)
 
 
@@ -247,3 +241,78 @@ def test_long_double_is_taken_as_scipy_takes_it():
     A = np.array([[1, 2], [3, 4], [5, 7]], np.longdouble)
     np.testing.assert_allclose(linalg.lstsq(A, A[:, 0])[0], [1.0, 0], atol=1e-14, strict=True)
     assert linalg.pinv(A).dtype == linalg.orth(A).dtype == linalg.null_space(A).dtype == float
+
+
+@pytest.mark.parametrize("levels", [None, [168.0, 170, 172]])
+@pytest.mark.parametrize("seed", range(5))
+def test_centred_twin_columns(xp, seed, levels):
+    x = 170 + 2 * gaussian(1000, 1, seed=seed) if levels is None else np.c_[levels * 333]
+    A = np.hstack([x, 2.54 * x])
+    A, b = A - [column.mean() for column in A.T], gaussian(len(x), 1, seed=9)
+    A[1, 1] += 1e-13 * bool(levels)  # a row that holds nothing but rounding
+    found, _, rank, _ = linalg.lstsq(xp.put(A), xp.put(b))
+    assert rank == 1
+    np.testing.assert_allclose(xp.get(found), np.linalg.pinv(A, 1e-9) @ b, rtol=1e-9)
+
+
+def test_a_column_of_rounding_is_named(xp):
+    t = np.arange(120.0)
+    A, b = np.c_[t**0, np.cos(np.pi * t), np.sin(np.pi * t)], gaussian(120, 1)
+    with pytest.warns(UserWarning, match=r"column 2 \(counted from 0\)"):
+        x, _, rank, _ = linalg.lstsq(xp.put(A), xp.put(b))
+    assert rank == 2
+    np.testing.assert_allclose(xp.get(x), np.linalg.pinv(A, 1e-9) @ b, atol=1e-13)
+
+
+def test_the_remedies_for_a_column_taken_as_zero_work():
+    t = 1.7e18 + 6e10 * np.arange(1000)
+    A, b = np.c_[ONES, t], 5 + 1e-13 * (t - t[0])
+    with pytest.warns(UserWarning, match="column 0.*subtract a large offset, or divide each"):
+        linalg.lstsq(A, b)
+    norms = np.linalg.norm(A, axis=0)
+    assert linalg.lstsq(A / norms, b)[0][1] / norms[1] == pytest.approx(1e-13, rel=1e-9, abs=0)
+    short = np.c_[ONES, (t - t[0]) / 1e9]
+    assert linalg.lstsq(short, b)[0][1] == pytest.approx(1e-4, rel=1e-9)
+
+
+@pytest.mark.parametrize("m", [12, 30, 1000])
+@pytest.mark.parametrize("seed", range(5))
+def test_the_least_norm_never_costs_the_fit(m, seed):
+    G, b = gaussian(m, 2, seed=seed), gaussian(m, 1, seed=seed + 9)[:, 0]
+    A = np.column_stack([np.ones(m), G[:, 0], np.outer(1e13 * (3 + G[:, 1]), [1, 2, 3, 0.7, 1.3])])
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        x = linalg.lstsq(A, b)[0]
+    least = np.linalg.lstsq(np.c_[np.ones(m), G], b)[1][0] ** 0.5
+    assert bool(caught) == (m == 1000)
+    assert caught or np.linalg.norm(A @ x - b) == pytest.approx(least, rel=1e-9)
+
+
+@pytest.mark.parametrize("weight", [1e10, 1e14])
+def test_heavy_rows_in_every_library(xp, weight):
+    A, truth = heavy(1000, 6, weight), np.arange(1.0, 7)
+    a, b = xp.put(A), xp.put(A @ truth)
+    x, _, rank, _ = linalg.lstsq(a, b)
+    assert rank == 6
+    np.testing.assert_allclose(xp.get(x), truth, rtol=1e-10)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        x = xp.get(qlp(a).solve(b))
+    assert "lstsq" in str(caught[0].message) if caught else np.allclose(x, truth, rtol=1e-10)
+
+
+@pytest.mark.parametrize("method", ["independent_columns", "interpolative"])
+def test_choosing_columns_warns_of_units_as_solve_does(method):
+    A = np.c_[ONES, [5e9, 5e-4] + gaussian(1000, 2) * [1e9, 1e-4]]
+    with pytest.warns(UserWarning, match="rank 2.* it is 3.*units"):
+        getattr(qlp(A), method)()
+    assert len(qlp(A).independent_columns(rtol=1e-15)) == 3
+
+
+@pytest.mark.parametrize("rank", [600, 300])
+def test_a_large_matrix_in_single_precision(rank):
+    G = (
+        spec(600, 600, np.geomspace(1, 1e-5, 600), "f4")
+        if rank == 600
+        else gaussian(600, 300, "f4")
+    )
+    A = G if rank == 600 else G @ gaussian(300, 600, "f4", seed=1)
+    assert linalg.lstsq(A, A[:, 0])[2] == rank

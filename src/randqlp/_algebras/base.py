@@ -2,6 +2,7 @@
 
 import contextlib
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
@@ -58,6 +59,16 @@ class Algebra(ABC):
         """Whether the values of `x` exist yet."""
         return True
 
+    def anywhere(self, condition: Array) -> bool:
+        """Whether `condition` holds somewhere, or may do once its values are known."""
+        if isinstance(condition, bool):
+            return condition
+        return not self.is_known(condition) or bool(self.xp.any(condition))
+
+    def once_known(self, report: Callable[[NDArray], None], x: Array) -> None:
+        """Call `report` on a small array: now, or when a compiled function runs."""
+        report(self.to_numpy(x))
+
     def detached(self, x: Array) -> Array:
         """`x` as a constant."""
         return x
@@ -109,6 +120,10 @@ class Algebra(ABC):
     def cast(self, x: Array, dtype: Any) -> Array:
         return self.xp.astype(x, dtype, copy=False)
 
+    def double(self, dtype: Any) -> Any:
+        """`dtype` in double precision, where the device has it."""
+        return self.xp.result_type(dtype, self.working_dtype(self.xp.int32, "a"))
+
     def real_dtype(self, dtype: Any) -> Any:
         return self.xp.float32 if self.eps(dtype) > 1e-10 else self.xp.float64
 
@@ -130,7 +145,7 @@ class Algebra(ABC):
         return self.xp.conj(a) if self.is_complex(a.dtype) else a
 
     def adjoint(self, a: Array) -> Array:
-        return self.conj(a).T
+        return self.conj(a).T if a.ndim == 2 else self.conj(a).mT
 
     def matmul(self, a: Array, b: Array) -> Array:
         return a @ b
@@ -143,13 +158,31 @@ class Algebra(ABC):
         """The blocks side by side, as a new array."""
         return self.xp.concat(parts, axis=1)
 
-    @abstractmethod
     def column_norms(self, a: Array) -> Array:
-        """The 2-norm of each column, safe from overflow."""
+        """The 2-norm of each column of a matrix or a stack, safe from overflow."""
+        xp = self.xp
+        magnitudes = xp.abs(a)
+        if a.shape[-2] == 0:
+            return xp.sum(magnitudes, axis=-2)
+        scale = self.detached(xp.max(magnitudes, axis=-2, keepdims=True))
+        # Ones stand in for a column of zeros, whose norm has no derivative.
+        zero, ones = scale == 0, xp.ones_like(scale)
+        unit = xp.where(zero, ones, magnitudes / xp.where(zero, ones, scale))
+        return scale[..., 0, :] * xp.linalg.vector_norm(unit, axis=-2)
+
+    def row_norms(self, a: Array) -> Array:
+        return self.column_norms(a.T if a.ndim == 2 else a.mT)
+
+    def lower_triangle(self, a: Array) -> Array:
+        return self.xp.tril(a)
 
     def norm(self, a: Array) -> Array:
         """The Frobenius norm, as a scalar of the library."""
         return self.column_norms(self.column_norms(a)[:, None])[0]
+
+    def largest(self, norms: Array) -> Array:
+        """The largest along the last axis, which is kept."""
+        return self.xp.max(norms, axis=-1, keepdims=True)
 
     def largest_entries(self, v: Array) -> Array:
         """The entry of largest magnitude in each column, as a row."""
@@ -175,6 +208,39 @@ class Algebra(ABC):
         q, r = self.qr(y)
         return Explicit(self, q), r
 
+    def sorted_qr(self, y: Array) -> tuple[Array, Array]:
+        """The thin QR of a matrix or a stack, taken with the longest rows first."""
+        xp = self.xp
+        order = xp.broadcast_to(xp.argsort(-self.row_norms(y), axis=-1)[..., None], y.shape)
+        Q, R = self.library_qr(xp.take_along_axis(y, order, axis=-2))
+        return xp.take_along_axis(Q, xp.argsort(order, axis=-2), axis=-2), R
+
+    def fold(self, T: Array, B: Array, S: Array, *, lower: bool) -> tuple[Any, Array, Array, Array]:
+        """Z, T', C and S' with ``[[T, 0], [B, S]] = Z [[T', C], [0, S']]``, for `rotated`.
+
+        Z is unitary. T and T' are both lower or both upper triangular.
+        """
+        xp, n = self.xp, T.shape[0]
+        lead = xp.concat([xp.tril(T) if lower else xp.triu(T), B], axis=0)
+        Z, R = self.complete_qr(xp.flip(lead, axis=1) if lower else lead)
+        if lower:
+            Z, R = self.join([xp.flip(Z[:, :n], axis=1), Z[:, n:]]), xp.flip(R, axis=(0, 1))
+        rest = self.inner(Z[n:, :], S)
+        return Z, R, rest[:n, :], rest[n:, :]
+
+    def complete_qr(self, y: Array) -> tuple[Any, Array]:
+        """A square Q, for `rotated`, and a square R."""
+        Q, R = self.xp.linalg.qr(y, mode="complete")
+        return Q, R[: y.shape[1], :]
+
+    def identity(self, n: int, dtype: Any) -> Basis:
+        return Explicit(self, self.constant(np.eye(n), dtype))
+
+    def rotated(self, basis: Basis, Z: Any, start: int) -> Basis:
+        """A product of `identity` and unitary matrices, times Z in its columns from `start` on."""
+        Q, stop = basis.matrix(), start + Z.shape[0]
+        return Explicit(self, self.join([Q[:, :start], Q[:, start:stop] @ Z, Q[:, stop:]]))
+
     def complement(self, q: Array, start: int, stop: int) -> Array:
         """These columns of a square orthogonal matrix that begins with `q`."""
         return self.xp.linalg.qr(q, mode="complete")[0][:, start:stop]
@@ -195,18 +261,19 @@ class Algebra(ABC):
         """The singular values alone."""
         return self.xp.linalg.svdvals(a)
 
-    def exact_values(self, a: Array) -> Array:
-        """The singular values of one matrix, of any size."""
-        if 0 in a.shape:
-            return self.constant(np.zeros(0), self.real_dtype(a.dtype))
-        return self.library_svdvals(a)
-
     def svdvals(self, blocks: list[Array]) -> list[Array]:
         """The singular values of each block."""
         return [self.library_svdvals(block) for block in blocks]
 
     @abstractmethod
     def solve_triangular(self, t: Array, b: Array, *, lower: bool) -> Array: ...
+
+    def divided(self, t: Array, b: Array, *, lower: bool, adjoint: bool) -> Array:
+        """t^-1 b, or t^-H b, for a triangular `t`."""
+        if not adjoint:
+            return self.solve_triangular(t, b, lower=lower)
+        turned = t.T if t.ndim == 2 else t.mT
+        return self.conj(self.solve_triangular(turned, self.conj(b), lower=not lower))
 
     @abstractmethod
     def pivots(self, v: Array) -> NDArray:

@@ -52,4 +52,6 @@ class CupyAlgebra(PortableAlgebra):
         return cupyx.scipy.linalg.lu(self.conditioned(y)[0], permute_l=True, check_finite=False)[0]
 
     def solve_triangular(self, t: Array, b: Array, *, lower: bool) -> Array:
+        if t.ndim + b.ndim > 4:
+            return super().solve_triangular(t, b, lower=lower)
         return cupyx.scipy.linalg.solve_triangular(t, b, lower=lower) if b.size else b

@@ -1,5 +1,7 @@
 """Bases of NumPy arrays that are held as a product of reflectors and fast transforms."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from randqlp._kernels import arrays, subnormals
@@ -65,6 +67,27 @@ class Implicit:
     def completed(self) -> "Implicit":
         signs = np.pad(self.signs, (0, self.rows - self.width), constant_values=1)
         return Implicit(self.rows, self.transforms, signs, self.dtype)
+
+
+@dataclass(frozen=True)
+class Embedded:
+    """A transform or a unitary array that acts on the rows from `start` on."""
+
+    inner: Transform | NDArray
+    start: int
+
+    @property
+    def size(self) -> int:
+        return self.start + (
+            len(self.inner) if isinstance(self.inner, np.ndarray) else self.inner.size
+        )
+
+    def apply(self, c: NDArray, *, adjoint: bool = False, first: int | None = None) -> None:
+        part = c[self.start :]
+        if isinstance(self.inner, np.ndarray):
+            part[:] = (arrays.inner if adjoint else arrays.matmul)(self.inner, part)
+        else:
+            self.inner.apply(part, adjoint=adjoint)
 
 
 def identity(rows: int, dtype: DType) -> Implicit:

@@ -103,6 +103,11 @@ class JaxAlgebra(Differentiable):
     def alert(self, condition: Array, message: str) -> None:
         _alert(condition, message)
 
+    def once_known(self, report: Callable[[NDArray], None], x: Array) -> None:
+        if self.is_known(x):
+            return report(np.asarray(self.detached(x)))
+        jax.debug.callback(lambda x: report(np.asarray(x)), x)
+
     def library_qr(self, a: Array) -> tuple[Array, Array]:
         return _qr(a)
 

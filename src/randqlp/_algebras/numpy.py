@@ -1,36 +1,38 @@
 """Dense linear algebra on NumPy arrays, through the tuned kernels."""
 
+import dataclasses
 import functools
-from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from randqlp._algebras import implicit
 from randqlp._algebras.base import Algebra, Basis
 from randqlp._algebras.implicit import Implicit, diagonal_signs
-from randqlp._kernels import arrays, band, blas, householder, lapack, scheduler, slicing
+from randqlp._kernels import (
+    arrays,
+    band,
+    blas,
+    cholesky,
+    fold,
+    householder,
+    lapack,
+    scheduler,
+    slicing,
+    subnormals,
+)
 from randqlp._support import checks
 from randqlp._support.types import Array, NDArray
 
-# CholeskyQR loses cond^2 eps of orthogonality, and multiplying by the inverse of R loses
-# cond eps of the range. Both refer to the block with its columns scaled to norm one.
-_CONDITION_FOR_TWO_PASSES = 200.0
-_CONDITION_FOR_ONE_PASS = 4.0
+# Multiplying by the inverse of R loses cond eps of the range, however many passes CholeskyQR takes.
+_TWO_PASS_CONDITION = 150.0
 
-# From this size a small SVD gains from the BLAS's own threads.
-_THREADED_SVD = 400
-
-#: Between these sizes OpenBLAS starts threads for a factorization, and loses by it.
-THREADS_LOSE = range(90, 360)
-
-# Up to this size LAPACK does not block, and SciPy's checks cost more than the SVD.
-_UNBLOCKED = 32
-
-# Up to this size an eigensolver starts none.
-_SERIAL_EIGH = 16
+# Up to the first of these orders, LAPACK works without blocks and starts no threads. From the
+# second, its factorizations gain from the threads that they start.
+_UNBLOCKED, _THREADED_FROM = 32, 400
 
 # Householder QR is as fast on a block that is less thin, or has fewer entries, than these.
 _THIN, _LARGE = 4, 2**15
@@ -45,7 +47,7 @@ class NumpyAlgebra(Algebra):
     xp = np
     uses_host_memory = True
     matmul, inner = staticmethod(arrays.matmul), staticmethod(arrays.inner)
-    column_norms = staticmethod(arrays.column_norms)
+    lower_triangle = staticmethod(arrays.lower_triangle)
     solve_triangular = staticmethod(arrays.solve_triangular)
 
     def accept(self, x: Any, name: str, dtype: Any) -> Array:
@@ -66,6 +68,18 @@ class NumpyAlgebra(Algebra):
 
     def is_complex(self, dtype: Any) -> bool:
         return np.dtype(dtype).kind == "c"
+
+    def double(self, dtype: Any) -> Any:
+        return np.promote_types(dtype, np.float64)
+
+    def anywhere(self, condition: Array) -> bool:
+        return bool(np.count_nonzero(condition))
+
+    def column_norms(self, a: Array) -> Array:
+        return arrays.column_norms(a) if a.ndim == 2 else super().column_norms(a)
+
+    def largest(self, norms: Array) -> Array:
+        return np.maximum.reduce(norms, axis=-1, keepdims=True)
 
     def host(self, x: Array) -> NDArray:
         return np.asarray(x, dtype=np.float64)
@@ -107,12 +121,11 @@ class NumpyAlgebra(Algebra):
         r = np.eye(y.shape[1], dtype=y.dtype)
         for _ in range(2):
             with np.errstate(all="ignore"):
-                found = _cholesky(self.inner(y, y))
-            if found is None:
+                factor, inverse, condition = cholesky.of_gram(self.inner(y, y))
+            if not condition <= _TWO_PASS_CONDITION:
                 return None
-            factor, inverse, condition = found
-            y, r = self.matmul(y, inverse), self.matmul(factor, r)
-            if condition <= _CONDITION_FOR_ONE_PASS:
+            y, r = self.matmul(y, inverse.astype(y.dtype)), self.matmul(factor.astype(y.dtype), r)
+            if condition <= cholesky.ONE_PASS_CONDITION:
                 break
         return y, r
 
@@ -127,31 +140,51 @@ class NumpyAlgebra(Algebra):
     def complement(self, q: Array, start: int, stop: int) -> Array:
         return self.basis(q)[0].columns(start, stop)
 
-    def svd(self, a: Array) -> tuple[Array, Array, Array]:
+    def sorted_qr(self, y: Array) -> tuple[Array, Array]:
+        if y.ndim > 2:
+            return super().sorted_qr(y)
+        order = np.argsort(-self.row_norms(y), kind="stable")
+        Q, R = self.basis(y[order])
+        return Q.matrix()[np.argsort(order)], R
+
+    def fold(self, T: Array, B: Array, S: Array, *, lower: bool) -> tuple[Any, Array, Array, Array]:
+        # The kernel takes an upper triangle, which a lower one is when it is read backwards.
+        order, n = slice(None, None, -1 if lower else 1), len(T)
+        R = arrays.upper_triangle(T[order, order])
+        rest = np.zeros((n + len(S), S.shape[1]), T.dtype, order="F")
+        arrays.copy_into(rest[n:], S)
+        with subnormals.flushed():
+            Z = fold.factor(R, arrays.column_major(B[:, order]))
+            Z.apply(rest, adjoint=True)
+        return dataclasses.replace(Z, reversed=lower), R[order, order], rest[:n][order], rest[n:]
+
+    def complete_qr(self, y: Array) -> tuple[Any, Array]:
+        work = arrays.column_major(y)
+        with subnormals.flushed():
+            return householder.factor(work), arrays.upper_triangle(work[: y.shape[1]])
+
+    def identity(self, n: int, dtype: Any) -> Basis:
+        return implicit.identity(n, dtype)
+
+    def rotated(self, basis: Basis, Z: Any, start: int) -> Basis:
+        assert isinstance(basis, Implicit)
+        transforms = [*basis.transforms, implicit.Embedded(Z, start)]
+        return Implicit(basis.rows, transforms, basis.signs, basis.dtype)
+
+    def library_svd(self, a: Array, *, full: bool) -> tuple[Array, Array, Array]:
         # Divide and conquer can leave an error of hundreds of eps, too much in single precision.
-        double = a.astype(np.promote_types(a.dtype, np.float64), copy=False)
-        with blas.serial() if min(a.shape) < _THREADED_SVD else nullcontext():
-            u, s, vh = _either_driver(scipy.linalg.svd, double, compute_uv=True)
-        return self.cast(u, a.dtype), self.cast(s, a.real.dtype), self.cast(vh, a.dtype)
+        if a.dtype.char in "fF":
+            U, s, Vh = self.library_svd(a.astype(self.double(a.dtype)), full=full)
+            return U.astype(a.dtype), s.astype(a.real.dtype), Vh.astype(a.dtype)
+        return _svd(a, vectors=True, full=full)
 
-    def exact_values(self, a: Array) -> Array:
-        if band.is_faster(*a.shape):
+    def library_svdvals(self, a: Array) -> Array:
+        if a.ndim == 2 and band.is_faster(*a.shape):
             return band.singular_values(a, arrays.norm(a))
-        return self.small_values(a)
-
-    def small_values(self, a: NDArray) -> NDArray:
-        """The same by LAPACK alone."""
-        if not a.size:
-            return np.zeros(0, a.real.dtype)
-        if min(a.shape) <= _UNBLOCKED and max(a.shape) <= _UNBLOCKED**2:
-            _, s, _, failed = lapack.wrapped("gesdd", a.dtype)(a, 0, 0)
-            if not failed:
-                return s
-        with blas.serial() if min(a.shape) in THREADS_LOSE else nullcontext():
-            return _either_driver(scipy.linalg.svd, a, compute_uv=False)
+        return _svd(a, vectors=False)
 
     def svdvals(self, blocks: list[Array]) -> list[Array]:
-        task = functools.partial(_either_driver, _gesdd_values, compute_uv=False)
+        task = functools.partial(_svd, vectors=False)
         return scheduler.run(task, blocks, flops=sum(20 * b.size * min(b.shape) for b in blocks))
 
     def pivots(self, v: Array) -> NDArray:
@@ -163,7 +196,7 @@ class NumpyAlgebra(Algebra):
 
 def eigh(a: NDArray) -> tuple[NDArray, NDArray]:
     """The eigenpairs, largest first, of the semidefinite matrix with this lower triangle."""
-    with blas.serial() if _SERIAL_EIGH < len(a) < _THREADED_SVD else nullcontext():
+    with small_factorization(len(a)):
         values, vectors = np.linalg.eigh(a)
     return np.maximum(values[::-1], 0), np.ascontiguousarray(vectors[:, ::-1])
 
@@ -178,36 +211,26 @@ def gaussian_block(
     return entries.view(dtype).T
 
 
-def _cholesky(gram: NDArray) -> tuple[NDArray, NDArray, float] | None:
-    """R with R^H R = gram, its inverse and its scaled condition number, if that is small."""
-    limits = np.finfo(gram.dtype)
-    squares = gram.diagonal().real
-    if not (np.isfinite(gram).all() and squares.min() > limits.tiny / limits.eps**2):
-        return None
-    scale = np.sqrt(squares.astype(np.float64))
-    unit = gram / scale / scale[:, None]
-    with blas.serial():
-        spectrum = np.linalg.eigvalsh(unit)
-        if not spectrum[0] * _CONDITION_FOR_TWO_PASSES**2 > spectrum[-1]:
-            return None
-        r = scipy.linalg.cholesky(unit, check_finite=False)
-        inverse = arrays.solve_triangular(r, np.eye(len(r)), lower=False)
-    condition = float(np.sqrt(spectrum[-1] / spectrum[0]))
-    return (r * scale).astype(gram.dtype), (inverse / scale[:, None]).astype(gram.dtype), condition
+def _svd(a: NDArray, *, vectors: bool, full: bool = False) -> Any:
+    """LAPACK's divide-and-conquer SVD, or its QR iteration where that fails to converge."""
+    if a.ndim > 2 or not a.size:
+        return np.linalg.svd(a, full) if vectors else np.linalg.svdvals(a)
+    if min(a.shape) <= _UNBLOCKED:
+        *found, failed = lapack.wrapped("gesdd", a.dtype)(a, vectors, full)
+        if not failed:
+            return tuple(found) if vectors else found[1]
+    with small_factorization(min(a.shape)):
+        try:
+            if not vectors:  # without the GIL, so that several can run side by side
+                return lapack.gesdd_values(arrays.column_major(a))
+            return scipy.linalg.svd(a, full, check_finite=False)
+        except np.linalg.LinAlgError:
+            return scipy.linalg.svd(a, full, vectors, check_finite=False, lapack_driver="gesvd")
 
 
-def _gesdd_values(a: NDArray, **_: Any) -> NDArray:
-    """Without the GIL, so that blocks run side by side."""
-    return lapack.gesdd_values(arrays.column_major(a))
-
-
-def _either_driver(first: Callable[..., Any], a: NDArray, *, compute_uv: bool) -> Any:
-    """The divide-and-conquer SVD, or the QR iteration where that fails to converge."""
-    options = {"full_matrices": False, "compute_uv": compute_uv, "check_finite": False}
-    try:
-        return first(a, **options)
-    except np.linalg.LinAlgError:
-        return scipy.linalg.svd(a, lapack_driver="gesvd", **options)
+def small_factorization(order: int) -> AbstractContextManager[None]:
+    """Hold the BLAS at one thread for a factorization that is too small to gain from more."""
+    return blas.serial() if _UNBLOCKED < order < _THREADED_FROM else nullcontext()
 
 
 NUMPY = NumpyAlgebra()

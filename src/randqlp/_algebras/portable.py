@@ -93,17 +93,6 @@ class PortableAlgebra(Algebra):
         kind = np.complex128 if self.is_complex(dtype) else np.float64
         return self.constant(gaussian_block(rows, columns, kind, rng, rows), dtype)
 
-    def column_norms(self, a: Array) -> Array:
-        xp = self.xp
-        magnitudes = xp.abs(a)
-        if a.shape[0] == 0:
-            return xp.sum(magnitudes, axis=0)
-        scale = self.detached(xp.max(magnitudes, axis=0))
-        # Ones stand in for a column of zeros, whose norm has no derivative.
-        zero, ones = scale == 0, xp.ones_like(scale)
-        unit = xp.where(zero, ones, magnitudes / xp.where(zero, ones, scale))
-        return scale * xp.linalg.vector_norm(unit, axis=0)
-
     def conditioned(self, y: Array) -> tuple[Array, Array]:
         """`y` with unit columns and noise in their last bit, and the norms that they had.
 
@@ -152,7 +141,10 @@ class PortableAlgebra(Algebra):
         # An LU factorization leaves an upper triangle as it is, but would pivot in a lower.
         xp = self.xp
         if lower:
-            return xp.flip(xp.linalg.solve(xp.flip(t), xp.flip(b, axis=0)), axis=0)
+            return xp.flip(
+                self.solve_triangular(xp.flip(t, axis=(-2, -1)), xp.flip(b, axis=-2), lower=False),
+                axis=-2,
+            )
         return xp.linalg.solve(t, b)
 
     def pivots(self, v: Array) -> NDArray:

@@ -13,12 +13,13 @@ from randqlp._api import route
 from randqlp._cli import cluster, console, outputs, relations, sources
 from randqlp._cli.sources import COUNT, TOLERANCE
 from randqlp._experiments import devices
-from randqlp._factors import cutoff, spectrum
+from randqlp._factors import spectrum
 from randqlp._kernels import arrays
 from randqlp._operands import select
 from randqlp._operands.base import Operand, Options
 from randqlp._result.qlp import QLP
 from randqlp._sketching.request import Request
+from randqlp._solvers import cutoff
 from randqlp._support import checks, figures, progress
 from randqlp._support.types import NDArray
 from randqlp.io._common import Reading

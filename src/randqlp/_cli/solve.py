@@ -8,11 +8,11 @@ import numpy as np
 
 from randqlp._algebras.numpy import NUMPY
 from randqlp._cli import console, outputs, sides, sources
-from randqlp._factors import cutoff
 from randqlp._kernels import arrays
 from randqlp._result import storage
 from randqlp._result.qlp import QLP, load
-from randqlp._solving import least_squares, taken
+from randqlp._solvers import cutoff
+from randqlp._solving import answers, taken
 from randqlp._support import checks, progress
 from randqlp._support.types import NDArray
 from randqlp.io._common import Reading
@@ -58,7 +58,7 @@ def solve(a: str, b: str | None, target: str | None, intercept: bool, **options:
                 x, rank = A.solve(B, **cutoffs), A.rank(**cutoffs)
                 difference = B - A @ np.nan_to_num(x)
             else:
-                x, rank, difference = _solved(A, B, options)
+                x, rank, difference = _solved(A, B, names, options)
         seconds = time.perf_counter() - start
         if not np.isfinite(x).all():
             raise ValueError(f"The solution overflows {x.dtype}. Scale B down, or raise --rtol.")
@@ -106,7 +106,9 @@ def solve(a: str, b: str | None, target: str | None, intercept: bool, **options:
         console.emit_json(report | parts)
 
 
-def _solved(matrix: Any, B: NDArray, options: dict[str, Any]) -> tuple[NDArray, int, NDArray]:
+def _solved(
+    matrix: Any, B: NDArray, names: list[str] | None, options: dict[str, Any]
+) -> tuple[NDArray, int, NDArray]:
     """What `linalg.lstsq` gives: the solution and the rank; and the residual."""
     a = taken.take(matrix, "a")[1]
     b = taken.right_hand_side(NUMPY, B, len(a)).reshape(len(a), *(B.shape[1:] or [1]))
@@ -114,8 +116,8 @@ def _solved(matrix: Any, B: NDArray, options: dict[str, Any]) -> tuple[NDArray, 
     if options["atol"] or options["rtol"] is not None:
         given = cutoff.given(a.shape, checks.EPS[dtype.char], options["atol"], options["rtol"])
     progress.step("solving")
-    x, rank = least_squares.solve(a, b, given, options["seed"])
-    return x.astype(dtype).reshape(len(x), *B.shape[1:]), rank, b - arrays.matmul(a, x)
+    x, rank = answers.solve(NUMPY, a, b, given, options["seed"], names=names)
+    return x.astype(dtype).reshape(len(x), *B.shape[1:]), int(rank), b - arrays.matmul(a, x)
 
 
 def _sides(

@@ -13,10 +13,10 @@ from randqlp._algebras.numpy import NUMPY
 from randqlp._api import qlp
 from randqlp._experiments.devices import HOST, Device
 from randqlp._factors import spectrum
-from randqlp._factors.cutoff import default_rtol
 from randqlp._kernels import arrays
 from randqlp._low_rank.convergence import tails
 from randqlp._operands import select
+from randqlp._solvers.cutoff import default_rtol
 from randqlp._support import progress
 from randqlp._support.types import NDArray
 

@@ -15,8 +15,8 @@ import numpy as np
 from randqlp import gallery
 from randqlp._experiments import charts, methods
 from randqlp._experiments.methods import METHODS, OURS, Comparison, Measurement
-from randqlp._factors.cutoff import default_rtol
 from randqlp._operands import select
+from randqlp._solvers.cutoff import default_rtol
 from randqlp._support import atomic, figures
 from randqlp._support.types import NDArray
 from randqlp.io import read_matrix

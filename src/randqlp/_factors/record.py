@@ -54,6 +54,11 @@ class Factorization:
         """The Frobenius error of keeping the first k columns of T, for each k."""
         return spectrum.errors(self.algebra, self.T, self.residual)
 
+    def rows(self) -> Array:
+        """T right^H, in this process's memory."""
+        algebra = self.algebra
+        return algebra.adjoint(algebra.local(self.right.apply(algebra.adjoint(self.local_T))))
+
     def formed(self) -> tuple[Array, Array, Array]:
         return self.left.matrix(), self.T, self.right.matrix()
 

@@ -11,10 +11,10 @@ import math
 
 import numpy as np
 
+from randqlp._algebras import scaling
 from randqlp._algebras.base import Basis, Explicit
 from randqlp._algebras.implicit import Implicit, diagonal_signs, identity
 from randqlp._algebras.numpy import NUMPY
-from randqlp._factors import pivoted
 from randqlp._factors.record import Factorization
 from randqlp._kernels import (
     arrays,
@@ -29,6 +29,9 @@ from randqlp._kernels import (
     triangular,
 )
 from randqlp._kernels.householder import Transform
+from randqlp._operands.base import Operand
+from randqlp._sketching import algorithm1
+from randqlp._sketching.request import Request
 from randqlp._support import checks, progress
 from randqlp._support.types import DType, NDArray
 
@@ -40,6 +43,15 @@ _SPREAD_WORTH_SORTING = 16.0
 _BAND = 128
 
 
+def in_full(A: Operand, request: Request) -> Factorization:
+    """By sweeps if Omega is ours to choose and A reduces to a matrix in memory."""
+    A.require_room()
+    if request.automatic and (core := A.core()):
+        iterations = request.power_iterations or 0
+        return factor(core, iterations, request.rng, disposable=A.core_is_disposable)
+    return algorithm1.in_full(A, request)
+
+
 def factor(
     core: Factorization, power_iterations: int, rng: np.random.Generator, *, disposable: bool
 ) -> Factorization:
@@ -49,7 +61,7 @@ def factor(
     progress.step("checking")
     disposable = disposable and a.dtype == dtype and a.flags.writeable
     norms, exponent = _inspect(a, dtype)
-    uneven = plain and pivoted.is_uneven(arrays.column_norms(a.T), pivoted.UNEVEN_ROWS)
+    uneven = plain and scaling.is_uneven(NUMPY, NUMPY.row_norms(a), scaling.EVEN_ROWS)
     matrix = np.array(a, dtype) if uneven else None
     if exponent:
         a, disposable = (a if disposable else a.astype(dtype)), True
@@ -89,19 +101,9 @@ def mixed_qr(
         progress.step("QR")
         right.append(householder.factor(Y))
         progress.step("copies and signs")
-        L = _adjoint_of_triangle(Y[:r])
+        L = arrays.adjoint_in_place(arrays.lower_triangle(Y[:r].T)).T
     Q, P = Implicit(m, left, ones, dtype), Implicit(n, right, ones, dtype)
     return Factorization(NUMPY, Q, L, P, complete=True, qr=qr)
-
-
-def mixed_triangle(a: NDArray, rng: np.random.Generator) -> NDArray:
-    """The transposed R0 of `mixed_qr` alone, in the memory of the square, row-major `a`."""
-    with subnormals.flushed():
-        Y = _sketch(a, a.dtype, arrays.column_norms(a), rng, [], [], True)
-        householder.factor(Y)
-    for j in range(len(Y)):
-        Y[j + 1 :, j] = 0
-    return Y.T
 
 
 def sharpened(f: Factorization, pairs: int) -> Factorization:
@@ -143,8 +145,7 @@ def _inspect(a: NDArray, dtype: DType) -> tuple[NDArray, int]:
     if not math.isfinite(norm):
         checks.finite(a)
     checks.representable(norm, dtype)
-    exponent = math.frexp(norm)[1]
-    return norms, exponent if abs(exponent) > np.finfo(dtype).maxexp // 4 else 0
+    return norms, arrays.safe_exponent(norm, dtype)
 
 
 def _positive_triangle(Q: Implicit, packed: NDArray, left: list[Transform]) -> NDArray:
@@ -188,22 +189,6 @@ def _sketch(
     omega.sketch(a, Y)
     left.append(omega)
     return Y
-
-
-def _adjoint_of_triangle(packed: NDArray) -> NDArray:
-    """R^H, from the upper triangle of `packed`, as a new column-major array."""
-    r = len(packed)
-    L = lapack.aligned(r * r, packed.dtype).reshape((r, r), order="F")
-
-    def task(columns: slice) -> None:
-        for rows in slicing.by_width(r, _BAND, columns.start):
-            tile = packed[columns, rows].T.conj()
-            L[rows, columns] = np.tril(tile) if rows == columns else tile
-
-    scheduler.run(
-        task, slicing.by_width(r, _BAND), flops=arrays.FLOPS_PER_COPY * r * r, uses_blas=False
-    )
-    return L
 
 
 def _apply_signs(L: NDArray, q_signs: NDArray, p_signs: NDArray) -> None:

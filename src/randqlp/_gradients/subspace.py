@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from randqlp._algebras.differentiable import Differentiable, Map
-from randqlp._factors.solver import Solver
+from randqlp._solvers.base import Solver
 from randqlp._support import checks
 from randqlp._support.types import Array
 

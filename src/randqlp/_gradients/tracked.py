@@ -9,9 +9,9 @@ import numpy as np
 from randqlp._algebras.differentiable import Differentiable
 from randqlp._factors import record, spectrum, truncation
 from randqlp._factors.record import Factorization
-from randqlp._factors.split import Split
 from randqlp._gradients import inverse, subspace
 from randqlp._gradients.subspace import LEAST_GAP, NO_GAP, Leading
+from randqlp._solvers.base import Solver
 from randqlp._support.types import Array
 
 _SINGULAR = (
@@ -85,16 +85,16 @@ class Tracked(ABC):
         Q, L, P = (algebra.attach(x, y) for x, y in zip(cut.formed(), parts, strict=True))
         return record.explicit(algebra, Q, L, P, errors[k], cut.complete)
 
-    def _find_leading(self, split: Split) -> Leading:
-        return subspace.of_solver(self.algebra, self.matrix(), split, self.algebra.publish)
+    def _find_leading(self, solver: Solver) -> Leading:
+        return subspace.of_solver(self.algebra, self.matrix(), solver, self.algebra.publish)
 
-    def solve(self, split: Split, b: Array) -> Array:
-        A, x = self.matrix(), split.solve(self.algebra.detached(b))
+    def solve(self, solver: Solver, b: Array) -> Array:
+        A, x = self.matrix(), solver.solve(self.algebra.detached(b))
         b, wide = self.algebra.cast(b, A.dtype), self.algebra.cast(x, A.dtype)
-        return self.algebra.attach(x, inverse.solution(self._leading(split), A, b, wide))
+        return self.algebra.attach(x, inverse.solution(self._leading(solver), A, b, wide))
 
-    def pinv(self, split: Split) -> Array:
-        return inverse.pinv(self._leading(split), self.matrix())
+    def pinv(self, solver: Solver) -> Array:
+        return inverse.pinv(self._leading(solver), self.matrix())
 
     def coefficients(self, columns: Array) -> Array:
         """Those of all the columns, in terms of these."""
@@ -102,8 +102,8 @@ class Tracked(ABC):
         Q, R = self.algebra.qr(A[:, columns])
         return self.algebra.solve_triangular(R, self.algebra.inner(Q, A), lower=False)
 
-    def subspace(self, split: Split, name: str, basis: Array) -> Array:
-        return inverse.subspace(self._leading(split), self.matrix(), name, basis)
+    def subspace(self, solver: Solver, name: str, basis: Array) -> Array:
+        return inverse.subspace(self._leading(solver), self.matrix(), name, basis)
 
 
 class Taped(Tracked):
@@ -145,9 +145,9 @@ class Taped(Tracked):
         U, s, V = _svd(self.algebra, L, self.constant.eps)
         return Q @ U, s, P @ V
 
-    def subspace(self, split: Split, name: str, basis: Array) -> Array:
-        if split.rank < self.constant.right.width or "null" in name:
-            return super().subspace(split, name, basis)
+    def subspace(self, solver: Solver, name: str, basis: Array) -> Array:
+        if solver.rank < self.constant.right.width or "null" in name:
+            return super().subspace(solver, name, basis)
         return self.algebra.attach(basis, self.factors()[0 if name == "column_space" else 2])
 
     def _column_norms(self) -> Array:

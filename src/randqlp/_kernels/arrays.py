@@ -67,6 +67,35 @@ def column_major(a: NDArray, dtype: DType | None = None) -> NDArray:
     return copy_into(workspace(a.shape[0], a.shape[1], dtype or a.dtype), a)
 
 
+def lower_triangle(a: NDArray, dtype: DType | None = None, scale: float = 1.0) -> NDArray:
+    """A column-major copy of `a` times `scale`, with zeros above the diagonal."""
+    m, n = a.shape
+    L = lapack.aligned(m * n, dtype or a.dtype).reshape((m, n), order="F")
+
+    def task(columns: slice) -> None:
+        for rows in slicing.by_width(m, COPY_TILE, columns.start):
+            tile = np.tril(a[rows, columns]) if rows.start == columns.start else a[rows, columns]
+            L[rows, columns] = tile if scale == 1 else tile * scale
+
+    parts = slicing.by_width(n, COPY_TILE // 2)
+    scheduler.run(task, parts, flops=FLOPS_PER_COPY * m * n / 2, uses_blas=False)
+    return L
+
+
+def upper_triangle(a: NDArray) -> NDArray:
+    """A column-major copy of the square `a`, with zeros below the diagonal."""
+    R = np.zeros(a.shape, a.dtype, order="F")
+
+    def task(columns: slice) -> None:
+        for rows in slicing.by_width(columns.start, COPY_TILE):
+            R[rows, columns] = a[rows, columns]
+        R[columns, columns] = np.triu(a[columns, columns])
+
+    parts = slicing.by_width(len(a), COPY_TILE // 2)[::-1]
+    scheduler.run(task, parts, flops=FLOPS_PER_COPY * a.size / 2, uses_blas=False)
+    return R
+
+
 def _product_slices(length: int) -> list[slice]:
     count = scheduler.limit()
     rounds = -(-length // (_PRODUCT_ROWS * count))
@@ -83,8 +112,8 @@ def _product_into(c: NDArray, a: NDArray, b: NDArray) -> None:
 
 def matmul(a: NDArray, b: NDArray) -> NDArray:
     """a b, split along the rows of `a`, or along another side that is far longer."""
-    (m, k), n = a.shape, b.shape[1]
-    if m * k * n <= _UNTHREADED_PRODUCT or not blas.is_controlled():
+    (m, k), n = a.shape[-2:], b.shape[-1]
+    if m * k * n <= _UNTHREADED_PRODUCT or a.ndim + b.ndim > 4 or not blas.is_controlled():
         return a @ b
     dtype = np.result_type(a, b)
     flops = m * k * (2 * n + FLOPS_PER_COPY / 4)
@@ -113,9 +142,19 @@ def matmul(a: NDArray, b: NDArray) -> NDArray:
 def inner(a: NDArray, b: NDArray) -> NDArray:
     """a^H b, without a copy of `a`."""
     if a.dtype.kind != "c":
-        return matmul(a.T, b)
-    product = matmul(a.T, b.conj())
+        return matmul(a.mT, b)
+    product = matmul(a.mT, b.conj())
     return np.conjugate(product, out=product)
+
+
+def outside(basis: NDArray, x: NDArray) -> NDArray:
+    """`x` less its part in the span of the orthonormal `basis`."""
+    return x - matmul(basis, inner(basis, x))
+
+
+def adjoint_in_place(a: NDArray) -> NDArray:
+    """a^H as a view. A complex `a` is conjugated where it lies."""
+    return (np.conjugate(a, out=a) if a.dtype.kind == "c" else a).T
 
 
 def gram(a: Any, dtype: DType) -> NDArray:
@@ -150,6 +189,12 @@ def total(terms: Iterator[NDArray], dtype: DType | None = None) -> NDArray:
 
 def solve_triangular(t: NDArray, b: NDArray, *, lower: bool) -> NDArray:
     """The solution x of t x = b, for a real or complex `b` of the same precision."""
+    if t.ndim + b.ndim > 4 or t.strides[-1] < 0:
+        # Read backwards, a lower triangle is upper. LU, which takes stacks, leaves that as it is.
+        if lower or t.ndim + b.ndim == 4:
+            flipped = solve_triangular(t[..., ::-1, ::-1], b[..., ::-1, :], lower=not lower)
+            return flipped[..., ::-1, :]
+        return np.linalg.solve(t, b)
     if 0 < len(t) * b.size <= _SMALL_SOLVE and t.dtype == b.dtype:
         return lapack.wrapped("trsm", t.dtype)(1, t, b, 0, lower)
     x = column_major(b, np.result_type(t, b))
@@ -234,6 +279,21 @@ def norm(a: NDArray) -> float:
         )
     norms = column_norms(a if a.shape[0] >= a.shape[1] else a.T)
     return float(column_norms(norms[:, None])[0])
+
+
+def safe_range(eps: float) -> float:
+    """Between this and its reciprocal, a norm can be squared and inverted with room to spare."""
+    return 1e15 if eps > 1e-10 else 1e120
+
+
+def is_safe(norm: float, eps: float) -> bool:
+    return 1 / safe_range(eps) < norm < safe_range(eps)
+
+
+def safe_exponent(norm: float, dtype: DType) -> int:
+    """The power of two to divide a matrix by before it is factored: zero for most matrices."""
+    exponent = math.frexp(norm)[1]
+    return exponent if abs(exponent) > np.finfo(dtype).maxexp // 4 else 0
 
 
 def times_power_of_two(a: NDArray, exponent: int | NDArray) -> None:

@@ -4,8 +4,6 @@ A QR of a column panel and an LQ of a row panel alternate. Together they change 
 ``[V, X] [Y, U]^H``, and that is applied in the pass that makes the next Y.
 """
 
-import math
-
 import numpy as np
 
 from randqlp._kernels import arrays, householder, lapack, scheduler, slicing, subnormals, tiling
@@ -28,8 +26,7 @@ def is_faster(m: int, n: int) -> bool:
 def singular_values(a: NDArray, norm: float) -> NDArray:
     """Those of a finite matrix of a LAPACK type, whose Frobenius norm is `norm`."""
     a = a if a.shape[0] >= a.shape[1] else a.T
-    (m, n), dtype, exponent = a.shape, a.dtype, math.frexp(norm)[1]
-    exponent = exponent if abs(exponent) > np.finfo(dtype).maxexp // 8 else 0
+    (m, n), dtype, exponent = a.shape, a.dtype, arrays.safe_exponent(norm, a.dtype)
     if not exponent and m >= 2 * tiling.leaf_rows(n):
         a, m = _triangle(a), n
     # Zeros fill the last panel, and come out as the smallest values.

@@ -1,15 +1,17 @@
-"""The second triangular step, L = P1 R, by a Cholesky factorization.
+"""QR by the Cholesky factorization of a Gram matrix, and the second triangular step as one.
 
-After one step, L = M D with unit columns in M, and M is nearly always well conditioned. Then
-M^H M = C C^H gives R^H = D C and P1 = M^-H C, to within cond(M)^2 eps. These products run
-faster than reflectors do, and P1 is cheaper to form.
+That step is L = P1 R. After the first, L = M D with unit columns in M, and M is nearly always
+well conditioned. Then M^H M = C C^H gives R^H = D C and P1 = M^-H C, to within cond(M)^2 eps.
+These products run faster than reflectors do, and P1 is cheaper to form.
 """
 
+import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from randqlp._kernels import arrays, lapack, scheduler, slicing, tiling
+from randqlp._kernels import arrays, blas, lapack, scheduler, slicing, tiling
 from randqlp._support import checks
 from randqlp._support.types import NDArray
 
@@ -20,6 +22,30 @@ _MOST_CONDITION = 25.0
 # Power steps for each of the two norms. They are short of it by a factor of two at the most,
 # unless the start is unlucky, and LAPACK's test leaves room for far more.
 _STEPS = 6
+
+
+#: CholeskyQR loses cond^2 eps of orthogonality, for the block with its columns scaled to norm
+#: one. Up to this condition number, a second pass would gain nothing that matters.
+ONE_PASS_CONDITION = 3.0
+
+
+def of_gram(gram: NDArray) -> tuple[NDArray, NDArray, float]:
+    """R with R^H R = `gram`, its inverse, and its condition number with the columns scaled.
+
+    The condition number is an estimate. It is inf, and R is useless, if there is no such R.
+    """
+    squares, limits = gram.diagonal().real, np.finfo(gram.dtype)
+    if not (np.isfinite(gram).all() and squares.min() > limits.tiny / limits.eps**2):
+        return gram, gram, math.inf
+    lengths = np.sqrt(squares.astype(np.float64))
+    unit = gram / lengths / lengths[:, None]
+    with blas.serial():
+        R, failed = lapack.wrapped("potrf", unit.dtype)(unit)
+        if failed:
+            return gram, gram, math.inf
+        inverse = lapack.wrapped("trtri", R.dtype)(R)[0]
+        condition = _condition(arrays.column_major(R.T))
+    return R * lengths, inverse / lengths[:, None], condition
 
 
 @dataclass(frozen=True)
@@ -126,9 +152,14 @@ def _needs(key: tuple[int, int]) -> list[tuple[int, int]]:
     return [(k - 1, j)] if k in (-1, j) else [(k - 1, j), (k, k)]
 
 
+@functools.lru_cache(maxsize=8)
+def _start(n: int) -> NDArray:
+    return checks.generator(0).standard_normal(n)
+
+
 def _condition(M: NDArray) -> float:
     """An estimate from below. The two norms are found side by side."""
-    start = checks.generator(0).standard_normal(len(M)).astype(M.dtype)
+    start = _start(len(M)).astype(M.dtype)
 
     def norm(inverse: bool) -> float:
         x, growth = start.copy(), 1.0

@@ -1,11 +1,12 @@
 """Householder QR of a dense matrix, in place, as a graph of tasks."""
 
+import math
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
-from randqlp._kernels import lapack, scheduler, slicing, tiling
+from randqlp._kernels import arrays, lapack, scheduler, slicing, tiling
 from randqlp._support.types import NDArray
 
 
@@ -110,42 +111,67 @@ def factor(a: NDArray) -> Transform:
     R is the upper triangle of the leading rows, and the caller may overwrite it. All the
     rest of `a` belongs to Q.
     """
+    return factor_until(a, 0.0)[0]
+
+
+def factor_until(a: NDArray, negligible: float) -> tuple[Transform, int, float]:
+    """Like `factor`, but stop after w steps once the rest has about the norm `negligible`.
+
+    The columns of `a` must be randomly mixed, since a few of them are taken to speak for all.
+    It returns Q, w, and the true Frobenius norm of the rest. R is then w rows deep.
+    """
     m, n = a.shape
-    leaves = m // tiling.leaf_rows(n)
-    return _factor_tree(a, leaves) if leaves > 1 and n > 0 else _factor_blocked(a, tiling.dense(n))
+    if n and (leaves := m // tiling.leaf_rows(n)) > 1:
+        return _factor_tree(a, leaves), n, 0.0
+    return _factor_blocked(a, tiling.dense(n), negligible)
 
 
 def factor_leaf(a: NDArray) -> Reflectors:
     """The same for one block of rows among many."""
-    return _factor_blocked(a, tiling.leaf(a.shape[1]))
+    return _factor_blocked(a, tiling.leaf(a.shape[1]), 0.0)[0]
 
 
-def _factor_blocked(a: NDArray, sizes: tiling.Tiling) -> Reflectors:
+def _factor_blocked(
+    a: NDArray, sizes: tiling.Tiling, negligible: float
+) -> tuple[Reflectors, int, float]:
     m, n = a.shape
-    tile, panel, _ = sizes
-    t = np.zeros((max(min(panel, n), 1), n), a.dtype, order="F")
-    blocks = slicing.by_width(n, tile)
+    t = np.zeros((max(min(sizes.panel, n), 1), n), a.dtype, order="F")
+    blocks, width, last = slicing.by_width(n, sizes.tile), n, slice(n, n)
 
-    def task(key: tuple[int, int]) -> None:
-        """Apply the reflectors of block k to block j, or find them if k is j."""
-        k, j = key
-        block = blocks[k]
+    def task(k: int, j: int) -> None:
+        nonlocal width, last
+        block = slice(blocks[k].start, min(blocks[k].stop, width))
         v = a[block.start :, block]
-        if j == k:
-            lapack.geqrt(v, _factors(t, block))
-        else:
+        if block.start >= width:
+            return
+        if j > k:
             lapack.gemqrt(v, _factors(t, block), a[block.start :, blocks[j]], adjoint=True)
+            return
+        lapack.geqrt(v, _factors(t, block))
+        if negligible and (steps := _steps_needed(v, n - block.start, negligible)) is not None:
+            width, last = max(block.start + steps, 1), block
 
-    # Each block is factored as soon as it is up to date, ahead of the other updates.
-    keys = [(k, j) for j in range(len(blocks)) for k in range(j + 1)]
-    keys.sort(key=lambda key: (key[0] - (key[0] == key[1]), key[1]))
-    scheduler.run(task, keys, flops=2 * m * n * n, needs=_needs, breadth=len(blocks) - 1)
-    return Reflectors(a, t)
+    scheduler.run_panels(task, len(blocks), len(blocks), flops=2 * m * n * n)
+    factored = np.triu(a[width : last.stop, width : last.stop])
+    rest = (
+        math.hypot(arrays.norm(factored), arrays.norm(a[width:, last.stop :])) if width < n else 0
+    )
+    return Reflectors(a[:, :width], t[:, :width]), width, rest
 
 
-def _needs(key: tuple[int, int]) -> list[tuple[int, int]]:
-    k, j = key
-    return [(k - 1, j)] if k == j else [(k - 1, j), (k, k)]
+# The last columns of a block, which estimate the norm of all that is left to within a fifth.
+_SAMPLE_COLUMNS = 16
+
+
+def _steps_needed(block: NDArray, columns: int, negligible: float) -> int | None:
+    """After how many of a factored block's steps the `columns` from it on become negligible."""
+    steps = block.shape[1] - _SAMPLE_COLUMNS
+    if steps < 0:
+        return None
+    sample = np.triu(block[: block.shape[1], steps:], -steps)
+    tails = np.hypot.accumulate(arrays.column_norms(sample.T)[::-1])[::-1][: steps + 1]
+    small = tails * np.sqrt((columns - np.arange(steps + 1)) / _SAMPLE_COLUMNS) <= negligible
+    return int(small.argmax()) if small.any() else None
 
 
 def _factor_tree(a: NDArray, count: int) -> Tree:

@@ -144,13 +144,31 @@ def tpqrt(r: NDArray, b: NDArray, t: NDArray) -> None:
     _call("tpqrt", 12, (r, b, t), m, n, 0, block, r, b, t, np.empty(block * n, r.dtype), _INFO)
 
 
-def tpmqrt(v: NDArray, t: NDArray, a: NDArray, b: NDArray, adjoint: bool) -> None:
-    """Multiply `a` beside `b`, from the right, by the Q that `tpqrt` left in `v` and `t`."""
+def tpmqrt(
+    v: NDArray, t: NDArray, a: NDArray, b: NDArray, adjoint: bool, *, left: bool = False
+) -> None:
+    """Multiply `a` beside `b` from the right, or `a` above `b` from the left, by `tpqrt`'s Q."""
     (m, n), (block, k) = b.shape, t.shape
-    _require(v.shape == (n, k) and a.shape == (m, k) and 1 <= block <= k, "tpmqrt")
-    work = aligned(block * m, b.dtype, np.empty)
-    how = b"R", _operation(b, adjoint)
+    shapes = ((m, k), (k, n)) if left else ((n, k), (m, k))
+    _require((v.shape, a.shape) == shapes and 1 <= block <= k, "tpmqrt")
+    work = aligned(block * (n if left else m), b.dtype, np.empty)
+    how = b"L" if left else b"R", _operation(b, adjoint)
     _call("tpmqrt", 17, (a, b), *how, m, n, k, 0, block, v, t, a, b, work, _INFO)
+
+
+def getrf(a: NDArray) -> NDArray:
+    """LU of a tall `a`. Row i was exchanged with the row that the result holds, counted from 1."""
+    (m, n), pivots = a.shape, np.empty(a.shape[1], _bind("dgetrf", 6)[1])
+    _require(m >= n, "getrf")
+    _call("getrf", 6, (a,), m, n, a, pivots, _INFO)
+    return pivots
+
+
+def laswp(a: NDArray, pivots: NDArray) -> None:
+    """Exchange the rows of `a` as `getrf` did."""
+    fits = pivots.dtype == _bind("dgetrf", 6)[1] and pivots.flags.contiguous
+    _require(fits and 0 < pivots.min() <= pivots.max() <= len(a) >= len(pivots), "laswp")
+    _call("laswp", 7, (a,), a.shape[1], a, 1, len(pivots), pivots, 1)
 
 
 def aligned(size: int, dtype: DType, allocate: Callable[..., NDArray] = np.zeros) -> NDArray:
@@ -170,13 +188,20 @@ def trsm(t: NDArray, b: NDArray, *, lower: bool) -> None:
 
 
 def triangle_times(
-    t: NDArray, b: NDArray, *, lower: bool, adjoint: bool, inverse: bool = False, left: bool = True
+    t: NDArray,
+    b: NDArray,
+    *,
+    lower: bool,
+    adjoint: bool,
+    inverse: bool = False,
+    left: bool = True,
+    unit: bool = False,
 ) -> None:
     """Multiply `b` in place by a triangle of `t`, or by its adjoint or inverse, on either side."""
     (m, n), routine = b.shape, "trsm" if inverse else "trmm"
     _require(t.shape == (m if left else n,) * 2, routine)
-    how = b"L" if left else b"R", b"L" if lower else b"U", _operation(t, adjoint), b"N"
-    _call(routine, 11, (b,), *how, m, n, _scalar(1, b.dtype), t, b)
+    how = b"L" if left else b"R", b"L" if lower else b"U", _operation(t, adjoint)
+    _call(routine, 11, (b,), *how, b"U" if unit else b"N", m, n, _scalar(1, b.dtype), t, b)
 
 
 def triangle_times_vector(t: NDArray, x: NDArray, *, adjoint: bool, inverse: bool) -> None:

@@ -85,11 +85,12 @@ class Mixer:
         # No BLAS starts threads for products this small, so ours may run beside any.
         scheduler.run(task, _cached_columns(c), flops=self._flops(c), uses_blas=False)
 
-    def sketch(self, a: NDArray, y: NDArray) -> None:
-        """Set `y` to A^H Omega. It may share its memory with the transpose of `a`."""
+    def sketch(self, a: NDArray, y: NDArray, *, conjugate: bool = True) -> None:
+        """Set `y` to A^H Omega, or to A^T Omega. It may share its memory with ``a.T``."""
 
         def task(columns: slice) -> None:
-            y.T[:, columns] = self._mixed(a[:, columns], y.dtype, adjoint=True).conj()
+            block = self._mixed(a[:, columns], y.dtype, adjoint=True)
+            y.T[:, columns] = block.conj() if conjugate else block
 
         scheduler.run(task, _cached_columns(y.T), flops=self._flops(y), uses_blas=False)
 

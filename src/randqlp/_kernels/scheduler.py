@@ -157,6 +157,22 @@ def run(
     return graph.results
 
 
+def run_panels(task: Callable[[int, int], None], panels: int, blocks: int, flops: float) -> None:
+    """Run a right-looking factorization of a matrix that is cut into `blocks` of columns.
+
+    ``task(k, k)`` factors block k, for each k below `panels`, and ``task(k, j)`` updates the later
+    block j with it. A block is factored as soon as it is up to date, ahead of the other updates.
+    """
+
+    def needs(key: tuple[int, int]) -> list[tuple[int, int]]:
+        k, j = key
+        return [(k - 1, j)] if k == j else [(k - 1, j), (k, k)]
+
+    keys = [(k, j) for j in range(blocks) for k in range(min(j + 1, panels))]
+    keys.sort(key=lambda key: (key[0] - (key[0] == key[1]), key[1]))
+    run(lambda key: task(*key), keys, flops=flops, needs=needs, breadth=blocks - 1)
+
+
 def checkpoint() -> None:
     """End a long task early if its run has failed, or was interrupted."""
     if (graph := getattr(_inside, "graph", None)) is not None and graph.error is not None:

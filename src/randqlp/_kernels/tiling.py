@@ -54,6 +54,19 @@ def triangular(n: int, dtype: DType) -> Tiling:
     return Tiling(128, 32, 96) if n < max(2500, 200 * scheduler.limit()) else Tiling(256, 64, 256)
 
 
+def elimination(n: int) -> int:
+    """Columns in one task of an LU."""
+    if n < 400 or not blas.is_controlled():
+        return max(n, 1)
+    return _shrunk(n, 96 if n < 1500 else 192 if n < 3000 else 256, 32).tile
+
+
+def fold(rows: int, n: int) -> Tiling:
+    """For folding rows into a triangle of order n. A panel wider than the rows only adds flops."""
+    panel = min(max(rows // 32 * 8, 8), 64)
+    return Tiling(max(n // (3 * scheduler.limit() * panel), 128 // panel) * panel, panel)
+
+
 #: Below this order, reflectors make the second triangular step as quickly as Cholesky does.
 LEAST_CHOLESKY = 600
 

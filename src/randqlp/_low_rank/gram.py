@@ -7,7 +7,6 @@ already right are set aside, and A itself is multiplied by the others.
 import numpy as np
 
 from randqlp._algebras.numpy import NUMPY, eigh
-from randqlp._factors import proof
 from randqlp._kernels import arrays
 from randqlp._low_rank.convergence import ROUNDING
 from randqlp._low_rank.goal import Goal
@@ -28,7 +27,7 @@ def multiply(A: Operand, x: NDArray, first: bool = False) -> NDArray:
     with np.errstate(all="ignore"):
         image = A.gram_multiply(x) if first and A.costs.pass_is_slow else None
     norm = A.norm() or 1.0
-    if proof.is_safe(norm, checks.EPS[x.dtype.char]):
+    if arrays.is_safe(norm, checks.EPS[x.dtype.char]):
         return (A.gram_multiply(x) if image is None else image) / (norm * norm)
     return A.gram_multiply(x / norm) / norm
 
@@ -43,7 +42,7 @@ def leading(A: Operand, goal: Goal, spare: int = 0) -> tuple[NDArray, NDArray, i
     progress.step("Gram matrix")
     with np.errstate(all="ignore"):
         G = A.gram() if A.costs.norm_is_exact else None  # that pass finds the norm too
-    if G is not None and proof.is_safe(norm := A.norm(), goal.eps):
+    if G is not None and arrays.is_safe(norm := A.norm(), goal.eps):
         G = G.astype(double, copy=False) / (norm * norm)
     else:
         G = multiply(A, np.eye(n, dtype=A.dtype)).astype(double)

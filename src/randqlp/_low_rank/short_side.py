@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from randqlp._algebras.numpy import NUMPY
-from randqlp._factors import proof, record, truncation
+from randqlp._factors import record, truncation
 from randqlp._factors.record import Factorization
 from randqlp._kernels import arrays
 from randqlp._low_rank import convergence, gram, krylov
@@ -83,7 +83,7 @@ def approximate(A: Operand, request: Request) -> tuple[Factorization, Residual]:
         search = krylov.Search(A, goal, spare, budget, request.rng)
         P = search.run()
         # The recurrence knows the residuals, unless underflow or a wrong adjoint misleads it.
-        trusted = A.costs.norm_is_exact and proof.is_safe(A.norm(), goal.eps)
+        trusted = A.costs.norm_is_exact and arrays.is_safe(A.norm(), goal.eps)
         verify = request.exact and not (search.converged and trusted)
         if can_fall_back and not search.converged:
             P = None

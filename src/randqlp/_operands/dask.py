@@ -153,7 +153,7 @@ class Distributed(Operand):
                 return None
             a = a.rechunk((max(math.prod(a.chunksize) // short, short), -1))
         progress.step("reducing to square")
-        q, r = qr.tall(a)
+        q, r = qr.tall(a, NUMPY.qr)
         if not np.isfinite(r).all():
             blocks.raise_not_finite(self._a, "a")
         Q, unit = Explicit(self.algebra, q), identity(short, self.dtype)

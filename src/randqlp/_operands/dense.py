@@ -9,7 +9,6 @@ import numpy as np
 
 from randqlp._algebras.base import Algebra
 from randqlp._algebras.numpy import NUMPY
-from randqlp._factors import proof
 from randqlp._factors.record import Factorization, unfactored
 from randqlp._kernels import arrays, lapack, slicing
 from randqlp._operands.base import Costs, Operand, Options, Residual
@@ -136,7 +135,7 @@ class Blocked(Operand):
     def _noting_norm(self, gram: NDArray) -> NDArray:
         """Its trace spares a pass for the norm."""
         norm = math.sqrt(gram.trace().real)
-        if self._norm is None and proof.is_safe(norm, checks.EPS[self.dtype.char]):
+        if self._norm is None and arrays.is_safe(norm, checks.EPS[self.dtype.char]):
             self._norm = norm
         return gram
 

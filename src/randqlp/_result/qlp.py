@@ -6,16 +6,17 @@ import os
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar, cast
 
+import numpy as np
+
 from randqlp._algebras.base import Algebra
-from randqlp._factors import interpolative, record, spectrum, truncation
+from randqlp._factors import record, spectrum, truncation
 from randqlp._factors.record import Factorization
-from randqlp._factors.split import Split
-from randqlp._full import units
 from randqlp._gradients import tracked
 from randqlp._gradients.tracked import Tracked
 from randqlp._operands import select
-from randqlp._result import storage, vectors
+from randqlp._result import interpolative, storage, vectors
 from randqlp._result.source import Source
+from randqlp._solvers.triangular import Triangular
 from randqlp._support import memory
 from randqlp._support.types import Array
 
@@ -142,7 +143,9 @@ class QLP:
     @_working
     def svdvals(self) -> Array:
         """The exact singular values of ``Q L P^H``, in descending order."""
-        values = self._algebra.exact_values(self._algebra.local(self._source.middle))
+        algebra, middle = self._algebra, self._algebra.local(self._source.middle)
+        values = algebra.constant(np.zeros(0), algebra.real_dtype(middle.dtype))
+        values = values if 0 in middle.shape else algebra.library_svdvals(middle)
         return self._algebra.local(self._derived(values, lambda t: t.svd()[1]))
 
     @property
@@ -167,12 +170,12 @@ class QLP:
     @_working
     def column_space(self, *, atol: float = 0, rtol: float | None = None) -> Array:
         """An orthonormal basis of the range of A, as an m x rank array."""
-        return self._subspace(self._source.split(atol, rtol), "column_space")
+        return self._subspace(self._source.truncated(atol, rtol), "column_space")
 
     @_working
     def row_space(self, *, atol: float = 0, rtol: float | None = None) -> Array:
         """An orthonormal basis of the range of A^H, as an n x rank array."""
-        return self._subspace(self._source.split(atol, rtol), "row_space")
+        return self._subspace(self._source.truncated(atol, rtol), "row_space")
 
     @_working
     def null_space(self, *, atol: float = 0, rtol: float | None = None) -> Array:
@@ -183,8 +186,8 @@ class QLP:
         ValueError
             If this is a low-rank result.
         """
-        split = self._null_split("null space", self._f.right.rows, atol, rtol)
-        return self._subspace(split, "null_space")
+        solver = self._for_null_space("null space", self._f.right.rows, atol, rtol)
+        return self._subspace(solver, "null_space")
 
     @_working
     def left_null_space(self, *, atol: float = 0, rtol: float | None = None) -> Array:
@@ -195,23 +198,23 @@ class QLP:
         ValueError
             If this is a low-rank result.
         """
-        split = self._null_split("left null space", self._f.left.rows, atol, rtol)
-        return self._subspace(split, "left_null_space")
+        solver = self._for_null_space("left null space", self._f.left.rows, atol, rtol)
+        return self._subspace(solver, "left_null_space")
 
-    def _subspace(self, split: Split, name: str) -> Array:
-        basis = self._algebra.publish(getattr(split, name)())
-        return self._tracked.subspace(split, name, basis) if self._tracked else basis
+    def _subspace(self, solver: Triangular, name: str) -> Array:
+        basis = self._algebra.publish(getattr(solver, name)())
+        return self._tracked.subspace(solver, name, basis) if self._tracked else basis
 
-    def _null_split(self, what: str, rows: int, atol: float, rtol: float | None) -> Split:
+    def _for_null_space(self, what: str, rows: int, atol: float, rtol: float | None) -> Triangular:
         if not self._f.complete:
             raise ValueError(
                 f"A low-rank result does not determine the {what} of A. "
                 "Use the full factorization: qlp(A), without rank= or tol=."
             )
-        split = self._source.split(atol, rtol)
+        solver = self._source.truncated(atol, rtol)
         remedy = "Project onto the complement of column_space() or row_space() instead."
-        self._require_room(rows, rows - split.rank, f"The {what}", remedy)
-        return split
+        self._require_room(rows, rows - solver.rank, f"The {what}", remedy)
+        return solver
 
     def _require_room(self, rows: int, columns: int, what: str, remedy: str) -> None:
         if self._algebra.uses_host_memory:
@@ -222,7 +225,9 @@ class QLP:
     @_working
     def independent_columns(self, *, atol: float = 0, rtol: float | None = None) -> Array:
         """The sorted indices of ``rank()`` well-conditioned columns of A."""
-        indices = self._source.split(atol, rtol).independent_columns()
+        indices = interpolative.independent_columns(
+            self._f, self._source.truncated(atol, rtol, check=True)
+        )
         return self._vector(self._algebra.constant(indices, None))
 
     @_working
@@ -232,8 +237,8 @@ class QLP:
         X is rank x n, with entries near or below 2 in size. The error is what the cutoff and a
         low rank have dropped, times a factor that is usually below ten.
         """
-        split, fit = self._source.split(atol, rtol), bool(atol) or rtol is not None
-        columns, X = interpolative.decomposition(self._f, split, fit=fit)
+        solver, fit = self._source.truncated(atol, rtol, check=True), bool(atol) or rtol is not None
+        columns, X = interpolative.decomposition(self._f, solver, fit=fit)
         columns = self._algebra.constant(columns, None)
         X = self._derived(X, lambda t: t.coefficients(columns))
         return Interpolative(self._vector(columns), X)
@@ -264,8 +269,8 @@ class QLP:
         """
         if twin := self._twin_for(b):
             return twin.solve(b, atol=atol, rtol=rtol)
-        split, rules = self._source.solver(atol, rtol), self._tracked
-        solve = functools.partial(rules.solve, split) if rules else split.solve
+        solver, rules = self._source.solver(atol, rtol), self._tracked
+        solve = functools.partial(rules.solve, solver) if rules else solver.solve
         return self._map(solve, b, "b", self.shape[0])
 
     def _twin_for(self, x: Array) -> "QLP | None":
@@ -280,8 +285,8 @@ class QLP:
     def pinv(self, *, atol: float = 0, rtol: float | None = None) -> Array:
         """The pseudoinverse, n x m. To apply it, `solve` is faster."""
         self._require_room(*self.shape[::-1], "The pseudoinverse", "Use solve() to apply it.")
-        split = self._source.checked_split(atol, rtol)
-        return self._derived(split.pinv(), lambda t: t.pinv(split))
+        solver = self._source.truncated(atol, rtol, check=True)
+        return self._derived(solver.pinv(), lambda t: t.pinv(solver))
 
     # Other forms
 
@@ -376,7 +381,7 @@ class QLP:
         # Plain factors, so that what is stored does not depend on the kernels' layout.
         residual = float(self._algebra.host(self._f.errors)[-1])
         return storage.Stored(
-            self.Q, self.L, self.P, residual, self._f.complete, units.needed(self._f)
+            self.Q, self.L, self.P, residual, self._f.complete, storage.matrix_needed(self._f)
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -1,17 +1,17 @@
-"""Where a `QLP` gets its record, and what can be had before a grown one has been made."""
+"""Where a `QLP` gets its record and its solvers, also while one with more rows is not yet made."""
 
 import functools
 
 from randqlp._algebras.base import Algebra
-from randqlp._factors import cutoff
+from randqlp._algebras.numpy import NUMPY
 from randqlp._factors.record import Factorization
-from randqlp._factors.split import Split
-from randqlp._full import units
+from randqlp._solvers import cutoff, split, units
+from randqlp._solvers.base import Solver
+from randqlp._solvers.sorted_qr import SortedQR
+from randqlp._solvers.triangular import Triangular
 from randqlp._support import checks
 from randqlp._support.types import Array
 from randqlp._updating import full, low_rank
-
-_REMEDY = "Scale the columns, pass a smaller rtol=, or use randqlp.linalg.lstsq, which scales them."
 
 
 class Source:
@@ -22,8 +22,8 @@ class Source:
         self.shape = first.shape
         #: A matrix with the singular values and the type of the result.
         self.middle = first.T
-        self._splits: dict[cutoff.Cutoff, Split] = {}
-        self._checked: set[int] = set()
+        self._splits: dict[cutoff.Cutoff, split.Split] = {}
+        self._checked = False
 
     @property
     def factorization(self) -> Factorization:
@@ -32,30 +32,42 @@ class Source:
     def _cutoff(self, atol: float, rtol: float | None) -> cutoff.Cutoff:
         return cutoff.given(self.shape, self.algebra.eps(self.middle.dtype), atol, rtol)
 
-    def split(self, atol: float, rtol: float | None) -> Split:
+    def _split(self, atol: float, rtol: float | None) -> split.Split:
         """The latest is remembered."""
         level = self._cutoff(atol, rtol)
-        if (split := self._splits.get(level)) is None:
+        if (found := self._splits.get(level)) is None:
             self._splits.clear()
-            split = self._splits[level] = Split(self.factorization, level)
-        return split
+            found = self._splits[level] = split.of_factorization(self.factorization, level)
+        return found
 
     def rank(self, atol: float, rtol: float | None) -> int:
-        proof = self._grown and self._grown.proof(self._cutoff(atol, rtol))
-        return proof.rank if proof else self.split(atol, rtol).rank
+        level = self._cutoff(atol, rtol)
+        if level not in self._splits and self._grown and (ulv := self._grown.ulv()):
+            return split.of_factorization(ulv, level).rank
+        return self._split(atol, rtol).rank
 
-    def checked_split(self, atol: float, rtol: float | None) -> Split:
-        """With one warning, if the default cutoff drops a direction for its units."""
-        split = self.split(atol, rtol)
-        if rtol is None and not atol and split.rank not in self._checked:
-            units.check(self.factorization, split.rank, _REMEDY)
-            self._checked.add(split.rank)
-        return split
+    def truncated(self, atol: float, rtol: float | None, *, check: bool = False) -> Triangular:
+        """The truncated SVD. With `check`, warn once if the default cutoff misjudges the units."""
+        found = self._split(atol, rtol)
+        if check and rtol is None and not atol and not self._checked:
+            units.check(self.factorization, found.rank)
+            self._checked = True
+        return found.solver
 
-    def solver(self, atol: float, rtol: float | None) -> Split:
-        """It is good for `solve` alone."""
-        quick = self._grown and self._grown.solver(self._cutoff(atol, rtol))
-        return quick or self.checked_split(atol, rtol)
+    def solver(self, atol: float, rtol: float | None) -> Solver:
+        """What to `solve` with. At full rank, an unmixed QR keeps the digits of small entries."""
+        if min(self.shape) and self.rank(atol, rtol) == min(self.shape) and self._unmixed:
+            return self._unmixed
+        return self.truncated(atol, rtol, check=True)
+
+    @functools.cached_property
+    def _unmixed(self) -> Solver | None:
+        f = self._grown.unmixed if self._grown else self.factorization
+        if f.matrix is not None:
+            return SortedQR(NUMPY, f.matrix, tall=f.shape[0] >= f.shape[1])
+        if f.qr is None:
+            return None
+        return Triangular(f.algebra, f.qr.left, f.qr.T, f.qr.right, lower=False)
 
     @functools.cached_property
     def _start(self) -> full.Grown:

@@ -7,6 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from randqlp._algebras import scaling
+from randqlp._algebras.numpy import NUMPY
+from randqlp._factors.record import Factorization
 from randqlp._kernels import slicing
 from randqlp._support import atomic, checks, npy
 from randqlp._support.types import NDArray
@@ -24,6 +27,14 @@ class Stored(NamedTuple):
     residual: float
     complete: bool
     A: NDArray | None = None  #: only if it is badly scaled
+
+
+def matrix_needed(f: Factorization) -> NDArray | None:
+    """A itself, if Q, L and P alone would solve less accurately than `f` does."""
+    if f.matrix is not None or f.qr is None or f.column_norms is None:
+        return f.matrix
+    uneven = scaling.is_uneven(NUMPY, f.column_norms, scaling.EVEN_COLUMNS)
+    return f.qr.left.apply(np.triu(f.qr.T)) if uneven else None
 
 
 def write(path: str | os.PathLike[str], stored: Stored) -> None:

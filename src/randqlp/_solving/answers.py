@@ -1,123 +1,114 @@
-"""The rank, a subspace or the pseudoinverse, of any matrix or stack that `linalg` takes."""
+"""Each job of `linalg`, for any matrix or stack whose values are constants."""
 
-from typing import Any, Literal
+import functools
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from randqlp._algebras.base import Algebra
-from randqlp._api import route
-from randqlp._factors import cutoff as cutoffs
-from randqlp._factors.cutoff import Cutoff
-from randqlp._factors.solver import Solver
-from randqlp._factors.split import Split
-from randqlp._full import stages, units
-from randqlp._full.dense import Dense
-from randqlp._operands import select
-from randqlp._operands.base import Options
-from randqlp._sketching.request import Request
+from randqlp._solvers import cutoff as cutoffs
+from randqlp._solvers import least_squares, table, units
+from randqlp._solvers.cutoff import Cutoff
+from randqlp._solvers.problem import Job, Problem
 from randqlp._solving import stacks
 from randqlp._support import checks, memory
-from randqlp._support.types import Array, NDArray, Seed
-
-Question = Literal["rank", "null_space", "column_space", "pinv"]
-
-_UNITS_REMEDY = "Scale the columns, pass a smaller rtol=, or use lstsq, which scales them."
+from randqlp._support.types import Array
 
 
 def answer(
-    question: Question,
-    algebra: Algebra,
-    a: Array,
-    atol: Any,
-    rtol: Any,
-    rng: Seed,
-    check_finite: bool = True,
+    job: Job, algebra: Algebra, a: Array, atol: Any, rtol: Any, seed: int, check_finite: bool = True
 ) -> tuple[Array, Any]:
     """The answer, and the rank. `atol` and `rtol` are checked, and may be arrays or None."""
-    if type(rng) is not int or rng < 0:
-        rng = checks.generator(rng)
-    shape = a.shape if a.ndim == 2 else checks.matrix_shape(a.shape[-2:])
-    watch = (
-        question == "pinv"
-        and rtol is None
-        and (atol is None or (algebra.is_known(atol) and not np.any(atol)))
-    )
-    if rtol is None:
-        eps = (
-            checks.EPS[a.dtype.char]
-            if type(a) is np.ndarray
-            else algebra.eps(algebra.working_dtype(a.dtype, "a"))
-        )
-        rtol = cutoffs.default_rtol(shape, eps)
+    shape = checks.matrix_shape(a.shape[-2:])
+    default = rtol is None and (atol is None or (algebra.is_known(atol) and not np.any(atol)))
+    rtol = cutoffs.default_rtol(shape, algebra.eps(a.dtype)) if rtol is None else rtol
     cutoff = Cutoff(0.0 if atol is None else atol, rtol)
-    if a.ndim == 2 and type(a) is np.ndarray and type(cutoff.atol) is type(rtol) is float:
-        return _in_memory(question, a, cutoff, rng, watch)
 
-    if stacks.is_batched(algebra, a, atol, rtol):
-        stacks.require_finite(algebra, a, "a", check_finite)
-        if question != "pinv":
-            found = getattr(stacks.Batched(algebra, a, cutoff), question)()
-            if question == "rank":
-                return found, found
-            rank = found.shape[-1] if question == "column_space" else shape[1] - found.shape[-1]
-            return found, algebra.constant(np.full(found.shape[:-2], rank), None)
-        # On the host, as for one small matrix, the product too is taken in double precision.
-        working = np.promote_types(a.dtype, float) if type(a) is np.ndarray else a.dtype
-        batched = stacks.Batched(algebra, algebra.cast(a, working), cutoff)
-        found, ranks = algebra.cast(batched.pinv(), a.dtype), batched.ranks_of_svd()
-        if watch and algebra.is_known(ranks):
-            _check_units(algebra, a, cutoff, ranks)
-        return found, ranks
+    def of_whole(a: Array, cutoff: Cutoff) -> tuple[Array, Any]:
+        if job == "null_space" and shape[0] < shape[1] and algebra.uses_host_memory:
+            n, least = shape[1], shape[1] - shape[0]
+            remedy = "Project onto the complement of orth(A^H) instead."
+            memory.require(
+                n * least * a.itemsize, f"The null space, {n} x {least} or more,", remedy
+            )
+        if 0 in shape:
+            empty = {"null_space": (shape[1],) * 2, "pinv": shape[::-1]}.get(job, (shape[0], 0))
+            return algebra.constant(np.eye(*empty), a.dtype), 0
+        solver = table.factor(Problem(algebra, a, cutoff, job, seed))
+        if job == "pinv" and default:
+            units.check_matrix(algebra, a, solver.rank, seed)
+        return None if job == "rank" else algebra.cast(getattr(solver, job)(), a.dtype), solver.rank
 
-    def one(a: Array, atol: NDArray, rtol: NDArray) -> tuple[Array, int]:
-        cutoff = Cutoff(float(atol[0, 0]), float(rtol[0, 0]))
-        if type(a) is np.ndarray:
-            return _in_memory(question, a, cutoff, rng, watch)
-        options = Options(checks.generator(rng), check_finite=check_finite)
-        split = Split(f := route(select.operand(a, options), Request(options.rng)), cutoff)
-        if watch:
-            units.check(f, split.rank, _UNITS_REMEDY)
-        return _asked(split, question), split.rank
+    single = a.ndim == 2 and type(cutoff.atol) is type(rtol) is float
+    _require_finite(algebra, a, check_finite)
+    if single or (
+        (a.ndim > 2 or not algebra.is_known(cutoff.atol + rtol)) and stacks.is_batched(algebra, a)
+    ):
+        return of_whole(a, cutoff)
 
-    levels = [np.asarray(x)[..., None, None] for x in cutoff[:2]]
+    levels = [np.asarray(level)[..., None, None] for level in cutoff]
     batch = np.broadcast_shapes(*(tuple(x.shape[:-2]) for x in (a, *levels)))
-    pairs = stacks.each(one, batch, a, *levels)
+    pairs = stacks.each(
+        lambda a, *cut: of_whole(a, Cutoff(*(x.item() for x in cut))), batch, a, *levels
+    )
     ranks = stacks.integers(algebra, [rank for _, rank in pairs], batch)
-    if question == "rank":
-        return ranks, ranks
-    return stacks.assembled(algebra, [found for found, _ in pairs], batch), ranks
+    return None if job == "rank" else stacks.assembled(algebra, [x for x, _ in pairs], batch), ranks
 
 
-def _asked(solver: Solver, question: Question) -> Array:
-    return None if question == "rank" else getattr(solver, question)()
+def _require_finite(algebra: Algebra, a: Array, check: bool) -> None:
+    """One NumPy or Dask matrix is checked later, as its norm is taken."""
+    if not algebra.free_to_read or (a.ndim > 2 and algebra.uses_host_memory):
+        stacks.require_finite(algebra, a, "a", check)
 
 
-def _in_memory(
-    question: Question, a: NDArray, cutoff: Cutoff, rng: Seed, watch: bool
-) -> tuple[Array, int]:
-    m, n = a.shape
-    if question == "null_space" and m < n:
-        remedy = "Project onto the complement of orth(A^H) instead."
-        memory.require(n * (n - m) * a.itemsize, f"The null space, {n} x {n - m} or more,", remedy)
-    if not a.size:
-        shapes = {"null_space": (n, n), "pinv": (n, m)}
-        return np.eye(*shapes.get(question, (m, 0)), dtype=a.dtype), 0
-    solver = stages.settle(Dense(a), cutoff, rng, bases=question != "rank")
-    found = _asked(solver, question)
-    if watch and solver.rank < min(m, n):
-        units.check_matrix(a, solver.rank, _UNITS_REMEDY)
-    return found, solver.rank
+def solve(
+    algebra: Algebra,
+    a: Array,
+    b: Array,
+    cutoff: Cutoff | None,
+    seed: int,
+    check_finite: bool = True,
+    names: Sequence[str] | None = None,
+) -> tuple[Array, Any]:
+    """The solutions for a stack of blocks `b`, perhaps in a higher precision, and the ranks.
+
+    `names` are those of the columns, for a warning.
+    """
+    xp, (m, n), k = algebra.xp, a.shape[-2:], b.shape[-1]
+    if algebra.is_complex(b.dtype) and not algebra.is_complex(a.dtype):
+        parts = xp.concat([xp.real(b), xp.imag(b)], axis=-1)
+        x, ranks = solve(algebra, a, parts, cutoff, seed, check_finite, names)
+        dtype = xp.result_type(x.dtype, b.dtype)
+        return algebra.cast(x[..., :k], dtype) + 1j * algebra.cast(x[..., k:], dtype), ranks
+    _require_finite(algebra, a, check_finite)
+    if check_finite:
+        stacks.require_finite(algebra, b[:, 0] if b.shape[1:] == (1,) else b, "b")
+    rule = least_squares.rule_for(algebra, a, a.dtype, cutoff, seed)
+
+    def of_whole(a: Array, b: Array) -> tuple[Array, Any]:
+        if not m * n:
+            return algebra.constant(np.zeros((n, k)), rule.dtype), 0
+        x, rank, weights = least_squares.solve(algebra, a, b, rule)
+        if weights is not None:
+            algebra.once_known(
+                functools.partial(units.warn_of_zeroed_columns, names=names), weights
+            )
+        return x, rank
+
+    if a.ndim == b.ndim == 2:
+        return of_whole(a, b)
+    batch = np.broadcast_shapes(tuple(a.shape[:-2]), tuple(b.shape[:-2]))
+    if stacks.is_batched(algebra, a):
+        return of_whole(*(xp.broadcast_to(x, batch + tuple(x.shape[-2:])) for x in (a, b)))
+    pairs = stacks.each(of_whole, batch, a, b)
+    x = stacks.assembled(algebra, [x for x, _ in pairs], batch)
+    return x, stacks.integers(algebra, [rank for _, rank in pairs], batch)
 
 
-def _check_units(algebra: Algebra, a: Array, cutoff: Cutoff, ranks: Array) -> None:
-    """`units.check_matrix`, for a stack."""
-    xp = algebra.xp
-    if not bool(xp.any(ranks < min(a.shape[-2:]))):
-        return
-    weights, _, uneven = stacks.column_weights(algebra, a, units.harmless(algebra.eps(a.dtype)))
-    if bool(xp.any(doubtful := uneven & (ranks < min(a.shape[-2:])))):
-        before = ranks[doubtful]
-        after = stacks.Batched(algebra, (a * weights[..., None, :])[doubtful], cutoff).rank()
-        worst = int(xp.argmax(after - before))
-        if int(after[worst]) > int(before[worst]):
-            units.warn_dropped(int(before[worst]), int(after[worst]), _UNITS_REMEDY)
+def residues(algebra: Algebra, a: Array, x: Array, b: Array) -> Array:
+    """The squared norm of each column of b - a x."""
+    with np.errstate(all="ignore"):
+        a = a if algebra.uses_host_memory else algebra.cast(a, x.dtype)
+        r = algebra.cast(b, x.dtype) - algebra.matmul(a, x)
+        return algebra.xp.sum(algebra.xp.real(algebra.conj(r) * r), axis=-2)

@@ -37,7 +37,7 @@ def take(a: Any, name: str, *others: Any, long_double: bool = True) -> tuple[Alg
         algebra, a = host, host.adopt(a)
     elif select.kind_of(a := select.unwrapped(a, name)):
         if (algebra := select.algebra_of(a)) is not NUMPY:
-            return algebra, algebra.adopt(a)
+            return algebra, algebra.cast(algebra.adopt(a), checks.working_dtype(a.dtype, name))
         if len(a.shape) == 2:
             return algebra, select.dense_array(a)
     a = as_numbers(a, name, long_double)

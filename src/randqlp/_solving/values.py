@@ -34,16 +34,21 @@ def singular_values(algebra: Algebra, a: Array, check_finite: bool = True) -> Ar
 def _of_matrix(a: NDArray) -> NDArray:
     if not math.isfinite(norm := arrays.norm(a)):
         checks.finite(a)
-    if band.is_faster(*a.shape) and norm < float(np.finfo(a.dtype).max):
-        return band.singular_values(a, norm)
-    return NUMPY.small_values(a)
+    return NUMPY.library_svdvals(a) if norm < float(np.finfo(a.dtype).max) else np.linalg.svdvals(a)
 
 
 def _of_lazy(a: Array) -> NDArray:
     """The triangle of its factorization has the same."""
     A = select.operand(a, options := Options(checks.generator(0)))
     A.require_room()
-    return NUMPY.exact_values((A.core() or route(A, Request(options.rng))).local_T)
+    return NUMPY.library_svdvals((A.core() or route(A, Request(options.rng))).local_T)
+
+
+def for_lstsq(algebra: Algebra, a: Array, dtype: Any, batch: tuple[int, ...]) -> Array:
+    """The singular values in the precision of `dtype`, once for each solution of a stack."""
+    xp, real = algebra.xp, algebra.real_dtype(dtype)
+    s = singular_values(algebra, algebra.cast(a, dtype if algebra.is_complex(a.dtype) else real))
+    return xp.asarray(xp.broadcast_to(s, (*batch, s.shape[-1])), copy=True)
 
 
 def condition(algebra: Algebra, a: Array, p: Any) -> Array:

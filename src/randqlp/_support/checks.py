@@ -56,6 +56,11 @@ def generator(rng: Seed) -> np.random.Generator:
     return np.random.default_rng([_STREAM, *entropy.tolist()])
 
 
+def seed(rng: Seed) -> int:
+    """One number that stands for `rng`, so that no generator is made unless it is needed."""
+    return rng if type(rng) is int and rng >= 0 else int(generator(rng).integers(2**63))
+
+
 def working_dtype(dtype: Any, name: str = "a") -> np.dtype[Any]:
     """The LAPACK type in which entries of this type are factored."""
     dtype = np.dtype(dtype)
@@ -173,3 +178,9 @@ def representable(norm: float, dtype: Any) -> None:
             f"The norm of a overflows {np.dtype(dtype)}, and so would L. "
             "Divide the matrix by a power of two first."
         )
+
+
+def some_matrices(batch: tuple[int, ...]) -> None:
+    """Raise if a stack holds no matrix from which the shape of a result could be known."""
+    if 0 in batch:
+        raise ValueError(f"The stack is empty: its leading shape is {batch}.")

@@ -11,6 +11,10 @@ class ToleranceWarning(UserWarning, RuntimeWarning):
     """A requested accuracy was not reached."""
 
 
+class UnitsWarning(UserWarning):
+    """A direction was dropped, or digits were lost, because of the units of a column or a row."""
+
+
 class GradientWarning(UserWarning, RuntimeWarning):
     """A derivative was asked for where there is none."""
 

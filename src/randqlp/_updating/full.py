@@ -13,14 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from randqlp._algebras import scaling
 from randqlp._algebras.base import Algebra, Basis, Product
 from randqlp._algebras.implicit import Implicit, identity
 from randqlp._algebras.numpy import NUMPY
-from randqlp._factors import pivoted, record
-from randqlp._factors import rank as ranks
-from randqlp._factors.cutoff import Cutoff
+from randqlp._factors import record
 from randqlp._factors.record import Factorization
-from randqlp._factors.split import Split
 from randqlp._full import sweeps
 from randqlp._kernels import arrays, blas, lapack
 from randqlp._support import checks
@@ -69,7 +67,7 @@ class Grown:
         return self.left.rows, self.T.shape[1]
 
     @functools.cached_property
-    def _rough(self) -> Factorization:
+    def unmixed(self) -> Factorization:
         """Enough to solve with at full column rank."""
         qr = Factorization(self.algebra, self.left, self.T, identity(self.shape[1], self.T.dtype))
         return dataclasses.replace(
@@ -85,24 +83,20 @@ class Grown:
         core = record.unfactored(NUMPY, self.T, self.T.dtype)
         f = sweeps.factor(core, 0, checks.generator(0), disposable=False)
         left = Product(self.algebra, self.left, f.left)
-        return dataclasses.replace(self._rough, left=left, T=f.T, right=f.right)
+        return dataclasses.replace(self.unmixed, left=left, T=f.T, right=f.right)
 
-    def proof(self, cutoff: Cutoff) -> ranks.Proof | None:
+    def ulv(self) -> Factorization | None:
+        """A triangle with the singular values of A, graded nearly as well as a new L would be."""
         if self.witness is None:
             return None
-        return ranks.prove(NUMPY, self.witness.reversed_L[::-1, ::-1].copy("F"), cutoff)
-
-    def solver(self, cutoff: Cutoff) -> Split | None:
-        """What can `solve` with no further work, if the columns are independent."""
-        proof = self.proof(cutoff)
-        return Split(self._rough, cutoff, proof) if proof and proof.rank == self.shape[1] else None
+        return record.unfactored(NUMPY, self.witness.reversed_L[::-1, ::-1].copy("F"), self.T.dtype)
 
     def with_rows(self, B: NDArray) -> "Grown":
         (m, n), held, witness = self.shape, self.held, self.witness
         sizes = np.append(arrays.column_norms(B.T), arrays.norm(self.norms) / max(m, 1) ** 0.5)
         norms = np.hypot(self.norms, arrays.column_norms(B))
         checks.representable(arrays.norm(norms), B.dtype)
-        if held is None and pivoted.is_uneven(sizes, pivoted.UNEVEN_ROWS):
+        if held is None and scaling.is_uneven(NUMPY, sizes, scaling.EVEN_ROWS):
             held = functools.partial(self.left.apply, self.T)
         if "factorization" in vars(self):
             witness = _witness(self.factorization)

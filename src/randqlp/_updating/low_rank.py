@@ -52,8 +52,7 @@ def carried_width(k: int, shape: tuple[int, ...]) -> int:
 
 def append(f: Factorization, B: Array, k: int, complete: bool = False) -> Carried:
     algebra, xp = f.algebra, f.algebra.xp
-    held = algebra.adjoint(algebra.local(f.right.apply(algebra.adjoint(f.local_T))))
-    M = xp.concat([held, B])
+    M = xp.concat([f.rows(), B])
     if k > min(M.shape):
         raise ValueError(
             f"rank can be at most {min(M.shape)} here, which is all that the result and the new "

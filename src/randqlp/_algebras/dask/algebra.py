@@ -94,7 +94,10 @@ class DaskAlgebra(NumpyAlgebra):
         return self._panel_qr(y)
 
     def _panel_qr(self, y: Array) -> tuple[Array, NDArray]:
-        return (y.size and self._cholesky_qr(y)) or qr.tall(y)
+        return (y.size and self._cholesky_qr(y)) or qr.tall(y, NUMPY.qr)
+
+    def sorted_qr(self, y: Array) -> tuple[Array, Array]:
+        return qr.tall(y, NUMPY.sorted_qr) if _lazy(y) else NUMPY.sorted_qr(y)
 
     def basis(self, y: Array) -> tuple[Basis, Array]:
         if not _lazy(y):

@@ -15,8 +15,10 @@ from randqlp._support.types import Array, NDArray
 # Triangles in one task of the reduction tree.
 _FAN_IN = 8
 
+LocalQR = Callable[[NDArray], tuple[NDArray, NDArray]]
 
-def tall(y: Array) -> tuple[Array, NDArray]:
+
+def tall(y: Array, local_qr: LocalQR) -> tuple[Array, NDArray]:
     """TSQR: a QR of each row chunk, then of their stacked triangles. It reads `y` once.
 
     Dask's own `tsqr` may stack every triangle in one task, and leaves the signs as they fall.
@@ -25,13 +27,15 @@ def tall(y: Array) -> tuple[Array, NDArray]:
     if n == 0:
         return y, np.zeros((0, 0), y.dtype)
     y = y.rechunk((blocks.merged(y.chunks[0], n), n))
-    q, r = _reduce(y)
+    q, r = _reduce(y, local_qr)
     return blocks.persist(q), blocks.gather(r)
 
 
-def _reduce(y: Array) -> tuple[Array, Array]:
+def _reduce(y: Array, local_qr: LocalQR) -> tuple[Array, Array]:
     n = y.shape[1]
-    pairs = blocks.persist_all(*map(dask.delayed(_local_qr), y.to_delayed().ravel()))
+    pairs = blocks.persist_all(
+        *(dask.delayed(_of_chunk)(chunk, local_qr) for chunk in y.to_delayed().ravel())
+    )
     q = [
         da.from_delayed(pair[0], (rows, n), meta=blocks.meta(y))
         for pair, rows in zip(pairs, y.chunks[0], strict=True)
@@ -39,7 +43,7 @@ def _reduce(y: Array) -> tuple[Array, Array]:
     r = [da.from_delayed(pair[1], (n, n), meta=blocks.meta(y)) for pair in pairs]
     if len(pairs) == 1:
         return q[0], r[0]
-    upper, triangle = _reduce(da.concatenate(r).rechunk((_FAN_IN * n, n)))
+    upper, triangle = _reduce(da.concatenate(r).rechunk((_FAN_IN * n, n)), local_qr)
     local = da.concatenate(q)
     product = da.map_blocks(
         np.matmul, local, upper.rechunk((n, n)), chunks=y.chunks, meta=blocks.meta(y)
@@ -47,11 +51,11 @@ def _reduce(y: Array) -> tuple[Array, Array]:
     return product, triangle
 
 
-def _local_qr(block: NDArray) -> tuple[NDArray, NDArray]:
+def _of_chunk(block: NDArray, local_qr: LocalQR) -> tuple[NDArray, NDArray]:
     if not np.isfinite(block).all():  # R carries the news to the caller
         return np.zeros_like(block), np.full((block.shape[1],) * 2, np.nan, block.dtype)
     with scheduler.alone():
-        return NUMPY.qr(block)
+        return local_qr(block)
 
 
 def blocked(y: Array, panel_qr: Callable[[Array], tuple[Array, NDArray]]) -> tuple[Array, Array]:

@@ -4,33 +4,42 @@ import numpy as np
 
 from randqlp._algebras.base import Algebra
 from randqlp._factors.record import Factorization
-from randqlp._factors.split import Split
+from randqlp._solvers.base import Solver
 from randqlp._support.types import Array, NDArray
 
 # Each exchange multiplies the volume of the chosen rows by more than this, so there are few.
 _LARGEST = 1.5
 
 
-def decomposition(f: Factorization, split: Split, *, fit: bool) -> tuple[NDArray, Array]:
+def independent_columns(f: Factorization, solver: Solver) -> NDArray:
+    """The sorted columns that pivoting chooses."""
+    # A square block of an orthogonal matrix is as well conditioned as the block
+    # opposite, so pivoting on the smaller of the two bases gives the same guarantee.
+    n, algebra = f.shape[1], f.algebra
+    if 2 * solver.rank <= n:
+        return np.sort(algebra.pivots(algebra.local(solver.row_space())))
+    return np.setdiff1d(np.arange(n), algebra.pivots(algebra.local(solver.null_space())))
+
+
+def decomposition(f: Factorization, solver: Solver, *, fit: bool) -> tuple[NDArray, Array]:
     """The sorted columns, and X. With `fit`, X also allows for what the cutoff drops."""
-    algebra, xp, n, k = f.algebra, f.algebra.xp, f.shape[1], split.rank
+    algebra, xp, n, k = f.algebra, f.algebra.xp, f.shape[1], solver.rank
 
     def indices(x: NDArray) -> Array:
         return algebra.constant(x, None)
 
-    # A square block of an orthogonal matrix is as well conditioned as the block opposite.
     if 2 * k <= n:
-        rows, C = _dominant(algebra, algebra.local(split.row_space()))
+        rows, C = _dominant(algebra, algebra.local(solver.row_space()))
         columns = np.sort(rows)
         others = np.setdiff1d(np.arange(n), columns)
         C = xp.take(xp.take(C, indices(others), axis=0), indices(np.argsort(rows)), axis=1)
         rest = algebra.adjoint(C)
     else:
-        others, C = _dominant(algebra, algebra.local(split.null_space()))
+        others, C = _dominant(algebra, algebra.local(solver.null_space()))
         columns = np.setdiff1d(np.arange(n), others)
         rest = -xp.take(C, indices(columns), axis=0)
     if fit and 0 < k < f.right.width:
-        M = algebra.adjoint(algebra.local(f.right.apply(algebra.adjoint(f.local_T))))
+        M = f.rows()
         kept, dropped = (xp.take(M, indices(each), axis=1) for each in (columns, others))
         Q, R = algebra.basis(kept)
         left = Q.project(dropped - algebra.matmul(kept, rest))

@@ -1,4 +1,4 @@
-"""Every stage of `linalg` against the SVD, and the inputs that are made to fool each."""
+"""Which solvers a matrix goes through, and the inputs that are made to fool each."""
 
 import numpy as np
 import pytest
@@ -8,45 +8,25 @@ from hypothesis import strategies as st
 
 from randqlp import gallery, linalg, qlp
 from randqlp._algebras.numpy import NUMPY
-from randqlp._factors import proof
-from randqlp._full import dense, gram, lu, sketched, stages
+from randqlp._solvers import proof, table
 
 from helpers import DTYPES, REAL, assert_orthonormal, gaussian, hard_matrices, named, spec
 
 
 @pytest.fixture
-def early(monkeypatch):
-    """Let small matrices take the stages of large ones, and list the stages that are tried."""
-    for module, name, value in [
-        (stages, "_DIRECT_FROM", 0),
-        (stages, "_SKETCH_FROM", 24),
-        (stages, "_QR_FROM", 0),
-        (stages, "_QR_IS_CHEAP", 0),
-        (stages, "_REDUCE_FROM", 0),
-        (sketched, "_STRIP", 3),
-        (sketched, "_SPARE", 8),
-        (dense, "LARGE", 0),
-        (lu, "LARGE", 0),
-        (lu, "_CHEAP", 0),
-    ]:
-        monkeypatch.setattr(module, name, value)
+def early(small_blocks, monkeypatch):
+    """Let small matrices take the solvers of large ones, and list those that are tried."""
     tried = []
-    for module, name, label in [
-        (sketched, "settle", "sketch"),
-        (gram, "settle", "gram"),
-        (lu, "settle", "lu"),
-        (stages, "Reduced", "reduce"),
-        (stages, "_by_qr", "qr"),
-        (stages.sweeps, "sharpened", "steps"),
-        (stages, "Exact", "svd"),
-    ]:
-        original = getattr(module, name)
+    for name, method in table.METHODS.items():
 
-        def spy(*arguments, original=original, label=label, **options):
-            tried.append(label)
-            return original(*arguments, **options)
+        def spy(A, name=name, method=method):
+            tried.append(name)
+            return method.factor(A)
 
-        monkeypatch.setattr(module, name, spy)
+        def pays(m, n, method=method):
+            return method.pays(100 * m, 100 * n)
+
+        monkeypatch.setitem(table.METHODS, name, method._replace(factor=spy, pays=pays))
     return tried
 
 
@@ -120,7 +100,7 @@ def test_no_spectrum_is_miscounted(problem):
 
 @given(problem=problems())
 @pytest.mark.slow
-def test_nor_by_the_stages_of_large_matrices(early, problem):
+def test_nor_by_the_solvers_of_large_matrices(early, problem):
     assert_truncated_svd(*problem, factored=False)
 
 
@@ -163,54 +143,48 @@ def hidden_from_the_strip(n):
 
 ROUTES = {
     "square": (gaussian(60, 60), None, "lu"),
-    "tall": (gaussian(200, 20), None, "gram"),
-    "wide": (gaussian(20, 200), None, "gram"),
-    "tall, two passes": (spec(200, 20, np.geomspace(1, 1e-3, 20)), None, "gram"),
-    "wide, two passes": (spec(20, 200, np.geomspace(1, 1e-3, 20)), None, "gram"),
+    "tall": (gaussian(200, 20), None, "cholesky"),
+    "wide": (gaussian(20, 200), None, "cholesky"),
+    "tall, two passes": (spec(200, 20, np.geomspace(1, 1e-3, 20)), None, "cholesky"),
+    "wide, two passes": (spec(20, 200, np.geomspace(1, 1e-3, 20)), None, "cholesky"),
     "a bound that must be sharpened": (spec(60, 60, np.linspace(1, 0.1, 60)), 0.02, "lu"),
     "small null space": (spec(60, 60, np.ones(55)), None, "lu"),
     "null pivot in the middle": (repeated_column(60, 60), None, "lu"),
     "low rank": (spec(90, 70, np.ones(5)), None, "sketch"),
     "low rank and noise": (spec(70, 90, np.r_[np.ones(5), np.full(65, 1e-6)]), 1e-3, "sketch"),
-    "half rank": (spec(60, 60, np.ones(30)), None, "lu qr steps"),
+    "half rank": (spec(60, 60, np.ones(30)), None, "lu qlp"),
     "below the Gram matrix's sight": (
         spec(200, 20, np.geomspace(1, 1e-9, 20)),
         None,
-        "gram reduce lu",
+        "cholesky qlp",
     ),
-    "tall and singular": (repeated_column(200, 20), None, "gram reduce lu"),
-    "wide and singular": (repeated_column(200, 20).T, None, "gram reduce lu"),
-    "growth": (growth(60), None, "lu qr svd"),
-    "growth hides a zero": (singular_with_growth(90), None, "lu qr steps"),
-    "pivots hide a zero": (np.eye(60) - np.tri(60, k=-1).T, None, "lu svd"),
-    "Kahan": (gallery.kahan(120), None, "lu svd"),
-    "a misleading strip": (hidden_from_the_strip(90), 1e-11, "sketch lu qr steps"),
-    "narrow gap": (spec(90, 90, np.repeat([1, 2e-3], 45)), 5e-3, "lu qr steps"),
-    "no gap": (spec(60, 60, np.geomspace(1, 1e-3, 60)), 0.03, "lu svd"),
+    "tall and singular": (repeated_column(200, 20), None, "cholesky"),
+    "wide and singular": (repeated_column(200, 20).T, None, "cholesky"),
+    "growth": (growth(60), None, "lu qlp"),
+    "growth hides a zero": (singular_with_growth(90), None, "lu qlp"),
+    "pivots hide a zero": (np.eye(60) - np.tri(60, k=-1).T, None, "lu qlp"),
+    "Kahan": (gallery.kahan(120), None, "lu qlp"),
+    "a misleading strip": (hidden_from_the_strip(90), 1e-11, "lu qlp"),
+    "narrow gap": (spec(90, 90, np.repeat([1, 2e-3], 45)), 5e-3, "lu qlp"),
+    "no gap": (spec(60, 60, np.geomspace(1, 1e-3, 60)), 0.03, "lu qlp"),
     "squares overflow": (1e200 * gaussian(200, 20), None, "svd"),
     "squares underflow": (1e-200 * gaussian(200, 20), None, "svd"),
 }
 
 
 @pytest.mark.parametrize("name", ROUTES)
-def test_each_stage_proves_or_hands_on(early, name):
+def test_each_solver_proves_the_rank_or_declines(early, name):
     A, rtol, route = ROUTES[name]
     linalg.null_space(A, rtol)
-    assert " ".join(early) == route
+    assert early == ["sketch"] * (route not in ("sketch", "svd")) + route.split()
     for dtype in DTYPES if "squares" not in name else [float]:
         phases = np.exp(1j * np.arange(A.shape[1])) if np.dtype(dtype).kind == "c" else 1
         for order in "CF":
             assert_truncated_svd((A * phases).astype(dtype, order), rtol)
 
 
-@pytest.mark.parametrize("name", ["half rank", "growth", "growth hides a zero"])
-def test_one_qr_is_enough_for_the_rank_alone(early, name):
-    assert linalg.matrix_rank(ROUTES[name][0]) == np.linalg.matrix_rank(ROUTES[name][0])
-    assert early == ["lu", "qr"]
-
-
 @pytest.mark.parametrize("name", ROUTES)
-def test_every_stage_repeats_checks_and_leaves_its_input(early, name):
+def test_every_solver_repeats_checks_and_leaves_its_input(early, name):
     A, rtol, _ = ROUTES[name]
     given = A.copy("K")
     np.testing.assert_array_equal(
@@ -254,9 +228,29 @@ def test_real_matrices(name):
 @given(st.integers(1, 300), st.sampled_from([1.0, 0.999, 0.9, 1e-3]), st.integers(0, 999))
 def test_the_bounds_on_a_norm_hold_and_close(n, decay, seed):
     M = spec(n + 3, n, decay ** np.arange(n), complex if seed % 2 else float, seed)
-    bounds = proof.of_matrix(NUMPY, M)
+    bounds = proof.of_matrix(NUMPY, M, seed)
     while not bounds.is_final:
         bounds.tighten()
         assert bounds.lower <= 1 + 1e-9
         assert bounds.upper >= 1 - 1e-9
     assert bounds.upper < 1.15 * bounds.lower
+
+
+def test_the_probes_follow_the_seed():
+    """A matrix that hides its null vector from one seed's probes cannot hide it from another's."""
+    G = gaussian(40, 40)
+    G[:, :16] = proof.probes(40, 0)
+    A = (np.linalg.qr(G).Q * np.r_[np.ones(39), 1e-7]) @ np.linalg.qr(gaussian(40, 40, seed=1)).Q
+    for rng in None, 1, np.random.default_rng(0):
+        assert linalg.matrix_rank(A, rtol=2e-7, rng=rng) == qlp(A, rng=rng).rank(rtol=2e-7) == 39
+
+
+@pytest.mark.parametrize("n", [60, 250])
+@pytest.mark.parametrize("width", [2.0, 2.2, 2.36])
+def test_the_inverse_of_a_kernel_is_accurate_on_both_sides(n, width):
+    A = np.exp(-(np.subtract.outer(np.arange(n), np.arange(n)) ** 2) / (2 * width**2))
+
+    def asymmetry(X):
+        return max(norm(P - P.T) for P in (A @ X, X @ A))
+
+    assert asymmetry(linalg.pinv(A)) <= 10 * asymmetry(np.linalg.pinv(A))

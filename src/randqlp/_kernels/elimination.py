@@ -1,0 +1,41 @@
+"""LU with partial pivoting, in place, as a graph of tasks that can give up early."""
+
+import numpy as np
+
+from randqlp._kernels import lapack, scheduler, slicing, tiling
+from randqlp._support.types import NDArray
+
+
+def factor(a: NDArray, tiny: float, share: float) -> NDArray | None:
+    """Overwrite the square column-major `a` with its LU, and return LAPACK's row exchanges.
+
+    It gives up, and returns None, once more than `share` of the pivots so far are at most `tiny`.
+    """
+    n, exchanges, small = len(a), dict[int, NDArray](), 0
+    blocks = slicing.by_width(n, tiling.elimination(n))
+
+    def task(k: int, j: int) -> None:
+        nonlocal small
+        K = blocks[k]
+        panel, part, width = a[K.start :, K], a[K.start :, blocks[j]], K.stop - K.start
+        if j == k:
+            exchanges[k] = lapack.getrf(panel)
+            small += int(np.count_nonzero(abs(panel.diagonal()) <= tiny))
+            if small > share * K.stop:
+                raise np.linalg.LinAlgError
+            return
+        lapack.laswp(part, exchanges[k])
+        L = panel[:width]
+        lapack.triangle_times(L, part[:width], lower=True, adjoint=False, inverse=True, unit=True)
+        lapack.gemm(panel[width:], part[:width], part[width:], -1)
+
+    def exchange_below(j: int) -> None:
+        lapack.laswp(a[blocks[j].stop :, blocks[j]], order[blocks[j].stop :] - blocks[j].stop)
+
+    try:
+        scheduler.run_panels(task, len(blocks), len(blocks), flops=n**3 * 2 / 3)
+    except np.linalg.LinAlgError:
+        return None
+    order = np.concatenate([exchanges[k] + K.start for k, K in enumerate(blocks)])
+    scheduler.run(exchange_below, range(len(blocks) - 1), flops=30 * n * n)
+    return order - 1

@@ -1,0 +1,60 @@
+"""Folding rows into a triangle: the QR of an upper triangular R with a block B below it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from randqlp._kernels import lapack, scheduler, slicing, tiling
+from randqlp._support.types import NDArray
+
+
+@dataclass(frozen=True)
+class Fold:
+    """The Q of that QR. Reflector i joins row i of R to B, and is column i of `v`."""
+
+    v: NDArray
+    t: NDArray
+
+    #: Whether R was a lower triangle with its rows and columns in reverse order.
+    reversed: bool = False
+
+    @property
+    def size(self) -> int:
+        return sum(self.v.shape)
+
+    def apply(self, c: NDArray, *, adjoint: bool = False, first: int | None = None) -> None:
+        n = self.v.shape[1]
+
+        def task(columns: slice) -> None:
+            top = np.array(c[:n, columns][::-1], order="F") if self.reversed else c[:n, columns]
+            lapack.tpmqrt(self.v, self.t, top, c[n:, columns], adjoint, left=True)
+            if self.reversed:
+                c[:n, columns] = top[::-1]
+
+        scheduler.run(task, tiling.applied_columns(c.shape[1]), flops=4 * self.v.size * c.shape[1])
+
+
+def factor(R: NDArray, B: NDArray) -> Fold:
+    """Update the column-major R in place. The reflectors take the place of the column-major B."""
+    p, n = B.shape
+    tile, panel, _ = tiling.fold(p, n)
+    t, blocks = np.zeros((min(panel, n), n), R.dtype, order="F"), slicing.by_width(n, tile)
+
+    def update(K: slice, J: slice) -> None:
+        lapack.tpmqrt(B[:, K], t[: K.stop - K.start, K], R[K, J], B[:, J], True, left=True)
+
+    def task(k: int, j: int) -> None:
+        if j > k:
+            return update(blocks[k], blocks[j])
+        for K in slicing.by_width(blocks[k].stop, panel, blocks[k].start):
+            # tpqrt works a column at a time. The recursive geqrt finds the same reflectors.
+            width = K.stop - K.start
+            stacked = np.empty((width + p, width), R.dtype, order="F")
+            stacked[:width], stacked[width:] = np.triu(R[K, K]), B[:, K]
+            lapack.geqrt(stacked, t[:width, K])
+            R[K, K], B[:, K] = stacked[:width], stacked[width:]
+            if K.stop < blocks[k].stop:
+                update(K, slice(K.stop, blocks[k].stop))
+
+    scheduler.run_panels(task, len(blocks), len(blocks), flops=2 * p * n * n)
+    return Fold(B, t)

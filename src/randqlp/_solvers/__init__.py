@@ -1,0 +1,1 @@
+"""The rank, the subspaces and least squares: one pipeline, and a file for each factorization."""

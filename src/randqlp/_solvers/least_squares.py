@@ -1,0 +1,175 @@
+"""Least squares for a matrix or a stack in any library: equilibrate, factor, solve, least norm.
+
+A regression's columns come in unrelated units, and its rows may carry heavy weights. Neither
+changes the rank, so by default the rank is decided with them taken out. The solution of
+least norm is still that of the caller's units. A cutoff that the caller gives applies to A itself.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from randqlp._algebras import scaling
+from randqlp._algebras.base import Algebra
+from randqlp._kernels import arrays
+from randqlp._solvers import cutoff as cutoffs
+from randqlp._solvers import least_norm, table
+from randqlp._solvers.cutoff import Cutoff
+from randqlp._solvers.problem import Job, Problem
+from randqlp._solvers.sorted_qr import SortedQR
+from randqlp._support.types import Array
+
+
+class Solution(NamedTuple):
+    x: Array
+    rank: Any
+
+    #: The weights that equilibrated the columns, if any did. A column of weight zero was not
+    #: zero, but was so small that it was taken as zero.
+    weights: Array | None
+
+
+class Rule(NamedTuple):
+    """How the rank is decided."""
+
+    cutoff: Cutoff
+    dtype: Any  #: of the arithmetic
+    seed: int
+
+    #: Columns up to this share of the largest are taken as zero. None leaves them all unscaled.
+    floor: float | None = None
+
+    #: Columns within this factor of each other are not scaled.
+    spread: float = scaling.EVEN_COLUMNS
+
+
+def rule_for(algebra: Algebra, a: Array, dtype: Any, cutoff: Cutoff | None, seed: int) -> Rule:
+    """The caller's cutoff, or else the default. As in NumPy, the work is in double precision."""
+    dtype = algebra.double(dtype)
+    if cutoff is not None:
+        return Rule(cutoff, dtype, seed)
+    shape, data_eps = a.shape[-2:], algebra.eps(a.dtype)
+    cutoff = cutoffs.for_least_squares(shape, algebra.eps(dtype), data_eps)
+    return Rule(cutoff, dtype, seed, cutoffs.for_columns(shape, data_eps))
+
+
+class Equilibrated:
+    """The first two steps: `a` with its columns scaled, and the solver for that."""
+
+    def __init__(self, algebra: Algebra, a: Array, rule: Rule, job: Job = "solve") -> None:
+        self.algebra, self.a, self.rule, self.weights, norms = algebra, a, rule, None, None
+        if rule.floor is not None:
+            norms = algebra.column_norms(a)
+            self.weights = scaling.column_weights(algebra, norms, rule.floor, rule.spread)
+        self.A = Problem(algebra, a, rule.cutoff, job, rule.seed, rule.dtype, self.weights, norms)
+        self.solver = table.factor(self.A)
+        self.is_deficient = algebra.anywhere(self.solver.rank < min(a.shape[-2:]))
+
+    @functools.cached_property
+    def row_weights(self) -> Array | None:
+        """Weights for the heavy rows, if there are any and they could do harm."""
+        if self.solver.tolerates_heavy_rows and not self.is_deficient:
+            return None
+        algebra, a = self.algebra, self.a
+        return scaling.row_weights(algebra, algebra.row_norms(a), a.shape[-1], algebra.eps(a.dtype))
+
+    def without_heavy_rows(self, job: Job = "solve") -> "Equilibrated | None":
+        """The same with the heavy rows scaled down, if they may have hidden a direction.
+
+        Such a direction is well conditioned once they are gone. So this cutoff is high, lest
+        light rows bring in values that A itself holds only as rounding.
+        """
+        algebra, rule = self.algebra, self.rule
+        hidden = self.is_deficient or (
+            self.weights is not None and algebra.anywhere(self.weights == 0)
+        )
+        if rule.floor is None or not hidden or self.row_weights is None:
+            return None
+        rtol = max(rule.cutoff.rtol, math.sqrt(algebra.eps(rule.dtype)))
+        a = (
+            algebra.cast(self.a, rule.dtype)
+            * algebra.cast(self.row_weights, algebra.real_dtype(rule.dtype))[..., None]
+        )
+        return Equilibrated(algebra, a, rule._replace(cutoff=Cutoff(0.0, rtol)), job)
+
+
+def solve(algebra: Algebra, a: Array, b: Array, rule: Rule) -> Solution:
+    """The solution for each column of `b`. A column that is not finite gives one of NaNs."""
+    xp, b = algebra.xp, algebra.cast(b, rule.dtype)
+    with np.errstate(all="ignore"):
+        sizes, limit = algebra.column_norms(b), arrays.safe_range(algebra.eps(b.dtype))
+        if not algebra.anywhere(~((sizes < limit) & ((sizes > 1 / limit) | (sizes == 0)))):
+            return _solve(algebra, a, b, rule)
+        sizes = algebra.local(xp.max(xp.abs(b), axis=-2, keepdims=True))
+        sizes = 2.0 ** xp.floor(xp.log2(xp.where(sizes == 0, 1 + sizes, sizes)))
+        x, rank, weights = _solve(algebra, a, b / sizes, rule)
+        return Solution(x * sizes, rank, weights)
+
+
+def _solve(algebra: Algebra, a: Array, b: Array, rule: Rule) -> Solution:
+    first = Equilibrated(algebra, a, rule)
+    if (second := first.without_heavy_rows()) is None:
+        heavy = first.row_weights is not None and not first.is_deficient
+        return _with_heavy_rows(first, a, b) if heavy else _with_even_rows(first, b)
+
+    # At equal ranks, the second has the more accurate row space unless the first was exact.
+    gain = second.solver.rank - first.solver.rank
+    better = gain > 0 if first.solver.tolerates_heavy_rows else gain >= 0
+    if not algebra.anywhere(better):
+        return _with_even_rows(first, b)
+    found = _with_heavy_rows(second, a, b)
+    if a.ndim == 2 and algebra.is_known(better):
+        return found
+    return _either(algebra, better, found, _with_even_rows(first, b))
+
+
+def _with_even_rows(scaled: Equilibrated, b: Array) -> Solution:
+    A, solver = scaled.A, scaled.solver
+    y = solver.solve(b)
+    for _ in range(solver.refinements):
+        y = y + solver.solve(b - A.multiply(y))
+    return _in_callers_units(scaled, A, y, b)
+
+
+def _with_heavy_rows(scaled: Equilibrated, a: Array, b: Array) -> Solution:
+    """Take only the rank and the row space from `scaled`, and solve by a QR with sorted rows."""
+    algebra, rule, solver, weights = scaled.algebra, scaled.rule, scaled.solver, scaled.weights
+    if not scaled.is_deficient:
+        a = algebra.cast(a, rule.dtype)
+        a = a if weights is None else a * algebra.cast(weights > 0, a.dtype)[..., None, :]
+        x = SortedQR(algebra, a, tall=a.shape[-2] >= a.shape[-1]).solve(b)
+        return Solution(x, solver.rank, weights)
+    norms = None if weights is None else algebra.column_norms(a)
+    A = Problem(algebra, a, rule.cutoff, "solve", rule.seed, rule.dtype, weights, norms)
+    V, kept = solver.padded_row_space()
+    V = algebra.local(V)
+    return _in_callers_units(
+        scaled, A, V @ SortedQR(algebra, A.multiply(V), kept, tall=True).solve(b), b
+    )
+
+
+def _in_callers_units(scaled: Equilibrated, A: Problem, y: Array, b: Array) -> Solution:
+    """The last step, for a solution y of A, which has the column weights of `scaled`."""
+    algebra, solver, weights = A.algebra, scaled.solver, scaled.weights
+    if weights is not None:
+        if algebra.anywhere(solver.rank < A.shape[1]):
+            y = least_norm.shortest(A, solver, weights, y, b)
+        y = y * algebra.cast(weights, y.dtype)[..., None]
+    return Solution(y, solver.rank, weights)
+
+
+def _either(algebra: Algebra, condition: Array, one: Solution, other: Solution) -> Solution:
+    """For each matrix of a stack, `one` if the condition holds and otherwise `other`."""
+    xp = algebra.xp
+    ones = algebra.constant(np.ones(one.x.shape[-2]), algebra.real_dtype(one.x.dtype))
+    weights = (
+        ones if each.weights is None else algebra.cast(each.weights, ones.dtype)
+        for each in (one, other)
+    )
+    return Solution(
+        xp.where(condition[..., None, None], one.x, other.x),
+        xp.where(condition, one.rank, other.rank),
+        xp.where(condition[..., None], *weights),
+    )

@@ -1,0 +1,169 @@
+"""Proving on which side of the cutoff the singular values of a block lie, in a few products.
+
+For a block G of normal probes and any polynomial p, ``||p(M) G||_F >= |p(sigma_1)| chi``,
+where chi is the length of PROBES normal numbers. Lanczos's recurrence makes the p for which
+that says the most. The upper bounds fail only if chi is below `LEAST_LENGTH`. The probes come
+from the caller's seed, and so are independent of any matrix that was not built from that seed.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from randqlp._algebras.base import Algebra
+from randqlp._kernels import arrays
+from randqlp._solvers.cutoff import Cutoff
+from randqlp._support import checks
+from randqlp._support.types import Array, NDArray
+
+PROBES = 16
+
+#: The probability of a shorter chi is below (0.3 / 2)^8 / 8! = 7e-12.
+LEAST_LENGTH = math.sqrt(0.3)
+
+# A value within 1% of the cutoff may fall on either side. The bounds here use up this much of
+# that, and leave the rest for what a solver neglects.
+_SLACK = 1.007
+
+# After j products, upper / lower is at most about 1 + 25 / j^2. A proof is given up after the
+# first of these numbers, and is not begun if it needs a closer bound than that gives. The second
+# is enough to bound sigma_1 within the slack.
+_PRODUCTS_FOR_A_PROOF, _MOST_PRODUCTS = 14, 80
+_CLOSEST = 1 + 25 / _PRODUCTS_FOR_A_PROOF**2
+
+# An upper bound is looked for among these multiples of the largest Ritz value.
+_TRIALS = 1 + np.geomspace(1e-4, 1e5, 300)
+
+# A subspace is pursued until it is within this angle of the SVD's, or until its residual is
+# within this many eps sigma_1, which rounding in A could change as much.
+_ANGLE, _ROUNDING = 1e-10, 16
+
+Map = Callable[[Array], Array]
+
+
+@functools.lru_cache(maxsize=8)
+def probes(rows: int, seed: int, dtype: Any = float) -> NDArray:
+    """Normal probes, from a stream that no sketch shares."""
+    block = checks.generator([seed, rows, PROBES]).standard_normal((PROBES, rows)).astype(dtype).T
+    block.flags.writeable = False
+    return block
+
+
+class NormBounds:
+    """Bounds on the 2-norm of a map with `size` columns, which `tighten` draws together."""
+
+    def __init__(
+        self,
+        algebra: Algebra,
+        maps: tuple[Map, Map],
+        size: int,
+        dtype: Any,
+        seed: int,
+        bounds: tuple[float, float] = (0.0, math.inf),
+    ) -> None:
+        self.lower, self.upper = bounds
+        self._algebra, self._maps, self._size, self._dtype = algebra, maps, size, dtype
+        self._seed = seed
+        self._lengths: list[float] = []
+        self._blocks: list[Array] = []
+        self.is_final = self.upper <= self.lower
+
+    @property
+    def is_worth_tightening(self) -> bool:
+        return not self.is_final and len(self._lengths) < _PRODUCTS_FOR_A_PROOF
+
+    def tighten(self) -> None:
+        """Take one more product: with the map or with its adjoint, in turn."""
+        algebra, lengths = self._algebra, self._lengths
+        start = arrays.norm(block := probes(self._size, self._seed))
+        if not lengths:
+            self._blocks = [algebra.constant(block / start, self._dtype)]
+        with np.errstate(all="ignore"):
+            w = self._maps[len(lengths) % 2](self._blocks[-1])
+            w = w - lengths[-1] * self._blocks[0] if lengths else w
+        length = algebra.number(algebra.norm(w))
+        if not 0 < (scale := max([length, *lengths])) < math.inf:
+            self.lower = self.upper = 0.0 if scale == 0 else math.inf
+            self.is_final = True
+            return
+        noise = algebra.eps(self._dtype) * scale
+        lengths.append(max(length, noise))
+        self._blocks = [self._blocks[-1], w / lengths[-1]]
+        self.is_final = len(lengths) >= _MOST_PRODUCTS or length <= _ROUNDING * noise
+
+        # The lengths stand beside the diagonal of a tridiagonal matrix. The roots of p are
+        # its eigenvalues without the last length, and p(sigma_1) <= start / chi.
+        beside = np.array(lengths) / scale
+        ritz = float(np.linalg.eigvalsh(np.diag(beside, -1))[-1])
+        roots = np.linalg.eigvalsh(np.diag(beside[:-1], -1))
+        sizes = np.log(ritz * _TRIALS[:, None] - roots).sum(axis=1) - np.log(beside).sum()
+        beyond = _TRIALS[sizes >= math.log(start / LEAST_LENGTH)]
+        self.lower = max(self.lower, scale * ritz)
+        self.upper = min(self.upper, scale * ritz * float(beyond.min(initial=math.inf)))
+
+
+def of_matrix(algebra: Algebra, M: Array, seed: int, lower: float = 0.0) -> NormBounds:
+    """The norm of an array, starting from what its Frobenius norm says."""
+    whole = algebra.number(algebra.norm(M))
+    maps = functools.partial(algebra.matmul, M), functools.partial(algebra.inner, M)
+    lower = max(lower, whole / math.sqrt(max(min(M.shape), 1)))
+    return NormBounds(algebra, maps, M.shape[1], M.dtype, seed, (lower, whole))
+
+
+class Threshold:
+    """The cutoff of one matrix, known as closely as its sigma_1 is. `largest` bounds that."""
+
+    def __init__(self, cutoff: Cutoff, largest: NormBounds, seed: int) -> None:
+        self.cutoff, self.largest, self.seed = cutoff, largest, seed
+
+    @property
+    def lower(self) -> float:
+        return self.cutoff.at(self.largest.lower)
+
+    @property
+    def upper(self) -> float:
+        return self.cutoff.at(self.largest.upper)
+
+    def narrow(self, factor: float) -> None:
+        """Bring the bounds within `factor` of each other."""
+        while self.upper > factor * self.lower and not self.largest.is_final:
+            self.largest.tighten()
+
+    def count(self, s: NDArray) -> int:
+        """How many of these singular values lie above the cutoff."""
+        while ((s > self.lower) & (s * _SLACK < self.upper)).any() and not self.largest.is_final:
+            self.largest.tighten()
+        return int(np.count_nonzero(s > self.lower))
+
+    def keeps(self, inverse: NormBounds) -> bool:
+        """Whether a block whose inverse has this norm is proved to lie above the cutoff."""
+        while not inverse.upper * self.upper < _SLACK:
+            if not (inverse.lower * self.lower * _CLOSEST < 1 and self._tighten(inverse)):
+                return False
+        return True
+
+    def drops(self, rest: NormBounds) -> bool:
+        """Whether a block of this norm is proved to lie below the cutoff."""
+        while not rest.upper <= _SLACK * self.lower:
+            if not (rest.lower * _CLOSEST <= self.upper and self._tighten(rest)):
+                return False
+        return True
+
+    def _tighten(self, other: NormBounds) -> bool:
+        """Work on the norm whose bounds are further apart. False if neither can do better."""
+        doubt = self.upper / self.lower if self.lower else 1.0
+        ours = self.largest.is_worth_tightening and doubt > 1
+        if other.is_worth_tightening and not (ours and other.upper < doubt * other.lower):
+            other.tighten()
+        elif ours:
+            self.largest.tighten()
+        else:
+            return False
+        return True
+
+    def negligible(self, gap: float, eps: float) -> float:
+        """A residual up to this leaves a subspace as good as the SVD's, across this gap."""
+        return max(_ANGLE * gap, _ROUNDING * eps * self.largest.lower)

@@ -1,0 +1,100 @@
+"""Any matrix, by a QLP that stops once the rest is negligible. This is the general solver.
+
+With B the wide one of A and A^H, the QR of B^H Omega gives B = Omega R^H Q^H. Mixing makes every
+column of B^H Omega a fair sample of the rest, so the QR can tell when to stop, after w steps and
+4 m n w flops. `split` then finds the rank of the w columns of R^H.
+"""
+
+import functools
+
+import numpy as np
+
+from randqlp._algebras.implicit import Implicit
+from randqlp._algebras.numpy import NUMPY
+from randqlp._factors.record import Factorization
+from randqlp._full import sweeps
+from randqlp._kernels import arrays, householder, mixing, subnormals
+from randqlp._operands import select
+from randqlp._operands.base import Options
+from randqlp._sketching.request import Request
+from randqlp._solvers import proof, split
+from randqlp._solvers.base import Solver
+from randqlp._solvers.problem import Problem
+from randqlp._support import checks
+from randqlp._support.types import NDArray
+
+# A rest of this share of the cutoff moves the values near it by a quarter of a percent.
+_REST_FOR_RANK = 0.07
+
+# It moves their vectors by its own share, so a solution needs this one. No more is asked than
+# this many eps ||A||, which is what rounding leaves.
+_REST_FOR_VECTORS, _ROUNDING = 1e-9, 4
+
+# The QR stops on an estimate of the rest, which is allowed to be low by this factor.
+_MARGIN = 2
+
+
+def factor(A: Problem) -> Solver:
+    A.threshold.narrow(2)
+    rest = _REST_FOR_RANK * A.threshold.lower
+    if A.job != "rank":
+        rounding = _MARGIN * _ROUNDING * A.eps * A.norm()
+        rest = min(rest, max(_REST_FOR_VECTORS * A.threshold.lower, rounding))
+    f = _stopped_qr(A, rest) or _stopped_qr(A, 0.0)
+    assert f is not None
+    options = {"adjoint": A.shape[0] > A.shape[1], "vectors": A.job != "rank"}
+    found = split.Split(f, _threshold(A, f.T), rough=True, **options)
+    return Solver(found.rank) if A.job == "rank" else found.solver
+
+
+def _stopped_qr(A: Problem, most: float) -> Factorization | None:
+    """B as Omega R^H Q^H, or None in the rare case that the QR left more than `most`."""
+    short, long = sorted(A.shape)
+    Y, omega = (
+        arrays.workspace(long, short, A.dtype),
+        mixing.draw(short, A.dtype, checks.generator(A.seed)),
+    )
+    with subnormals.flushed():
+        # `sketch` writes B^H Omega for the B that it is given. For a tall A, that is A^T.
+        tall, B = A.shape[0] > A.shape[1], A.a
+        if A.weights is not None:
+            B = A.copy_into(Y if tall else Y.T)
+        omega.sketch(B.T if tall else B, Y, conjugate=not tall)
+        Q, width, rest = householder.factor_until(Y, most / _MARGIN)
+    if rest > most:
+        return None
+    if A.dtype.kind == "c":
+        for j in range(short):
+            np.conjugate(Y[: min(j + 1, width), j], out=Y[: min(j + 1, width), j])
+    ones = np.ones(short, Y.real.dtype)
+    left, right = (
+        Implicit(short, [omega], ones, A.dtype),
+        Implicit(long, [Q], ones[:width], A.dtype),
+    )
+    return Factorization(NUMPY, left, Y[:width].T, right)
+
+
+def _threshold(A: Problem, L: NDArray) -> proof.Threshold:
+    """The cutoff, with any further work on sigma_1 done on L in single precision.
+
+    A flat top of the spectrum can need dozens of products, and these cost far less than A's.
+    """
+    norm, single = A.norm(), np.dtype("F" if A.dtype.kind == "c" else "f")
+    unit = functools.cache(lambda: arrays.lower_triangle(L, single, 1 / norm))
+
+    def product(x: NDArray, adjoint: bool) -> NDArray:
+        image = (arrays.inner if adjoint else arrays.matmul)(unit(), x.astype(single))
+        return image.astype(A.dtype) * norm
+
+    maps = functools.partial(product, adjoint=False), functools.partial(product, adjoint=True)
+    bounds = A.threshold.largest.lower, A.threshold.largest.upper
+    largest = proof.NormBounds(NUMPY, maps, L.shape[1], A.dtype, A.seed, bounds)
+    return proof.Threshold(A.cutoff, largest, A.seed)
+
+
+def factor_by_products(A: Problem) -> Solver:
+    """The same for a matrix on a device or a cluster, from its full factorization."""
+    rng = checks.generator(A.seed)
+    operand = select.operand(A.a, Options(rng, check_finite=False))
+    found = split.of_factorization(sweeps.in_full(operand, Request(rng)), A.cutoff)
+    return Solver(found.rank) if A.job == "rank" else found.solver

@@ -1,0 +1,84 @@
+"""A matrix of low rank with a gap at the cutoff, by Algorithm 1 at a small width.
+
+The singular values of L = Q^H A P are below those of A, and what its first k left singular
+vectors leave of A is above sigma_(k+1). If the cutoff lies between the two, the rank is k.
+"""
+
+import math
+
+import numpy as np
+
+from randqlp._algebras.base import Explicit
+from randqlp._algebras.numpy import NUMPY
+from randqlp._kernels import arrays, blas, lapack
+from randqlp._sketching import algorithm1
+from randqlp._solvers import proof
+from randqlp._solvers.problem import Problem
+from randqlp._solvers.triangular import Triangular
+from randqlp._support import checks
+from randqlp._support.types import NDArray
+
+# The rank is guessed from a strip of this share of the matrix, for 1% of the flops of a product.
+_STRIP = 8
+
+# Columns beyond the rank: with these, the residual is within a few times the least possible.
+_SPARE = 20
+
+# A fall by this factor within a quarter of the spare columns suggests a gap.
+_FALL = 100.0
+
+_MOST_ROUNDS = 3
+
+
+def factor(A: Problem) -> Triangular | None:
+    if (guess := _guess(A)) is None:
+        return None
+    threshold, omega = (
+        A.threshold,
+        A.random(guess + _SPARE, checks.generator(A.seed), gaussian=False),
+    )
+    f = algorithm1.from_sketch(A, A.adjoint_multiply(omega), 0, orthonormal=True)
+    for _ in range(_MOST_ROUNDS):
+        Q, L, P = f.formed()
+        U, s, Vh = NUMPY.svd(L)
+        threshold.largest.lower = max(threshold.largest.lower, float(s[0]))
+        if (k := threshold.count(s)) > len(s) - _SPARE // 2:
+            return None
+        left, right = arrays.matmul(Q, U[:, :k]), arrays.matmul(P, Vh[:k].conj().T)
+        if not threshold.drops(rest := _beyond(A, left)):
+            return None
+        coupling = arrays.norm(A.multiply(right) - left * s[:k]) if A.job != "rank" else 0.0
+        if not k or coupling <= math.sqrt(k) * threshold.negligible(s[k - 1] - rest.upper, A.eps):
+            T = np.diag(s[:k]).astype(A.dtype)
+            return Triangular(NUMPY, Explicit(NUMPY, left), T, Explicit(NUMPY, right))
+        f = algorithm1.from_basis(A, P)
+    return None
+
+
+def _guess(A: Problem) -> int | None:
+    """The rank, if the pivots of a strip of A fall steeply to below the cutoff."""
+    m, n = A.shape
+    size = max(min(m, n) // _STRIP, 1)
+    # The strip spans the short side, so that a sparse matrix does not look deficient.
+    by_rows = m > n or (m == n and A.a.strides[0] >= A.a.strides[1])
+    rows, columns = np.s_[:: m // size, :] if by_rows else np.s_[:, :: n // size]
+    strip = A.a[rows, columns] if A.weights is None else A.a[rows, columns] * A.weights[columns]
+    strip = np.array((strip.T if by_rows else strip)[:, :size], A.dtype, order="F")
+    with blas.serial():
+        lapack.getrf(strip)
+    pivots = np.sort(abs(strip.diagonal()))[::-1]
+    guess = int(np.count_nonzero(pivots > A.cutoff.at(A.norm())))
+    reach = _SPARE // 4
+    fits = guess < size and guess + _SPARE <= min(m, n)
+    return guess if fits and (pivots[:-reach] > _FALL * pivots[reach:]).any() else None
+
+
+def _beyond(A: Problem, U: NDArray) -> proof.NormBounds:
+    """The norm of A less its part in the span of U, which bounds the next singular value."""
+
+    def outside(y: NDArray) -> NDArray:
+        return arrays.outside(U, arrays.outside(U, y))
+
+    maps = lambda x: outside(A.multiply(x)), lambda y: A.adjoint_multiply(outside(y))
+    wide = A.shape[0] < A.shape[1]
+    return proof.NormBounds(NUMPY, maps[::-1] if wide else maps, min(A.shape), A.dtype, A.seed)

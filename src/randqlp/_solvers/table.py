@@ -1,0 +1,59 @@
+"""Which factorizations are tried, and in which order.
+
+Each either proves the rank or declines. The first three are shortcuts for matrices with a gap at
+the cutoff, and cost little beside the general solvers after them, which never decline.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from randqlp._algebras.portable import PortableAlgebra
+from randqlp._kernels import arrays
+from randqlp._solvers import cholesky, lu, qlp, sketch, svd
+from randqlp._solvers.base import Solver
+from randqlp._solvers.problem import Problem
+
+
+class Method(NamedTuple):
+    factor: Callable[[Problem], Solver | None]
+
+    #: Whether it can work on a matrix at all.
+    accepts: Callable[[Problem], bool]
+
+    #: Whether the matrix is large enough for it to beat the SVD, as measured on two cores.
+    pays: Callable[[int, int], bool]
+
+
+def _in_memory(A: Problem) -> bool:
+    """One NumPy matrix whose entries can be squared. LAPACK's SVD scales any other by itself."""
+    return A.in_memory and arrays.is_safe(A.norm(), A.eps)
+
+
+def _on_device(A: Problem) -> bool:
+    known = (A.algebra.is_known(x) for x in (A.a, *A.cutoff))
+    return isinstance(A.algebra, PortableAlgebra) and A.a.ndim == 2 and all(known)
+
+
+def _lazy(A: Problem) -> bool:
+    return A.algebra.free_to_read and not A.algebra.uses_host_memory
+
+
+METHODS = {
+    "sketch": Method(sketch.factor, _in_memory, lambda m, n: min(m, n) >= 300),
+    "cholesky": Method(cholesky.factor, _in_memory, lambda m, n: m != n and m * n > 1500),
+    "lu": Method(
+        lu.factor, lambda A: A.shape[0] == A.shape[1] and _in_memory(A), lambda m, n: n >= 40
+    ),
+    "qlp": Method(qlp.factor, _in_memory, lambda m, n: min(m, n) >= 200 or m * n >= 2**18),
+    "qlp on a device": Method(qlp.factor_by_products, _on_device, lambda m, n: min(m, n) > 256),
+    "qlp on a cluster": Method(qlp.factor_by_products, _lazy, lambda m, n: True),
+    "svd": Method(svd.SVD, lambda A: True, lambda m, n: True),
+}
+
+
+def factor(A: Problem) -> Solver:
+    """A solver for a matrix or a stack that is not empty."""
+    for method in METHODS.values():
+        if method.pays(*A.shape) and method.accepts(A) and (solver := method.factor(A)):
+            return solver
+    raise AssertionError("the SVD never declines")

@@ -1,0 +1,126 @@
+"""Warning of a direction that was dropped only for the units of a column, or a heavy row."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from randqlp._algebras import scaling
+from randqlp._algebras.base import Algebra
+from randqlp._algebras.numpy import NUMPY
+from randqlp._factors.record import Factorization
+from randqlp._solvers import cutoff as cutoffs
+from randqlp._solvers import proof
+from randqlp._solvers.least_squares import Equilibrated, Rule
+from randqlp._support.types import Array, NDArray
+from randqlp._support.warn import UnitsWarning, warn
+
+# The error in a row or a column that is rebuilt from the factors, in eps ||A||.
+_NOISE = 8
+
+_MOST_NAMED = 8
+
+_REMEDY = "Scale them, pass a smaller rtol=, or use randqlp.linalg.lstsq, which scales them."
+
+
+def warn_of_zeroed_columns(weights: NDArray, names: Sequence[str] | None = None) -> None:
+    """Name the columns that least squares took as zero, in any matrix of a stack."""
+    zeroed = np.flatnonzero((weights == 0).reshape(-1, weights.shape[-1]).any(axis=0))
+    if not len(zeroed):
+        return
+    labels = [repr(names[j]) if names else str(j) for j in zeroed[:_MOST_NAMED]]
+    more = f" and {len(zeroed) - len(labels)} more" if len(zeroed) > len(labels) else ""
+    warn(
+        f"Taken as zero, for being so much smaller than the largest: column {', '.join(labels)}"
+        f"{more}{'' if names else ' (counted from 0)'}. If such a column is only rounding, leave "
+        "it out. If it is real, change the units so that the columns are of similar size: for "
+        "example, subtract a large offset, or divide each column by its norm.",
+        UnitsWarning,
+    )
+
+
+def _harmless(eps: float) -> float:
+    """Norms within this factor cost a cutoff only a fifth of its digits."""
+    return float(eps**-0.2)
+
+
+def check_matrix(algebra: Algebra, a: Array, ranks: Any, seed: int) -> None:
+    """Warn if the default cutoff gives `a`, or any in a stack, a higher rank once it is scaled."""
+    eps, shape = algebra.eps(a.dtype), a.shape[-2:]
+    if not algebra.is_known(ranks) or not algebra.anywhere(ranks < min(shape)):
+        return
+    heavy = scaling.row_weights(algebra, algebra.row_norms(a), shape[1], eps) is not None
+    if heavy or scaling.is_uneven(algebra, algebra.column_norms(a), _harmless(eps)):
+        first = _equilibrated(algebra, a, shape, seed)
+        for scaled in first, first.without_heavy_rows("rank"):
+            if scaled and algebra.anywhere(gains := scaled.solver.rank - ranks > 0):
+                at = () if a.ndim == 2 else tuple(int(i[0]) for i in algebra.xp.nonzero(gains))
+                before, after = (int(x[at] if at else x) for x in (ranks, scaled.solver.rank))
+                return _warn_of_lost_rank(before, after)
+
+
+def _equilibrated(algebra: Algebra, a: Array, shape: tuple[int, int], seed: int) -> Equilibrated:
+    eps = algebra.eps(a.dtype)
+    rule = Rule(cutoffs.given(shape, eps, None, None), a.dtype, seed, eps, _harmless(eps))
+    return Equilibrated(algebra, a, rule, "rank")
+
+
+def check(f: Factorization, rank: int) -> None:
+    """The same for a factorization, from what it still knows of the matrix."""
+    if not f.complete:
+        return None
+    if f.matrix is not None:
+        return check_matrix(NUMPY, f.matrix, rank, 0)
+    if f.column_norms is None and _check_rows(f):
+        return None
+    if rank == min(f.shape) or not (
+        f.column_norms is None or scaling.is_uneven(NUMPY, f.column_norms, _harmless(f.eps))
+    ):
+        return None
+    if f.qr is None:
+        higher = _scaled_rank(f)
+    else:
+        higher = _equilibrated(NUMPY, np.triu(f.qr.T), f.shape, 0).solver.rank
+    return _warn_of_lost_rank(rank, higher) if higher > rank else None
+
+
+def _check_rows(f: Factorization) -> bool:
+    """Warn if heavy rows have cost the factors half the digits of the others, and say if so."""
+    algebra, L, (m, n), root = f.algebra, f.local_T, f.shape, math.sqrt(f.eps)
+    diagonal = algebra.host(algebra.xp.abs(algebra.xp.linalg.diagonal(L)))
+    if not (len(diagonal) and diagonal.min() < root * diagonal.max()):
+        return False
+    probes = algebra.constant(proof.probes(len(diagonal), 0).copy(), L.dtype)
+    norms = algebra.host(algebra.row_norms(f.left.apply(algebra.matmul(L, probes))))
+    weights = scaling.row_weights(NUMPY, norms, n, _NOISE * f.eps)
+    if weights is None or weights.min() > root:
+        return False
+    warn(
+        f"Some of the {m} rows are {1 / weights.min():.0e} times as large as the others, whose "
+        "digits are lost in these factors. The units of the rows do not matter to "
+        "randqlp.linalg.lstsq, so use that.",
+        UnitsWarning,
+    )
+    return True
+
+
+def _scaled_rank(f: Factorization) -> int:
+    """The rank of L P^H, which has A's column norms, once scaled. It is 0 if they are even."""
+    algebra, rows = f.algebra, f.rows()
+    norms = algebra.host(algebra.column_norms(rows))
+    noise = 0.0 if f.column_norms is not None else _NOISE * f.eps * math.hypot(*norms)
+    floor = max(f.eps, noise / (norms.max(initial=0) or 1.0))
+    if (weights := scaling.column_weights(NUMPY, norms, floor, _harmless(f.eps))) is None:
+        return 0
+    s = algebra.host(algebra.library_svdvals(rows * algebra.constant(weights, rows.dtype)))
+    cutoff = cutoffs.given(f.shape, f.eps, noise * weights.max(), None)
+    return int(np.count_nonzero(s > cutoff.at(s[0])))
+
+
+def _warn_of_lost_rank(rank: int, higher: int) -> None:
+    warn(
+        f"The default cutoff gives rank {rank}, but with the columns and rows scaled to one size "
+        f"it is {higher}: a direction was dropped only because of their units. {_REMEDY}",
+        UnitsWarning,
+    )

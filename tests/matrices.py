@@ -1,0 +1,152 @@
+"""Seeded matrices that cross shape, dtype, scale, rank, spectrum, units, offsets and structure."""
+
+import os
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from helpers import DTYPES, spec
+
+SIDES = (1, 2, 3, 7, 20, 45, 60, 90)
+
+
+def seeds(count):
+    """The cases to draw. RANDQLP_CONTRACT=N, or FIRST:N, draws N times as many for a long run."""
+    first, _, times = os.environ.get("RANDQLP_CONTRACT", "1").rpartition(":")
+    return range(int(first or 0), int(first or 0) + count * int(times))
+
+
+def pick(rng, options):
+    return options[rng.integers(len(options))]
+
+
+def spectrum(rng, r):
+    i, k = np.arange(r), pick(rng, [r - 1, r - r // 10, r // 2, r // 8, rng.integers(r + 1)]) or 1
+    return pick(
+        rng,
+        [
+            np.ones(r),
+            np.linspace(1, 0.1, r),
+            np.linspace(1, 0.1, r) * (i < k),
+            np.linspace(1, 0.5, r) * np.where(i < k, 1, 10.0 ** -rng.uniform(0.3, 14)),
+            np.geomspace(1, 10.0 ** -rng.uniform(1, 13), r),
+            np.geomspace(1, 10.0 ** -rng.uniform(14, 60), r),
+            np.geomspace(1, 10.0 ** -rng.uniform(1, 10), r) * (i < k),
+            10.0 ** -(rng.uniform(0.2, 5) * (i // k)),
+            1 / (1 + i) ** rng.uniform(0.3, 3),
+        ],
+    )
+
+
+def dummies(rng, m, n):
+    """An intercept, full sets of dummies, and measurements."""
+    sets = [np.eye(k)[rng.integers(k, size=m)] for k in (max(n // 3, 1), max(n // 4, 1))]
+    return np.hstack([np.ones((m, 1)), *sets, rng.standard_normal((m, n))])[:, :n]
+
+
+def kernel(rng, m, n):
+    x, y = np.linspace(0, 1, m)[:, None], np.linspace(0, 1, n)
+    return np.exp(-(((x - y) / 10 ** rng.uniform(-2, 0)) ** 2) / 2)
+
+
+STRUCTURES = {
+    "dummies": dummies,
+    "kernel": kernel,
+    "cauchy": lambda rng, m, n: 1 / (rng.random((m, 1)) + rng.random(n) + 0.01),
+    "identities": lambda rng, m, n: np.eye(n)[np.arange(m) % max(n // rng.integers(1, 3), 1)],
+    "centring": lambda rng, m, n: np.eye(m, n) - 1 / n,
+    "ones": lambda rng, m, n: np.ones((m, n)),
+    "sparse": lambda rng, m, n: rng.standard_normal((m, n)) * (rng.random((m, n)) < 2 / min(m, n)),
+    "triangle": lambda rng, m, n: np.eye(m, n) - rng.random() * np.tri(n, m, -1).T,
+}
+
+
+class Case(NamedTuple):
+    A: np.ndarray
+    rtol: float | None
+    label: str
+
+
+def draw(seed, sides=SIDES, dtypes=DTYPES, extreme=True):
+    """A matrix, and a relative cutoff for it that is None, arbitrary or beside a singular value."""
+    rng = np.random.default_rng([22, seed])
+    m, n, dtype = pick(rng, sides), pick(rng, sides), np.dtype(pick(rng, dtypes))
+    m = pick(rng, [m, m, n, n, 4 * n + 1])
+    wide, eps = np.promote_types(dtype, float), float(np.finfo(dtype).eps)
+    kind = pick(rng, [*STRUCTURES, *["spectrum"] * 10])
+    if kind == "spectrum":
+        A = spec(m, n, spectrum(rng, min(m, n)), wide, seed)
+    else:
+        A = STRUCTURES[kind](rng, m, n) * (np.exp(1j * np.arange(n)) if dtype.kind == "c" else 1)
+    change = pick(rng, ["", "", "", "", "columns", "rows", "offset", "zero rows", "twins"])
+    if change == "columns":
+        A = A * eps ** (rng.uniform(0, 0.9) * rng.random(n))
+    elif change == "rows":
+        A = A * eps ** (rng.uniform(0, 0.9) * rng.random((m, 1)))
+    elif change == "offset":
+        A = A + eps ** -rng.uniform(0, 0.6) * rng.standard_normal(n)
+    elif change == "zero rows":
+        A = A * (rng.random((m, 1)) < 0.8) * (rng.random(n) < 0.95)
+    elif change == "twins":
+        A[:, rng.integers(n)] = 2.54 * A[:, rng.integers(n)]
+    far = 1e25 if eps > 1e-10 else 1e250
+    scale = pick(rng, [1, 1, 1, 1e-9, 1e9, *([far, 1 / far] if extreme else [])])
+    A = (A / (abs(A).max() or 1) * scale).astype(dtype, pick(rng, "CF"))
+    s = np.linalg.svdvals(A.astype(wide))
+    beside = pick(rng, s) / (s[0] or 1) * pick(rng, [1.02, 1 / 1.02, 3, 1 / 3])
+    rtol = pick(rng, [None, None, eps ** rng.uniform(0.05, 0.8), float(beside)])
+    rtol = rtol if rtol is None or 100 * eps < rtol < 1 else None
+    return Case(A, rtol, f"seed {seed}: {m} x {n} {dtype} {kind} {change} * {scale:g}, rtol {rtol}")
+
+
+class Regression(NamedTuple):
+    A: np.ndarray
+    b: np.ndarray
+    rank: int
+    x: np.ndarray  #: the solution of least norm, from exact arithmetic
+    units: np.ndarray
+    weights: np.ndarray
+    label: str
+
+
+def exact_solution(A, b):
+    """For a real A of full rank, by the normal equations in fractions."""
+    A, b = (np.vectorize(Fraction, otypes=[object])(np.asarray(x)) for x in (A, b))
+    tall = A.shape[0] >= A.shape[1]
+    system = np.column_stack([A.T @ A, A.T @ b] if tall else [A @ A.T, b])
+    for i in range(len(system)):
+        row = system[i] / system[i, i]
+        system -= np.outer(system[:, i], row)
+        system[i] = row
+    return system[:, -1] if tall else A.T @ system[:, -1]
+
+
+def regression(seed, shapes=((40, 6), (200, 9), (9, 9), (5, 12), (12, 3))):
+    """Small integers of a known rank, in units and with weights that are powers of two."""
+    rng = np.random.default_rng([28, seed])
+    (m, n), dtype = pick(rng, shapes), np.dtype(pick(rng, ["f8", "f8", "f4"]))
+    k, bits = min(m, n) - pick(rng, [0, 0, 1, 2]), 40 if dtype == "f8" else 16
+    F = rng.integers(-9, 10, (m, k)) + 30.0 * np.eye(m, k)
+    C = np.hstack([np.eye(k), rng.integers(-1, 3, (k, n - k)) * (rng.random((k, n - k)) < 0.5)])
+    C = C[:, rng.permutation(n)]
+    change, units, weights = (
+        pick(rng, ["", "units", "heavy", "constraints", "both"]),
+        np.ones(n),
+        np.ones(m),
+    )
+    if change in ("units", "both"):
+        units = 2.0 ** rng.integers(
+            0, pick(rng, [8, bits // 2, bits // (1 + (change == "both"))]), n
+        )
+    if change in ("heavy", "constraints", "both"):
+        rows = rng.choice(min(m, k), min(2, k), replace=False)
+        weights[rows] = 2.0 ** rng.integers(11, bits + 5 if change != "both" else bits // 2 + 5)
+        if change == "constraints":
+            F[rows] *= np.eye(k)[rows] + (rng.random((len(rows), k)) < 0.3)
+    F, C = F * weights[:, None], C * units
+    b = F @ rng.integers(1, 9, k) + pick(rng, [0, 1]) * rng.integers(-9, 10, m)
+    b = b.astype(dtype)
+    x = exact_solution(C, exact_solution(F, b.astype(float))).astype(float)
+    label = f"seed {seed}: {m} x {n} {dtype} of rank {k}, {change}"
+    return Regression((F @ C).astype(dtype), b, k, x, units, weights, label)
