@@ -12,7 +12,7 @@ import scipy.linalg
 from threadpoolctl import threadpool_limits
 
 from randqlp import qlp
-from randqlp._experiments.devices import open_device
+from randqlp._cli.devices import open_device
 from randqlp._support import progress
 
 import harness

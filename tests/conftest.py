@@ -8,8 +8,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
-from randqlp._factors import spectrum
-from randqlp._kernels import householder, mixing, scheduler, slicing, tiling
+from randqlp._kernels import householder, mixing, scheduler, tiling
+from randqlp._qlp import spectrum
 from randqlp._solvers import lu, sketch, split
 
 pytest.register_assert_rewrite("helpers", "promises")
@@ -54,7 +54,7 @@ def tiny_blocks(monkeypatch):
     monkeypatch.setattr(tiling, "LEAST_CHOLESKY", 10)
     monkeypatch.setattr(tiling, "leaf", lambda n: tiling.Tiling(4, 4))
     monkeypatch.setattr(tiling, "leaf_rows", lambda n: 2 * n + 1)
-    monkeypatch.setattr(tiling, "applied_columns", lambda n: slicing.by_width(n, 5)[::-1])
+    monkeypatch.setattr(tiling, "applied_columns", lambda n: tiling.by_width(n, 5)[::-1])
     monkeypatch.setattr(spectrum, "_BLOCK", 5)
     monkeypatch.setattr(mixing, "_GROUP", 4)
     monkeypatch.setattr(scheduler, "_FLOPS_PER_THREAD", 1)
@@ -148,6 +148,6 @@ def xp(request, monkeypatch):
     if name == "torch-cuda" and not torch.cuda.is_available():
         pytest.skip("no CUDA device")
     if name == "torch-portable":
-        monkeypatch.setattr("randqlp._algebras.torch.is_plain", lambda a: False)
+        monkeypatch.setattr("randqlp._backends.torch.is_plain", lambda a: False)
     device = "cuda" if name == "torch-cuda" else "cpu"
     return Library(name, lambda a: torch.tensor(a, device=device), lambda a: a.numpy(force=True))

@@ -3,18 +3,16 @@
 import dataclasses
 from typing import Any
 
-from randqlp._algebras.differentiable import Differentiable
-from randqlp._factors import truncation
-from randqlp._factors.record import Factorization
-from randqlp._full import sweeps
-from randqlp._gradients import factoring
-from randqlp._low_rank import iteration, short_side
-from randqlp._low_rank.fixed import FixedRank, Schedule
-from randqlp._low_rank.tolerance import Tolerance
-from randqlp._operands import select
-from randqlp._operands.base import Operand, Options
+from randqlp._autodiff import factoring
+from randqlp._backends.differentiable import Differentiable
+from randqlp._operators import select
+from randqlp._operators.base import Operator, Options
+from randqlp._qlp import short_side, subspace, sweeps, truncation
+from randqlp._qlp.fixed import FixedRank, Schedule
+from randqlp._qlp.record import Factorization
+from randqlp._qlp.request import Request
+from randqlp._qlp.tolerance import Tolerance
 from randqlp._result.qlp import QLP, SVDResult
-from randqlp._sketching.request import Request
 from randqlp._support import checks
 from randqlp._support.progress import bar
 from randqlp._support.types import Seed
@@ -111,17 +109,17 @@ def qlp(
     full = rank is None and tol is None
     if full and request.oversample:
         raise ValueError("oversample applies to low rank only. Pass rank= or tol= with it.")
-    options, algebra = (
+    options, backend = (
         Options(request.rng, overwrite_a and full, check_finite),
-        select.algebra_of(a),
+        select.backend_of(a),
     )
-    with algebra.working(), bar(progress):
-        if isinstance(algebra, Differentiable) and algebra.is_traced(a):
-            return QLP(factoring.factor(algebra, a, request, options, route))
-        return QLP(route(select.operand(a, options), request))
+    with backend.working(), bar(progress):
+        if isinstance(backend, Differentiable) and backend.is_traced(a):
+            return QLP(factoring.factor(backend, a, request, options, route))
+        return QLP(route(select.operator(a, options), request))
 
 
-def route(A: Operand, request: Request) -> Factorization:
+def route(A: Operator, request: Request) -> Factorization:
     """Every choice of route."""
     rank, tol = request.rank, request.tol
     if rank is not None and rank > min(A.shape):
@@ -133,11 +131,11 @@ def route(A: Operand, request: Request) -> Factorization:
         return A.nothing()
     if request.exact and (request.power_iterations is not None or request.given):
         raise ValueError("exact=True sets its own steps. Leave out power_iterations and sketch.")
-    rule: iteration.Rule | None = None
+    rule: subspace.Rule | None = None
     if tol is not None:
         rule = Tolerance(A, tol, request)
     elif rank is not None:
-        rule = (FixedRank if A.algebra.free_to_read else Schedule)(A, rank, request)
+        rule = (FixedRank if A.backend.free_to_read else Schedule)(A, rank, request)
 
     # Low rank, by default: block Krylov, or the Gram matrix itself where that is cheaper.
     if rule and short_side.serves(A, request):
@@ -150,7 +148,7 @@ def route(A: Operand, request: Request) -> Factorization:
         return truncation.within(f, tol)
 
     # Otherwise subspace iteration under the rule, unless its width nears min(m, n).
-    if rule and not request.exact and (found := iteration.run(A, request, rule)):
+    if rule and not request.exact and (found := subspace.run(A, request, rule)):
         return found
 
     f = sweeps.in_full(A, request)

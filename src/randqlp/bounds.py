@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
-from randqlp._algebras.numpy import NUMPY, gaussian_block
 from randqlp._api import qlp
+from randqlp._backends.numpy import NUMPY, gaussian_block
 from randqlp._kernels import arrays
-from randqlp._operands import select
+from randqlp._operators import select
 from randqlp._support import checks
 from randqlp._support.types import NDArray, Seed
 

@@ -6,8 +6,8 @@ arguments always give the same matrix.
 
 import numpy as np
 
-from randqlp._algebras.numpy import NUMPY
-from randqlp._factors import spectrum
+from randqlp._backends.numpy import NUMPY
+from randqlp._qlp import spectrum
 from randqlp._support import checks, memory
 from randqlp._support.types import NDArray, Seed
 

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from randqlp._factors import spectrum as spectra
-from randqlp._operands import select
+from randqlp._operators import select
+from randqlp._qlp import spectrum as spectra
 from randqlp._result.qlp import QLP
 from randqlp._solvers.cutoff import default_rtol
 from randqlp._support import extras
@@ -48,13 +48,13 @@ def spectrum(
     'log'
     """
     ax = _axes(f, ax)
-    rank, algebra = f.rank(atol=atol, rtol=rtol), select.algebra_of(f.L)
-    L, values = algebra.local(algebra.adopt(f.L)), select.to_numpy(f.singular_values)
+    rank, backend = f.rank(atol=atol, rtol=rtol), select.backend_of(f.L)
+    L, values = backend.local(backend.adopt(f.L)), select.to_numpy(f.singular_values)
     ax.set(xlabel="index", ylabel="singular value (estimate)")
     if not _draw(ax, np.arange(1, len(values) + 1), values, "estimates", f):
         return ax
-    rtol = default_rtol(f.shape, algebra.eps(L.dtype)) if rtol is None else rtol
-    if cutoff := atol + rtol * spectra.largest(algebra, L):
+    rtol = default_rtol(f.shape, backend.eps(L.dtype)) if rtol is None else rtol
+    if cutoff := atol + rtol * spectra.largest(backend, L):
         style: dict[str, Any] = {"color": "C3", "linestyle": "--", "linewidth": 1}
         if cutoff * _FAR_BELOW < values.min():
             ax.plot([], [], label=f"cutoff {cutoff:.2g}, far below", **style)

@@ -6,7 +6,7 @@ import pytest
 import scipy.io
 
 from randqlp import baselines, gallery
-from randqlp._experiments import devices, methods, paper
+from randqlp._cli import devices, methods, paper
 
 
 def test_compare(command):
@@ -38,7 +38,7 @@ def test_the_hybrid_mode_with_the_cpu_standing_in(command, torch, monkeypatch):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
     monkeypatch.setattr(torch.cuda, "synchronize", waits.append)
     monkeypatch.setattr(torch, "tensor", lambda a, device: tensor(a))
-    monkeypatch.setattr("randqlp._algebras.torch.is_plain", lambda a: False)
+    monkeypatch.setattr("randqlp._backends.torch.is_plain", lambda a: False)
     outputs = "--out", "f.npz", "--null-space", "n.npy", "--plot", "p.png"
     report = command("factor", "gallery:fast-decay:50", "--device", "cuda", "--json", *outputs).json
     assert (report["rank"], report["dtype"], report["relative_error"] < 1e-14) == (

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from randqlp import gallery, linalg, qlp
-from randqlp._algebras.numpy import NUMPY
+from randqlp._backends.numpy import NUMPY
 from randqlp._solvers import proof, table
 
 from helpers import DTYPES, REAL, assert_orthonormal, gaussian, hard_matrices, named, spec

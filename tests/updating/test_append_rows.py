@@ -5,7 +5,7 @@ import pytest
 
 import randqlp
 from randqlp import qlp
-from randqlp._full import sweeps
+from randqlp._qlp import sweeps
 
 from helpers import (
     DTYPES,

@@ -4,10 +4,9 @@ from typing import Any
 
 import click
 
-from randqlp._cli import console, outputs, sources
-from randqlp._experiments import charts, devices, methods
-from randqlp._experiments.methods import METHODS, OURS, REFERENCE
-from randqlp._operands import select
+from randqlp._cli import charts, console, devices, methods, outputs, sources
+from randqlp._cli.methods import METHODS, OURS, REFERENCE
+from randqlp._operators import select
 from randqlp._support import checks, figures, memory
 
 _DEFAULT = f"cpqr,pivoted-qlp,rand-utv,{OURS}"

@@ -10,15 +10,14 @@ import numpy as np
 
 from randqlp import plot as pictures
 from randqlp._api import route
-from randqlp._cli import cluster, console, outputs, relations, sources
+from randqlp._cli import cluster, console, devices, outputs, relations, sources
 from randqlp._cli.sources import COUNT, TOLERANCE
-from randqlp._experiments import devices
-from randqlp._factors import spectrum
 from randqlp._kernels import arrays
-from randqlp._operands import select
-from randqlp._operands.base import Operand, Options
+from randqlp._operators import select
+from randqlp._operators.base import Operator, Options
+from randqlp._qlp import spectrum
+from randqlp._qlp.request import Request
 from randqlp._result.qlp import QLP
-from randqlp._sketching.request import Request
 from randqlp._solvers import cutoff
 from randqlp._support import checks, figures, progress
 from randqlp._support.types import NDArray
@@ -95,7 +94,7 @@ def _check(source: str, options: dict[str, Any]) -> None:
 def _factor(matrix: Any, options: dict[str, Any]) -> tuple[QLP, dict[str, Any]]:
     rng = checks.generator([options["seed"], 1])
     start = time.perf_counter()
-    A = select.operand(matrix, Options(rng))
+    A = select.operator(matrix, Options(rng))
     given = {name: options[name] for name in ("rank", "tol", "exact", "power_iterations")}
     full = options["rank"] is None and options["tol"] is None
     f = QLP(route(A, Request(checks.generator(options["seed"]), **given)))
@@ -118,21 +117,21 @@ def _factor(matrix: Any, options: dict[str, Any]) -> tuple[QLP, dict[str, Any]]:
     }
 
 
-def _values(A: Operand, f: QLP, full: bool, options: dict[str, Any]) -> tuple[NDArray, int]:
+def _values(A: Operator, f: QLP, full: bool, options: dict[str, Any]) -> tuple[NDArray, int]:
     """The singular values, and how many of the leading ones are exact."""
-    algebra = A.algebra
+    backend = A.backend
     if options["exact"]:
         progress.step("exact singular values")
-        return (values := algebra.host(algebra.adopt(f.svdvals()))), len(values)
-    values = algebra.host(algebra.adopt(f.singular_values))
+        return (values := backend.host(backend.adopt(f.svdvals()))), len(values)
+    values = backend.host(backend.adopt(f.singular_values))
     if full and spectrum.is_exact(len(values)):
         return values, len(values)
     count, rng = min(_VALUES_SHOWN, len(values)), checks.generator(options["seed"])
-    if full and not isinstance(A.algebra.adopt(f.L), np.ndarray):
+    if full and not isinstance(A.backend.adopt(f.L), np.ndarray):
         return values, 0
-    if not count or (not full and (A.costs.pass_is_slow or not algebra.free_to_read)):
+    if not count or (not full and (A.costs.pass_is_slow or not backend.free_to_read)):
         return values, 0
-    B = select.operand(algebra.adopt(f.L), Options(rng)) if full else A
+    B = select.operator(backend.adopt(f.L), Options(rng)) if full else A
     leading = route(B, Request(rng, count, exact=True)).local_T.diagonal().real
     return np.concatenate([leading, np.minimum(values[count:], leading[-1])]), count
 
@@ -167,17 +166,17 @@ def _redundant(
     )
 
 
-def _relative_error(A: Operand, f: QLP, rng: np.random.Generator, full: bool) -> float:
+def _relative_error(A: Operator, f: QLP, rng: np.random.Generator, full: bool) -> float:
     """||A - Q L P^H|| / ||A||. For a full factorization it is measured on random probes."""
-    algebra = A.algebra
-    errors = algebra.host(algebra.adopt(f.errors))
+    backend = A.backend
+    errors = backend.host(backend.adopt(f.errors))
     if errors[0] == 0 or not full:
         return float(errors[-1] / (errors[0] or 1.0))
     progress.step("measuring the error")
     n = A.shape[1]
-    probes = algebra.random(n, _PROBES, A.dtype, rng, gaussian=True)
-    difference = A.multiply(probes) - algebra.adopt(f @ probes)
-    return algebra.number(algebra.norm(difference)) / float(errors[0]) * (n / _PROBES) ** 0.5
+    probes = backend.random(n, _PROBES, A.dtype, rng, gaussian=True)
+    difference = A.multiply(probes) - backend.adopt(f @ probes)
+    return backend.number(backend.norm(difference)) / float(errors[0]) * (n / _PROBES) ** 0.5
 
 
 def _write(f: QLP, source: str, options: dict[str, Any]) -> list[str]:

@@ -8,9 +8,9 @@ from typing import Any
 import click
 import numpy as np
 
-from randqlp import _principal
+from randqlp import _pca
 from randqlp._cli import console, outputs, sources
-from randqlp._sketching.request import Request
+from randqlp._qlp.request import Request
 from randqlp._support import checks, figures, progress
 from randqlp._support.text import printable
 from randqlp._support.types import NDArray
@@ -78,8 +78,8 @@ def pca(source: str, **options: Any) -> None:
                 raise ValueError("--colour needs a file with a column of text.")
             request = _request(matrix, options)
             progress.step("centring")
-            A, constant = _principal.standardized(matrix, request.rng, options["scale"])
-            found = _principal.by_route(A, request)
+            A, constant = _pca.standardized(matrix, request.rng, options["scale"])
+            found = _pca.by_route(A, request)
         seconds, names = time.perf_counter() - start, sources.column_names(reading, n)
         if constant.any():
             flat = listed([quoted(names[j]) for j in np.flatnonzero(constant)])

@@ -4,8 +4,7 @@ from pathlib import Path
 
 import click
 
-from randqlp._cli import console, outputs
-from randqlp._experiments import paper
+from randqlp._cli import console, outputs, paper
 from randqlp._support import figures
 
 

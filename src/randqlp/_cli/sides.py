@@ -7,11 +7,11 @@ import scipy.sparse
 
 from randqlp._cli import console, sources
 from randqlp._result.qlp import QLP
-from randqlp._solving import taken
 from randqlp._support import checks, memory
 from randqlp._support.types import NDArray
 from randqlp.io import _lookalikes, _selection
 from randqlp.io._common import Reading, listed, quoted
+from randqlp.linalg import _input
 
 
 def from_one(source: str, reading: Reading, target: str) -> tuple[NDArray, NDArray, list[str]]:
@@ -33,7 +33,7 @@ def from_one(source: str, reading: Reading, target: str) -> tuple[NDArray, NDArr
             raise ValueError(
                 f"--target {quoted(target)} is not among its columns of numbers: {held}."
             )
-        matrix = taken.take(matrix, "a")[1]
+        matrix = _input.as_matrix(matrix, "a")[1]
         checks.finite(matrix)
     return np.delete(matrix, at, axis=1), matrix[:, at].copy(), names[:at] + names[at + 1 :]
 

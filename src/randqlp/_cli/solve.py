@@ -6,16 +6,16 @@ from typing import Any
 import click
 import numpy as np
 
-from randqlp._algebras.numpy import NUMPY
+from randqlp._backends.numpy import NUMPY
 from randqlp._cli import console, outputs, sides, sources
 from randqlp._kernels import arrays
 from randqlp._result import storage
 from randqlp._result.qlp import QLP, load
 from randqlp._solvers import cutoff
-from randqlp._solving import answers, taken
 from randqlp._support import checks, progress
 from randqlp._support.types import NDArray
 from randqlp.io._common import Reading
+from randqlp.linalg import _input, _jobs
 
 _ENTRIES_SHOWN = 8
 
@@ -110,13 +110,13 @@ def _solved(
     matrix: Any, B: NDArray, names: list[str] | None, options: dict[str, Any]
 ) -> tuple[NDArray, int, NDArray]:
     """What `linalg.lstsq` gives: the solution and the rank; and the residual."""
-    a = taken.take(matrix, "a")[1]
-    b = taken.right_hand_side(NUMPY, B, len(a)).reshape(len(a), *(B.shape[1:] or [1]))
+    a = _input.as_matrix(matrix, "a")[1]
+    b = _input.right_hand_side(NUMPY, B, len(a)).reshape(len(a), *(B.shape[1:] or [1]))
     dtype, given = np.result_type(a, b), None
     if options["atol"] or options["rtol"] is not None:
         given = cutoff.given(a.shape, checks.EPS[dtype.char], options["atol"], options["rtol"])
     progress.step("solving")
-    x, rank = answers.solve(NUMPY, a, b, given, options["seed"], names=names)
+    x, rank = _jobs.solve(NUMPY, a, b, given, options["seed"], names=names)
     return x.astype(dtype).reshape(len(x), *B.shape[1:]), int(rank), b - arrays.matmul(a, x)
 
 
@@ -140,7 +140,7 @@ def _sides(
         names = sources.column_names(readings[0], A.shape[1])
     if intercept:
         with sources.about(a):
-            A = taken.take(A, "a")[1]
+            A = _input.as_matrix(A, "a")[1]
         A = np.column_stack([np.ones(len(A), A.dtype), A])
         names = [
             "intercept",

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from randqlp._kernels import blas, lapack, scheduler, slicing
+from randqlp._kernels import blas, lapack, scheduler, tiling
 from randqlp._support.types import DType, NDArray
 
 # A square of this side stays in cache while it is transposed.
@@ -53,11 +53,11 @@ def copy_into(target: NDArray, source: NDArray) -> NDArray:
         return copy_into(target.T, source.T).T
 
     def task(rows: slice) -> None:
-        for columns in slicing.by_width(target.shape[1], COPY_TILE):
+        for columns in tiling.by_width(target.shape[1], COPY_TILE):
             target[rows, columns] = source[rows, columns]
 
     height = max(COPY_TILE, COPY_TILE**2 // max(target.shape[1], 1))
-    parts = slicing.by_width(len(target), height)
+    parts = tiling.by_width(len(target), height)
     scheduler.run(task, parts, flops=FLOPS_PER_COPY * target.size, uses_blas=False)
     return target
 
@@ -73,11 +73,11 @@ def lower_triangle(a: NDArray, dtype: DType | None = None, scale: float = 1.0) -
     L = lapack.aligned(m * n, dtype or a.dtype).reshape((m, n), order="F")
 
     def task(columns: slice) -> None:
-        for rows in slicing.by_width(m, COPY_TILE, columns.start):
+        for rows in tiling.by_width(m, COPY_TILE, columns.start):
             tile = np.tril(a[rows, columns]) if rows.start == columns.start else a[rows, columns]
             L[rows, columns] = tile if scale == 1 else tile * scale
 
-    parts = slicing.by_width(n, COPY_TILE // 2)
+    parts = tiling.by_width(n, COPY_TILE // 2)
     scheduler.run(task, parts, flops=FLOPS_PER_COPY * m * n / 2, uses_blas=False)
     return L
 
@@ -87,11 +87,11 @@ def upper_triangle(a: NDArray) -> NDArray:
     R = np.zeros(a.shape, a.dtype, order="F")
 
     def task(columns: slice) -> None:
-        for rows in slicing.by_width(columns.start, COPY_TILE):
+        for rows in tiling.by_width(columns.start, COPY_TILE):
             R[rows, columns] = a[rows, columns]
         R[columns, columns] = np.triu(a[columns, columns])
 
-    parts = slicing.by_width(len(a), COPY_TILE // 2)[::-1]
+    parts = tiling.by_width(len(a), COPY_TILE // 2)[::-1]
     scheduler.run(task, parts, flops=FLOPS_PER_COPY * a.size / 2, uses_blas=False)
     return R
 
@@ -99,7 +99,7 @@ def upper_triangle(a: NDArray) -> NDArray:
 def _product_slices(length: int) -> list[slice]:
     count = scheduler.limit()
     rounds = -(-length // (_PRODUCT_ROWS * count))
-    return slicing.evenly(length, min(rounds * count, length // _LEAST_PRODUCT_ROWS))
+    return tiling.evenly(length, min(rounds * count, length // _LEAST_PRODUCT_ROWS))
 
 
 def _product_into(c: NDArray, a: NDArray, b: NDArray) -> None:
@@ -122,7 +122,7 @@ def matmul(a: NDArray, b: NDArray) -> NDArray:
     if k > 8 * max(m, n):
         # A piece that must be converted is copied, so it is kept small.
         pieces = max(scheduler.limit(), 0 if a.dtype == dtype else a.size // CACHED_ENTRIES)
-        parts = slicing.evenly(k, min(pieces, k // (4 * max(m, n, 1))))
+        parts = tiling.evenly(k, min(pieces, k // (4 * max(m, n, 1))))
         terms = np.empty((len(parts), n, m), dtype).mT
 
         def term(i: int) -> None:
@@ -170,7 +170,7 @@ def gram(a: Any, dtype: DType) -> NDArray:
         return block.conj().T @ block  # for real blocks, NumPy sees that half will do
 
     def task(rows: slice) -> NDArray:
-        terms = map(term, slicing.by_width(rows.stop, height, rows.start))
+        terms = map(term, tiling.by_width(rows.stop, height, rows.start))
         return total(terms, np.promote_types(dtype, np.float64))
 
     if m <= height:
@@ -178,7 +178,7 @@ def gram(a: Any, dtype: DType) -> NDArray:
     # Each thread has a sum of its own, which must be worth its memory.
     if (count := m // max(height, 4 * n)) < 2 or not blas.is_controlled():
         return task(slice(0, m))
-    parts = slicing.evenly(m, min(count, scheduler.limit()))
+    parts = tiling.evenly(m, min(count, scheduler.limit()))
     return total(iter(scheduler.run(task, parts, flops=m * n * n)))
 
 
@@ -222,9 +222,9 @@ def column_norms(a: NDArray) -> NDArray:
     height = max(CACHED_ENTRIES // max(n, 1), 64)
     row_major = abs(a.strides[0]) >= abs(a.strides[1])
     parts = (
-        slicing.by_width(m, height)
+        tiling.by_width(m, height)
         if row_major
-        else slicing.by_width(n, max(CACHED_ENTRIES // max(m, 1), 1))
+        else tiling.by_width(n, max(CACHED_ENTRIES // max(m, 1), 1))
     )
     squares = np.zeros((len(parts) if row_major else 1, n))
 
@@ -239,7 +239,7 @@ def column_norms(a: NDArray) -> NDArray:
         norms: NDArray = np.sqrt(squares.sum(axis=0))
     doubtful = np.flatnonzero(~((norms > _SAFE_NORM) & (norms < 1 / _SAFE_NORM)))
     if a.real.dtype.itemsize == 8 and a.dtype.kind in "fc" and m:
-        for part in slicing.by_width(len(doubtful), max(CACHED_ENTRIES // m, 1)):
+        for part in tiling.by_width(len(doubtful), max(CACHED_ENTRIES // m, 1)):
             norms[doubtful[part]] = _scaled_norms(a[:, doubtful[part]])
     return norms
 
@@ -275,7 +275,7 @@ def norm(a: NDArray) -> float:
             return plain
     if a.ndim == 1:
         return math.hypot(
-            *(column_norms(a[part, None])[0] for part in slicing.by_width(len(a), _VECTOR_ENTRIES))
+            *(column_norms(a[part, None])[0] for part in tiling.by_width(len(a), _VECTOR_ENTRIES))
         )
     norms = column_norms(a if a.shape[0] >= a.shape[1] else a.T)
     return float(column_norms(norms[:, None])[0])

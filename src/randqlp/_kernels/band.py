@@ -6,7 +6,7 @@ A QR of a column panel and an LQ of a row panel alternate. Together they change 
 
 import numpy as np
 
-from randqlp._kernels import arrays, householder, lapack, scheduler, slicing, subnormals, tiling
+from randqlp._kernels import arrays, householder, lapack, scheduler, subnormals, tiling
 from randqlp._support import progress
 from randqlp._support.types import NDArray
 
@@ -62,7 +62,7 @@ def _triangle(a: NDArray) -> NDArray:
 
     def task(rows: slice) -> NDArray:
         triangles = []
-        for part in slicing.evenly(len(block := a[rows]), len(block) // tiling.leaf_rows(n)):
+        for part in tiling.evenly(len(block := a[rows]), len(block) // tiling.leaf_rows(n)):
             scheduler.checkpoint()
             householder.factor_leaf(leaf := arrays.column_major(block[part]))
             triangles.append(np.triu(leaf[:n]))
@@ -70,7 +70,7 @@ def _triangle(a: NDArray) -> NDArray:
 
     progress.step("reducing to square")
     with subnormals.flushed():
-        parts = slicing.evenly(m, min(m // tiling.leaf_rows(n), 4 * scheduler.limit()))
+        parts = tiling.evenly(m, min(m // tiling.leaf_rows(n), 4 * scheduler.limit()))
         stacked = arrays.column_major(np.vstack(scheduler.run(task, parts, flops=2 * m * n * n)))
         householder.factor(stacked)
     return np.triu(stacked[:n])
@@ -133,12 +133,12 @@ def _updated_inner(a: NDArray, pending: tuple[NDArray, NDArray] | None, V: NDArr
             np.matmul(groups, rows, out=found[:whole].reshape(-1, width, b))
         np.matmul(part.T[whole:], rows, out=found[whole:])
 
-    scheduler.run(task, slicing.evenly(n, scheduler.limit()), flops=6 * a.size * b)
+    scheduler.run(task, tiling.evenly(n, scheduler.limit()), flops=6 * a.size * b)
     return Z.conj()
 
 
 def _product(a: NDArray, U: NDArray) -> NDArray:
     X = np.zeros((len(a), U.shape[1]), a.dtype, order="F")
-    strips = slicing.evenly(len(a), scheduler.limit())
+    strips = tiling.evenly(len(a), scheduler.limit())
     scheduler.run(lambda r: lapack.gemm(a[r], U, X[r], 1), strips, flops=4 * a.size * U.shape[1])
     return X

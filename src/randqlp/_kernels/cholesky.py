@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from randqlp._kernels import arrays, blas, lapack, scheduler, slicing, tiling
+from randqlp._kernels import arrays, blas, lapack, scheduler, tiling
 from randqlp._support import checks
 from randqlp._support.types import NDArray
 
@@ -74,7 +74,7 @@ class Quotient:
     def begin(self, c: NDArray) -> None:
         """Put the upper triangle M^-H into the zeros of `c`. Reflectors can skip the rest."""
         n, M = self.size, self.packed[1:]
-        blocks = slicing.by_width(n, tiling.cholesky(n))
+        blocks = tiling.by_width(n, tiling.cholesky(n))
         # A well-conditioned block can be inverted, and a product is far quicker than a solve.
         inverses = scheduler.run(
             lambda J: lapack.inverted(M[J, J]), blocks, flops=n**3 / len(blocks) ** 2
@@ -106,7 +106,7 @@ def step(L: NDArray) -> Quotient | None:
     norms = arrays.column_norms(L).astype(limits.dtype)
     if not norms.min() > limits.tiny / limits.eps:
         return None
-    packed, blocks = arrays.workspace(n + 1, n, dtype), slicing.by_width(n, tiling.cholesky(n))
+    packed, blocks = arrays.workspace(n + 1, n, dtype), tiling.by_width(n, tiling.cholesky(n))
     M, Ch, copying = packed[1:], packed[:-1], arrays.FLOPS_PER_COPY * n * n
 
     def scale(J: slice) -> None:
@@ -139,7 +139,7 @@ def step(L: NDArray) -> Quotient | None:
     def store(J: slice) -> None:
         L[J, J] = np.tril(L[J, J])
         np.copyto(Ch[J, J], L[J, J].conj().T, where=~np.tri(J.stop - J.start, k=-1, dtype=bool))
-        for rows in slicing.by_width(n, arrays.COPY_TILE, J.stop):
+        for rows in tiling.by_width(n, arrays.COPY_TILE, J.stop):
             Ch[J, rows] = L[rows, J].conj().T
         L[J.start :, J] *= norms[J.start :, None]
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from randqlp._kernels import lapack, scheduler, slicing, tiling
+from randqlp._kernels import lapack, scheduler, tiling
 from randqlp._support.types import NDArray
 
 
@@ -12,7 +12,7 @@ def factor(a: NDArray, tiny: float, share: float) -> NDArray | None:
     It gives up, and returns None, once more than `share` of the pivots so far are at most `tiny`.
     """
     n, exchanges, small = len(a), dict[int, NDArray](), 0
-    blocks = slicing.by_width(n, tiling.elimination(n))
+    blocks = tiling.by_width(n, tiling.elimination(n))
 
     def task(k: int, j: int) -> None:
         nonlocal small

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from randqlp._kernels import lapack, scheduler, slicing, tiling
+from randqlp._kernels import lapack, scheduler, tiling
 from randqlp._support.types import NDArray
 
 
@@ -38,7 +38,7 @@ def factor(R: NDArray, B: NDArray) -> Fold:
     """Update the column-major R in place. The reflectors take the place of the column-major B."""
     p, n = B.shape
     tile, panel, _ = tiling.fold(p, n)
-    t, blocks = np.zeros((min(panel, n), n), R.dtype, order="F"), slicing.by_width(n, tile)
+    t, blocks = np.zeros((min(panel, n), n), R.dtype, order="F"), tiling.by_width(n, tile)
 
     def update(K: slice, J: slice) -> None:
         lapack.tpmqrt(B[:, K], t[: K.stop - K.start, K], R[K, J], B[:, J], True, left=True)
@@ -46,7 +46,7 @@ def factor(R: NDArray, B: NDArray) -> Fold:
     def task(k: int, j: int) -> None:
         if j > k:
             return update(blocks[k], blocks[j])
-        for K in slicing.by_width(blocks[k].stop, panel, blocks[k].start):
+        for K in tiling.by_width(blocks[k].stop, panel, blocks[k].start):
             # tpqrt works a column at a time. The recursive geqrt finds the same reflectors.
             width = K.stop - K.start
             stacked = np.empty((width + p, width), R.dtype, order="F")

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from randqlp._kernels import arrays, lapack, scheduler, slicing, tiling
+from randqlp._kernels import arrays, lapack, scheduler, tiling
 from randqlp._support.types import NDArray
 
 
@@ -37,7 +37,7 @@ class Reflectors:
 
     def apply(self, c: NDArray, *, adjoint: bool = False, first: int | None = None) -> None:
         m, n = self.v.shape
-        blocks = slicing.by_width(n, self.t.shape[0] * _PANELS_PER_CALL)
+        blocks = tiling.by_width(n, self.t.shape[0] * _PANELS_PER_CALL)
 
         def task(columns: slice) -> None:
             for block in blocks if adjoint else blocks[::-1]:
@@ -136,7 +136,7 @@ def _factor_blocked(
 ) -> tuple[Reflectors, int, float]:
     m, n = a.shape
     t = np.zeros((max(min(sizes.panel, n), 1), n), a.dtype, order="F")
-    blocks, width, last = slicing.by_width(n, sizes.tile), n, slice(n, n)
+    blocks, width, last = tiling.by_width(n, sizes.tile), n, slice(n, n)
 
     def task(k: int, j: int) -> None:
         nonlocal width, last
@@ -176,7 +176,7 @@ def _steps_needed(block: NDArray, columns: int, negligible: float) -> int | None
 
 def _factor_tree(a: NDArray, count: int) -> Tree:
     m, n = a.shape
-    rows = slicing.evenly(m, count)
+    rows = tiling.evenly(m, count)
     leaves = scheduler.run(lambda part: factor_leaf(a[part]), rows, flops=2 * m * n * n)
     triangles = _stack([np.triu(a[each][:n]) for each in rows])
     root = factor(triangles)

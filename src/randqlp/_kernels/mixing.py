@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from randqlp._kernels import arrays, blas, scheduler, slicing
+from randqlp._kernels import arrays, blas, scheduler, tiling
 from randqlp._support.types import DType, NDArray
 
 # Rows in a group. With fewer than two groups' worth, Omega is one Haar matrix.
@@ -29,7 +29,7 @@ _LEAST_COLUMNS = 32
 def _cached_columns(c: NDArray) -> list[slice]:
     rows, columns = c.shape
     width = _BLOCK_BYTES // max(rows * c.itemsize, 1)
-    return slicing.by_width(columns, max(width // _LEAST_COLUMNS, 1) * _LEAST_COLUMNS)
+    return tiling.by_width(columns, max(width // _LEAST_COLUMNS, 1) * _LEAST_COLUMNS)
 
 
 @dataclass(frozen=True)

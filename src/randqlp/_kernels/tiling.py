@@ -1,8 +1,9 @@
 """Block sizes, from the size of the problem and the number of threads."""
 
+import itertools
 from typing import NamedTuple
 
-from randqlp._kernels import blas, scheduler, slicing
+from randqlp._kernels import blas, scheduler
 from randqlp._support.types import DType
 
 
@@ -84,7 +85,7 @@ def tiles_per_task(tiles: int) -> int:
 def folded_columns(columns: int, width: int) -> list[slice]:
     """Column blocks for a triangular step's Q, the last first, as in `applied_columns`."""
     share = -(-columns // scheduler.limit())
-    return slicing.by_width(columns, min(width, -(-share // 48) * 48))[::-1]
+    return by_width(columns, min(width, -(-share // 48) * 48))[::-1]
 
 
 def leaf(n: int) -> Tiling:
@@ -102,7 +103,7 @@ def applied_columns(columns: int) -> list[slice]:
     count = scheduler.limit()
     rounds = -(-columns // (_APPLIED_WIDTH * count))
     pieces = min(rounds * count, max(columns // _LEAST_APPLIED_WIDTH, 1))
-    return slicing.evenly(columns, pieces)[::-1]
+    return evenly(columns, pieces)[::-1]
 
 
 # The reflectors are packed again for each block of columns: below the first width that
@@ -130,3 +131,15 @@ def unpacked_columns(rows: int, width: int, dtype: DType) -> int:
 
 # The multiply-adds up to which OpenBLAS's AVX-512 kernels work on their operands in place.
 _UNPACKED = 10**6
+
+
+def by_width(stop: int, width: int, start: int = 0) -> list[slice]:
+    """Consecutive slices of `width` that cover start..stop."""
+    return [slice(i, min(i + width, stop)) for i in range(start, stop, max(width, 1))]
+
+
+def evenly(stop: int, pieces: int) -> list[slice]:
+    """At most `pieces` slices of nearly equal length that cover 0..stop."""
+    pieces = max(1, min(pieces, stop))
+    edges = [stop * i // pieces for i in range(pieces + 1)]
+    return [slice(a, b) for a, b in itertools.pairwise(edges) if a < b]

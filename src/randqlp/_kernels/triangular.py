@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from randqlp._kernels import lapack, scheduler, slicing, tiling
+from randqlp._kernels import lapack, scheduler, tiling
 from randqlp._kernels.arrays import COPY_TILE
 from randqlp._support.types import DType, NDArray
 
@@ -62,7 +62,7 @@ def step(L: NDArray) -> TriangularQ:
     """Replace the column-major, lower triangular `L` by the R^H of its QR, and return Q."""
     n = len(L)
     tile, panel, width = tiling.triangular(n, L.dtype)
-    blocks = slicing.by_width(n, tile)
+    blocks = tiling.by_width(n, tile)
     v = _carve([(b.stop - b.start, b.stop) for b in blocks], L.dtype)
     t = _carve([(panel, b.stop) for b in blocks], L.dtype)
     triangles: dict[int, NDArray] = {}  # R's diagonal tiles, which LAPACK wants as they are
@@ -77,7 +77,7 @@ def step(L: NDArray) -> TriangularQ:
         if k == 0:
             _adjoint_into(pending, L[rows, columns])
             L[rows, columns] = 0
-        for part in slicing.by_width(len(pending), width) if k < j else []:
+        for part in tiling.by_width(len(pending), width) if k < j else []:
             pivots = slice(blocks[k].start, blocks[min(k + group, j)].start)
             above = L[columns, pivots][part]
             lapack.tpmqrt(v[i][:, pivots], t[i][:, pivots], above, pending[part], False)
@@ -106,7 +106,7 @@ def step(L: NDArray) -> TriangularQ:
 
 
 def _adjoint_into(target: NDArray, source: NDArray) -> None:
-    for rows in slicing.by_width(len(target), COPY_TILE):
+    for rows in tiling.by_width(len(target), COPY_TILE):
         target[rows] = source[:, rows].T
     if target.dtype.kind == "c":
         np.conjugate(target, out=target)

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from randqlp._algebras.base import Algebra
-from randqlp._factors import record, spectrum, truncation
-from randqlp._factors.record import Factorization
-from randqlp._gradients import tracked
-from randqlp._gradients.tracked import Tracked
-from randqlp._operands import select
+from randqlp._autodiff import tracked
+from randqlp._autodiff.tracked import Tracked
+from randqlp._backends.base import Backend
+from randqlp._operators import select
+from randqlp._qlp import record, spectrum, truncation
+from randqlp._qlp.record import Factorization
 from randqlp._result import interpolative, storage, vectors
 from randqlp._result.source import Source
 from randqlp._solvers.triangular import Triangular
@@ -28,7 +28,7 @@ def _working(method: Method) -> Method:
 
     @functools.wraps(method)
     def wrapped(self: "QLP", *arguments: Any, **keywords: Any) -> Any:
-        with self._algebra.working():
+        with self._backend.working():
             return method(self, *arguments, **keywords)
 
     return cast(Method, wrapped)
@@ -76,8 +76,8 @@ class QLP:
         f = tracked.of_record(f) or Source(f) if isinstance(f, Factorization) else f
         self._tracked = f if isinstance(f, Tracked) else None
         self._source = Source(f.constant) if isinstance(f, Tracked) else f
-        self._algebra = self._source.algebra
-        self._algebra.register(QLP, QLP._flattened, QLP._unflattened)
+        self._backend = self._source.backend
+        self._backend.register(QLP, QLP._flattened, QLP._unflattened)
 
     @property
     def _f(self) -> Factorization:
@@ -108,8 +108,8 @@ class QLP:
 
     def _derived(self, x: Array, formula: Callable[[Tracked], Array]) -> Array:
         """`x` as the caller's array, with the derivatives of `formula` if A has any."""
-        x, rules = self._algebra.publish(x), self._tracked
-        return rules.algebra.attach(x, formula(rules)) if rules else x
+        x, rules = self._backend.publish(x), self._tracked
+        return rules.backend.attach(x, formula(rules)) if rules else x
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -119,7 +119,7 @@ class QLP:
     @property
     def dtype(self) -> Any:
         """The type of the factors' entries."""
-        return self._algebra.publish(self._source.middle[:0, :0]).dtype
+        return self._backend.publish(self._source.middle[:0, :0]).dtype
 
     def __iter__(self) -> Iterator[Array]:
         return iter((self.Q, self.L, self.P))
@@ -137,16 +137,16 @@ class QLP:
 
         They are typically within a few percent. `svdvals` gives exact ones.
         """
-        values = spectrum.singular_values(self._algebra, self._f.T)
-        return self._algebra.local(self._derived(values, lambda t: t.singular_values()))
+        values = spectrum.singular_values(self._backend, self._f.T)
+        return self._backend.local(self._derived(values, lambda t: t.singular_values()))
 
     @_working
     def svdvals(self) -> Array:
         """The exact singular values of ``Q L P^H``, in descending order."""
-        algebra, middle = self._algebra, self._algebra.local(self._source.middle)
-        values = algebra.constant(np.zeros(0), algebra.real_dtype(middle.dtype))
-        values = values if 0 in middle.shape else algebra.library_svdvals(middle)
-        return self._algebra.local(self._derived(values, lambda t: t.svd()[1]))
+        backend, middle = self._backend, self._backend.local(self._source.middle)
+        values = backend.constant(np.zeros(0), backend.real_dtype(middle.dtype))
+        values = values if 0 in middle.shape else backend.library_svdvals(middle)
+        return self._backend.local(self._derived(values, lambda t: t.svd()[1]))
 
     @property
     @_working
@@ -156,8 +156,8 @@ class QLP:
         So ``errors[0]`` is the norm of A, and ``errors[-1]`` the error of this result. For
         a `LinearOperator` they are estimates from random probes.
         """
-        algebra = self._algebra
-        errors = self._vector(algebra.cast(self._f.errors, algebra.real_dtype(self._f.T.dtype)))
+        backend = self._backend
+        errors = self._vector(backend.cast(self._f.errors, backend.real_dtype(self._f.T.dtype)))
         return self._tracked.errors(errors) if self._tracked else errors
 
     # The rank, and all that follows from it
@@ -202,7 +202,7 @@ class QLP:
         return self._subspace(solver, "left_null_space")
 
     def _subspace(self, solver: Triangular, name: str) -> Array:
-        basis = self._algebra.publish(getattr(solver, name)())
+        basis = self._backend.publish(getattr(solver, name)())
         return self._tracked.subspace(solver, name, basis) if self._tracked else basis
 
     def _for_null_space(self, what: str, rows: int, atol: float, rtol: float | None) -> Triangular:
@@ -217,7 +217,7 @@ class QLP:
         return solver
 
     def _require_room(self, rows: int, columns: int, what: str, remedy: str) -> None:
-        if self._algebra.uses_host_memory:
+        if self._backend.uses_host_memory:
             memory.require(
                 rows * columns * self._f.T.itemsize, f"{what}, {rows} x {columns},", remedy
             )
@@ -228,7 +228,7 @@ class QLP:
         indices = interpolative.independent_columns(
             self._f, self._source.truncated(atol, rtol, check=True)
         )
-        return self._vector(self._algebra.constant(indices, None))
+        return self._vector(self._backend.constant(indices, None))
 
     @_working
     def interpolative(self, *, atol: float = 0, rtol: float | None = None) -> Interpolative:
@@ -239,7 +239,7 @@ class QLP:
         """
         solver, fit = self._source.truncated(atol, rtol, check=True), bool(atol) or rtol is not None
         columns, X = interpolative.decomposition(self._f, solver, fit=fit)
-        columns = self._algebra.constant(columns, None)
+        columns = self._backend.constant(columns, None)
         X = self._derived(X, lambda t: t.coefficients(columns))
         return Interpolative(self._vector(columns), X)
 
@@ -275,11 +275,11 @@ class QLP:
 
     def _twin_for(self, x: Array) -> "QLP | None":
         """This result in the library's own arrays, if only they can differentiate in `x`."""
-        algebra = self._algebra.for_derivatives(x)
-        if algebra is None or algebra is self._algebra:
+        backend = self._backend.for_derivatives(x)
+        if backend is None or backend is self._backend:
             return None
         f = self._f
-        return QLP(record.explicit(algebra, self.Q, self.L, self.P, f.residual, f.complete))
+        return QLP(record.explicit(backend, self.Q, self.L, self.P, f.residual, f.complete))
 
     @_working
     def pinv(self, *, atol: float = 0, rtol: float | None = None) -> Array:
@@ -307,9 +307,9 @@ class QLP:
         ValueError
             If the rows have the wrong width, or hold an inf or a NaN.
         """
-        if self._tracked or self._algebra.for_derivatives(rows):
+        if self._tracked or self._backend.for_derivatives(rows):
             raise TypeError("append_rows cannot be traced. Stack the rows, and call qlp on that.")
-        B = vectors.new_rows(self._algebra, rows, self.shape[1], self._source.middle.dtype)
+        B = vectors.new_rows(self._backend, rows, self.shape[1], self._source.middle.dtype)
         return QLP(self._source.with_rows(B, rank))
 
     @_working
@@ -335,10 +335,10 @@ class QLP:
 
         The largest entry of each row of Vh is real and positive.
         """
-        algebra = self._algebra
-        U, s, V = truncation.small_svd(algebra, self._f.local_T)
-        V, phases = truncation.rephased(algebra, self._f.right.apply(V))
-        U, Vh = self._f.left.apply(U / phases), algebra.adjoint(V)
+        backend = self._backend
+        U, s, V = truncation.small_svd(backend, self._f.local_T)
+        V, phases = truncation.rephased(backend, self._f.right.apply(V))
+        U, Vh = self._f.left.apply(U / phases), backend.adjoint(V)
         formulas = functools.cache(Tracked.rephased_svd)
         U = self._derived(U, lambda t: formulas(t)[0])
         s = self._derived(s, lambda t: formulas(t)[1])
@@ -349,29 +349,29 @@ class QLP:
         def product(x: Array) -> Array:
             if self._tracked:
                 A = self._tracked.matrix()
-                return self._algebra.cast(A @ self._algebra.cast(x, A.dtype), x.dtype)
-            return self._f.left.apply(self._algebra.matmul(self._f.T, self._f.right.project(x)))
+                return self._backend.cast(A @ self._backend.cast(x, A.dtype), x.dtype)
+            return self._f.left.apply(self._backend.matmul(self._f.T, self._f.right.project(x)))
 
         if twin := self._twin_for(x):
             return twin @ x
         return self._map(product, x, "x", self.shape[1])
 
     def _map(self, f: Callable[[Array], Array], x: Any, name: str, rows: int) -> Array:
-        algebra, dtype = self._algebra, self._source.middle.dtype
-        return algebra.publish(
-            vectors.mapped(algebra, f, algebra.accept(x, name, dtype), name, rows, dtype)
+        backend, dtype = self._backend, self._source.middle.dtype
+        return backend.publish(
+            vectors.mapped(backend, f, backend.accept(x, name, dtype), name, rows, dtype)
         )
 
     def _vector(self, x: Array) -> Array:
         """A short vector, in the caller's library but never lazy."""
-        return self._algebra.local(self._algebra.publish(x))
+        return self._backend.local(self._backend.publish(x))
 
     @_working
     def to_array(self) -> Array:
         """``Q L P^H`` as an m x n array."""
-        algebra = self._algebra
+        backend = self._backend
         self._require_room(*self.shape, "The matrix", "Apply it with @ instead.")
-        rows = algebra.adjoint(self._f.right.apply(algebra.adjoint(self._f.T)))
+        rows = backend.adjoint(self._f.right.apply(backend.adjoint(self._f.T)))
         return self._derived(self._f.left.apply(rows), lambda t: t.matrix())
 
     # Storing
@@ -379,7 +379,7 @@ class QLP:
     @_working
     def _stored(self) -> storage.Stored:
         # Plain factors, so that what is stored does not depend on the kernels' layout.
-        residual = float(self._algebra.host(self._f.errors)[-1])
+        residual = float(self._backend.host(self._f.errors)[-1])
         return storage.Stored(
             self.Q, self.L, self.P, residual, self._f.complete, storage.matrix_needed(self._f)
         )
@@ -403,22 +403,22 @@ class QLP:
         fields = {name: state[name] for name in storage.Stored._fields if name in state}
         QLP.__init__(self, _restored(storage.Stored(**fields)))
 
-    def _flattened(self) -> tuple[tuple[Array, ...], tuple[Algebra, bool]]:
+    def _flattened(self) -> tuple[tuple[Array, ...], tuple[Backend, bool]]:
         """The arrays and the rest, so that a result can be passed through `jax.jit`."""
         residual = self.errors[-1] if self._tracked else self._f.residual
-        return (self.Q, self.L, self.P, residual), (self._algebra, self._f.complete)
+        return (self.Q, self.L, self.P, residual), (self._backend, self._f.complete)
 
     @staticmethod
-    def _unflattened(rest: tuple[Algebra, bool], arrays: tuple[Array, ...]) -> "QLP":
+    def _unflattened(rest: tuple[Backend, bool], arrays: tuple[Array, ...]) -> "QLP":
         Q, L, P, residual = arrays
-        algebra = select.library_of(L) or rest[0]  # it may have moved to another device
-        return QLP(record.explicit(algebra, Q, L, P, residual, rest[1]))
+        backend = select.library_of(L) or rest[0]  # it may have moved to another device
+        return QLP(record.explicit(backend, Q, L, P, residual, rest[1]))
 
 
 def _restored(stored: storage.Stored) -> Factorization:
-    algebra = select.algebra_of(stored.L)
-    Q, L, P = map(algebra.adopt, stored[:3])
-    f = record.explicit(algebra, Q, L, P, stored.residual, stored.complete)
+    backend = select.backend_of(stored.L)
+    Q, L, P = map(backend.adopt, stored[:3])
+    f = record.explicit(backend, Q, L, P, stored.residual, stored.complete)
     return dataclasses.replace(f, matrix=stored.A)
 
 

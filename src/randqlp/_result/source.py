@@ -2,9 +2,9 @@
 
 import functools
 
-from randqlp._algebras.base import Algebra
-from randqlp._algebras.numpy import NUMPY
-from randqlp._factors.record import Factorization
+from randqlp._backends.base import Backend
+from randqlp._backends.numpy import NUMPY
+from randqlp._qlp.record import Factorization
 from randqlp._solvers import cutoff, split, units
 from randqlp._solvers.base import Solver
 from randqlp._solvers.sorted_qr import SortedQR
@@ -18,7 +18,7 @@ class Source:
     def __init__(self, held: Factorization | full.Grown | low_rank.Carried) -> None:
         self._held, self._grown = held, held if isinstance(held, full.Grown) else None
         first = self._grown or self.factorization
-        self.algebra: Algebra = first.algebra
+        self.backend: Backend = first.backend
         self.shape = first.shape
         #: A matrix with the singular values and the type of the result.
         self.middle = first.T
@@ -30,7 +30,7 @@ class Source:
         return self._held if isinstance(self._held, Factorization) else self._held.factorization
 
     def _cutoff(self, atol: float, rtol: float | None) -> cutoff.Cutoff:
-        return cutoff.given(self.shape, self.algebra.eps(self.middle.dtype), atol, rtol)
+        return cutoff.given(self.shape, self.backend.eps(self.middle.dtype), atol, rtol)
 
     def _split(self, atol: float, rtol: float | None) -> split.Split:
         """The latest is remembered."""
@@ -67,7 +67,7 @@ class Source:
             return SortedQR(NUMPY, f.matrix, tall=f.shape[0] >= f.shape[1])
         if f.qr is None:
             return None
-        return Triangular(f.algebra, f.qr.left, f.qr.T, f.qr.right, lower=False)
+        return Triangular(f.backend, f.qr.left, f.qr.T, f.qr.right, lower=False)
 
     @functools.cached_property
     def _start(self) -> full.Grown:
@@ -78,7 +78,7 @@ class Source:
             return self
         m, n = self.shape[0] + B.shape[0], self.shape[1]
         complete = rank is None and (self._grown is not None or self.factorization.complete)
-        if complete and self.algebra.uses_host_memory and n:
+        if complete and self.backend.uses_host_memory and n:
             return Source(self._start.with_rows(B))
         if rank is None:
             rank = min(m, n) if complete else self.factorization.right.width

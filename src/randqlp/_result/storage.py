@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from randqlp._algebras import scaling
-from randqlp._algebras.numpy import NUMPY
-from randqlp._factors.record import Factorization
-from randqlp._kernels import slicing
+from randqlp._backends import scaling
+from randqlp._backends.numpy import NUMPY
+from randqlp._kernels import tiling
+from randqlp._qlp.record import Factorization
 from randqlp._support import atomic, checks, npy
 from randqlp._support.types import NDArray
 
@@ -110,7 +110,7 @@ def _validate(stored: Stored) -> None:
         raise ValueError("A does not fit Q, L and P")
     for name, factor in zip("QLPA", (Q, L, P) if A is None else (Q, L, P, A), strict=False):
         checks.finite(factor, name)
-    if any(np.triu(L[rows], rows.start + 1).any() for rows in slicing.by_width(r, 256)):
+    if any(np.triu(L[rows], rows.start + 1).any() for rows in tiling.by_width(r, 256)):
         raise ValueError("L is not lower triangular")
     if not (math.isfinite(residual) and residual >= 0):
         raise ValueError("the residual is not a norm")

@@ -1,8 +1,19 @@
 """What every factorization provides once it has found the rank."""
 
-from typing import Any
+import functools
+import math
+from typing import Any, Literal
 
-from randqlp._support.types import Array
+import numpy as np
+
+from randqlp._backends.base import Backend
+from randqlp._backends.numpy import NUMPY
+from randqlp._kernels import arrays
+from randqlp._operators.base import Operator
+from randqlp._solvers import proof
+from randqlp._solvers.cutoff import Cutoff
+from randqlp._support import checks
+from randqlp._support.types import Array, NDArray
 
 
 class Solver:
@@ -40,3 +51,73 @@ class Solver:
     def padded_row_space(self) -> tuple[Array, Array | None]:
         """For a stack whose ranks differ: the bases padded with zeros, and the columns in use."""
         return self.row_space(), None
+
+
+Job = Literal["rank", "solve", "null_space", "column_space", "pinv"]
+
+
+class Problem(Operator):
+    """The matrix `a` with its columns times `weights`, in `dtype`.
+
+    For one NumPy matrix, neither change is made in a copy. Only there is `norm` available.
+    """
+
+    def __init__(
+        self,
+        backend: Backend,
+        a: Array,
+        cutoff: Cutoff,
+        job: Job,
+        seed: int,
+        dtype: Any = None,
+        weights: Array | None = None,
+        column_norms: NDArray | None = None,
+    ) -> None:
+        self.in_memory = type(a) is np.ndarray and a.ndim == 2
+        self.backend = NUMPY if self.in_memory else backend
+        self.cutoff, self.job, self.seed = cutoff, job, seed
+        self.shape, self.dtype = tuple(a.shape[-2:]), a.dtype if dtype is None else dtype
+        self.a, self.weights, self.eps = a, weights, self.backend.eps(self.dtype)
+        if not self.in_memory:
+            self.a = backend.cast(a, self.dtype)
+            self.a, self.weights = (
+                self.a if weights is None else self.a * weights[..., None, :],
+                None,
+            )
+            return
+        whole = a if column_norms is None else column_norms
+        self._norm = arrays.norm(whole if weights is None else column_norms * weights)
+        if not self._norm < 1e38:
+            checks.finite(a)
+            checks.representable(self._norm, self.dtype)
+
+    def norm(self) -> float:
+        return self._norm
+
+    def multiply(self, x: Array) -> Array:
+        return self.backend.matmul(self.a, x if self.weights is None else x * self.weights[:, None])
+
+    def adjoint_multiply(self, y: Array) -> Array:
+        x = self.backend.inner(self.a, y)
+        return x if self.weights is None else x * self.weights[:, None]
+
+    def array(self) -> Array:
+        """The matrix as an array, which must not be changed."""
+        a = self.backend.cast(self.a, self.dtype)
+        return a if self.weights is None else a * self.weights
+
+    def copy_into(self, work: NDArray) -> NDArray:
+        """Write the matrix into `work`, and return that."""
+        arrays.copy_into(work, self.a)
+        if self.weights is not None:
+            work *= self.weights
+        return work
+
+    @functools.cached_property
+    def threshold(self) -> proof.Threshold:
+        """The cutoff. What one solver learns of sigma_1 is kept here for the next."""
+        (m, n), norm = self.shape, self._norm
+        maps: tuple[proof.Map, proof.Map] = self.multiply, self.adjoint_multiply
+        maps, bounds = maps if m >= n else maps[::-1], (norm / math.sqrt(min(m, n)), norm)
+        largest = proof.NormBounds(NUMPY, maps, min(m, n), self.dtype, self.seed, bounds)
+        return proof.Threshold(self.cutoff, largest, self.seed)

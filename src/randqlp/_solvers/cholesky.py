@@ -12,11 +12,10 @@ import math
 
 import numpy as np
 
-from randqlp._algebras.numpy import NUMPY, small_factorization
+from randqlp._backends.numpy import NUMPY, small_factorization
 from randqlp._kernels import arrays, cholesky, lapack
 from randqlp._solvers import proof
-from randqlp._solvers.base import Solver
-from randqlp._solvers.problem import Problem
+from randqlp._solvers.base import Problem, Solver
 from randqlp._support.types import NDArray
 
 # With the columns scaled to norm one, the least eigenvalue must pass this. It is far above

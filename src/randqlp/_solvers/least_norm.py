@@ -7,9 +7,8 @@ fits as well, so this is a weighted problem of full rank on the null space, or o
 import math
 
 from randqlp._solvers import cholesky, proof
-from randqlp._solvers.base import Solver
+from randqlp._solvers.base import Problem, Solver
 from randqlp._solvers.cutoff import Cutoff
-from randqlp._solvers.problem import Problem
 from randqlp._solvers.sorted_qr import SortedQR
 from randqlp._support.types import Array
 
@@ -22,8 +21,8 @@ _ROUNDING = 4
 
 def shortest(A: Problem, solver: Solver, weights: Array, y: Array, b: Array) -> Array:
     """The y for which `weights` times y is shortest, in each column whose fit stays as good."""
-    algebra, xp, (m, n) = A.algebra, A.algebra.xp, A.shape
-    y, weights = algebra.local(y), algebra.cast(weights, algebra.real_dtype(y.dtype))
+    backend, xp, (m, n) = A.backend, A.backend.xp, A.shape
+    y, weights = backend.local(y), backend.cast(weights, backend.real_dtype(y.dtype))
     if A.in_memory and solver.rank == 0:
         return y
     if A.in_memory and solver.rank == m:  # the rows themselves span the row space
@@ -31,16 +30,16 @@ def shortest(A: Problem, solver: Solver, weights: Array, y: Array, b: Array) -> 
         moved = _solved(A, A.a * (weights > 0).astype(A.dtype), b, tall=False) / w
     elif A.in_memory and 2 * solver.rank >= n:
         N = solver.null_space()
-        w = _costs(A, weights, algebra.row_norms(N))
-        moved = y - algebra.matmul(N, _solved(A, w * N, w * y, tall=True))
+        w = _costs(A, weights, backend.row_norms(N))
+        moved = y - backend.matmul(N, _solved(A, w * N, w * y, tall=True))
     else:
         V, kept = solver.padded_row_space()
-        V = algebra.local(V)
-        probes = algebra.constant(proof.probes(n, A.seed) / math.sqrt(proof.PROBES), V.dtype)
+        V = backend.local(V)
+        probes = backend.constant(proof.probes(n, A.seed) / math.sqrt(proof.PROBES), V.dtype)
         for _ in range(2):
-            probes = probes - V @ algebra.inner(V, probes)
-        w = _costs(A, weights, algebra.row_norms(probes))
-        moved = _solved(A, algebra.adjoint(V / w), algebra.inner(V, y), kept, tall=False) / w
+            probes = probes - V @ backend.inner(V, probes)
+        w = _costs(A, weights, backend.row_norms(probes))
+        moved = _solved(A, backend.adjoint(V / w), backend.inner(V, y), kept, tall=False) / w
     return xp.where(_fits_as_well(A, moved, y, b)[..., None, :], moved, y)
 
 
@@ -51,24 +50,24 @@ def _costs(A: Problem, weights: Array, null_rows: Array) -> Array:
     in its row of the null space would carry a huge coefficient into all the others.
     """
     involved = (null_rows > _NOT_INVOLVED * A.eps) & (weights > 0)
-    return A.algebra.cast(A.algebra.xp.where(involved, weights, 1.0), A.dtype)[..., None]
+    return A.backend.cast(A.backend.xp.where(involved, weights, 1.0), A.dtype)[..., None]
 
 
 def _solved(A: Problem, B: Array, c: Array, kept: Array | None = None, *, tall: bool) -> Array:
     """B^+ c, for a B of full rank that is graded along its long side."""
     if A.in_memory and B.size > 1500:
-        small = Problem(A.algebra, B, Cutoff(0.0, 0.0), "solve", A.seed)
+        small = Problem(A.backend, B, Cutoff(0.0, 0.0), "solve", A.seed)
         if (solver := cholesky.factor(small)) and solver.rank == min(B.shape):
             z = solver.solve(c)
             return z + solver.solve(c - small.multiply(z))
-    return SortedQR(A.algebra, B, kept, tall=tall).solve(c)
+    return SortedQR(A.backend, B, kept, tall=tall).solve(c)
 
 
 def _fits_as_well(A: Problem, moved: Array, y: Array, b: Array) -> Array:
-    algebra, xp = A.algebra, A.algebra.xp
-    before, after = (algebra.column_norms(b - A.multiply(each)) for each in (y, moved))
-    size = A.norm() if A.in_memory else algebra.column_norms(algebra.column_norms(A.a)[..., None])
-    old, new = (_ROUNDING * A.eps * size * algebra.column_norms(each) for each in (y, moved))
+    backend, xp = A.backend, A.backend.xp
+    before, after = (backend.column_norms(b - A.multiply(each)) for each in (y, moved))
+    size = A.norm() if A.in_memory else backend.column_norms(backend.column_norms(A.a)[..., None])
+    old, new = (_ROUNDING * A.eps * size * backend.column_norms(each) for each in (y, moved))
     # A far longer y comes with more rounding. That is borne for half the digits of b, and no more.
-    rounding = old + xp.minimum(new, math.sqrt(A.eps) * algebra.column_norms(b))
+    rounding = old + xp.minimum(new, math.sqrt(A.eps) * backend.column_norms(b))
     return after <= before * (1 + _ROUNDING * A.eps) + rounding

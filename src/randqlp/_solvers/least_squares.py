@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from randqlp._algebras import scaling
-from randqlp._algebras.base import Algebra
+from randqlp._backends import scaling
+from randqlp._backends.base import Backend
 from randqlp._kernels import arrays
 from randqlp._solvers import cutoff as cutoffs
 from randqlp._solvers import least_norm, table
+from randqlp._solvers.base import Job, Problem
 from randqlp._solvers.cutoff import Cutoff
-from randqlp._solvers.problem import Job, Problem
 from randqlp._solvers.sorted_qr import SortedQR
 from randqlp._support.types import Array
 
@@ -45,35 +45,35 @@ class Rule(NamedTuple):
     spread: float = scaling.EVEN_COLUMNS
 
 
-def rule_for(algebra: Algebra, a: Array, dtype: Any, cutoff: Cutoff | None, seed: int) -> Rule:
+def rule_for(backend: Backend, a: Array, dtype: Any, cutoff: Cutoff | None, seed: int) -> Rule:
     """The caller's cutoff, or else the default. As in NumPy, the work is in double precision."""
-    dtype = algebra.double(dtype)
+    dtype = backend.double(dtype)
     if cutoff is not None:
         return Rule(cutoff, dtype, seed)
-    shape, data_eps = a.shape[-2:], algebra.eps(a.dtype)
-    cutoff = cutoffs.for_least_squares(shape, algebra.eps(dtype), data_eps)
+    shape, data_eps = a.shape[-2:], backend.eps(a.dtype)
+    cutoff = cutoffs.for_least_squares(shape, backend.eps(dtype), data_eps)
     return Rule(cutoff, dtype, seed, cutoffs.for_columns(shape, data_eps))
 
 
 class Equilibrated:
     """The first two steps: `a` with its columns scaled, and the solver for that."""
 
-    def __init__(self, algebra: Algebra, a: Array, rule: Rule, job: Job = "solve") -> None:
-        self.algebra, self.a, self.rule, self.weights, norms = algebra, a, rule, None, None
+    def __init__(self, backend: Backend, a: Array, rule: Rule, job: Job = "solve") -> None:
+        self.backend, self.a, self.rule, self.weights, norms = backend, a, rule, None, None
         if rule.floor is not None:
-            norms = algebra.column_norms(a)
-            self.weights = scaling.column_weights(algebra, norms, rule.floor, rule.spread)
-        self.A = Problem(algebra, a, rule.cutoff, job, rule.seed, rule.dtype, self.weights, norms)
+            norms = backend.column_norms(a)
+            self.weights = scaling.column_weights(backend, norms, rule.floor, rule.spread)
+        self.A = Problem(backend, a, rule.cutoff, job, rule.seed, rule.dtype, self.weights, norms)
         self.solver = table.factor(self.A)
-        self.is_deficient = algebra.anywhere(self.solver.rank < min(a.shape[-2:]))
+        self.is_deficient = backend.anywhere(self.solver.rank < min(a.shape[-2:]))
 
     @functools.cached_property
     def row_weights(self) -> Array | None:
         """Weights for the heavy rows, if there are any and they could do harm."""
         if self.solver.tolerates_heavy_rows and not self.is_deficient:
             return None
-        algebra, a = self.algebra, self.a
-        return scaling.row_weights(algebra, algebra.row_norms(a), a.shape[-1], algebra.eps(a.dtype))
+        backend, a = self.backend, self.a
+        return scaling.row_weights(backend, backend.row_norms(a), a.shape[-1], backend.eps(a.dtype))
 
     def without_heavy_rows(self, job: Job = "solve") -> "Equilibrated | None":
         """The same with the heavy rows scaled down, if they may have hidden a direction.
@@ -81,35 +81,35 @@ class Equilibrated:
         Such a direction is well conditioned once they are gone. So this cutoff is high, lest
         light rows bring in values that A itself holds only as rounding.
         """
-        algebra, rule = self.algebra, self.rule
+        backend, rule = self.backend, self.rule
         hidden = self.is_deficient or (
-            self.weights is not None and algebra.anywhere(self.weights == 0)
+            self.weights is not None and backend.anywhere(self.weights == 0)
         )
         if rule.floor is None or not hidden or self.row_weights is None:
             return None
-        rtol = max(rule.cutoff.rtol, math.sqrt(algebra.eps(rule.dtype)))
+        rtol = max(rule.cutoff.rtol, math.sqrt(backend.eps(rule.dtype)))
         a = (
-            algebra.cast(self.a, rule.dtype)
-            * algebra.cast(self.row_weights, algebra.real_dtype(rule.dtype))[..., None]
+            backend.cast(self.a, rule.dtype)
+            * backend.cast(self.row_weights, backend.real_dtype(rule.dtype))[..., None]
         )
-        return Equilibrated(algebra, a, rule._replace(cutoff=Cutoff(0.0, rtol)), job)
+        return Equilibrated(backend, a, rule._replace(cutoff=Cutoff(0.0, rtol)), job)
 
 
-def solve(algebra: Algebra, a: Array, b: Array, rule: Rule) -> Solution:
+def solve(backend: Backend, a: Array, b: Array, rule: Rule) -> Solution:
     """The solution for each column of `b`. A column that is not finite gives one of NaNs."""
-    xp, b = algebra.xp, algebra.cast(b, rule.dtype)
+    xp, b = backend.xp, backend.cast(b, rule.dtype)
     with np.errstate(all="ignore"):
-        sizes, limit = algebra.column_norms(b), arrays.safe_range(algebra.eps(b.dtype))
-        if not algebra.anywhere(~((sizes < limit) & ((sizes > 1 / limit) | (sizes == 0)))):
-            return _solve(algebra, a, b, rule)
-        sizes = algebra.local(xp.max(xp.abs(b), axis=-2, keepdims=True))
+        sizes, limit = backend.column_norms(b), arrays.safe_range(backend.eps(b.dtype))
+        if not backend.anywhere(~((sizes < limit) & ((sizes > 1 / limit) | (sizes == 0)))):
+            return _solve(backend, a, b, rule)
+        sizes = backend.local(xp.max(xp.abs(b), axis=-2, keepdims=True))
         sizes = 2.0 ** xp.floor(xp.log2(xp.where(sizes == 0, 1 + sizes, sizes)))
-        x, rank, weights = _solve(algebra, a, b / sizes, rule)
+        x, rank, weights = _solve(backend, a, b / sizes, rule)
         return Solution(x * sizes, rank, weights)
 
 
-def _solve(algebra: Algebra, a: Array, b: Array, rule: Rule) -> Solution:
-    first = Equilibrated(algebra, a, rule)
+def _solve(backend: Backend, a: Array, b: Array, rule: Rule) -> Solution:
+    first = Equilibrated(backend, a, rule)
     if (second := first.without_heavy_rows()) is None:
         heavy = first.row_weights is not None and not first.is_deficient
         return _with_heavy_rows(first, a, b) if heavy else _with_even_rows(first, b)
@@ -117,12 +117,12 @@ def _solve(algebra: Algebra, a: Array, b: Array, rule: Rule) -> Solution:
     # At equal ranks, the second has the more accurate row space unless the first was exact.
     gain = second.solver.rank - first.solver.rank
     better = gain > 0 if first.solver.tolerates_heavy_rows else gain >= 0
-    if not algebra.anywhere(better):
+    if not backend.anywhere(better):
         return _with_even_rows(first, b)
     found = _with_heavy_rows(second, a, b)
-    if a.ndim == 2 and algebra.is_known(better):
+    if a.ndim == 2 and backend.is_known(better):
         return found
-    return _either(algebra, better, found, _with_even_rows(first, b))
+    return _either(backend, better, found, _with_even_rows(first, b))
 
 
 def _with_even_rows(scaled: Equilibrated, b: Array) -> Solution:
@@ -135,37 +135,37 @@ def _with_even_rows(scaled: Equilibrated, b: Array) -> Solution:
 
 def _with_heavy_rows(scaled: Equilibrated, a: Array, b: Array) -> Solution:
     """Take only the rank and the row space from `scaled`, and solve by a QR with sorted rows."""
-    algebra, rule, solver, weights = scaled.algebra, scaled.rule, scaled.solver, scaled.weights
+    backend, rule, solver, weights = scaled.backend, scaled.rule, scaled.solver, scaled.weights
     if not scaled.is_deficient:
-        a = algebra.cast(a, rule.dtype)
-        a = a if weights is None else a * algebra.cast(weights > 0, a.dtype)[..., None, :]
-        x = SortedQR(algebra, a, tall=a.shape[-2] >= a.shape[-1]).solve(b)
+        a = backend.cast(a, rule.dtype)
+        a = a if weights is None else a * backend.cast(weights > 0, a.dtype)[..., None, :]
+        x = SortedQR(backend, a, tall=a.shape[-2] >= a.shape[-1]).solve(b)
         return Solution(x, solver.rank, weights)
-    norms = None if weights is None else algebra.column_norms(a)
-    A = Problem(algebra, a, rule.cutoff, "solve", rule.seed, rule.dtype, weights, norms)
+    norms = None if weights is None else backend.column_norms(a)
+    A = Problem(backend, a, rule.cutoff, "solve", rule.seed, rule.dtype, weights, norms)
     V, kept = solver.padded_row_space()
-    V = algebra.local(V)
+    V = backend.local(V)
     return _in_callers_units(
-        scaled, A, V @ SortedQR(algebra, A.multiply(V), kept, tall=True).solve(b), b
+        scaled, A, V @ SortedQR(backend, A.multiply(V), kept, tall=True).solve(b), b
     )
 
 
 def _in_callers_units(scaled: Equilibrated, A: Problem, y: Array, b: Array) -> Solution:
     """The last step, for a solution y of A, which has the column weights of `scaled`."""
-    algebra, solver, weights = A.algebra, scaled.solver, scaled.weights
+    backend, solver, weights = A.backend, scaled.solver, scaled.weights
     if weights is not None:
-        if algebra.anywhere(solver.rank < A.shape[1]):
+        if backend.anywhere(solver.rank < A.shape[1]):
             y = least_norm.shortest(A, solver, weights, y, b)
-        y = y * algebra.cast(weights, y.dtype)[..., None]
+        y = y * backend.cast(weights, y.dtype)[..., None]
     return Solution(y, solver.rank, weights)
 
 
-def _either(algebra: Algebra, condition: Array, one: Solution, other: Solution) -> Solution:
+def _either(backend: Backend, condition: Array, one: Solution, other: Solution) -> Solution:
     """For each matrix of a stack, `one` if the condition holds and otherwise `other`."""
-    xp = algebra.xp
-    ones = algebra.constant(np.ones(one.x.shape[-2]), algebra.real_dtype(one.x.dtype))
+    xp = backend.xp
+    ones = backend.constant(np.ones(one.x.shape[-2]), backend.real_dtype(one.x.dtype))
     weights = (
-        ones if each.weights is None else algebra.cast(each.weights, ones.dtype)
+        ones if each.weights is None else backend.cast(each.weights, ones.dtype)
         for each in (one, other)
     )
     return Solution(

@@ -13,11 +13,10 @@ import math
 
 import numpy as np
 
-from randqlp._algebras.numpy import NUMPY, small_factorization
+from randqlp._backends.numpy import NUMPY, small_factorization
 from randqlp._kernels import arrays, blas, elimination, lapack
 from randqlp._solvers import proof
-from randqlp._solvers.base import Solver
-from randqlp._solvers.problem import Problem
+from randqlp._solvers.base import Problem, Solver
 from randqlp._support.types import NDArray
 
 # A candidate that misses by more than this is left to the next solver.

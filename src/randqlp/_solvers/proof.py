@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from randqlp._algebras.base import Algebra
+from randqlp._backends.base import Backend
 from randqlp._kernels import arrays
 from randqlp._solvers.cutoff import Cutoff
 from randqlp._support import checks
@@ -57,7 +57,7 @@ class NormBounds:
 
     def __init__(
         self,
-        algebra: Algebra,
+        backend: Backend,
         maps: tuple[Map, Map],
         size: int,
         dtype: Any,
@@ -65,7 +65,7 @@ class NormBounds:
         bounds: tuple[float, float] = (0.0, math.inf),
     ) -> None:
         self.lower, self.upper = bounds
-        self._algebra, self._maps, self._size, self._dtype = algebra, maps, size, dtype
+        self._backend, self._maps, self._size, self._dtype = backend, maps, size, dtype
         self._seed = seed
         self._lengths: list[float] = []
         self._blocks: list[Array] = []
@@ -77,19 +77,19 @@ class NormBounds:
 
     def tighten(self) -> None:
         """Take one more product: with the map or with its adjoint, in turn."""
-        algebra, lengths = self._algebra, self._lengths
+        backend, lengths = self._backend, self._lengths
         start = arrays.norm(block := probes(self._size, self._seed))
         if not lengths:
-            self._blocks = [algebra.constant(block / start, self._dtype)]
+            self._blocks = [backend.constant(block / start, self._dtype)]
         with np.errstate(all="ignore"):
             w = self._maps[len(lengths) % 2](self._blocks[-1])
             w = w - lengths[-1] * self._blocks[0] if lengths else w
-        length = algebra.number(algebra.norm(w))
+        length = backend.number(backend.norm(w))
         if not 0 < (scale := max([length, *lengths])) < math.inf:
             self.lower = self.upper = 0.0 if scale == 0 else math.inf
             self.is_final = True
             return
-        noise = algebra.eps(self._dtype) * scale
+        noise = backend.eps(self._dtype) * scale
         lengths.append(max(length, noise))
         self._blocks = [self._blocks[-1], w / lengths[-1]]
         self.is_final = len(lengths) >= _MOST_PRODUCTS or length <= _ROUNDING * noise
@@ -105,12 +105,12 @@ class NormBounds:
         self.upper = min(self.upper, scale * ritz * float(beyond.min(initial=math.inf)))
 
 
-def of_matrix(algebra: Algebra, M: Array, seed: int, lower: float = 0.0) -> NormBounds:
+def of_matrix(backend: Backend, M: Array, seed: int, lower: float = 0.0) -> NormBounds:
     """The norm of an array, starting from what its Frobenius norm says."""
-    whole = algebra.number(algebra.norm(M))
-    maps = functools.partial(algebra.matmul, M), functools.partial(algebra.inner, M)
+    whole = backend.number(backend.norm(M))
+    maps = functools.partial(backend.matmul, M), functools.partial(backend.inner, M)
     lower = max(lower, whole / math.sqrt(max(min(M.shape), 1)))
-    return NormBounds(algebra, maps, M.shape[1], M.dtype, seed, (lower, whole))
+    return NormBounds(backend, maps, M.shape[1], M.dtype, seed, (lower, whole))
 
 
 class Threshold:

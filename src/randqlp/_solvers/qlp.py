@@ -9,17 +9,16 @@ import functools
 
 import numpy as np
 
-from randqlp._algebras.implicit import Implicit
-from randqlp._algebras.numpy import NUMPY
-from randqlp._factors.record import Factorization
-from randqlp._full import sweeps
+from randqlp._backends.implicit import Implicit
+from randqlp._backends.numpy import NUMPY
 from randqlp._kernels import arrays, householder, mixing, subnormals
-from randqlp._operands import select
-from randqlp._operands.base import Options
-from randqlp._sketching.request import Request
+from randqlp._operators import select
+from randqlp._operators.base import Options
+from randqlp._qlp import sweeps
+from randqlp._qlp.record import Factorization
+from randqlp._qlp.request import Request
 from randqlp._solvers import proof, split
-from randqlp._solvers.base import Solver
-from randqlp._solvers.problem import Problem
+from randqlp._solvers.base import Problem, Solver
 from randqlp._support import checks
 from randqlp._support.types import NDArray
 
@@ -95,6 +94,6 @@ def _threshold(A: Problem, L: NDArray) -> proof.Threshold:
 def factor_by_products(A: Problem) -> Solver:
     """The same for a matrix on a device or a cluster, from its full factorization."""
     rng = checks.generator(A.seed)
-    operand = select.operand(A.a, Options(rng, check_finite=False))
-    found = split.of_factorization(sweeps.in_full(operand, Request(rng)), A.cutoff)
+    operator = select.operator(A.a, Options(rng, check_finite=False))
+    found = split.of_factorization(sweeps.in_full(operator, Request(rng)), A.cutoff)
     return Solver(found.rank) if A.job == "rank" else found.solver

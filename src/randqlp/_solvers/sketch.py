@@ -8,12 +8,12 @@ import math
 
 import numpy as np
 
-from randqlp._algebras.base import Explicit
-from randqlp._algebras.numpy import NUMPY
+from randqlp._backends.base import Explicit
+from randqlp._backends.numpy import NUMPY
 from randqlp._kernels import arrays, blas, lapack
-from randqlp._sketching import algorithm1
+from randqlp._qlp import algorithm1
 from randqlp._solvers import proof
-from randqlp._solvers.problem import Problem
+from randqlp._solvers.base import Problem
 from randqlp._solvers.triangular import Triangular
 from randqlp._support import checks
 from randqlp._support.types import NDArray

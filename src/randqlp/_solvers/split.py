@@ -18,9 +18,9 @@ import zlib
 
 import numpy as np
 
-from randqlp._algebras.base import Algebra, Basis, Product
-from randqlp._factors.record import Factorization
+from randqlp._backends.base import Backend, Basis, Product
 from randqlp._kernels import arrays
+from randqlp._qlp.record import Factorization
 from randqlp._solvers import proof
 from randqlp._solvers.cutoff import Cutoff
 from randqlp._solvers.proof import Threshold
@@ -42,7 +42,7 @@ _MOST_STEPS = 9
 class _Blocks:
     """``left [[T, 0], [B, S]] right^H``, which is L, or L^H after an odd number of steps."""
 
-    algebra: Algebra
+    backend: Backend
     left: Basis
     right: Basis
     T: Array
@@ -58,39 +58,39 @@ class _Blocks:
 
     def stepped(self, *, triangular: bool = False) -> "_Blocks":
         """Fold B into T, make S `triangular` or at least square, and go on with the adjoint."""
-        algebra, left, T, S = self.algebra, self.left, self.T, self.S
-        C = algebra.constant(np.zeros((self.order, S.shape[1])), T.dtype)
+        backend, left, T, S = self.backend, self.left, self.T, self.S
+        C = backend.constant(np.zeros((self.order, S.shape[1])), T.dtype)
         if 0 not in self.B.shape:
-            Z, T, C, S = algebra.fold(T, self.B, S, lower=self.lower)
-            left = algebra.rotated(left, Z, 0)
+            Z, T, C, S = backend.fold(T, self.B, S, lower=self.lower)
+            left = backend.rotated(left, Z, 0)
         if S.shape[1] and (triangular or S.shape[0] > S.shape[1]):
-            Z, S = algebra.complete_qr(S)
-            left = algebra.rotated(left, Z, self.order)
-        T, B, S = map(algebra.adjoint, (T, C, S[: S.shape[1], :]))
+            Z, S = backend.complete_qr(S)
+            left = backend.rotated(left, Z, self.order)
+        T, B, S = map(backend.adjoint, (T, C, S[: S.shape[1], :]))
         turned = not self.lower, not self.adjoint, self.steps + 1
-        return _Blocks(algebra, self.right, left, T, B, S, *turned)
+        return _Blocks(backend, self.right, left, T, B, S, *turned)
 
     @functools.cached_property
     def svd(self) -> tuple[Array, Array, Array]:
-        return self.algebra.svd(self.S)
+        return self.backend.svd(self.S)
 
     def coupling(self, kept: int) -> float:
         """The norm of the rows of B that are dropped, if `kept` values of S are not."""
-        algebra = self.algebra
-        B = algebra.inner(self.svd[0][:, kept:], self.B) if kept else self.B
-        return algebra.number(algebra.norm(B)) if 0 not in B.shape else 0.0
+        backend = self.backend
+        B = backend.inner(self.svd[0][:, kept:], self.B) if kept else self.B
+        return backend.number(backend.norm(B)) if 0 not in B.shape else 0.0
 
     def truncated(self, f: Factorization, kept: int, adjoint: bool) -> Triangular:
-        algebra, left, right, border = self.algebra, self.left, self.right, None
+        backend, left, right, border = self.backend, self.left, self.right, None
         if kept:
             U, s, Vh = self.svd
-            left = algebra.rotated(left, U, self.order)
-            right = algebra.rotated(right, algebra.adjoint(Vh), self.order)
-            border = algebra.inner(U[:, :kept], self.B), s[:kept]
+            left = backend.rotated(left, U, self.order)
+            right = backend.rotated(right, backend.adjoint(Vh), self.order)
+            border = backend.inner(U[:, :kept], self.B), s[:kept]
         outer = (f.right, f.left) if self.adjoint else (f.left, f.right)
-        left, right = Product(algebra, outer[0], left), Product(algebra, outer[1], right)
+        left, right = Product(backend, outer[0], left), Product(backend, outer[1], right)
         return Triangular(
-            algebra,
+            backend,
             left,
             self.T,
             right,
@@ -117,10 +117,10 @@ class Split:
         adjoint: bool = False,
         vectors: bool = False,
     ) -> None:
-        self._f, self._algebra, self._threshold, self._adjoint = f, f.algebra, threshold, adjoint
+        self._f, self._backend, self._threshold, self._adjoint = f, f.backend, threshold, adjoint
         (rows, width), dtype = f.local_T.shape, f.T.dtype
-        bases = f.algebra.identity(rows, dtype), f.algebra.identity(width, dtype)
-        self._whole = _Blocks(f.algebra, *bases, f.local_T[:0, :0], f.local_T[:, :0], f.local_T)
+        bases = f.backend.identity(rows, dtype), f.backend.identity(width, dtype)
+        self._whole = _Blocks(f.backend, *bases, f.local_T[:0, :0], f.local_T[:, :0], f.local_T)
         found = self._cut()
         if rough and not found and width - self._blocks.order > max(width // 2, 2 * _SMALL):
             # A second QR shrinks a large window, or shows a gap, for far less than its SVD costs.
@@ -130,29 +130,29 @@ class Split:
 
     def _at(self, order: int) -> _Blocks:
         L, whole = self._whole.S, self._whole
-        S = self._algebra.lower_triangle(L[order:, order:])
+        S = self._backend.lower_triangle(L[order:, order:])
         return dataclasses.replace(
             whole, T=L[:order, :order], B=L[order:, :order], S=S, lower=True, steps=0
         )
 
     def _cut(self) -> bool:
         """Choose T, and return whether that alone proves the rank."""
-        algebra, threshold, L = self._algebra, self._threshold, self._whole.S
+        backend, threshold, L = self._backend, self._threshold, self._whole.S
         self._smallest = math.inf  # a lower bound on sigma_min(T)
         if not arrays.is_safe(threshold.largest.upper, self._f.eps):
             self._blocks = self._at(0)
             return not threshold.largest.upper
-        diagonal = algebra.host(algebra.xp.abs(algebra.xp.linalg.diagonal(L)))
+        diagonal = backend.host(backend.xp.abs(backend.xp.linalg.diagonal(L)))
         if (diagonal <= _CLEARANCE * threshold.upper).any():
             threshold.narrow(2)
         k = int(np.argmin(np.append(diagonal > threshold.lower, False)))
         bounds = self._inverse_bounds(L[:k, :k])
         maps = [
-            functools.partial(algebra.divided, L[:k, :k], lower=True, adjoint=a)
+            functools.partial(backend.divided, L[:k, :k], lower=True, adjoint=a)
             for a in (False, True)
         ]
         inverse = proof.NormBounds(
-            algebra, (maps[0], maps[1]), k, L.dtype, threshold.seed, (0.0, bounds[k])
+            backend, (maps[0], maps[1]), k, L.dtype, threshold.seed, (0.0, bounds[k])
         )
         if threshold.keeps(inverse) and self._is_dropped(blocks := self._at(k)):
             self._blocks, self._smallest = blocks, 1 / inverse.upper if k else math.inf
@@ -168,30 +168,30 @@ class Split:
         The first j rows of a forward substitution involve only the block of order j, so one
         solve serves for them all.
         """
-        algebra, k = self._algebra, T.shape[0]
+        backend, k = self._backend, T.shape[0]
         if not k:
             return np.zeros(1)
-        probes = algebra.constant(proof.probes(k, self._threshold.seed).copy(), T.dtype)
+        probes = backend.constant(proof.probes(k, self._threshold.seed).copy(), T.dtype)
         with np.errstate(all="ignore"):
-            norms = algebra.host(algebra.row_norms(algebra.solve_triangular(T, probes, lower=True)))
+            norms = backend.host(backend.row_norms(backend.solve_triangular(T, probes, lower=True)))
             bounds = np.hypot.accumulate(np.append(0.0, norms)) / proof.LEAST_LENGTH
         return np.where(bounds < math.inf, bounds, math.inf)
 
     def _is_dropped(self, blocks: _Blocks) -> bool:
         if 0 in blocks.S.shape:
             return True
-        return self._threshold.drops(proof.of_matrix(self._algebra, blocks.S, self._threshold.seed))
+        return self._threshold.drops(proof.of_matrix(self._backend, blocks.S, self._threshold.seed))
 
     def _count_window(self, vectors: bool) -> int:
         """How many of the window's values lie above the cutoff."""
-        algebra, threshold = self._algebra, self._threshold
+        backend, threshold = self._backend, self._threshold
         self._blocks = self._blocks.stepped()
         if self._blocks.order and self._is_dropped(self._blocks):
             return 0
         if vectors:
             self._advance(threshold.upper)
-        s = algebra.host(
-            self._blocks.svd[1] if vectors else algebra.library_svdvals(self._blocks.S)
+        s = backend.host(
+            self._blocks.svd[1] if vectors else backend.library_svdvals(self._blocks.S)
         )
         if not self._blocks.order:
             return int(np.count_nonzero(s > threshold.cutoff.at(s[0])))
@@ -230,8 +230,8 @@ def of_factorization(f: Factorization, cutoff: Cutoff) -> Split:
     A result that was saved has no generator, so the probes are seeded from the last bits of L's
     diagonal. Those change unpredictably with the sketch and with every entry of A.
     """
-    algebra, L = f.algebra, f.local_T
-    diagonal = algebra.host(algebra.xp.abs(algebra.xp.linalg.diagonal(L)))
+    backend, L = f.backend, f.local_T
+    diagonal = backend.host(backend.xp.abs(backend.xp.linalg.diagonal(L)))
     seed = zlib.crc32(diagonal.tobytes())
-    largest = proof.of_matrix(algebra, L, seed, float(diagonal.max(initial=0)))
+    largest = proof.of_matrix(backend, L, seed, float(diagonal.max(initial=0)))
     return Split(f, Threshold(cutoff, largest, seed))

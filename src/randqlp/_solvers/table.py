@@ -7,11 +7,10 @@ the cutoff, and cost little beside the general solvers after them, which never d
 from collections.abc import Callable
 from typing import NamedTuple
 
-from randqlp._algebras.portable import PortableAlgebra
+from randqlp._backends.portable import PortableBackend
 from randqlp._kernels import arrays
 from randqlp._solvers import cholesky, lu, qlp, sketch, svd
-from randqlp._solvers.base import Solver
-from randqlp._solvers.problem import Problem
+from randqlp._solvers.base import Problem, Solver
 
 
 class Method(NamedTuple):
@@ -30,12 +29,12 @@ def _in_memory(A: Problem) -> bool:
 
 
 def _on_device(A: Problem) -> bool:
-    known = (A.algebra.is_known(x) for x in (A.a, *A.cutoff))
-    return isinstance(A.algebra, PortableAlgebra) and A.a.ndim == 2 and all(known)
+    known = (A.backend.is_known(x) for x in (A.a, *A.cutoff))
+    return isinstance(A.backend, PortableBackend) and A.a.ndim == 2 and all(known)
 
 
 def _lazy(A: Problem) -> bool:
-    return A.algebra.free_to_read and not A.algebra.uses_host_memory
+    return A.backend.free_to_read and not A.backend.uses_host_memory
 
 
 METHODS = {

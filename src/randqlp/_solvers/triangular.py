@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from randqlp._algebras.base import Algebra, Basis
-from randqlp._kernels import arrays, slicing
+from randqlp._backends.base import Backend, Basis
+from randqlp._kernels import arrays, tiling
 from randqlp._solvers.base import Solver
 from randqlp._support.types import Array
 
@@ -20,7 +20,7 @@ class Triangular(Solver):
 
     def __init__(
         self,
-        algebra: Algebra,
+        backend: Backend,
         left: Basis,
         T: Array,
         right: Basis,
@@ -30,7 +30,7 @@ class Triangular(Solver):
         adjoint: bool = False,
     ) -> None:
         super().__init__(T.shape[0] + (border[1].shape[0] if border else 0))
-        self._algebra, self._T, self._lower, self._border = algebra, T, lower, border
+        self._backend, self._T, self._lower, self._border = backend, T, lower, border
         self._adjoint = adjoint
         self._left, self._right = (right, left) if adjoint else (left, right)
 
@@ -47,40 +47,40 @@ class Triangular(Solver):
         return self._left.columns(self.rank, self._left.rows)
 
     def solve(self, b: Array) -> Array:
-        c = self._algebra.local(self._left.project(b))[: self.rank, :]
+        c = self._backend.local(self._left.project(b))[: self.rank, :]
         return self._right.apply(self._divided(c, self._adjoint))
 
     def _divided(self, c: Array, adjoint: bool) -> Array:
         """K^-1 c, or K^-H c."""
-        algebra, n = self._algebra, self._T.shape[0]
+        backend, n = self._backend, self._T.shape[0]
         if not self._border:
-            return algebra.divided(self._T, c, lower=self._lower, adjoint=adjoint)
+            return backend.divided(self._T, c, lower=self._lower, adjoint=adjoint)
         (B, s), top, bottom = self._border, c[:n, :], c[n:, :]
         if adjoint:
             bottom = bottom / s[:, None]
-            top = algebra.divided(
-                self._T, top - algebra.inner(B, bottom), lower=self._lower, adjoint=True
+            top = backend.divided(
+                self._T, top - backend.inner(B, bottom), lower=self._lower, adjoint=True
             )
         else:
-            top = algebra.divided(self._T, top, lower=self._lower, adjoint=False)
-            bottom = (bottom - algebra.matmul(B, top)) / s[:, None]
-        return algebra.xp.concat([top, bottom], axis=0)
+            top = backend.divided(self._T, top, lower=self._lower, adjoint=False)
+            bottom = (bottom - backend.matmul(B, top)) / s[:, None]
+        return backend.xp.concat([top, bottom], axis=0)
 
     def _inverse_columns(self, part: slice) -> Array:
         """These columns of ``right K^-1``."""
         unit = np.eye(self.rank, part.stop - part.start, -part.start)
-        c = self._algebra.constant(unit, self._T.dtype)
+        c = self._backend.constant(unit, self._T.dtype)
         return self._right.apply(self._divided(c, self._adjoint))
 
     def pinv(self) -> Array:
-        algebra, k, m, n = self._algebra, self.rank, self._left.rows, self._right.rows
-        if 2 * k <= m or not algebra.uses_host_memory:
+        backend, k, m, n = self._backend, self.rank, self._left.rows, self._right.rows
+        if 2 * k <= m or not backend.uses_host_memory:
             Z = self._inverse_columns(slice(0, k))
-            return algebra.matmul(Z, algebra.adjoint(self.column_space()))
+            return backend.matmul(Z, backend.adjoint(self.column_space()))
         # At a high rank, applying the left basis costs less than forming it and multiplying.
         adjoint, width = arrays.workspace(m, n, self._T.dtype), max(n // _PARTS, _LEAST_PART)
-        for part in slicing.by_width(k, width):
+        for part in tiling.by_width(k, width):
             arrays.copy_into(adjoint[part], arrays.adjoint_in_place(self._inverse_columns(part)))
-        for part in slicing.by_width(n, width):
+        for part in tiling.by_width(n, width):
             arrays.copy_into(adjoint[:, part], self._left.apply(adjoint[:k, part]))
         return arrays.adjoint_in_place(adjoint)

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from randqlp._algebras import scaling
-from randqlp._algebras.base import Algebra
-from randqlp._algebras.numpy import NUMPY
-from randqlp._factors.record import Factorization
+from randqlp._backends import scaling
+from randqlp._backends.base import Backend
+from randqlp._backends.numpy import NUMPY
+from randqlp._qlp.record import Factorization
 from randqlp._solvers import cutoff as cutoffs
 from randqlp._solvers import proof
 from randqlp._solvers.least_squares import Equilibrated, Rule
@@ -45,25 +45,25 @@ def _harmless(eps: float) -> float:
     return float(eps**-0.2)
 
 
-def check_matrix(algebra: Algebra, a: Array, ranks: Any, seed: int) -> None:
+def check_matrix(backend: Backend, a: Array, ranks: Any, seed: int) -> None:
     """Warn if the default cutoff gives `a`, or any in a stack, a higher rank once it is scaled."""
-    eps, shape = algebra.eps(a.dtype), a.shape[-2:]
-    if not algebra.is_known(ranks) or not algebra.anywhere(ranks < min(shape)):
+    eps, shape = backend.eps(a.dtype), a.shape[-2:]
+    if not backend.is_known(ranks) or not backend.anywhere(ranks < min(shape)):
         return
-    heavy = scaling.row_weights(algebra, algebra.row_norms(a), shape[1], eps) is not None
-    if heavy or scaling.is_uneven(algebra, algebra.column_norms(a), _harmless(eps)):
-        first = _equilibrated(algebra, a, shape, seed)
+    heavy = scaling.row_weights(backend, backend.row_norms(a), shape[1], eps) is not None
+    if heavy or scaling.is_uneven(backend, backend.column_norms(a), _harmless(eps)):
+        first = _equilibrated(backend, a, shape, seed)
         for scaled in first, first.without_heavy_rows("rank"):
-            if scaled and algebra.anywhere(gains := scaled.solver.rank - ranks > 0):
-                at = () if a.ndim == 2 else tuple(int(i[0]) for i in algebra.xp.nonzero(gains))
+            if scaled and backend.anywhere(gains := scaled.solver.rank - ranks > 0):
+                at = () if a.ndim == 2 else tuple(int(i[0]) for i in backend.xp.nonzero(gains))
                 before, after = (int(x[at] if at else x) for x in (ranks, scaled.solver.rank))
                 return _warn_of_lost_rank(before, after)
 
 
-def _equilibrated(algebra: Algebra, a: Array, shape: tuple[int, int], seed: int) -> Equilibrated:
-    eps = algebra.eps(a.dtype)
+def _equilibrated(backend: Backend, a: Array, shape: tuple[int, int], seed: int) -> Equilibrated:
+    eps = backend.eps(a.dtype)
     rule = Rule(cutoffs.given(shape, eps, None, None), a.dtype, seed, eps, _harmless(eps))
-    return Equilibrated(algebra, a, rule, "rank")
+    return Equilibrated(backend, a, rule, "rank")
 
 
 def check(f: Factorization, rank: int) -> None:
@@ -87,12 +87,12 @@ def check(f: Factorization, rank: int) -> None:
 
 def _check_rows(f: Factorization) -> bool:
     """Warn if heavy rows have cost the factors half the digits of the others, and say if so."""
-    algebra, L, (m, n), root = f.algebra, f.local_T, f.shape, math.sqrt(f.eps)
-    diagonal = algebra.host(algebra.xp.abs(algebra.xp.linalg.diagonal(L)))
+    backend, L, (m, n), root = f.backend, f.local_T, f.shape, math.sqrt(f.eps)
+    diagonal = backend.host(backend.xp.abs(backend.xp.linalg.diagonal(L)))
     if not (len(diagonal) and diagonal.min() < root * diagonal.max()):
         return False
-    probes = algebra.constant(proof.probes(len(diagonal), 0).copy(), L.dtype)
-    norms = algebra.host(algebra.row_norms(f.left.apply(algebra.matmul(L, probes))))
+    probes = backend.constant(proof.probes(len(diagonal), 0).copy(), L.dtype)
+    norms = backend.host(backend.row_norms(f.left.apply(backend.matmul(L, probes))))
     weights = scaling.row_weights(NUMPY, norms, n, _NOISE * f.eps)
     if weights is None or weights.min() > root:
         return False
@@ -107,13 +107,13 @@ def _check_rows(f: Factorization) -> bool:
 
 def _scaled_rank(f: Factorization) -> int:
     """The rank of L P^H, which has A's column norms, once scaled. It is 0 if they are even."""
-    algebra, rows = f.algebra, f.rows()
-    norms = algebra.host(algebra.column_norms(rows))
+    backend, rows = f.backend, f.rows()
+    norms = backend.host(backend.column_norms(rows))
     noise = 0.0 if f.column_norms is not None else _NOISE * f.eps * math.hypot(*norms)
     floor = max(f.eps, noise / (norms.max(initial=0) or 1.0))
     if (weights := scaling.column_weights(NUMPY, norms, floor, _harmless(f.eps))) is None:
         return 0
-    s = algebra.host(algebra.library_svdvals(rows * algebra.constant(weights, rows.dtype)))
+    s = backend.host(backend.library_svdvals(rows * backend.constant(weights, rows.dtype)))
     cutoff = cutoffs.given(f.shape, f.eps, noise * weights.max(), None)
     return int(np.count_nonzero(s > cutoff.at(s[0])))
 

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from randqlp._algebras.base import Algebra, Basis, Explicit
+from randqlp._backends.base import Backend, Basis, Explicit
 from randqlp._kernels import lapack
 from randqlp._support.types import Array, NDArray
 
@@ -49,9 +49,9 @@ class Fold(NamedTuple):
 class Chain:
     """`before` with `added` more rows, turned by `link` to stand on the left of T."""
 
-    def __init__(self, algebra: Algebra, before: Basis, added: int, link: Link, T: Array) -> None:
+    def __init__(self, backend: Backend, before: Basis, added: int, link: Link, T: Array) -> None:
         self._dtype = T.dtype
-        self._algebra, self.before, self.link = algebra, before, link
+        self._backend, self.before, self.link = backend, before, link
         self.rows, self.width = before.rows + added, int(T.shape[0])
 
     def _newest_first(self) -> Iterator["Chain"]:
@@ -61,22 +61,22 @@ class Chain:
             chain = chain.before
 
     def apply(self, x: Array) -> Array:
-        algebra, parts, x = self._algebra, [], self._algebra.local(x)
+        backend, parts, x = self._backend, [], self._backend.local(x)
         if missing := self.width - x.shape[0]:
-            x = algebra.xp.concat([x, algebra.constant(np.zeros((missing, x.shape[1])), x.dtype)])
+            x = backend.xp.concat([x, backend.constant(np.zeros((missing, x.shape[1])), x.dtype)])
         for chain in self._newest_first():
             x = chain.link.apply(x)
-            parts.append(algebra.xp.asarray(x[chain.before.width :, :], copy=True))
+            parts.append(backend.xp.asarray(x[chain.before.width :, :], copy=True))
             x = x[: chain.before.width, :]
-        return algebra.xp.concat([chain.before.apply(x), *parts[::-1]])
+        return backend.xp.concat([chain.before.apply(x), *parts[::-1]])
 
     def project(self, x: Array) -> Array:
-        algebra, chains = self._algebra, list(self._newest_first())[::-1]
+        backend, chains = self._backend, list(self._newest_first())[::-1]
         first = chains[0].before
-        c, new = algebra.local(first.project(x[: first.rows, :])), algebra.local(x[first.rows :, :])
+        c, new = backend.local(first.project(x[: first.rows, :])), backend.local(x[first.rows :, :])
         for chain in chains:
             rows = new[chain.before.rows - first.rows : chain.rows - first.rows, :]
-            c = chain.link.project(algebra.xp.concat([c, rows]))
+            c = chain.link.project(backend.xp.concat([c, rows]))
         return c
 
     def matrix(self) -> Array:
@@ -84,10 +84,10 @@ class Chain:
 
     def columns(self, start: int, stop: int) -> Array:
         if stop > self.width:
-            return Explicit(self._algebra, self.matrix()).columns(start, stop)
+            return Explicit(self._backend, self.matrix()).columns(start, stop)
         return self.apply(
-            self._algebra.constant(np.eye(self.width, stop - start, -start), self._dtype)
+            self._backend.constant(np.eye(self.width, stop - start, -start), self._dtype)
         )
 
     def completed(self) -> Basis:
-        return Explicit(self._algebra, self.columns(0, self.rows))
+        return Explicit(self._backend, self.columns(0, self.rows))

@@ -13,14 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from randqlp._algebras import scaling
-from randqlp._algebras.base import Algebra, Basis, Product
-from randqlp._algebras.implicit import Implicit, identity
-from randqlp._algebras.numpy import NUMPY
-from randqlp._factors import record
-from randqlp._factors.record import Factorization
-from randqlp._full import sweeps
+from randqlp._backends import scaling
+from randqlp._backends.base import Backend, Basis, Product
+from randqlp._backends.implicit import Implicit, identity
+from randqlp._backends.numpy import NUMPY
 from randqlp._kernels import arrays, blas, lapack
+from randqlp._qlp import record, sweeps
+from randqlp._qlp.record import Factorization
 from randqlp._support import checks
 from randqlp._support.types import NDArray
 from randqlp._updating.chain import Chain, Fold, Unturned
@@ -54,7 +53,7 @@ class _Rows(NamedTuple):
 class Grown:
     """A = left T. From n rows on, T is square and upper triangular."""
 
-    algebra: Algebra
+    backend: Backend
     left: Basis
     T: NDArray
     norms: NDArray  #: of the columns
@@ -69,7 +68,7 @@ class Grown:
     @functools.cached_property
     def unmixed(self) -> Factorization:
         """Enough to solve with at full column rank."""
-        qr = Factorization(self.algebra, self.left, self.T, identity(self.shape[1], self.T.dtype))
+        qr = Factorization(self.backend, self.left, self.T, identity(self.shape[1], self.T.dtype))
         return dataclasses.replace(
             qr,
             complete=True,
@@ -82,7 +81,7 @@ class Grown:
     def factorization(self) -> Factorization:
         core = record.unfactored(NUMPY, self.T, self.T.dtype)
         f = sweeps.factor(core, 0, checks.generator(0), disposable=False)
-        left = Product(self.algebra, self.left, f.left)
+        left = Product(self.backend, self.left, f.left)
         return dataclasses.replace(self.unmixed, left=left, T=f.T, right=f.right)
 
     def ulv(self) -> Factorization | None:
@@ -102,18 +101,18 @@ class Grown:
             witness = _witness(self.factorization)
         if m >= n:
             T, fold = folded(self.T, B)
-            left = Chain(self.algebra, self.left, len(B), fold, T)
+            left = Chain(self.backend, self.left, len(B), fold, T)
         elif m + len(B) < n:
             T = np.vstack([self.T, B])
-            left = Chain(self.algebra, self.left, len(B), Unturned(), T)
+            left = Chain(self.backend, self.left, len(B), Unturned(), T)
         else:
             Z, T = NUMPY.basis(np.vstack([self.T, B]))
-            left = Chain(self.algebra, self.left, len(B), Z, T)
+            left = Chain(self.backend, self.left, len(B), Z, T)
         if witness is not None:
             turned = witness.P.project(B.conj().T).conj().T
             witness = _Witness(folded(witness.reversed_L, turned[:, ::-1])[0], witness.P)
         held = held and _Rows(held, B.copy())
-        return Grown(self.algebra, left, T, norms, witness, held, self.exact_norms)
+        return Grown(self.backend, left, T, norms, witness, held, self.exact_norms)
 
 
 def start(f: Factorization) -> Grown:
@@ -131,11 +130,11 @@ def start(f: Factorization) -> Grown:
         left = (
             Z
             if isinstance(left, Implicit) and not left.transforms
-            else Chain(f.algebra, left, 0, Z, T)
+            else Chain(f.backend, left, 0, Z, T)
         )
     exact = f.matrix is not None or f.qr is not None
     norms = arrays.column_norms(T) if f.column_norms is None else f.column_norms
-    return Grown(f.algebra, left, T, norms, _witness(f), held, exact)
+    return Grown(f.backend, left, T, norms, _witness(f), held, exact)
 
 
 def _witness(f: Factorization) -> _Witness | None:

@@ -9,15 +9,14 @@ import functools
 
 import numpy as np
 
-from randqlp._algebras.base import Algebra, Explicit
-from randqlp._algebras.numpy import NUMPY
-from randqlp._factors import record, truncation
-from randqlp._factors.record import Factorization
-from randqlp._low_rank import gram, short_side
-from randqlp._low_rank.goal import Goal
-from randqlp._operands import dense
-from randqlp._operands.base import Options
-from randqlp._sketching.request import Request
+from randqlp._backends.base import Backend, Explicit
+from randqlp._backends.numpy import NUMPY
+from randqlp._operators import dense
+from randqlp._operators.base import Options
+from randqlp._qlp import gram, record, short_side, truncation
+from randqlp._qlp.record import Factorization
+from randqlp._qlp.request import Request
+from randqlp._qlp.stopping import Goal
 from randqlp._support import checks
 from randqlp._support.types import Array, NDArray
 from randqlp._updating.chain import Chain
@@ -39,11 +38,11 @@ class Carried:
 
     @functools.cached_property
     def factorization(self) -> Factorization:
-        f, k, algebra = self.wide, self.k, self.wide.algebra
-        eye = algebra.constant(np.eye(f.right.width, k), f.T.dtype)
-        left = Chain(algebra, f.left, 0, Explicit(algebra, eye), f.T[:k, :k])
-        right, T = Explicit(algebra, f.right.columns(0, k)), algebra.join([f.T[:k, :k]])
-        return Factorization(algebra, left, T, right, f.errors[k], self.complete)
+        f, k, backend = self.wide, self.k, self.wide.backend
+        eye = backend.constant(np.eye(f.right.width, k), f.T.dtype)
+        left = Chain(backend, f.left, 0, Explicit(backend, eye), f.T[:k, :k])
+        right, T = Explicit(backend, f.right.columns(0, k)), backend.join([f.T[:k, :k]])
+        return Factorization(backend, left, T, right, f.errors[k], self.complete)
 
 
 def carried_width(k: int, shape: tuple[int, ...]) -> int:
@@ -51,40 +50,40 @@ def carried_width(k: int, shape: tuple[int, ...]) -> int:
 
 
 def append(f: Factorization, B: Array, k: int, complete: bool = False) -> Carried:
-    algebra, xp = f.algebra, f.algebra.xp
+    backend, xp = f.backend, f.backend.xp
     M = xp.concat([f.rows(), B])
     if k > min(M.shape):
         raise ValueError(
             f"rank can be at most {min(M.shape)} here, which is all that the result and the new "
             f"rows hold; got {k}. Factor the whole matrix again for more."
         )
-    small = truncated(algebra, M, carried_width(k, M.shape))
-    left = Chain(algebra, f.left, B.shape[0], small.left, small.T)
-    both = algebra.constant(np.eye(2), algebra.real_dtype(M.dtype))
-    residual = algebra.norm(both[:, :1] * f.residual + both[:, 1:] * small.residual)
-    return Carried(Factorization(algebra, left, small.T, small.right, residual), k, complete)
+    small = truncated(backend, M, carried_width(k, M.shape))
+    left = Chain(backend, f.left, B.shape[0], small.left, small.T)
+    both = backend.constant(np.eye(2), backend.real_dtype(M.dtype))
+    residual = backend.norm(both[:, :1] * f.residual + both[:, 1:] * small.residual)
+    return Carried(Factorization(backend, left, small.T, small.right, residual), k, complete)
 
 
-def truncated(algebra: Algebra, M: Array, width: int) -> Factorization:
+def truncated(backend: Backend, M: Array, width: int) -> Factorization:
     """The truncated SVD of a matrix in memory, with a diagonal T."""
-    if algebra.free_to_read and min(M.shape) >= _MANY * width > 0:
+    if backend.free_to_read and min(M.shape) >= _MANY * width > 0:
         rng = checks.generator(0)
-        A = dense.operand(M, Options(rng))
+        A = dense.operator(M, Options(rng))
         if A.norm():
             f, rest = short_side.approximate(A, Request(rng, width, exact=True))
             return truncation.best(f, width, rest.value)
     if M.shape[0] > M.shape[1]:
-        Q, R = algebra.qr(M)
-        P = algebra.constant(np.eye(M.shape[1]), M.dtype)
+        Q, R = backend.qr(M)
+        P = backend.constant(np.eye(M.shape[1]), M.dtype)
     else:
-        P, R = algebra.qr(algebra.adjoint(M))
-        Q, R = algebra.constant(np.eye(M.shape[0]), M.dtype), algebra.adjoint(R)
-    return truncation.best(record.explicit(algebra, Q, R, P), width, 0.0)
+        P, R = backend.qr(backend.adjoint(M))
+        Q, R = backend.constant(np.eye(M.shape[0]), M.dtype), backend.adjoint(R)
+    return truncation.best(record.explicit(backend, Q, R, P), width, 0.0)
 
 
 def leading_rows(M: NDArray, width: int) -> tuple[NDArray, NDArray, float]:
     """The s and Vh of that, and the norm of the rest. A tall M needs no U for them."""
-    A = dense.operand(M, Options(checks.generator(0)))
+    A = dense.operator(M, Options(checks.generator(0)))
     if M.shape[0] >= M.shape[1] >= _MANY * width and (norm := A.norm()):
         goal = Goal(width, None, NUMPY.eps(M.dtype), exact=True)
         values, V, _ = gram.leading(A, goal)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from randqlp._algebras.numpy import gaussian_block
+from randqlp._backends.numpy import gaussian_block
 from randqlp._support import checks
 from randqlp._support.types import NDArray, Seed
 from randqlp.baselines._common import Factors, factor

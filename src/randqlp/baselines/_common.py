@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from randqlp._kernels import arrays
-from randqlp._operands import select
+from randqlp._operators import select
 from randqlp._support.types import NDArray
 
 
@@ -21,7 +21,7 @@ class Factors(NamedTuple):
 
 
 def product(a: NDArray, b: NDArray, adjoints: str = "NN") -> NDArray:
-    """a b, with "H" in `adjoints` for an operand that enters as its adjoint."""
+    """a b, with "H" in `adjoints` for an operator that enters as its adjoint."""
     gemm = scipy.linalg.get_blas_funcs("gemm", (a, b))
     first, second = (2 * (flag == "H") for flag in adjoints)
     return np.asarray(gemm(1.0, a, b, trans_a=first, trans_b=second))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from randqlp._algebras.numpy import gaussian_block
+from randqlp._backends.numpy import gaussian_block
 from randqlp._kernels import arrays
 from randqlp._support.types import NDArray
 from randqlp.baselines._common import Factors, factor, product, thin_qr

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from randqlp._algebras.numpy import gaussian_block
-from randqlp._kernels import slicing
+from randqlp._backends.numpy import gaussian_block
+from randqlp._kernels import tiling
 from randqlp._support import checks
 from randqlp._support.types import NDArray, Seed
 from randqlp.baselines._common import Factors, factor, product, thin_qr
@@ -40,7 +40,7 @@ def rand_utv(
 def _utv(T: NDArray, b: int, q: int, p: int, rng: np.random.Generator) -> Factors:
     n = len(T)
     U, V = (np.eye(n, dtype=T.dtype, order="F") for _ in range(2))
-    for block in slicing.by_width(n, b):
+    for block in tiling.by_width(n, b):
         start, stop = block.start, block.stop
         if stop < n:
             # Turn the trailing columns so that the leading row space comes first.

@@ -6,12 +6,12 @@ import numpy as np
 import scipy.sparse
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from randqlp import _principal
+from randqlp import _pca
 from randqlp._kernels import arrays
-from randqlp._operands import select
-from randqlp._operands.base import Options
-from randqlp._operands.centred import centred
-from randqlp._sketching.request import Request
+from randqlp._operators import select
+from randqlp._operators.base import Options
+from randqlp._operators.centred import centred
+from randqlp._qlp.request import Request
 from randqlp._support import checks, extras
 from randqlp._support.types import NDArray
 
@@ -36,11 +36,11 @@ def request_for(
 def validated(estimator: Any, given: Any, **checked: Any) -> Any:
     """`validate_data`, except that a Dask array stays lazy. Its entries are checked when read."""
     checks.unmasked(given, "X")
-    if not _principal.is_lazy(X := select.unwrapped(given, "X")):
+    if not _pca.is_lazy(X := select.unwrapped(given, "X")):
         return validate_data(estimator, given, **FORMATS, **checked)
     if checks.working_dtype(X.dtype, "X").kind == "c":
         raise ValueError("Complex data not supported. Use randqlp.svd.")
-    m, n = select.operand(X, Options(generator(0))).shape
+    m, n = select.operator(X, Options(generator(0))).shape
     # A row of zeros under the same names is enough for scikit-learn's bookkeeping.
     row: Any = np.zeros((min(m, 1), n))
     if hasattr(given, "columns"):
@@ -58,8 +58,8 @@ def projected(pca: Any, X: Any) -> Any:
     """The scores of checked data. It is centred first, so a large mean costs no digits."""
     dtype = np.result_type(checks.working_dtype(X.dtype), pca.components_.dtype)
     V = pca.components_.T.astype(dtype)
-    if _principal.is_lazy(X):
-        scores = _principal.lazy_scores(X.astype(dtype), pca.mean_, V)
+    if _pca.is_lazy(X):
+        scores = _pca.lazy_scores(X.astype(dtype), pca.mean_, V)
     elif isinstance(X, np.ndarray) and X.size <= arrays.CACHED_ENTRIES:
         scores = arrays.matmul(X - pca.mean_, V)
     else:
@@ -74,7 +74,7 @@ def restored(pca: Any, scores: Any) -> Any:
     """The data that have these scores."""
     check_is_fitted(pca)
     checks.unmasked(scores, "X")
-    if not _principal.is_lazy(X := select.unwrapped(scores, "X")):
+    if not _pca.is_lazy(X := select.unwrapped(scores, "X")):
         X = check_array(scores, dtype=FORMATS["dtype"], ensure_min_features=0, input_name="X")
     return X @ (pca.components_ * (_spreads(pca)[:, None] if pca.whiten else 1)) + pca.mean_
 

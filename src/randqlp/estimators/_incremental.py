@@ -8,9 +8,9 @@ import scipy.sparse
 from sklearn import decomposition
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from randqlp import _principal
-from randqlp._kernels import arrays, slicing
-from randqlp._operands import select
+from randqlp import _pca
+from randqlp._kernels import arrays, tiling
+from randqlp._operators import select
 from randqlp._support import checks
 from randqlp._support.types import NDArray
 from randqlp._updating import stream
@@ -89,9 +89,9 @@ class IncrementalPCA(decomposition.IncrementalPCA):  # type: ignore[misc]
 
     def _checked(self, X: Any, *, reset: bool) -> Any:
         """What is on disk stays there. Its entries are checked as they are read."""
-        if scipy.sparse.issparse(X) or not select.kind_of(X) or _principal.is_lazy(X):
+        if scipy.sparse.issparse(X) or not select.kind_of(X) or _pca.is_lazy(X):
             X = validated(self, X, reset=reset)
-            return X.tocsr() if scipy.sparse.issparse(X) else select.algebra_of(X).adopt(X)
+            return X.tocsr() if scipy.sparse.issparse(X) else select.backend_of(X).adopt(X)
         checks.matrix_shape(X.shape, "X")
         validate_data(self, np.asarray(X[:1]), reset=reset)
         return X
@@ -142,7 +142,7 @@ class IncrementalPCA(decomposition.IncrementalPCA):  # type: ignore[misc]
 
 
 def _parts(X: Any, height: int) -> Iterator[NDArray]:
-    for rows in slicing.by_width(X.shape[0], height):
+    for rows in tiling.by_width(X.shape[0], height):
         part = X[rows].toarray() if scipy.sparse.issparse(X) else np.asarray(X[rows])
         checks.finite(part, "X", (rows.start, 0))
         yield part

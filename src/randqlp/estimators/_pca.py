@@ -10,8 +10,8 @@ import scipy.sparse
 from sklearn import decomposition
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from randqlp import _principal
-from randqlp._operands import select
+from randqlp import _pca
+from randqlp._operators import select
 from randqlp._support import checks
 from randqlp._support.types import NDArray
 from randqlp.estimators._common import FORMATS, projected, request_for, restored, share, validated
@@ -55,7 +55,7 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
         self._validate_params()
         if self.n_components == "mle":
             checks.unmasked(X, "X")
-            if _principal.is_lazy(select.unwrapped(X, "X")):
+            if _pca.is_lazy(select.unwrapped(X, "X")):
                 raise ValueError(
                     'n_components="mle" needs X in memory. Give a count or a fraction.'
                 )
@@ -74,18 +74,18 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
             )
         solver = self._fit_svd_solver = self._solver_of_namesake(X, rank)
         try:
-            A, self.mean_ = _principal.centre(X, np.random.default_rng(0))
+            A, self.mean_ = _pca.centre(X, np.random.default_rng(0))
         except ValueError:  # the means have found an inf or a NaN, for scikit-learn to word
             validated(self, given)
             raise
         whole = max(m, n) <= _SMALL_SIDE or (rank or 0) >= _NEARLY_ALL * min(m, n)
         if solver == "covariance_eigh" and m >= n:
-            found = _principal.by_covariance(A, rank, tol)
+            found = _pca.by_covariance(A, rank, tol)
         elif whole and A.costs.copy_is_cheap:
-            found = _principal.by_svd(A, rank, tol)
+            found = _pca.by_svd(A, rank, tol)
         else:
             rival = self._rival(rank, min(m, n)) if solver == "randomized" and rank else None
-            found = _principal.by_route(A, request_for(X, self.random_state, rank, tol, rival))
+            found = _pca.by_route(A, request_for(X, self.random_state, rank, tol, rival))
 
         s, root = found.s, math.sqrt(max(m - 1, 1))
         self.n_samples_, self.n_components_ = m, len(s)
@@ -102,7 +102,7 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
             return str(self.svd_solver)
         if scipy.sparse.issparse(X):
             return "arpack"
-        if _principal.is_thin(X.shape):
+        if _pca.is_thin(X.shape):
             return "covariance_eigh"
         few = rank and rank < _NEARLY_ALL * min(X.shape)
         return "randomized" if few and max(X.shape) > _SMALL_SIDE else "full"
@@ -130,8 +130,8 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
         """The log-likelihood of each sample. The precision matrix would lose it to rounding."""
         check_is_fitted(self)
         checks.unmasked(X, "X")
-        if _principal.is_lazy(lazy := select.unwrapped(X, "X")):
-            rows = select.algebra_of(lazy).adopt(validated(self, X, reset=False)).rechunk({1: -1})
+        if _pca.is_lazy(lazy := select.unwrapped(X, "X")):
+            rows = select.backend_of(lazy).adopt(validated(self, X, reset=False)).rechunk({1: -1})
             nameless = copy.copy(self)
             nameless.__dict__.pop("feature_names_in_", None)
             dtype = np.result_type(checks.working_dtype(rows.dtype), self.components_)

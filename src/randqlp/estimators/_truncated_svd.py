@@ -8,10 +8,10 @@ import numpy as np
 from sklearn import decomposition
 from sklearn.utils.validation import check_is_fitted
 
-from randqlp import _principal
-from randqlp._operands import select
-from randqlp._operands.base import Options
-from randqlp._operands.centred import centred
+from randqlp import _pca
+from randqlp._operators import select
+from randqlp._operators.base import Options
+from randqlp._operators.centred import centred
 from randqlp._support import checks
 from randqlp._support.types import NDArray
 from randqlp.estimators._common import generator, request_for, share, validated
@@ -58,9 +58,9 @@ class TruncatedSVD(decomposition.TruncatedSVD):  # type: ignore[misc]
         self._validate_params()
         X = validated(self, X, ensure_min_features=2)
         rng = generator(self.random_state)
-        A = select.operand(X, Options(rng))
-        lazy = _principal.is_lazy(X)
-        spread = (_principal.centre(X, rng)[0] if lazy else centred(X, rng)).norm()
+        A = select.operator(X, Options(rng))
+        lazy = _pca.is_lazy(X)
+        spread = (_pca.centre(X, rng)[0] if lazy else centred(X, rng)).norm()
         wanted, rank, tol = self.n_components, None, None
         if not isinstance(wanted, Integral):
             # Centring can only shrink the error, so this explains at least the fraction.
@@ -71,10 +71,10 @@ class TruncatedSVD(decomposition.TruncatedSVD):  # type: ignore[misc]
         else:
             rank = min(int(wanted), X.shape[0])
         rival = (self.n_iter, self.n_oversamples) if self.algorithm == "randomized" else None
-        s, Vh, *_ = _principal.by_route(A, request_for(X, self.random_state, rank, tol, rival))
+        s, Vh, *_ = _pca.by_route(A, request_for(X, self.random_state, rank, tol, rival))
 
-        scores = A.algebra.publish(A.multiply(Vh.T))
-        deviations = A.algebra.column_norms(scores - scores.mean(axis=0, dtype=np.float64))
+        scores = A.backend.publish(A.multiply(Vh.T))
+        deviations = A.backend.column_norms(scores - scores.mean(axis=0, dtype=np.float64))
         ratios, k = share(deviations, spread), len(s)
         if tol is not None:
             k = min(int(np.searchsorted(np.cumsum(ratios), wanted)) + 1, k)
@@ -86,19 +86,19 @@ class TruncatedSVD(decomposition.TruncatedSVD):  # type: ignore[misc]
     def transform(self, X: Any) -> NDArray:
         """Project `X` onto the components."""
         checks.unmasked(X, "X")
-        if not _principal.is_lazy(select.unwrapped(X, "X")):
+        if not _pca.is_lazy(select.unwrapped(X, "X")):
             return super().transform(X)
         check_is_fitted(self)
         X = validated(self, X, reset=False)
         V = self.components_.T.astype(
             np.result_type(checks.working_dtype(X.dtype), self.components_)
         )
-        return _principal.lazy_scores(X.astype(V.dtype), None, V)
+        return _pca.lazy_scores(X.astype(V.dtype), None, V)
 
     def inverse_transform(self, X: Any) -> NDArray:
         """The data that have these scores."""
         checks.unmasked(X, "X")
-        if not _principal.is_lazy(X := select.unwrapped(X, "X")):
+        if not _pca.is_lazy(X := select.unwrapped(X, "X")):
             return super().inverse_transform(X)
         check_is_fitted(self)
         return X @ self.components_

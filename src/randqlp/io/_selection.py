@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from randqlp._operands.view import View
+from randqlp._operators.dense import View
 from randqlp.io import _common
 from randqlp.io._common import FormatError, Reading, listed, quoted
 

@@ -1,1 +1,0 @@
-"""Dense linear algebra on Dask arrays."""

@@ -1,0 +1,128 @@
+"""Factoring a traced matrix. Where the result is a truncated SVD, no iteration is taped."""
+
+import copy
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from randqlp._autodiff.subspace import NO_GAP
+from randqlp._autodiff.tracked import ROUNDING, Taped, Tracked, Truncated
+from randqlp._backends.differentiable import Differentiable
+from randqlp._operators import select
+from randqlp._operators.base import Operator, Options
+from randqlp._operators.device import OnDevice
+from randqlp._qlp import algorithm1, record, truncation, widths
+from randqlp._qlp.fixed import Schedule
+from randqlp._qlp.record import Factorization
+from randqlp._qlp.request import Request
+from randqlp._support.types import Array
+
+Route = Callable[[Operator, Request], Factorization]
+
+# On a device, one SVD is quicker than an iteration up to this size.
+_SMALL = 256
+
+# Enough for a sketch whose last value is within 1% of the last that is kept.
+_MOST_ROUNDS = 1000
+
+# A residual of this many eps ||A|| is rounding error.
+_CONVERGED = 32
+
+_UNSTABLE = (
+    "the sketch is numerically singular, and the iteration has not converged. "
+    "Leave out power_iterations, oversample and sketch."
+)
+
+
+def factor(
+    backend: Differentiable, a: Array, request: Request, options: Options, route: Route
+) -> Tracked:
+    """The result of `route`, with its derivatives."""
+    a = backend.cast(a, backend.working_dtype(a.dtype, "a"))
+    constant, dtype, a = backend.detached(a), a.dtype, backend.protected(a)
+    A0 = select.operator(constant, options)
+    A = OnDevice(a, options._replace(check_finite=False), backend)
+    if request.tol is not None:
+        rank = route(A0, request).right.width
+        request = Request(request.rng, rank)
+    if not request.rank or 0 in A.shape or request.rank > min(A.shape):
+        f = route(A, request)
+        return Taped(f, dtype, a if f.complete else None)
+    if not request.adaptive:
+        return _as_given(backend, a, dtype, request, route)
+    if host := backend.on_host(constant):
+        A0 = select.operator(host.adopt(constant), options)
+        f = route(A0, dataclasses.replace(request, exact=True))
+        Q, L, P = map(host.publish, f.formed())
+        return Truncated(backend, record.explicit(backend, Q, L, P, float(f.residual)), a, a)
+    A0 = OnDevice(constant, options._replace(check_finite=False), backend)
+    f = route(A0, request)
+    source = a
+    if not request.exact:
+        exact, missed = _converged(backend, A0, constant, request)
+        source = backend.watch(a, missed, NO_GAP)
+        pairs = zip((*exact.formed(), exact.residual), (*f.formed(), f.residual), strict=True)
+        f = record.explicit(backend, *(backend.if_differentiated(a, *pair) for pair in pairs))
+    return Truncated(backend, f, a, source)
+
+
+def _converged(
+    backend: Differentiable, A: Operator, a: Array, request: Request
+) -> tuple[Factorization, Array]:
+    """The truncated SVD, which the rule takes for granted, and whether it was missed."""
+    k, xp = request.rank or 0, backend.xp
+    width = widths.width_for(A, k, request)
+    if min(A.shape) <= _SMALL or widths.nearly_full(A, width, request):
+        U, s, Vh = backend.svd(a)
+        T = backend.cast(xp.eye(len(s), dtype=s.dtype, device=backend.device) * s, a.dtype)
+        f = record.explicit(backend, U, T, backend.adjoint(Vh))
+        return truncation.best(f, k, 0.0), s[0] < 0
+    level = _CONVERGED * backend.eps(A.dtype) * backend.norm(a)
+
+    def step(state: Any) -> Any:
+        f = algorithm1.from_basis(A, state[2])
+        return *f.formed(), _coupling(A, truncation.best(f, k, 0.0)), state[4] + 1
+
+    Y = A.adjoint_multiply(A.random(width, request.rng, gaussian=True))
+    start = step((None, None, backend.qr(Y)[0], None, 0))
+    Q, L, P, left, _ = backend.iterate(
+        step, start, lambda state: (state[3] > level) & (state[4] < _MOST_ROUNDS)
+    )
+    f = record.explicit(backend, Q, L, P)
+    return truncation.best(f, k, A.error_of(f).value), left > _CONVERGED * level
+
+
+def _coupling(A: Operator, f: Factorization) -> Array:
+    """How far a result of Algorithm 1 is from a truncated SVD."""
+    Q, L, P = f.formed()
+    return A.backend.norm(A.multiply(P) - Q @ L)
+
+
+def _as_given(
+    backend: Differentiable, a: Array, dtype: Any, request: Request, route: Route
+) -> Tracked:
+    """A set number of steps. They are differentiated as they are, unless they have converged."""
+    xp, k, eps = backend.xp, request.rank or 0, backend.eps(dtype)
+    options, constant = Options(request.rng, check_finite=False), backend.detached(a)
+    A0 = OnDevice(constant, options, backend)
+    rule = Schedule(A0, k, request)
+
+    def wide(a: Array) -> Factorization:
+        rng = copy.deepcopy(request.rng)
+        same = Request(rng, rule.width, None, rule.power_iterations, 0, request.sketch)
+        return route(OnDevice(a, options, backend), same)
+
+    if rule.width == k:
+        return Taped(wide(a), dtype)
+    f0 = wide(constant)
+    f = truncation.best(f0, k, f0.residual)
+    norm = backend.norm(f0.T)
+    settled = _coupling(A0, f) <= eps**0.5 * abs(f.T[-1, -1]) + _CONVERGED * eps * norm
+    source = a
+    if not (backend.is_known(settled) and bool(settled)):
+        singular = xp.min(abs(xp.linalg.diagonal(f0.T))) <= ROUNDING * eps * norm
+        Q = wide(xp.where(settled, constant, a)).left.matrix()
+        Q = backend.watch(Q, singular & ~settled, _UNSTABLE)
+        source = xp.where(settled, a, Q @ backend.inner(Q, a))
+    Q, L, P = (backend.cast(x, dtype) for x in f.formed())
+    return Truncated(backend, record.explicit(backend, Q, L, P, f.residual), a, source)

@@ -1,0 +1,91 @@
+"""Formulas for least squares, the pseudoinverse and the four subspaces.
+
+With V a basis of the leading right singular subspace, the truncated solution is the best x in
+the span of V, and that is a problem of full rank. Where what is dropped is zero, its
+derivative is Golub and Pereyra's.
+"""
+
+import numpy as np
+
+from randqlp._autodiff.subspace import Leading
+from randqlp._backends.differentiable import Differentiable
+from randqlp._support import checks
+from randqlp._support.types import Array
+
+
+def _basis(leading: Leading, A: Array) -> Array | None:
+    return (
+        leading.basis(A) if leading.V0 is not None and leading.backend.is_traced(A) else leading.V0
+    )
+
+
+def _span(leading: Leading, A: Array) -> Array:
+    """The basis K of the subspace for which A K is orthonormal."""
+    return leading.W if (V := _basis(leading, A)) is None else V @ leading.W
+
+
+def solution(leading: Leading, A: Array, b: Array, x: Array, sizes: Array = None) -> Array:
+    """The formula for `x`. With `sizes`, the caller's matrix is A with its columns times those."""
+    backend, xp, H = leading.backend, leading.backend.xp, leading.adjoint
+    V, W = _basis(leading, A), leading.W
+    y = x if sizes is None else x * sizes[..., None]
+    y = y if leading.V0 is None else H(leading.V0) @ y
+    bases = [] if V is None else [V]
+
+    def normal_equations(z: Array, A: Array, b: Array, *V: Array) -> Array:
+        gradient = H(A) @ (A @ (V[0] @ (W @ z) if V else W @ z) - b)
+        return H(W) @ (H(V[0]) @ gradient if V else gradient)
+
+    square = xp.broadcast_to(leading.padded(W), (*y.shape[:-1], y.shape[-2]))
+    z = backend.solve_triangular(square, y, lower=False)
+    y = W @ backend.root(normal_equations, z, lambda r: r, A, b, *bases)
+    y = y if V is None else V @ y
+    if sizes is None:
+        return y
+    if V is None:
+        return y / sizes[..., None]
+    # The shortest x in the caller's units lies in the span of sizes * V.
+    N = V * sizes[..., None]
+    R = leading.padded(xp.linalg.qr(backend.detached(N))[1])
+    eye = xp.broadcast_to(backend.constant(np.eye(R.shape[-1]), R.dtype), R.shape)
+    C = backend.solve_triangular(R, eye, lower=False)
+    N = N @ C
+    return N @ leading.coordinates(N, H(C) @ (H(V) @ y))
+
+
+def square_solution(backend: Differentiable, A: Array, b: Array, x: Array) -> Array:
+    """The same where A can be inverted, for one LU."""
+    solve = backend.lu_solver(backend.detached(A))
+    return backend.root(lambda x, A, b: solve(A @ x - b), x, lambda r: r, A, b)
+
+
+def pinv(leading: Leading, A: Array) -> Array:
+    K = _span(leading, A)
+    B = A @ K
+    return leading.adjoint(leading.coordinates(B, leading.adjoint(K))) @ leading.adjoint(B)
+
+
+def subspace(leading: Leading, A: Array, name: str, basis: Array) -> Array:
+    """One of the four subspaces, given a constant `basis` of it.
+
+    What comes back is the orthonormalized projection of a fixed block. That is a smooth
+    function of A, so that even what depends on the choice of basis has a derivative.
+    """
+    backend, H = leading.backend, leading.adjoint
+    rows, width = basis.shape[-2:]
+    fixed = checks.generator(0).standard_normal((width, rows)).T
+    G = backend.constant(np.eye(rows) if rows == width else fixed, A.dtype)
+    C = A @ _span(leading, A) if name in ("column_space", "left_null_space") else _basis(leading, A)
+    inside = G + 0 * A[..., :1, :1] if C is None else C @ leading.coordinates(C, H(C) @ G)
+    value = basis @ orthonormal(backend, H(basis) @ backend.cast(G, basis.dtype))
+    return backend.attach(value, orthonormal(backend, G - inside if "null" in name else inside))
+
+
+def orthonormal(backend: Differentiable, Y: Array) -> Array:
+    """The Q of the QR with a positive diagonal, for a Y of full rank."""
+    if not Y.shape[-1]:
+        return Y
+    xp = backend.xp
+    Q, R = backend.library_qr(Y)
+    diagonal = xp.real(xp.linalg.diagonal(backend.detached(R)))
+    return Q * xp.where(diagonal < 0, -xp.ones_like(diagonal), xp.ones_like(diagonal))[..., None, :]

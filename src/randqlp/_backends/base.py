@@ -1,0 +1,334 @@
+"""The dense linear algebra that an array library provides, and orthonormal bases in it."""
+
+import contextlib
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+
+from randqlp._support.types import Array, NDArray
+
+
+class Basis(Protocol):
+    """`width` orthonormal columns, as the leading part of a square orthogonal matrix."""
+
+    rows: int
+    width: int
+
+    def matrix(self) -> Array:
+        """The basis as an array. It may be the stored one."""
+
+    def columns(self, start: int, stop: int) -> Array:
+        """A new array of these columns. Those past `width` complete the basis."""
+
+    def apply(self, x: Array) -> Array:
+        """The first ``len(x)`` columns times `x`."""
+
+    def project(self, x: Array) -> Array:
+        """The adjoint of the basis times `x`."""
+
+    def completed(self) -> "Basis":
+        """The whole of the square matrix."""
+
+
+class Backend(ABC):
+    """Operations on the dense blocks that the routes and the result work with."""
+
+    #: The array API namespace of small matrices.
+    xp: Any
+
+    #: Whether looking at a value is free. On a device it waits, and in a trace it fails.
+    free_to_read = True
+
+    #: Whether arrays take up this process's memory, so that we must check for room.
+    uses_host_memory = False
+
+    def register(self, container: type, flatten: Any, unflatten: Any) -> None:  # noqa: B027
+        """Tell a library that traces functions how to see into a container of arrays."""
+
+    def working(self) -> contextlib.AbstractContextManager[Any]:
+        """A context for all work: on the right device, at full precision whatever is set."""
+        return contextlib.nullcontext()
+
+    def is_traced(self, x: Array) -> bool:
+        """Whether a derivative or a compiled function is being made of what is done to `x`."""
+        return False
+
+    def is_known(self, x: Array) -> bool:
+        """Whether the values of `x` exist yet."""
+        return True
+
+    def anywhere(self, condition: Array) -> bool:
+        """Whether `condition` holds somewhere, or may do once its values are known."""
+        if isinstance(condition, bool):
+            return condition
+        return not self.is_known(condition) or bool(self.xp.any(condition))
+
+    def once_known(self, report: Callable[[NDArray], None], x: Array) -> None:
+        """Call `report` on a small array: now, or when a compiled function runs."""
+        report(self.to_numpy(x))
+
+    def detached(self, x: Array) -> Array:
+        """`x` as a constant."""
+        return x
+
+    def for_derivatives(self, x: Array) -> "Backend | None":
+        """The backend that can differentiate in `x`, if `x` is traced."""
+        return self if self.is_traced(x) else None
+
+    # Between the caller's arrays, ours and the host's
+
+    @abstractmethod
+    def accept(self, x: Any, name: str, dtype: Any) -> Array:
+        """A caller's array, checked to be numeric and finite. Integers become `dtype`, if given."""
+
+    def adopt(self, x: Array) -> Array:
+        """The inverse of `publish`."""
+        return x
+
+    def publish(self, x: Array) -> Array:
+        """One of our arrays, as the type that the caller brought."""
+        return x
+
+    def local(self, x: Array) -> Array:
+        """`x` in this process's memory."""
+        return x
+
+    def host(self, x: Array) -> NDArray:
+        """A real vector as NumPy doubles, to decide by. Never used on a matrix."""
+        return np.array(x.tolist(), np.float64)
+
+    def number(self, x: Array) -> float:
+        """A real scalar, to decide by."""
+        return x if isinstance(x, float) else float(self.host(self.xp.reshape(x, (1,)))[0])
+
+    def to_numpy(self, x: Array) -> NDArray:
+        """A factor as a NumPy array, to be saved."""
+        return np.asarray(self.local(x))
+
+    @abstractmethod
+    def constant(self, x: NDArray, dtype: Any) -> Array:
+        """A small NumPy array as one of ours. Indices have no `dtype`."""
+
+    # Types and new arrays
+
+    @abstractmethod
+    def working_dtype(self, dtype: Any, name: str, exact: Any = None) -> Any:
+        """The type to work in. Integers become `exact`, or else the widest real type."""
+
+    def cast(self, x: Array, dtype: Any) -> Array:
+        return self.xp.astype(x, dtype, copy=False)
+
+    def double(self, dtype: Any) -> Any:
+        """`dtype` in double precision, where the device has it."""
+        return self.xp.result_type(dtype, self.working_dtype(self.xp.int32, "a"))
+
+    def real_dtype(self, dtype: Any) -> Any:
+        return self.xp.float32 if self.eps(dtype) > 1e-10 else self.xp.float64
+
+    def eps(self, dtype: Any) -> float:
+        return float(self.xp.finfo(dtype).eps)
+
+    def is_complex(self, dtype: Any) -> bool:
+        return bool(self.xp.isdtype(dtype, "complex floating"))
+
+    @abstractmethod
+    def random(
+        self, rows: int, columns: int, dtype: Any, rng: np.random.Generator, *, gaussian: bool
+    ) -> Array:
+        """Independent entries whose columns have norm near one; normal if `gaussian`."""
+
+    # Products
+
+    def conj(self, a: Array) -> Array:
+        return self.xp.conj(a) if self.is_complex(a.dtype) else a
+
+    def adjoint(self, a: Array) -> Array:
+        return self.conj(a).T if a.ndim == 2 else self.conj(a).mT
+
+    def matmul(self, a: Array, b: Array) -> Array:
+        return a @ b
+
+    def inner(self, a: Array, b: Array) -> Array:
+        """a^H b."""
+        return self.adjoint(a) @ b
+
+    def join(self, parts: list[Array]) -> Array:
+        """The blocks side by side, as a new array."""
+        return self.xp.concat(parts, axis=1)
+
+    def column_norms(self, a: Array) -> Array:
+        """The 2-norm of each column of a matrix or a stack, safe from overflow."""
+        xp = self.xp
+        magnitudes = xp.abs(a)
+        if a.shape[-2] == 0:
+            return xp.sum(magnitudes, axis=-2)
+        scale = self.detached(xp.max(magnitudes, axis=-2, keepdims=True))
+        # Ones stand in for a column of zeros, whose norm has no derivative.
+        zero, ones = scale == 0, xp.ones_like(scale)
+        unit = xp.where(zero, ones, magnitudes / xp.where(zero, ones, scale))
+        return scale[..., 0, :] * xp.linalg.vector_norm(unit, axis=-2)
+
+    def row_norms(self, a: Array) -> Array:
+        return self.column_norms(a.T if a.ndim == 2 else a.mT)
+
+    def lower_triangle(self, a: Array) -> Array:
+        return self.xp.tril(a)
+
+    def norm(self, a: Array) -> Array:
+        """The Frobenius norm, as a scalar of the library."""
+        return self.column_norms(self.column_norms(a)[:, None])[0]
+
+    def largest(self, norms: Array) -> Array:
+        """The largest along the last axis, which is kept."""
+        return self.xp.max(norms, axis=-1, keepdims=True)
+
+    def largest_entries(self, v: Array) -> Array:
+        """The entry of largest magnitude in each column, as a row."""
+        xp = self.xp
+        return xp.take_along_axis(v, xp.argmax(xp.abs(v), axis=0, keepdims=True), axis=0)
+
+    # Factorizations
+
+    @abstractmethod
+    def qr(self, y: Array) -> tuple[Array, Array]:
+        """The thin QR of a tall block, with a real, non-negative diagonal in R."""
+
+    def well_conditioned(self, y: Array) -> Array:
+        """A well-conditioned basis whose leading columns span the leading columns of `y`."""
+        return self.qr(y)[0]
+
+    def qr_of_graded(self, y: Array) -> tuple[Array, Array]:
+        """Like `qr`, for a block that is likely well conditioned once its columns are scaled."""
+        return self.qr(y)
+
+    def basis(self, y: Array) -> tuple[Basis, Array]:
+        """Like `qr`, for a Q that will only be applied."""
+        q, r = self.qr(y)
+        return Explicit(self, q), r
+
+    def sorted_qr(self, y: Array) -> tuple[Array, Array]:
+        """The thin QR of a matrix or a stack, taken with the longest rows first."""
+        xp = self.xp
+        order = xp.broadcast_to(xp.argsort(-self.row_norms(y), axis=-1)[..., None], y.shape)
+        Q, R = self.library_qr(xp.take_along_axis(y, order, axis=-2))
+        return xp.take_along_axis(Q, xp.argsort(order, axis=-2), axis=-2), R
+
+    def fold(self, T: Array, B: Array, S: Array, *, lower: bool) -> tuple[Any, Array, Array, Array]:
+        """Z, T', C and S' with ``[[T, 0], [B, S]] = Z [[T', C], [0, S']]``, for `rotated`.
+
+        Z is unitary. T and T' are both lower or both upper triangular.
+        """
+        xp, n = self.xp, T.shape[0]
+        lead = xp.concat([xp.tril(T) if lower else xp.triu(T), B], axis=0)
+        Z, R = self.complete_qr(xp.flip(lead, axis=1) if lower else lead)
+        if lower:
+            Z, R = self.join([xp.flip(Z[:, :n], axis=1), Z[:, n:]]), xp.flip(R, axis=(0, 1))
+        rest = self.inner(Z[n:, :], S)
+        return Z, R, rest[:n, :], rest[n:, :]
+
+    def complete_qr(self, y: Array) -> tuple[Any, Array]:
+        """A square Q, for `rotated`, and a square R."""
+        Q, R = self.xp.linalg.qr(y, mode="complete")
+        return Q, R[: y.shape[1], :]
+
+    def identity(self, n: int, dtype: Any) -> Basis:
+        return Explicit(self, self.constant(np.eye(n), dtype))
+
+    def rotated(self, basis: Basis, Z: Any, start: int) -> Basis:
+        """A product of `identity` and unitary matrices, times Z in its columns from `start` on."""
+        Q, stop = basis.matrix(), start + Z.shape[0]
+        return Explicit(self, self.join([Q[:, :start], Q[:, start:stop] @ Z, Q[:, stop:]]))
+
+    def complement(self, q: Array, start: int, stop: int) -> Array:
+        """These columns of a square orthogonal matrix that begins with `q`."""
+        return self.xp.linalg.qr(q, mode="complete")[0][:, start:stop]
+
+    def svd(self, a: Array) -> tuple[Array, Array, Array]:
+        """The thin SVD, as U, S and Vh."""
+        return self.library_svd(a, full=False)
+
+    def library_svd(self, a: Array, *, full: bool) -> tuple[Array, Array, Array]:
+        """The SVD of a matrix or a stack, by the library's most accurate routine."""
+        return tuple(self.xp.linalg.svd(a, full_matrices=full))
+
+    def library_qr(self, a: Array) -> tuple[Array, Array]:
+        """The thin QR of a matrix or a stack, with signs as they fall."""
+        return tuple(self.xp.linalg.qr(a))
+
+    def library_svdvals(self, a: Array) -> Array:
+        """The singular values alone."""
+        return self.xp.linalg.svdvals(a)
+
+    def svdvals(self, blocks: list[Array]) -> list[Array]:
+        """The singular values of each block."""
+        return [self.library_svdvals(block) for block in blocks]
+
+    @abstractmethod
+    def solve_triangular(self, t: Array, b: Array, *, lower: bool) -> Array: ...
+
+    def divided(self, t: Array, b: Array, *, lower: bool, adjoint: bool) -> Array:
+        """t^-1 b, or t^-H b, for a triangular `t`."""
+        if not adjoint:
+            return self.solve_triangular(t, b, lower=lower)
+        turned = t.T if t.ndim == 2 else t.mT
+        return self.conj(self.solve_triangular(turned, self.conj(b), lower=not lower))
+
+    @abstractmethod
+    def pivots(self, v: Array) -> NDArray:
+        """As many well-conditioned rows of the orthonormal `v` as it has columns."""
+
+
+class Explicit:
+    """A basis that is held as an array."""
+
+    def __init__(self, backend: Backend, q: Array) -> None:
+        self._backend, self._q = backend, q
+        # While it traces, JAX rebuilds a result around placeholders that have no shape.
+        self.rows, self.width = map(int, getattr(q, "shape", (0, 0)))
+
+    def matrix(self) -> Array:
+        return self._q
+
+    def columns(self, start: int, stop: int) -> Array:
+        parts = [self._q[:, min(start, self.width) : min(stop, self.width)]]
+        if stop > max(start, self.width):
+            parts.append(self._backend.complement(self._q, max(start, self.width), stop))
+        return self._backend.join(parts)
+
+    def apply(self, x: Array) -> Array:
+        return self._backend.matmul(self._q[:, : x.shape[0]], x)
+
+    def project(self, x: Array) -> Array:
+        return self._backend.inner(self._q, x)
+
+    def completed(self) -> Basis:
+        return Explicit(self._backend, self.columns(0, self.rows))
+
+
+class Product:
+    """The basis `outer`, turned by the square `inner`."""
+
+    def __init__(self, backend: Backend, outer: Basis, inner: Basis) -> None:
+        self._backend, self._outer, self._inner = backend, outer, inner
+        self.rows, self.width = outer.rows, outer.width
+
+    def matrix(self) -> Array:
+        return self.columns(0, self.width)
+
+    def columns(self, start: int, stop: int) -> Array:
+        turned = self._inner.columns(min(start, self.width), min(stop, self.width))
+        if stop <= self.width:
+            return self._outer.apply(turned)
+        rest = self._outer.columns(max(start, self.width), stop)
+        return self._backend.join([self._outer.apply(turned), rest])
+
+    def apply(self, x: Array) -> Array:
+        return self._outer.apply(self._inner.apply(x))
+
+    def project(self, x: Array) -> Array:
+        return self._inner.project(self._backend.local(self._outer.project(x)))
+
+    def completed(self) -> Basis:
+        return Explicit(self._backend, self.columns(0, self.rows))

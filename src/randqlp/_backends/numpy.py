@@ -1,0 +1,236 @@
+"""Dense linear algebra on NumPy arrays, through the tuned kernels."""
+
+import dataclasses
+import functools
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from randqlp._backends import implicit
+from randqlp._backends.base import Backend, Basis
+from randqlp._backends.implicit import Implicit, diagonal_signs
+from randqlp._kernels import (
+    arrays,
+    band,
+    blas,
+    cholesky,
+    fold,
+    householder,
+    lapack,
+    scheduler,
+    subnormals,
+    tiling,
+)
+from randqlp._support import checks
+from randqlp._support.types import Array, NDArray
+
+# Multiplying by the inverse of R loses cond eps of the range, however many passes CholeskyQR takes.
+_TWO_PASS_CONDITION = 150.0
+
+# Up to the first of these orders, LAPACK works without blocks and starts no threads. From the
+# second, its factorizations gain from the threads that they start.
+_UNBLOCKED, _THREADED_FROM = 32, 400
+
+# Householder QR is as fast on a block that is less thin, or has fewer entries, than these.
+_THIN, _LARGE = 4, 2**15
+
+# Each piece of this size has its own stream, so the draw does not depend on the threads.
+_RANDOM_BLOCK_ENTRIES = 2**19
+
+
+class NumpyBackend(Backend):
+    """NumPy arrays in memory."""
+
+    xp = np
+    uses_host_memory = True
+    matmul, inner = staticmethod(arrays.matmul), staticmethod(arrays.inner)
+    lower_triangle = staticmethod(arrays.lower_triangle)
+    solve_triangular = staticmethod(arrays.solve_triangular)
+
+    def accept(self, x: Any, name: str, dtype: Any) -> Array:
+        array = checks.numeric_array(x.toarray() if scipy.sparse.issparse(x) else x, name)
+        checks.finite(array, name)
+        return array.astype(self.working_dtype(array.dtype, name, dtype), copy=False)
+
+    def working_dtype(self, dtype: Any, name: str, exact: Any = None) -> Any:
+        if exact is not None and np.dtype(dtype).kind in "biu":
+            return exact
+        return checks.working_dtype(dtype, name)
+
+    def real_dtype(self, dtype: Any) -> Any:
+        return np.dtype(np.dtype(dtype).char.lower())
+
+    def eps(self, dtype: Any) -> float:
+        return checks.EPS[np.dtype(dtype).char]
+
+    def is_complex(self, dtype: Any) -> bool:
+        return np.dtype(dtype).kind == "c"
+
+    def double(self, dtype: Any) -> Any:
+        return np.promote_types(dtype, np.float64)
+
+    def anywhere(self, condition: Array) -> bool:
+        return bool(np.count_nonzero(condition))
+
+    def column_norms(self, a: Array) -> Array:
+        return arrays.column_norms(a) if a.ndim == 2 else super().column_norms(a)
+
+    def largest(self, norms: Array) -> Array:
+        return np.maximum.reduce(norms, axis=-1, keepdims=True)
+
+    def host(self, x: Array) -> NDArray:
+        return np.asarray(x, dtype=np.float64)
+
+    def constant(self, x: NDArray, dtype: Any) -> Array:
+        return x if dtype is None else x.astype(dtype)
+
+    def cast(self, x: Array, dtype: Any) -> Array:
+        return x.astype(dtype, copy=False)
+
+    def random(
+        self, rows: int, columns: int, dtype: Any, rng: np.random.Generator, *, gaussian: bool
+    ) -> Array:
+        if gaussian:
+            return gaussian_block(rows, columns, dtype, rng, rows)
+        # Uniform entries serve as well, and are drawn three times as fast.
+        block = np.empty((rows, columns), dtype)
+        entries = block.reshape(-1).view(block.real.dtype)
+        parts = tiling.by_width(len(entries), _RANDOM_BLOCK_ENTRIES)
+        streams = rng.spawn(len(parts))
+
+        def task(i: int) -> None:
+            part = streams[i].random(dtype=entries.dtype, out=entries[parts[i]])
+            part -= 0.5
+            part *= (12 * block.size / entries.size / rows) ** 0.5
+
+        scheduler.run(task, range(len(parts)), flops=200 * entries.size, uses_blas=False)
+        return block
+
+    def qr(self, y: Array) -> tuple[Array, Array]:
+        rows, columns = y.shape
+        if rows >= _THIN * columns and y.size >= _LARGE and (found := self._cholesky_qr(y)):
+            return found
+        q, r = self.basis(y)
+        return q.matrix(), r
+
+    def _cholesky_qr(self, y: Array) -> tuple[Array, Array] | None:
+        """CholeskyQR, once or twice, or None where it would not match Householder QR."""
+        r = np.eye(y.shape[1], dtype=y.dtype)
+        for _ in range(2):
+            with np.errstate(all="ignore"):
+                factor, inverse, condition = cholesky.of_gram(self.inner(y, y))
+            if not condition <= _TWO_PASS_CONDITION:
+                return None
+            y, r = self.matmul(y, inverse.astype(y.dtype)), self.matmul(factor.astype(y.dtype), r)
+            if condition <= cholesky.ONE_PASS_CONDITION:
+                break
+        return y, r
+
+    def basis(self, y: Array) -> tuple[Basis, Array]:
+        rows, columns = y.shape
+        work = arrays.column_major(y)
+        transform = householder.factor(work)
+        signs = diagonal_signs(work)
+        r = np.triu(work[:columns] * signs[:, None])
+        return Implicit(rows, [transform] if columns else [], signs, y.dtype), r
+
+    def complement(self, q: Array, start: int, stop: int) -> Array:
+        return self.basis(q)[0].columns(start, stop)
+
+    def sorted_qr(self, y: Array) -> tuple[Array, Array]:
+        if y.ndim > 2:
+            return super().sorted_qr(y)
+        order = np.argsort(-self.row_norms(y), kind="stable")
+        Q, R = self.basis(y[order])
+        return Q.matrix()[np.argsort(order)], R
+
+    def fold(self, T: Array, B: Array, S: Array, *, lower: bool) -> tuple[Any, Array, Array, Array]:
+        # The kernel takes an upper triangle, which a lower one is when it is read backwards.
+        order, n = slice(None, None, -1 if lower else 1), len(T)
+        R = arrays.upper_triangle(T[order, order])
+        rest = np.zeros((n + len(S), S.shape[1]), T.dtype, order="F")
+        arrays.copy_into(rest[n:], S)
+        with subnormals.flushed():
+            Z = fold.factor(R, arrays.column_major(B[:, order]))
+            Z.apply(rest, adjoint=True)
+        return dataclasses.replace(Z, reversed=lower), R[order, order], rest[:n][order], rest[n:]
+
+    def complete_qr(self, y: Array) -> tuple[Any, Array]:
+        work = arrays.column_major(y)
+        with subnormals.flushed():
+            return householder.factor(work), arrays.upper_triangle(work[: y.shape[1]])
+
+    def identity(self, n: int, dtype: Any) -> Basis:
+        return implicit.identity(n, dtype)
+
+    def rotated(self, basis: Basis, Z: Any, start: int) -> Basis:
+        assert isinstance(basis, Implicit)
+        transforms = [*basis.transforms, implicit.Embedded(Z, start)]
+        return Implicit(basis.rows, transforms, basis.signs, basis.dtype)
+
+    def library_svd(self, a: Array, *, full: bool) -> tuple[Array, Array, Array]:
+        # Divide and conquer can leave an error of hundreds of eps, too much in single precision.
+        if a.dtype.char in "fF":
+            U, s, Vh = self.library_svd(a.astype(self.double(a.dtype)), full=full)
+            return U.astype(a.dtype), s.astype(a.real.dtype), Vh.astype(a.dtype)
+        return _svd(a, vectors=True, full=full)
+
+    def library_svdvals(self, a: Array) -> Array:
+        if a.ndim == 2 and band.is_faster(*a.shape):
+            return band.singular_values(a, arrays.norm(a))
+        return _svd(a, vectors=False)
+
+    def svdvals(self, blocks: list[Array]) -> list[Array]:
+        task = functools.partial(_svd, vectors=False)
+        return scheduler.run(task, blocks, flops=sum(20 * b.size * min(b.shape) for b in blocks))
+
+    def pivots(self, v: Array) -> NDArray:
+        if v.size == 0:
+            return np.empty(0, np.intp)
+        order = scipy.linalg.qr(v.conj().T, mode="r", pivoting=True, check_finite=False)[1]
+        return np.asarray(order[: v.shape[1]], np.intp)
+
+
+def eigh(a: NDArray) -> tuple[NDArray, NDArray]:
+    """The eigenpairs, largest first, of the semidefinite matrix with this lower triangle."""
+    with small_factorization(len(a)):
+        values, vectors = np.linalg.eigh(a)
+    return np.maximum(values[::-1], 0), np.ascontiguousarray(vectors[:, ::-1])
+
+
+def gaussian_block(
+    rows: int, columns: int, dtype: Any, rng: np.random.Generator, length: int
+) -> NDArray:
+    """Normal entries of variance 1 / `length`. A wider block begins with a narrower one."""
+    parts = 2 if np.dtype(dtype).kind == "c" else 1
+    entries = rng.standard_normal((columns, rows * parts), dtype=np.empty(0, dtype).real.dtype)
+    entries *= max(length * parts, 1) ** -0.5
+    return entries.view(dtype).T
+
+
+def _svd(a: NDArray, *, vectors: bool, full: bool = False) -> Any:
+    """LAPACK's divide-and-conquer SVD, or its QR iteration where that fails to converge."""
+    if a.ndim > 2 or not a.size:
+        return np.linalg.svd(a, full) if vectors else np.linalg.svdvals(a)
+    if min(a.shape) <= _UNBLOCKED:
+        *found, failed = lapack.wrapped("gesdd", a.dtype)(a, vectors, full)
+        if not failed:
+            return tuple(found) if vectors else found[1]
+    with small_factorization(min(a.shape)):
+        try:
+            if not vectors:  # without the GIL, so that several can run side by side
+                return lapack.gesdd_values(arrays.column_major(a))
+            return scipy.linalg.svd(a, full, check_finite=False)
+        except np.linalg.LinAlgError:
+            return scipy.linalg.svd(a, full, vectors, check_finite=False, lapack_driver="gesvd")
+
+
+def small_factorization(order: int) -> AbstractContextManager[None]:
+    """Hold the BLAS at one thread for a factorization that is too small to gain from more."""
+    return blas.serial() if _UNBLOCKED < order < _THREADED_FROM else nullcontext()
+
+
+NUMPY = NumpyBackend()

@@ -1,0 +1,158 @@
+"""Any library that follows the array API standard. Nothing leaves its device."""
+
+import math
+from typing import Any
+
+import array_api_compat
+import numpy as np
+
+from randqlp._backends.base import Backend
+from randqlp._backends.numpy import gaussian_block
+from randqlp._support import checks
+from randqlp._support.types import Array, NDArray
+
+# Below this width a QR is a few calls, and not worth a wait for the device.
+_LEAST_CHOLESKY = 256
+
+# Random vectors that test whether its Q is orthogonal.
+_PROBES = 8
+
+
+class PortableBackend(Backend):
+    """Written in the standard alone. Each library overrides what it does better."""
+
+    free_to_read = False
+
+    def __init__(self, like: Array) -> None:
+        self.xp = array_api_compat.array_namespace(like)
+        self.device = array_api_compat.device(like)
+
+    def fastest(self, a: Array) -> Backend:
+        """This backend, or a faster one that can serve `a`."""
+        return self
+
+    def on_host(self, *arrays: Array) -> Backend | None:
+        """A backend that sees these arrays as NumPy's, if that loses and copies nothing."""
+        return None
+
+    def has_double(self) -> bool:
+        return "float64" in self.xp.__array_namespace_info__().dtypes(device=self.device)
+
+    def working_dtype(self, dtype: Any, name: str, exact: Any = None) -> Any:
+        xp = self.xp
+        if xp.isdtype(dtype, ("bool", "integral")):
+            if exact is not None:
+                return exact
+            return xp.float64 if self.has_double() else xp.float32
+        if not xp.isdtype(dtype, ("real floating", "complex floating")):
+            raise TypeError(f"{name} must hold numbers, but has dtype {dtype}.")
+        if self.eps(dtype) > 1e-6:
+            return xp.complex64 if self.is_complex(dtype) else xp.float32
+        return dtype
+
+    def accept(self, x: Any, name: str, dtype: Any) -> Array:
+        if isinstance(x, np.ndarray) or not array_api_compat.is_array_api_obj(x):
+            x = self.constant(np.array(checks.numeric_array(x, name)), None)
+        self.require_same_library(x, name)
+        x = self.cast(x, self.working_dtype(x.dtype, name, dtype))
+        self.require_finite(x, name)
+        return x
+
+    def require_same_library(self, x: Array, name: str) -> None:
+        if array_api_compat.array_namespace(x) is not self.xp:
+            raise TypeError(f"{name} is a {type(x).__name__}, of another library than the matrix.")
+
+    def require_finite(self, x: Array, name: str) -> None:
+        xp = self.xp
+        good = xp.isfinite(x)
+        if self.is_known(good) and not bool(xp.all(good)):
+            position = tuple(int(axis[0]) for axis in xp.nonzero(~good))
+            raise checks.not_finite(name, math.nan if xp.isnan(x[position]) else math.inf, position)
+
+    def host(self, x: Array) -> NDArray:
+        if hasattr(x, "tolist"):  # not in the standard, and far quicker
+            return super().host(x)
+        return np.array([float(x[i]) for i in range(x.shape[0])], np.float64)
+
+    def to_numpy(self, x: Array) -> NDArray:
+        cpu = array_api_compat.device(self.xp.asarray(0))
+        return np.from_dlpack(array_api_compat.to_device(x, cpu))
+
+    def constant(self, x: NDArray, dtype: Any) -> Array:
+        # Rounded on the host: a device without double precision refuses even to convert it.
+        if x.dtype.char in "dD" and (
+            not self.has_double() if dtype is None else self.eps(dtype) > 1e-10
+        ):
+            x = x.astype(x.dtype.char.replace("d", "f").replace("D", "F"))
+        return self.xp.asarray(x, dtype=dtype, device=self.device)
+
+    def random(
+        self, rows: int, columns: int, dtype: Any, rng: np.random.Generator, *, gaussian: bool
+    ) -> Array:
+        # The standard has no random numbers.
+        kind = np.complex128 if self.is_complex(dtype) else np.float64
+        return self.constant(gaussian_block(rows, columns, kind, rng, rows), dtype)
+
+    def conditioned(self, y: Array) -> tuple[Array, Array]:
+        """`y` with unit columns and noise in their last bit, and the norms that they had.
+
+        In an exactly rank-deficient block, such as all ones, each elimination leaves eps
+        times the one before. The noise stops that before it reaches subnormal numbers, on
+        which some libraries return NaN.
+        """
+        norms = self.column_norms(self.detached(y))
+        noise = self.random(
+            y.shape[0], y.shape[1], y.dtype, np.random.default_rng(0), gaussian=True
+        )
+        unit = y / self.xp.where(norms > 0, norms, self.xp.ones_like(norms))
+        return unit + self.eps(y.dtype) * noise, norms
+
+    def qr(self, y: Array) -> tuple[Array, Array]:
+        xp = self.xp
+        y, norms = self.conditioned(y)
+        q, r = self.library_qr(y)
+        diagonal = xp.real(xp.linalg.diagonal(r))
+        ones = xp.ones_like(diagonal)
+        signs = xp.where(diagonal < 0, -ones, ones)
+        return q * signs, r * signs[:, None] * norms
+
+    def qr_of_graded(self, y: Array) -> tuple[Array, Array]:
+        """By Cholesky, which is all products, if probes find its Q as orthogonal as a QR's."""
+        (rows, n), xp = y.shape, self.xp
+        if n < _LEAST_CHOLESKY or self.is_traced(y):
+            return self.qr(y)
+        unit, norms = self.conditioned(y)
+        if (C := self.cholesky(self.inner(unit, unit))) is not None:
+            q = self.adjoint(self.solve_triangular(C, self.adjoint(unit), lower=True))
+            probes = self.random(n, _PROBES, y.dtype, np.random.default_rng(1), gaussian=True)
+            missed = self.number(xp.max(self.column_norms(self.inner(q, q @ probes) - probes)))
+            if missed <= self.eps(y.dtype) * rows**0.5:
+                return q, self.adjoint(C) * norms
+        return self.qr(y)
+
+    def cholesky(self, a: Array) -> Array | None:
+        """The lower factor. Where there is none, it is None or holds NaNs."""
+        try:
+            return self.xp.linalg.cholesky(a)
+        except (np.linalg.LinAlgError, RuntimeError):
+            return None
+
+    def solve_triangular(self, t: Array, b: Array, *, lower: bool) -> Array:
+        # An LU factorization leaves an upper triangle as it is, but would pivot in a lower.
+        xp = self.xp
+        if lower:
+            return xp.flip(
+                self.solve_triangular(xp.flip(t, axis=(-2, -1)), xp.flip(b, axis=-2), lower=False),
+                axis=-2,
+            )
+        return xp.linalg.solve(t, b)
+
+    def pivots(self, v: Array) -> NDArray:
+        # Gram-Schmidt with pivoting, since these libraries have no pivoted QR.
+        xp, chosen = self.xp, []
+        for _ in range(v.shape[1]):
+            chosen.append(int(xp.argmax(xp.linalg.vector_norm(v, axis=1))))
+            row = v[chosen[-1] : chosen[-1] + 1, :]
+            row = row / xp.linalg.vector_norm(row)
+            v = v - (v @ self.adjoint(row)) @ row
+        return np.array(chosen, np.intp)

@@ -1,0 +1,61 @@
+"""The paper's hybrid mode: a matrix read on the host, and factored on a GPU."""
+
+import importlib
+import re
+from typing import Any
+
+from randqlp._operators import select
+from randqlp._support.types import Array
+
+HOST = "cpu"
+
+
+class Device:
+    """A CUDA device, reached through PyTorch or else CuPy."""
+
+    def __init__(self, name: str) -> None:
+        if not (match := re.fullmatch(r"cuda(?::([0-9]{1,3}))?", name)):
+            raise ValueError(f"The device must be cpu, cuda or cuda:N; got {name!r}.")
+        self.name, self._index = name, int(match[1] or 0)
+        reasons = []
+        for library in ("torch", "cupy"):
+            try:
+                self._library: Any = importlib.import_module(library)
+                cuda = self._library.cuda
+                count = cuda.device_count() if library == "torch" else cuda.runtime.getDeviceCount()
+            except (ImportError, RuntimeError) as error:
+                missing = isinstance(error, ImportError)
+                reasons.append(f"{library} is not installed" if missing else f"{library}: {error}")
+                continue
+            if self._index < count:
+                self._torch = library == "torch"
+                return
+            reasons.append(f"{library} sees {count} CUDA devices")
+        raise ValueError(
+            f"No GPU is available as {name} ({'; '.join(reasons)}). That needs an NVIDIA GPU and a "
+            "CUDA build of PyTorch or CuPy. Leave out --device to use the CPU."
+        )
+
+    def put(self, a: Any) -> Array:
+        """A dense copy of a matrix on the device."""
+        array = select.dense_array(a)
+        if self._torch:
+            return self._library.tensor(array, device=self.name)
+        self._library.cuda.Device(self._index).use()
+        return self._library.asarray(array)
+
+    def svd(self, a: Array) -> tuple[Array, Array, Array]:
+        U, s, Vh = self._library.linalg.svd(a, full_matrices=False)
+        return U, self._library.diag(s), Vh.conj().T
+
+    def synchronize(self) -> None:
+        """Wait for queued work, so that a clock that is read next has seen all of it."""
+        if self._torch:
+            self._library.cuda.synchronize(self._index)
+        else:
+            self._library.cuda.Device(self._index).synchronize()
+
+
+def open_device(name: str) -> Device | None:
+    """The named GPU, or None for the host."""
+    return None if name == HOST else Device(name)

@@ -1,1 +1,0 @@
-"""Racing the methods against each other, on one matrix or as the paper does."""

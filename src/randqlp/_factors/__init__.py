@@ -1,1 +1,0 @@
-"""The record of a factorization, and all that is read from it."""

@@ -1,1 +1,0 @@
-"""Low-rank approximation: one iteration, and the rules that stop it."""

@@ -1,0 +1,179 @@
+"""The matrix being factored, as the routes see it."""
+
+import functools
+import math
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from randqlp._backends.base import Backend
+from randqlp._backends.numpy import NUMPY, gaussian_block
+from randqlp._kernels import arrays, lapack, tiling
+from randqlp._qlp import record
+from randqlp._qlp.record import Factorization
+from randqlp._support import checks, memory
+from randqlp._support.types import Array, DType, NDArray
+
+_LOW_RANK_REMEDY = "Pass rank= or tol= (--rank, --tol) for a low-rank approximation."
+
+# Columns of the identity in one product: for the whole matrix, and for the Gram matrix,
+# whose long intermediate block must stay small.
+_IDENTITY_COLUMNS, _GRAM_COLUMNS = 256, 64
+
+
+class Residual(NamedTuple):
+    """A Frobenius norm, and a value that it is safely below. They differ for an estimate."""
+
+    value: Array
+    bound: Array
+
+
+class Options(NamedTuple):
+    """How a matrix is to be taken."""
+
+    rng: np.random.Generator
+    overwrite: bool = False
+    check_finite: bool = True
+    double: bool = False  #: whether to work in double precision, whatever is stored
+
+    def dtype(self, stored: Any) -> DType:
+        """The NumPy type to work in."""
+        dtype = checks.working_dtype(stored)
+        return np.promote_types(dtype, np.float64) if self.double else dtype
+
+
+class Costs(NamedTuple):
+    """What the routes weigh when they choose their steps."""
+
+    #: Whether a product is bound by reading A, so that further columns come cheap.
+    wide_is_cheap: bool = True
+
+    #: Whether a whole copy of A takes no more memory than the user already spends on it.
+    copy_is_cheap: bool = False
+
+    #: Whether a pass over A costs more than a wide product does: A is on disk, or far away.
+    pass_is_slow: bool = False
+
+    #: Whether `norm` is exact. Otherwise it costs products, and is an estimate.
+    norm_is_exact: bool = True
+
+    #: Products that estimate a residual, to a standard error of at most 1 / sqrt(2 * this).
+    probes: int = 32
+
+
+class Operator(ABC):
+    """A matrix that can be multiplied by blocks of its `backend`.
+
+    A kind of matrix gives the two products. All else has a default that goes by those.
+    """
+
+    backend: Backend = NUMPY
+    costs = Costs(wide_is_cheap=False, norm_is_exact=False)
+
+    #: Whether the T of `core` may be overwritten.
+    core_is_disposable = True
+
+    def __init__(self, shape: tuple[int, ...], dtype: Any, options: Options) -> None:
+        self.shape, self.dtype, self._rng = checks.matrix_shape(tuple(shape)), dtype, options.rng
+
+    @abstractmethod
+    def multiply(self, x: Array) -> Array:
+        """A x."""
+
+    @abstractmethod
+    def adjoint_multiply(self, y: Array) -> Array:
+        """A^H y."""
+
+    def residual(self, left: Array, right: Array) -> Residual:
+        """The Frobenius norm of A - left right^H, without cancellation.
+
+        By default it is estimated, and the bound on its square is four standard errors up.
+        """
+        probes, image = self._probes
+        norms = arrays.column_norms(image - arrays.matmul(left, arrays.inner(right, probes)))
+        if (largest := norms.max(initial=0)) == 0:
+            return Residual(0.0, 0.0)
+        squares = (norms / largest) ** 2
+        mean, error = squares.mean(), squares.std(ddof=1) / math.sqrt(len(squares))
+        return Residual(largest * math.sqrt(mean), largest * math.sqrt(mean + 4 * error))
+
+    @functools.cached_property
+    def _probes(self) -> tuple[NDArray, NDArray]:
+        probes = gaussian_block(self.shape[1], self.costs.probes, self.dtype, self._rng, 1)
+        return probes, self.multiply(probes)
+
+    def norm(self) -> float:
+        """The Frobenius norm."""
+        return self.backend.number(self._whole)
+
+    @functools.cached_property
+    def _whole(self) -> Array:
+        return self.residual(*(self._empty(rows) for rows in self.shape)).value
+
+    def _empty(self, rows: int) -> Array:
+        return self.backend.constant(np.zeros((rows, 0)), self.dtype)
+
+    def nothing(self) -> Factorization:
+        """The factorization of rank zero."""
+        (m, n), norm = self.shape, self.norm() if self.backend.free_to_read else self._whole
+        Q, L, P = map(self._empty, (m, 0, n))
+        return record.explicit(self.backend, Q, L, P, norm, min(m, n) == 0)
+
+    def error_of(self, f: Factorization) -> Residual:
+        """The Frobenius norm of A - Q L P^H, measured against A itself."""
+        Q, L, P = f.formed()
+        return self.residual(Q, self.backend.matmul(P, self.backend.adjoint(L)))
+
+    def random(self, columns: int, rng: np.random.Generator, *, gaussian: bool) -> Array:
+        """A random block for `adjoint_multiply`."""
+        return self.backend.random(self.shape[0], columns, self.dtype, rng, gaussian=gaussian)
+
+    def core(self) -> Factorization | None:
+        """A with a T in memory, for the tuned route; or None if it must go by products."""
+        m, n = self.shape
+        product = self.multiply if m >= n else self.adjoint_multiply
+        size = min(m, n)
+        if size:  # a missing adjoint is an error on every route
+            self.adjoint_multiply(np.zeros((m, 1), self.dtype))
+        matrix = np.empty((max(m, n), size), self.dtype, order="F")
+        for part in tiling.by_width(size, _IDENTITY_COLUMNS):
+            matrix[:, part] = product(np.eye(size, part.stop - part.start, -part.start, self.dtype))
+        matrix = matrix if m >= n else np.conjugate(matrix, out=matrix).T
+        return record.unfactored(self.backend, matrix, self.dtype)
+
+    def column_flops(self) -> float:
+        """What each column of a product costs, in the flops of a dense one."""
+        return 2.0 * self.shape[0] * self.shape[1]
+
+    def gram_multiply(self, x: NDArray) -> NDArray:
+        """G x, where G is the smaller of A^H A and A A^H."""
+        products = [self.multiply, self.adjoint_multiply]
+        there, back = products if self.shape[0] >= self.shape[1] else products[::-1]
+        parts = tiling.by_width(x.shape[1], _GRAM_COLUMNS)
+        return np.hstack([back(there(x[:, part])) for part in parts])
+
+    def gram(self) -> NDArray:
+        """G itself. It may overflow or underflow, and then need not be reported."""
+        return self.gram_multiply(np.eye(min(self.shape), dtype=self.dtype))
+
+    def require_room(self, width: int | None = None) -> None:
+        """Refuse a factorization of this width, or a full one, that cannot be held."""
+        if self.backend.uses_host_memory:  # a device or a cluster reports for itself
+            self._require_memory(width, "pass a Dask array, with a distributed client")
+
+    def _require_memory(self, width: int | None, otherwise: str, copies: int = 1) -> None:
+        m, n = self.shape
+        r, size = min(m, n), np.dtype(self.dtype).itemsize
+        if width is None:
+            need, what, remedy = copies * (m * n + 2 * r * r) * size, "A full", _LOW_RANK_REMEDY
+        else:
+            need, what = 3 * (m + n) * width * size, f"A width-{width}"
+            remedy = f"Ask for a lower rank= or a larger tol=, or {otherwise}."
+        memory.require(need, f"{what} factorization of a {m} x {n} matrix", remedy)
+        if max(m, n) > lapack.MAX_DIMENSION and self.backend.uses_host_memory:
+            raise memory.TooLargeError(
+                f"A {m} x {n} matrix is past LAPACK's limit of {lapack.MAX_DIMENSION} rows or "
+                f"columns (and needs {memory.format_bytes(need)} of memory). "
+                "Pass it as a Dask array, with rank= or tol=."
+            )

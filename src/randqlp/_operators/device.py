@@ -1,0 +1,52 @@
+"""A dense matrix of PyTorch, JAX, CuPy or another library of the array API standard."""
+
+import math
+
+from randqlp._backends.portable import PortableBackend
+from randqlp._kernels import tiling
+from randqlp._operators.base import Costs, Operator, Options, Residual
+from randqlp._support.types import Array
+
+# The residual is formed in this many row blocks at most, so that it needs little memory
+# beside A and still makes few calls.
+_RESIDUAL_BLOCKS = 8
+_RESIDUAL_BLOCK_ENTRIES = 2**24
+
+
+class OnDevice(Operator):
+    """It is multiplied by its own library, and never leaves its device."""
+
+    costs = Costs()
+
+    def __init__(self, a: Array, options: Options, backend: PortableBackend) -> None:
+        dtype = backend.working_dtype(a.dtype, "a")
+        if options.double:
+            dtype = backend.xp.result_type(dtype, backend.xp.float64)
+        super().__init__(a.shape, dtype, options)
+        self.backend, self._a = backend, backend.cast(a, dtype)
+        if options.check_finite:
+            backend.require_finite(self._a, "a")
+
+    def multiply(self, x: Array) -> Array:
+        return self._a @ x
+
+    def adjoint_multiply(self, y: Array) -> Array:
+        return self.backend.adjoint(self.backend.adjoint(y) @ self._a)
+
+    def norm(self) -> float:
+        if not math.isfinite(norm := super().norm()):
+            raise ValueError("a must be finite, and its norm too. Remove infs and NaNs.")
+        return norm
+
+    def residual(self, left: Array, right: Array) -> Residual:
+        backend, (m, n) = self.backend, self.shape
+        count = min(m * n // _RESIDUAL_BLOCK_ENTRIES, _RESIDUAL_BLOCKS)
+        norms = [
+            backend.column_norms(self._a[rows, :] - left[rows, :] @ backend.adjoint(right))
+            for rows in tiling.evenly(m, count) or [slice(0, 0)]
+        ]
+        norm = backend.norm(backend.xp.stack(norms))
+        return Residual(norm, norm)
+
+    def core(self) -> None:
+        return None

@@ -1,0 +1,157 @@
+"""SciPy sparse matrices, with their products split over threads."""
+
+import functools
+import itertools
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from randqlp._kernels import arrays, scheduler, tiling
+from randqlp._operators.base import Costs, Operator, Options, Residual
+from randqlp._qlp.record import Factorization, unfactored
+from randqlp._support import checks
+from randqlp._support.types import NDArray
+
+# A multiply-add with a sparse entry costs about this many dense flops.
+_FLOPS_PER_ENTRY = 30
+
+# Several slabs for each thread keep a slab's product in cache, and even out the work. Each
+# has at least this many entries in all, and this many for each column.
+_SLABS_PER_THREAD, _SLAB_ENTRIES, _ENTRIES_PER_COLUMN = 6, 2**15, 8
+
+# A wider product with A^H A is taken in parts, to bound its memory.
+_FUSED_COLUMNS = 64
+
+# A tiny residual is measured entry by entry up to this many flops, and probed beyond.
+_EXACT_RESIDUAL_FLOPS = 1e11
+
+
+class Sparse(Operator):
+    """A in compressed rows; or its transpose, if A came in compressed columns."""
+
+    costs = Costs(wide_is_cheap=False, probes=64)
+
+    def __init__(self, a: Any, options: Options) -> None:
+        super().__init__(a.shape, options.dtype(a.dtype), options)
+        self._source = a
+        self._transposed = a.format == "csc"
+
+    @functools.cached_property
+    def _entries(self) -> tuple[Any, float]:
+        """The rows and their norm. A matrix that is refused for its size never gets here."""
+        a = self._source.T if self._transposed else self._source
+        if a.dtype != self.dtype:
+            a = a.astype(self.dtype)  # before repeated entries are summed, which could wrap
+        rows = scipy.sparse.csr_array(a)
+        if not rows.has_canonical_format:
+            rows = rows.copy()
+            rows.sum_duplicates()
+        if not (finite := np.isfinite(rows.data)).all():
+            at = int(np.argmin(finite))
+            position = int(np.searchsorted(rows.indptr, at, "right")) - 1, int(rows.indices[at])
+            raise checks.not_finite("a", rows.data[at], position[:: -1 if self._transposed else 1])
+        checks.representable(norm := arrays.norm(rows.data), self.dtype)
+        return rows, norm
+
+    def _slab(self, part: slice) -> Any:
+        """Some rows, sharing their entries. Slicing or the constructor would copy them."""
+        rows = self._entries[0]
+        entries = slice(rows.indptr[part.start], rows.indptr[part.stop])
+        slab = scipy.sparse.csr_array((part.stop - part.start, rows.shape[1]), dtype=self.dtype)
+        slab.data, slab.indices = rows.data[entries], rows.indices[entries]
+        slab.indptr = rows.indptr[part.start : part.stop + 1] - entries.start
+        return slab
+
+    @functools.cached_property
+    def _slabs(self) -> list[tuple[slice, Any, Any]]:
+        """Runs of rows with equal shares of the entries: each as a matrix, and transposed."""
+        rows = self._entries[0]
+        count = min(_SLABS_PER_THREAD * scheduler.limit(uses_blas=False), rows.nnz // _SLAB_ENTRIES)
+        # A transposed product makes a whole result for each slab, which must be worth it.
+        worth = rows.nnz // (_ENTRIES_PER_COLUMN * rows.shape[1] + 1)
+        count = max(1, min(count, max(worth, scheduler.limit(uses_blas=False))))
+        cuts = np.searchsorted(rows.indptr, np.arange(1, count) * (rows.nnz // count)).tolist()
+        slabs = []
+        for start, stop in itertools.pairwise([0, *cuts, rows.shape[0]]):
+            slab = self._slab(slice(start, stop))
+            turned = scipy.sparse.csc_array(slab.shape[::-1], dtype=self.dtype)
+            turned.data, turned.indices, turned.indptr = slab.data, slab.indices, slab.indptr
+            slabs.append((slice(start, stop), slab, turned))
+        return slabs
+
+    def _flops(self, x: NDArray) -> float:
+        return self.column_flops() * x.shape[1]
+
+    def _gather(self, x: NDArray) -> NDArray:
+        x = np.ascontiguousarray(x)
+        if len(self._slabs) == 1:
+            return self._entries[0] @ x
+        y = np.empty((self._entries[0].shape[0], x.shape[1]), self.dtype)
+
+        def task(slab: tuple[slice, Any, Any]) -> None:
+            y[slab[0]] = slab[1] @ x
+
+        scheduler.run(task, self._slabs, flops=self._flops(x), uses_blas=False)
+        return y
+
+    def _summed(self, term: Callable[[slice, Any, Any], NDArray], flops: float) -> NDArray:
+        """The sum of a term for each slab. Each thread keeps a sum of its own."""
+
+        def task(part: slice) -> NDArray:
+            return functools.reduce(operator.iadd, itertools.starmap(term, self._slabs[part]))
+
+        parts = tiling.evenly(len(self._slabs), scheduler.limit(uses_blas=False))
+        return functools.reduce(
+            operator.iadd, scheduler.run(task, parts, flops=flops, uses_blas=False)
+        )
+
+    def _scatter(self, y: NDArray) -> NDArray:
+        return self._summed(
+            lambda rows, _, turned: turned @ np.ascontiguousarray(y[rows]), self._flops(y)
+        )
+
+    def gram_multiply(self, x: NDArray) -> NDArray:
+        if self._transposed == (self.shape[0] >= self.shape[1]) or x.shape[1] > _FUSED_COLUMNS:
+            return super().gram_multiply(x)
+        # The slabs cut the long side, so each is used twice while it is in cache.
+        x = np.ascontiguousarray(x.conj() if self._transposed else x)
+        image = self._summed(lambda _, slab, turned: turned @ (slab @ x).conj(), 2 * self._flops(x))
+        return image if self._transposed else image.conj()
+
+    def multiply(self, x: NDArray) -> NDArray:
+        return self._scatter(x) if self._transposed else self._gather(x)
+
+    def adjoint_multiply(self, y: NDArray) -> NDArray:
+        product = self._gather if self._transposed else self._scatter
+        return product(y.conj()).conj()
+
+    def column_flops(self) -> float:
+        return _FLOPS_PER_ENTRY * (self._source.nnz + sum(self.shape))
+
+    def norm(self) -> float:
+        return self._entries[1]
+
+    def residual(self, left: NDArray, right: NDArray) -> Residual:
+        (m, n), width = self.shape, left.shape[1]
+        if m * n * (2 * width + arrays.FLOPS_PER_COPY) > _EXACT_RESIDUAL_FLOPS:
+            return super().residual(left, right)
+        down, across = (right.conj(), left.T) if self._transposed else (left, right.conj().T)
+        parts = tiling.by_width(len(down), arrays.CACHED_ENTRIES // max(across.shape[1], 1) + 1)
+        self.norm()  # checks the entries, before any thread needs them
+
+        def task(part: slice) -> float:
+            difference, entries = down[part] @ across, self._slab(part).tocoo()
+            difference[entries.coords] -= entries.data
+            return arrays.norm(difference)
+
+        norms = scheduler.run(task, parts, flops=2 * m * n * width)
+        return Residual(math.hypot(*norms), math.hypot(*norms))
+
+    def core(self) -> Factorization:
+        matrix = self._entries[0].T if self._transposed else self._entries[0]
+        order = "F" if self.shape[0] > self.shape[1] else "C"
+        return unfactored(self.backend, matrix.toarray(order=order), self.dtype)

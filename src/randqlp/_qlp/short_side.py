@@ -1,0 +1,137 @@
+"""Low rank from the short side of A: find the leading vectors P there, then take A P P^H.
+
+The search works with the Gram matrix, but the result comes from one product with A itself
+and a QR. So its factors are orthonormal and its error is true, however good P is.
+"""
+
+import math
+
+import numpy as np
+
+from randqlp._backends.numpy import NUMPY
+from randqlp._kernels import arrays
+from randqlp._operators.base import Operator, Residual
+from randqlp._qlp import convergence, gram, krylov, record, truncation
+from randqlp._qlp.record import Factorization
+from randqlp._qlp.request import Request
+from randqlp._qlp.stopping import Goal
+from randqlp._support import memory, progress
+from randqlp._support.types import Array, NDArray
+from randqlp._support.warn import warn
+
+# Block Krylov takes about this many columns for each value, and this many besides.
+# An exact result takes twice as many.
+_COLUMNS_PER_VALUE, _COLUMNS = 2, 100
+
+# Each column of the Gram matrix of a dense A costs this share of a product's column.
+_DENSE_GRAM = 0.55
+
+# A Gram matrix of this many bytes is never too large. A larger one may take no more than
+# this many long blocks of the result's width would.
+_SMALL_BYTES, _LONG_BLOCKS = 2**24, 4
+
+# The basis is held in this process, which a cluster's user expects to stay small.
+_MOST_LOCAL_BYTES = 2**30
+
+# Further vectors for an operator, whose error is only estimated beyond them.
+_SPARE = 20
+
+# Without a Gram matrix to fall back on, the search ends after this many times the usual work.
+_PATIENCE = 100
+
+# An exact triplet whose residual is above this many eps sigma_1 gets a warning.
+_ROUNDING = 1000
+
+
+def serves(A: Operator, request: Request) -> bool:
+    """Whether this route can do what is asked."""
+    if not (request.adaptive and A.backend.free_to_read):
+        return False
+    if request.tol is not None:  # the error must show in a difference of squares
+        return A.costs.norm_is_exact and convergence.resolves(request.tol, A.backend.eps(A.dtype))
+    k = request.rank or 0
+    held = min(A.shape) * krylov.capacity_for(k, krylov.block_for(A, k)) * A.dtype.itemsize
+    return request.exact or A.backend.uses_host_memory or held <= _MOST_LOCAL_BYTES
+
+
+def approximate(A: Operator, request: Request) -> tuple[Factorization, Residual]:
+    """A factorization that holds the answer, and its error."""
+    n = min(A.shape)
+    rank = n if request.rank is None else request.rank
+    goal = Goal(
+        rank,
+        request.tol,
+        A.backend.eps(A.dtype),
+        request.exact,
+        request.rival,
+        A.costs.norm_is_exact,
+    )
+    spare = request.oversample or (0 if A.costs.norm_is_exact else _SPARE)
+    guess = rank if request.tol is None else min(rank, krylov.FIRST_GUESS)
+    A.require_room(guess)
+
+    # Both methods' costs, in columns of the Krylov basis.
+    usual = (_COLUMNS_PER_VALUE * guess + _COLUMNS) * (1 + request.exact)
+    flops = n * (_DENSE_GRAM if A.costs.wide_is_cheap else 2) * A.column_flops()
+    direct = (flops + krylov.EIGH_FLOPS * n**3) / krylov.column_flops(A, guess)
+    room = max(_SMALL_BYTES, _LONG_BLOCKS * max(A.shape) * (guess + _SPARE) * A.dtype.itemsize)
+    P, verify = None, False
+    if direct > usual * (1 + 2 * A.costs.pass_is_slow) or gram.size_in_bytes(A) > room:
+        can_fall_back = direct < _PATIENCE * usual and memory.fits(2 * gram.size_in_bytes(A))
+        budget = max(direct / 2, usual) if can_fall_back else _PATIENCE * usual
+        search = krylov.Search(A, goal, spare, budget, request.rng)
+        P = search.run()
+        # The recurrence knows the residuals, unless underflow or a wrong adjoint misleads it.
+        trusted = A.costs.norm_is_exact and arrays.is_safe(A.norm(), goal.eps)
+        verify = request.exact and not (search.converged and trusted)
+        if can_fall_back and not search.converged:
+            P = None
+    if P is None:
+        _, V, k = gram.leading(A, goal, spare)
+        P, verify = V[:, : k + spare].astype(A.dtype), False
+        del V
+
+    A.require_room(P.shape[1])
+    tall = A.shape[0] >= A.shape[1]
+    f = _projected(A, NUMPY.qr(P)[0], right=tall)
+    if verify:
+        _verify(A, f, min(rank, f.right.width))
+    if (s := _values(f))[-1] < math.sqrt(f.eps) * s[0]:
+        # The error of so steep a spectrum is small enough for the rounding in P to show.
+        # One power iteration removes it, and ends on the same side as before.
+        for right in not tall, tall:
+            f = _projected(A, (f.right if right else f.left).matrix(), right=right)
+        s = _values(f)
+    level = convergence.tails(s, 0.0)[min(rank, len(s))]
+    return f, convergence.outside(A, f, s, level, measure=True)
+
+
+def _projected(A: Operator, basis: Array, *, right: bool) -> Factorization:
+    """A P P^H for a basis P on the right, or else Q Q^H A."""
+    backend = A.backend
+    progress.step("multiplying by A")
+    if right:
+        Q, R = backend.qr(A.multiply(basis))
+        return record.explicit(backend, Q, backend.local(R), basis)
+    P, R = backend.qr(A.adjoint_multiply(basis))
+    return record.explicit(backend, basis, backend.local(R).conj().T, P)
+
+
+def _values(f: Factorization) -> NDArray:
+    return NUMPY.svdvals([f.T.astype(np.promote_types(f.T.dtype, np.float64))])[0]
+
+
+def _verify(A: Operator, f: Factorization, k: int) -> None:
+    """Measure the residuals against A itself. On the other side they are zero."""
+    progress.step("checking the residuals")
+    tall, (Q, T, P) = A.shape[0] >= A.shape[1], f.formed()
+    U, s, V = truncation.small_svd(NUMPY, T if tall else T.conj().T)
+    image = A.backend.local(A.adjoint_multiply(Q) if tall else A.multiply(P))
+    difference = arrays.matmul(image, U[:, :k]) - arrays.matmul(P if tall else Q, V[:, :k] * s[:k])
+    reached = float(arrays.column_norms(difference).max()) / (float(s[0]) or 1.0)
+    if reached > _ROUNDING * f.eps:
+        warn(
+            f"exact=True did not converge: the largest residual reached is {reached:.3g} times "
+            "the largest singular value. The values near the cut may be too close to tell apart; "
+            "try another rank."
+        )

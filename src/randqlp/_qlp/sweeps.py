@@ -1,0 +1,203 @@
+"""The tuned full factorization: mix, one QR, then triangular steps, all in place.
+
+For a square orthogonal Omega, Algorithm 1 needs none of its products::
+
+    A^H Omega = Qbar R0      R0^H = Q1 R1      R1^H = P1 R2
+    Q = Omega Q1             L = R2^H          P = Qbar P1
+"""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from randqlp._backends import scaling
+from randqlp._backends.base import Basis, Explicit
+from randqlp._backends.implicit import Implicit, diagonal_signs, identity
+from randqlp._backends.numpy import NUMPY
+from randqlp._kernels import (
+    arrays,
+    cholesky,
+    householder,
+    lapack,
+    mixing,
+    scheduler,
+    subnormals,
+    tiling,
+    triangular,
+)
+from randqlp._kernels.householder import Transform
+from randqlp._operators.base import Operator
+from randqlp._qlp import algorithm1
+from randqlp._qlp.record import Factorization
+from randqlp._qlp.request import Request
+from randqlp._support import checks, progress
+from randqlp._support.types import DType, NDArray
+
+# Householder QR keeps the accuracy of small rows if the large ones come first. Below
+# this spread in A's column norms, the sort is not worth its pass over the matrix.
+_SPREAD_WORTH_SORTING = 16.0
+
+# Columns of L in one task of a copy. A square of this side stays in cache.
+_BAND = 128
+
+
+def in_full(A: Operator, request: Request) -> Factorization:
+    """By sweeps if Omega is ours to choose and A reduces to a matrix in memory."""
+    A.require_room()
+    if request.automatic and (core := A.core()):
+        iterations = request.power_iterations or 0
+        return factor(core, iterations, request.rng, disposable=A.core_is_disposable)
+    return algorithm1.in_full(A, request)
+
+
+def factor(
+    core: Factorization, power_iterations: int, rng: np.random.Generator, *, disposable: bool
+) -> Factorization:
+    """Factor the T of `core`, which is in memory and is overwritten if it is `disposable`."""
+    a, plain = core.T, isinstance(core.left, Implicit) and isinstance(core.right, Implicit)
+    dtype = core.right.dtype if isinstance(core.right, Implicit) else a.dtype
+    progress.step("checking")
+    disposable = disposable and a.dtype == dtype and a.flags.writeable
+    norms, exponent = _inspect(a, dtype)
+    uneven = plain and scaling.is_uneven(NUMPY, NUMPY.row_norms(a), scaling.EVEN_ROWS)
+    matrix = np.array(a, dtype) if uneven else None
+    if exponent:
+        a, disposable = (a if disposable else a.astype(dtype)), True
+        arrays.times_power_of_two(a, -exponent)
+
+    f = sharpened(mixed_qr(a, dtype, norms, rng, disposable=disposable), power_iterations + 1)
+    if exponent:
+        arrays.times_power_of_two(f.T, exponent)
+    return Factorization(
+        core.backend,
+        _within(core, core.left, f.left),
+        f.T,
+        _within(core, core.right, f.right),
+        complete=True,
+        qr=f.qr if plain and not exponent else None,  # its R is left scaled
+        matrix=matrix,
+        column_norms=norms if plain else None,
+    )
+
+
+def mixed_qr(
+    a: NDArray, dtype: DType, norms: NDArray, rng: np.random.Generator, *, disposable: bool
+) -> Factorization:
+    """A = Omega R0^H Qbar^H, for a well-scaled A whose columns have these `norms`."""
+    (m, n), r = a.shape, min(a.shape)
+    left: list[Transform] = []
+    right: list[Transform] = []
+    ones, qr = np.ones(r, np.finfo(dtype).dtype), None
+    with subnormals.flushed():
+        if m > n:
+            progress.step("reducing to square")
+            a = a if disposable and lapack.is_column_major(a) else arrays.column_major(a, dtype)
+            Q, R = Implicit(m, [householder.factor(a)], ones, dtype), a[:n]
+            qr = Factorization(NUMPY, Q, R, identity(n, dtype))
+            a, disposable = _positive_triangle(Q, R, left), True
+        Y = _sketch(a, dtype, norms, rng, left, right, disposable)
+        progress.step("QR")
+        right.append(householder.factor(Y))
+        progress.step("copies and signs")
+        L = arrays.adjoint_in_place(arrays.lower_triangle(Y[:r].T)).T
+    Q, P = Implicit(m, left, ones, dtype), Implicit(n, right, ones, dtype)
+    return Factorization(NUMPY, Q, L, P, complete=True, qr=qr)
+
+
+def sharpened(f: Factorization, pairs: int) -> Factorization:
+    """Take pairs of triangular steps on what `mixed_qr` gave. Its L is overwritten."""
+    assert isinstance(f.left, Implicit)
+    assert isinstance(f.right, Implicit)
+    (m, n), L, left, right = f.shape, f.T, [*f.left.transforms], [*f.right.transforms]
+    # Each step's reflectors take the signs as they fall. The signs that would have made
+    # every diagonal positive multiply up, and are put on Q and P at the end.
+    p_signs = diagonal_signs(L)
+    with subnormals.flushed():
+        for _ in range(pairs):
+            progress.step("triangular steps")
+            left.append(triangular.step(L))
+            q_signs = p_signs * diagonal_signs(L)
+            progress.step("second triangular step")
+            quick = cholesky.step(L) if len(L) >= tiling.LEAST_CHOLESKY else None
+            right.append(quick or triangular.step(L))
+            p_signs = q_signs * diagonal_signs(L)
+        progress.step("copies and signs")
+        _apply_signs(L, q_signs, p_signs)
+    Q, P = Implicit(m, left, q_signs, L.dtype), Implicit(n, right, p_signs, L.dtype)
+    return dataclasses.replace(f, left=Q, right=P)
+
+
+def _within(core: Factorization, outer: Basis, inner: Basis) -> Basis:
+    """`outer` times `inner`. An `outer` that is not formed is the identity."""
+    return (
+        Explicit(core.backend, outer.apply(inner.matrix()))
+        if isinstance(outer, Explicit)
+        else inner
+    )
+
+
+def _inspect(a: NDArray, dtype: DType) -> tuple[NDArray, int]:
+    """Check A, and return its column norms and the power of two to divide it by."""
+    norms = arrays.column_norms(a)
+    norm = arrays.norm(norms)
+    if not math.isfinite(norm):
+        checks.finite(a)
+    checks.representable(norm, dtype)
+    return norms, arrays.safe_exponent(norm, dtype)
+
+
+def _positive_triangle(Q: Implicit, packed: NDArray, left: list[Transform]) -> NDArray:
+    """A copy of R with a positive diagonal, which does not depend on the blocking."""
+    signs = diagonal_signs(packed)
+    left += [*Q.transforms, mixing.Shuffle(np.arange(len(signs)), signs)]
+    R = arrays.copy_into(np.empty(packed.shape, packed.dtype), packed)
+    R *= signs[:, None]
+    R[np.tri(len(R), k=-1, dtype=bool)] = 0
+    return R
+
+
+def _sketch(
+    a: NDArray,
+    dtype: DType,
+    norms: NDArray,
+    rng: np.random.Generator,
+    left: list[Transform],
+    right: list[Transform],
+    disposable: bool,
+) -> NDArray:
+    """Y = A^H Omega, with its largest rows first. Omega joins `left`, and the sort `right`."""
+    progress.step("mixing")
+    m, n = a.shape
+    in_place = disposable and lapack.is_column_major(a.T)
+    Y = a.T if in_place else arrays.workspace(n, m, dtype)
+    if norms.max() > _SPREAD_WORTH_SORTING * norms.min():
+        order = np.argsort(-norms, kind="stable")
+        right.append(mixing.Shuffle(order, np.ones(n, Y.real.dtype)))
+        if not in_place and not lapack.is_column_major(a.T):
+            a = arrays.copy_into(Y.T, a)
+        source = a
+
+        def sort(rows: slice) -> None:
+            Y.T[rows] = source[rows].take(order, axis=1)
+
+        parts = tiling.by_width(m, arrays.CACHED_ENTRIES // 4 // n + 1)
+        scheduler.run(sort, parts, flops=arrays.FLOPS_PER_COPY * Y.size, uses_blas=False)
+        a = Y.T
+    omega = mixing.draw(m, dtype, rng)
+    omega.sketch(a, Y)
+    left.append(omega)
+    return Y
+
+
+def _apply_signs(L: NDArray, q_signs: NDArray, p_signs: NDArray) -> None:
+    """Replace L by diag(q_signs) L diag(p_signs)."""
+
+    def task(columns: slice) -> None:
+        part = L[columns.start :, columns]
+        part *= q_signs[columns.start :, None]
+        part *= p_signs[columns]
+        L[columns, columns] += 0  # clears the sign of a zero
+
+    parts = tiling.by_width(len(L), _BAND)
+    scheduler.run(task, parts, flops=arrays.FLOPS_PER_COPY * L.size, uses_blas=False)

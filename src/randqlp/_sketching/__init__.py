@@ -1,1 +1,0 @@
-"""What was asked for, the sketches, and Algorithm 1."""

@@ -1,1 +1,0 @@
-"""What stands behind `linalg`: taking its input, stacks, and least squares."""

@@ -1,0 +1,338 @@
+"""NumPy's `matrix_rank` and `cond`, and SciPy's `null_space`, `orth`, `pinv`, `lstsq`, `svdvals`.
+
+They take the originals' arguments. The rank is proved to be the SVD's, by the
+cheapest factorization that can prove it. By default, singular values up to
+``min(max(m, n) * eps, sqrt(eps)) * sigma_1`` count as zero; `lstsq` has a rule of its own.
+They also take sparse matrices, and return PyTorch, JAX, CuPy and Dask arrays for such input.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from randqlp._backends.base import Backend
+from randqlp._backends.numpy import NUMPY
+from randqlp._solvers.base import Job
+from randqlp._solvers.cutoff import Cutoff
+from randqlp._support import checks
+from randqlp._support.types import Array, Seed
+from randqlp.linalg import _input, _jobs, _traced
+
+__all__ = ["cond", "lstsq", "matrix_rank", "null_space", "orth", "pinv", "svdvals"]
+
+
+def matrix_rank(
+    A: Any, tol: Any = None, hermitian: bool = False, *, rtol: Any = None, rng: Seed = 0
+) -> Any:
+    """The number of singular values above a cutoff, like `numpy.linalg.matrix_rank`.
+
+    Parameters
+    ----------
+    A : (..., m, n) array
+        A matrix or a stack of them. A vector has rank 1 unless it is zero.
+    tol, rtol : (...) float or array, optional
+        The cutoff: absolute, or relative to the largest singular value. Give at most one.
+    hermitian : bool
+        Read only the lower triangle, and take A to be Hermitian.
+
+    Returns
+    -------
+    rank : (...) integer or array
+
+    Examples
+    --------
+    >>> from randqlp.linalg import matrix_rank
+    >>> int(matrix_rank([[1, 2], [2, 4], [3, 6]]))
+    1
+    """
+    if tol is not None and rtol is not None:
+        raise ValueError("`tol` and `rtol` can't be both set. You must choose one.")
+    backend, A = _input.as_matrix(A, "A", long_double=False)
+    if A.ndim < 2:
+        return int(matrix_rank(backend.xp.reshape(A, (1, -1))))
+    if hermitian:
+        A = _input.mirrored(backend, A)
+    levels = _input.tolerances("tol", tol), _input.tolerances("rtol", rtol) if tol is None else 0.0
+    return _answer("rank", backend, A, levels[0], levels[1], rng)[1]
+
+
+def null_space(
+    A: Any,
+    rcond: float | None = None,
+    *,
+    overwrite_a: bool = False,
+    check_finite: bool = True,
+    lapack_driver: str = "gesdd",
+    rng: Seed = 0,
+) -> Array:
+    """An orthonormal basis of the null space, like `scipy.linalg.null_space`.
+
+    Parameters
+    ----------
+    A : (..., m, n) array
+        The matrices of a stack must have equal ranks.
+    rcond : float, optional
+        The cutoff, relative to the largest singular value.
+    overwrite_a : bool
+        Accepted. A is not changed, because the proof of the rank needs it.
+    lapack_driver : {"gesdd", "gesvd"}
+        Checked, and otherwise unused.
+
+    Returns
+    -------
+    Z : (..., n, n - rank) array
+
+    Examples
+    --------
+    >>> from randqlp.linalg import null_space
+    >>> abs(null_space([[1, 1], [1, 1]])).round(4)
+    array([[0.7071],
+           [0.7071]])
+    """
+    _check_driver(lapack_driver, "gesdd", "gesvd")
+    backend, A = _input.as_matrix(A, "A")
+    rtol = _input.tolerances("rcond", rcond)
+    return _answer("null_space", backend, A, None, rtol, rng, check_finite)[0]
+
+
+def orth(A: Any, rcond: float | None = None, *, rng: Seed = 0) -> Array:
+    """An orthonormal basis of the range, like `scipy.linalg.orth`.
+
+    Parameters
+    ----------
+    A : (..., m, n) array
+        The matrices of a stack must have equal ranks.
+    rcond : float, optional
+        The cutoff, relative to the largest singular value.
+
+    Returns
+    -------
+    Q : (..., m, rank) array
+
+    Examples
+    --------
+    >>> from randqlp.linalg import orth
+    >>> orth([[2, 0, 0], [0, 5, 0]]).shape
+    (2, 2)
+    """
+    backend, A = _input.as_matrix(A, "A")
+    rtol = _input.tolerances("rcond", rcond)
+    return _answer("column_space", backend, A, None, rtol, rng)[0]
+
+
+def pinv(
+    a: Any,
+    rcond: Any = None,
+    hermitian: bool = False,
+    *,
+    atol: float | None = None,
+    rtol: float | None = None,
+    return_rank: bool = False,
+    check_finite: bool = True,
+    rng: Seed = 0,
+) -> Any:
+    """The Moore-Penrose pseudoinverse, like `scipy.linalg.pinv` and `numpy.linalg.pinv`.
+
+    Parameters
+    ----------
+    a : (..., m, n) array
+    atol, rtol : (...) float or array, optional
+        The cutoff is ``atol + rtol * sigma_1``.
+    rcond : (...) float or array, optional
+        NumPy's name for `rtol`.
+    hermitian : bool
+        Read only the lower triangle, and take `a` to be Hermitian.
+    return_rank : bool
+        Return the rank as well.
+
+    Returns
+    -------
+    B : (..., n, m) array
+        An `np.matrix`, if `a` is one.
+    rank : (...) integer or array
+        Only with `return_rank`.
+
+    Warns
+    -----
+    UserWarning
+        If the default cutoff drops a direction only because of the columns' units.
+
+    Examples
+    --------
+    >>> from randqlp.linalg import pinv
+    >>> pinv([[2, 0], [0, 4], [0, 0]]).round(12) + 0
+    array([[0.5 , 0.  , 0.  ],
+           [0.  , 0.25, 0.  ]])
+    """
+    if rcond is not None and rtol is not None:
+        raise ValueError("`rtol` and `rcond` can't be both set. You must choose one.")
+    backend, matrix = _input.as_matrix(a, "a")
+    if hermitian:
+        matrix = _input.mirrored(backend, matrix)
+    rtol = _input.tolerances("rtol", rtol) if rcond is None else _input.tolerances("rcond", rcond)
+    atol = _input.tolerances("atol", atol)
+    B, rank = _answer("pinv", backend, matrix, atol, rtol, rng, check_finite)
+    B = B.view(np.matrix) if isinstance(a, np.matrix) else B
+    return (B, rank) if return_rank else B
+
+
+def lstsq(
+    a: Any,
+    b: Any,
+    cond: float | None = None,
+    overwrite_a: bool = False,
+    overwrite_b: bool = False,
+    check_finite: bool = True,
+    lapack_driver: str | None = None,
+    *,
+    rcond: float | None = None,
+    singular_values: bool = False,
+    rng: Seed = 0,
+) -> tuple[Array, Array, Any, Any]:
+    """The least-squares solution of least norm, like `scipy.linalg.lstsq` and NumPy's.
+
+    With no cutoff given, the rank is decided with the columns scaled to one size, so their
+    units do not matter. It can be higher than `matrix_rank`'s, as with the originals.
+
+    Parameters
+    ----------
+    a : (..., m, n) array
+    b : (m,) or (..., m, k) array
+    cond, rcond : float, optional
+        A cutoff on `a` itself, relative to its largest singular value, under SciPy's name
+        or NumPy's. Zero or less means eps, as in LAPACK.
+    check_finite : bool
+        If False, an inf or a NaN in a column of `b` spoils only that column of x.
+    overwrite_a, overwrite_b : bool
+        Accepted. Neither array is changed, because both are needed for the residual.
+    lapack_driver : {"gelsd", "gelsy", "gelss"}, optional
+        With "gelsy" the residues are always empty, as in SciPy. Otherwise unused.
+    singular_values : bool
+        Compute `s` too, by `svdvals`, which takes longer than all the rest.
+
+    Returns
+    -------
+    x : (n,) or (..., n, k) array
+    residues : float or (..., k) array
+        The squared norm of each column of ``b - a x`` if m > n and the rank is n. Otherwise
+        empty; in a stack that mixes the two cases, NaN for the rank-deficient matrices.
+    rank : int or (...) array
+    s : (..., min(m, n)) array or None
+        None unless it was asked for, or `a` is empty.
+
+    Examples
+    --------
+    >>> from randqlp.linalg import lstsq
+    >>> x, residues, rank, _ = lstsq([[1, 2], [2, 4], [3, 6]], [5, 10, 15])
+    >>> x.round(12), rank
+    (array([1., 2.]), 1)
+    """
+    _check_driver(lapack_driver or "gelsd", "gelsd", "gelsy", "gelss")
+    if rcond is not None:
+        if cond is not None:
+            raise ValueError("`cond` and `rcond` can't be both set. You must choose one.")
+        cond = rcond
+    backend, a = _input.as_matrix(a, "a", b)
+    with backend.working():
+        m, n = checks.matrix_shape(a.shape[-2:])
+        b = _input.right_hand_side(backend, b, m)
+        B, dtype = b[:, None] if b.ndim == 1 else b, _input.common_dtype(backend, a, b)
+        cutoff = None
+        if cond is not None:
+            cutoff = Cutoff(
+                0.0, backend.eps(dtype) / 2 if cond <= 0 else checks.tolerance("cond", cond)
+            )
+        X, rank = _traced.solve(backend, a, B, cutoff, checks.seed(rng), check_finite)
+
+        x, single = backend.cast(X, dtype), X.ndim == 2 and backend.is_known(rank)
+        squares = backend.constant(np.empty((*X.shape[:-2], 0)), dtype)
+        if m > n and lapack_driver != "gelsy" and backend.anywhere(rank == n):
+            squares = backend.cast(_jobs.residues(backend, a, X, B), backend.real_dtype(dtype))
+            squares = (
+                squares if single else backend.xp.where((rank == n)[..., None], squares, np.nan)
+            )
+            squares = squares[(..., 0) if X.ndim > 2 else 0] if b.ndim == 1 else squares
+        s = None
+        if singular_values or not m * n:
+            s = backend.publish(_jobs.for_lstsq(backend, a, dtype, X.shape[:-2]))
+        x = backend.publish(x[..., 0] if b.ndim == 1 else x)
+        return x, backend.publish(squares), int(rank) if single else _integers(backend, rank), s
+
+
+def svdvals(a: Any, overwrite_a: bool = False, check_finite: bool = True) -> Array:
+    """The exact singular values, in descending order, like `scipy.linalg.svdvals`.
+
+    Parameters
+    ----------
+    a : (..., m, n) array
+    overwrite_a : bool
+        Accepted. `a` is not changed.
+
+    Returns
+    -------
+    s : (..., min(m, n)) array
+
+    Examples
+    --------
+    >>> from randqlp.linalg import svdvals
+    >>> svdvals([[3, 0], [0, -4], [0, 0]])
+    array([4., 3.])
+    """
+    backend, a = _input.as_matrix(a, "a")
+    with backend.working():
+        return backend.local(backend.publish(_jobs.singular_values(backend, a, check_finite)))
+
+
+def cond(x: Any, p: Any = None) -> Any:
+    """The condition number, like `numpy.linalg.cond`.
+
+    Parameters
+    ----------
+    x : (..., m, n) array
+    p : {None, 2, -2, 1, -1, inf, -inf, "fro", "nuc"}
+        The norm. The first three come from `svdvals`. The others are left to NumPy, or to the
+        array's own library, and need square matrices.
+
+    Returns
+    -------
+    c : (...) float or array
+        It is inf for a matrix that is exactly singular.
+
+    Examples
+    --------
+    >>> from randqlp.linalg import cond
+    >>> float(cond([[8, 0], [0, 2]]))
+    4.0
+    """
+    backend, x = _input.as_matrix(x, "x", long_double=False)
+    if x.ndim < 2:
+        raise np.linalg.LinAlgError(f"x must be at least 2-D, but has shape {tuple(x.shape)}.")
+    with backend.working():
+        if p in (None, 2, -2):
+            c = _jobs.condition(backend, x, p)
+        else:
+            c = backend.xp.linalg.cond(backend.local(x), p)
+        c = backend.local(backend.publish(c))
+    return c[()] if isinstance(c, np.ndarray) else c
+
+
+def _answer(
+    job: Job, backend: Backend, a: Array, atol: Any, rtol: Any, rng: Seed, check_finite: bool = True
+) -> tuple[Array, Any]:
+    """The answer and the rank, in the caller's library."""
+    with backend.working():
+        found, ranks = _traced.answer(job, backend, a, atol, rtol, checks.seed(rng), check_finite)
+        return None if job == "rank" else backend.publish(found), _integers(backend, ranks)
+
+
+def _check_driver(driver: str, *known: str) -> None:
+    if driver not in known:
+        raise ValueError(f"lapack_driver must be one of {', '.join(known)}; got {driver!r}.")
+
+
+def _integers(backend: Backend, ranks: Any) -> Any:
+    """Ranks in the caller's library, but never lazy."""
+    if backend is NUMPY:
+        return np.intp(ranks)
+    ranks = backend.local(backend.publish(np.intp(ranks) if type(ranks) is int else ranks))
+    return ranks[()] if isinstance(ranks, np.ndarray) else ranks

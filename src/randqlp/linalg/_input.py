@@ -1,0 +1,110 @@
+"""Taking what a caller passes to `linalg`, and giving results back in its library."""
+
+from typing import Any
+
+import numpy as np
+
+from randqlp._backends.base import Backend
+from randqlp._backends.numpy import NUMPY
+from randqlp._backends.portable import PortableBackend
+from randqlp._kernels import arrays, lapack
+from randqlp._operators import select
+from randqlp._operators.base import Options
+from randqlp._support import checks
+from randqlp._support.types import Array, NDArray
+
+# Up to this many entries, a copy that NumPy makes for a product does not matter.
+_SMALL = 2**14
+
+_NATIVE = frozenset(map(np.dtype, "fdFD"))
+
+_FOR_LONG_DOUBLE = {"g": np.float64, "G": np.complex128}
+
+
+def as_matrix(a: Any, name: str, *others: Any, long_double: bool = True) -> tuple[Backend, Array]:
+    """The backend of the results, and `a`: as a NumPy array of a LAPACK type, wherever it can be.
+
+    `others` are further arguments of the call, which may need a gradient.
+    """
+    backend: Backend = NUMPY
+    if type(a) is np.ndarray:
+        if a.size <= _SMALL and a.dtype in _NATIVE:
+            return backend, a
+    elif library := select.library_of(a):
+        if (host := library.on_host(a, *others)) is None:
+            with library.working():
+                return library, library.cast(a, library.working_dtype(a.dtype, name))
+        backend, a = host, host.adopt(a)
+    elif select.kind_of(a := select.unwrapped(a, name)):
+        if (backend := select.backend_of(a)) is not NUMPY:
+            return backend, backend.cast(backend.adopt(a), checks.working_dtype(a.dtype, name))
+        if len(a.shape) == 2:
+            return backend, select.dense_array(a)
+    a = as_numbers(a, name, long_double)
+    dtype = checks.working_dtype(a.dtype, name)
+    if a.ndim != 2:
+        return backend, a.astype(dtype, copy=False)
+    if a.size > _SMALL:
+        select.operator(a, Options(np.random.default_rng(0))).require_room()
+    if a.dtype == dtype and (lapack.is_column_major(a) or lapack.is_column_major(a.T)):
+        return backend, a
+    return backend, arrays.copy_into(np.empty(a.shape, dtype), a)
+
+
+def as_numbers(a: Any, name: str, long_double: bool = True) -> NDArray:
+    """`a` as a NumPy array. As in SciPy, long double is rounded to double."""
+    if long_double and (
+        narrower := _FOR_LONG_DOUBLE.get(getattr(getattr(a, "dtype", None), "char", ""))
+    ):
+        with np.errstate(over="ignore"):  # reported as an inf, with its position
+            a = a.astype(narrower)
+    return checks.numeric_array(a.toarray() if hasattr(a, "toarray") else a, name)
+
+
+def right_hand_side(backend: Backend, b: Any, rows: int) -> Array:
+    """`b` as one of the backend's arrays. Its entries are not looked at."""
+    if type(b) is not np.ndarray or b.dtype not in _NATIVE or not backend.free_to_read:
+        own = select.backend_of(b := select.unwrapped(b, "b"))
+        if isinstance(backend, PortableBackend) and select.library_of(b):
+            backend.require_same_library(b, "b")
+        elif backend.uses_host_memory or own is NUMPY:
+            b = as_numbers(select.to_numpy(b), "b")
+            b = backend.constant(np.array(b), None) if not backend.free_to_read else b
+        b = backend.cast(b, backend.working_dtype(b.dtype, "b"))
+    if b.ndim == 0 or b.shape[max(b.ndim - 2, 0)] != rows:
+        raise np.linalg.LinAlgError(
+            f"Incompatible dimensions: b must have shape ({rows},) or ({rows}, k) to match the "
+            f"matrix, but has shape {tuple(b.shape)}."
+        )
+    return b
+
+
+def common_dtype(backend: Backend, a: Array, b: Array) -> Any:
+    if a.dtype == b.dtype:
+        return a.dtype
+    return backend.xp.result_type(backend.working_dtype(a.dtype, "a"), b.dtype)
+
+
+def tolerances(name: str, value: Any) -> Any:
+    """None, a number, or an array with one for each matrix of a stack."""
+    if value is None or type(value) is float:
+        return value if value is None else checks.tolerance(name, value)
+    if (library := select.library_of(value)) and not library.is_known(value):
+        return library.detached(value)
+    if np.ndim(value := select.to_numpy(value)) == 0:
+        return checks.tolerance(name, value)
+    value = np.asarray(value, float)
+    for extreme in value.min(initial=0), value.max(initial=0):
+        checks.tolerance(name, extreme)
+    return value
+
+
+def mirrored(backend: Backend, a: Array) -> Array:
+    """The Hermitian matrices that have the lower triangles of `a`."""
+    if a.shape[-1] != a.shape[-2]:
+        raise np.linalg.LinAlgError(f"hermitian=True needs square matrices; got shape {a.shape}.")
+    xp = backend.xp
+    with backend.working():
+        below = backend.constant(np.tri(a.shape[-1], k=-1, dtype=bool), None)
+        real = backend.cast(xp.real(a), a.dtype) if backend.is_complex(a.dtype) else a
+        return xp.where(below, a, xp.where(below.T, backend.conj(xp.moveaxis(a, -1, -2)), real))

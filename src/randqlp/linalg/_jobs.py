@@ -1,0 +1,167 @@
+"""Each job of `linalg`, for any matrix or stack whose values are constants."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from randqlp._api import route
+from randqlp._backends.base import Backend
+from randqlp._backends.numpy import NUMPY
+from randqlp._kernels import arrays, band
+from randqlp._operators import select
+from randqlp._operators.base import Options
+from randqlp._qlp.request import Request
+from randqlp._solvers import cutoff as cutoffs
+from randqlp._solvers import least_squares, table, units
+from randqlp._solvers.base import Job, Problem
+from randqlp._solvers.cutoff import Cutoff
+from randqlp._support import checks, memory
+from randqlp._support.types import Array, NDArray
+from randqlp.linalg import _stacks
+
+
+def answer(
+    job: Job, backend: Backend, a: Array, atol: Any, rtol: Any, seed: int, check_finite: bool = True
+) -> tuple[Array, Any]:
+    """The answer, and the rank. `atol` and `rtol` are checked, and may be arrays or None."""
+    shape = checks.matrix_shape(a.shape[-2:])
+    default = rtol is None and (atol is None or (backend.is_known(atol) and not np.any(atol)))
+    rtol = cutoffs.default_rtol(shape, backend.eps(a.dtype)) if rtol is None else rtol
+    cutoff = Cutoff(0.0 if atol is None else atol, rtol)
+
+    def of_whole(a: Array, cutoff: Cutoff) -> tuple[Array, Any]:
+        if job == "null_space" and shape[0] < shape[1] and backend.uses_host_memory:
+            n, least = shape[1], shape[1] - shape[0]
+            remedy = "Project onto the complement of orth(A^H) instead."
+            memory.require(
+                n * least * a.itemsize, f"The null space, {n} x {least} or more,", remedy
+            )
+        if 0 in shape:
+            empty = {"null_space": (shape[1],) * 2, "pinv": shape[::-1]}.get(job, (shape[0], 0))
+            return backend.constant(np.eye(*empty), a.dtype), 0
+        solver = table.factor(Problem(backend, a, cutoff, job, seed))
+        if job == "pinv" and default:
+            units.check_matrix(backend, a, solver.rank, seed)
+        return None if job == "rank" else backend.cast(getattr(solver, job)(), a.dtype), solver.rank
+
+    single = a.ndim == 2 and type(cutoff.atol) is type(rtol) is float
+    _require_finite(backend, a, check_finite)
+    if single or (
+        (a.ndim > 2 or not backend.is_known(cutoff.atol + rtol)) and _stacks.is_batched(backend, a)
+    ):
+        return of_whole(a, cutoff)
+
+    levels = [np.asarray(level)[..., None, None] for level in cutoff]
+    batch = np.broadcast_shapes(*(tuple(x.shape[:-2]) for x in (a, *levels)))
+    pairs = _stacks.each(
+        lambda a, *cut: of_whole(a, Cutoff(*(x.item() for x in cut))), batch, a, *levels
+    )
+    ranks = _stacks.integers(backend, [rank for _, rank in pairs], batch)
+    return None if job == "rank" else _stacks.assembled(
+        backend, [x for x, _ in pairs], batch
+    ), ranks
+
+
+def _require_finite(backend: Backend, a: Array, check: bool) -> None:
+    """One NumPy or Dask matrix is checked later, as its norm is taken."""
+    if not backend.free_to_read or (a.ndim > 2 and backend.uses_host_memory):
+        _stacks.require_finite(backend, a, "a", check)
+
+
+def solve(
+    backend: Backend,
+    a: Array,
+    b: Array,
+    cutoff: Cutoff | None,
+    seed: int,
+    check_finite: bool = True,
+    names: Sequence[str] | None = None,
+) -> tuple[Array, Any]:
+    """The solutions for a stack of blocks `b`, perhaps in a higher precision, and the ranks.
+
+    `names` are those of the columns, for a warning.
+    """
+    xp, (m, n), k = backend.xp, a.shape[-2:], b.shape[-1]
+    if backend.is_complex(b.dtype) and not backend.is_complex(a.dtype):
+        parts = xp.concat([xp.real(b), xp.imag(b)], axis=-1)
+        x, ranks = solve(backend, a, parts, cutoff, seed, check_finite, names)
+        dtype = xp.result_type(x.dtype, b.dtype)
+        return backend.cast(x[..., :k], dtype) + 1j * backend.cast(x[..., k:], dtype), ranks
+    _require_finite(backend, a, check_finite)
+    if check_finite:
+        _stacks.require_finite(backend, b[:, 0] if b.shape[1:] == (1,) else b, "b")
+    rule = least_squares.rule_for(backend, a, a.dtype, cutoff, seed)
+
+    def of_whole(a: Array, b: Array) -> tuple[Array, Any]:
+        if not m * n:
+            return backend.constant(np.zeros((n, k)), rule.dtype), 0
+        x, rank, weights = least_squares.solve(backend, a, b, rule)
+        if weights is not None:
+            backend.once_known(
+                functools.partial(units.warn_of_zeroed_columns, names=names), weights
+            )
+        return x, rank
+
+    if a.ndim == b.ndim == 2:
+        return of_whole(a, b)
+    batch = np.broadcast_shapes(tuple(a.shape[:-2]), tuple(b.shape[:-2]))
+    if _stacks.is_batched(backend, a):
+        return of_whole(*(xp.broadcast_to(x, batch + tuple(x.shape[-2:])) for x in (a, b)))
+    pairs = _stacks.each(of_whole, batch, a, b)
+    x = _stacks.assembled(backend, [x for x, _ in pairs], batch)
+    return x, _stacks.integers(backend, [rank for _, rank in pairs], batch)
+
+
+def residues(backend: Backend, a: Array, x: Array, b: Array) -> Array:
+    """The squared norm of each column of b - a x."""
+    with np.errstate(all="ignore"):
+        a = a if backend.uses_host_memory else backend.cast(a, x.dtype)
+        r = backend.cast(b, x.dtype) - backend.matmul(a, x)
+        return backend.xp.sum(backend.xp.real(backend.conj(r) * r), axis=-2)
+
+
+def singular_values(backend: Backend, a: Array, check_finite: bool = True) -> Array:
+    shape, batch = checks.matrix_shape(a.shape[-2:]), tuple(a.shape[:-2])
+    if type(a) is np.ndarray and not batch:
+        return _of_matrix(a)
+    if 0 in a.shape:
+        real = backend.real_dtype(backend.working_dtype(a.dtype, "a"))
+        return backend.constant(np.zeros((*batch, min(shape))), real)
+    if not backend.free_to_read or (type(a) is np.ndarray and not band.is_faster(*shape)):
+        _stacks.require_finite(backend, a, "a", check_finite)
+        return backend.library_svdvals(a)
+    one = _of_matrix if type(a) is np.ndarray else _of_lazy
+    return _stacks.assembled(backend, _stacks.each(one, batch, a), batch)
+
+
+def _of_matrix(a: NDArray) -> NDArray:
+    if not math.isfinite(norm := arrays.norm(a)):
+        checks.finite(a)
+    return NUMPY.library_svdvals(a) if norm < float(np.finfo(a.dtype).max) else np.linalg.svdvals(a)
+
+
+def _of_lazy(a: Array) -> NDArray:
+    """The triangle of its factorization has the same."""
+    A = select.operator(a, options := Options(checks.generator(0)))
+    A.require_room()
+    return NUMPY.library_svdvals((A.core() or route(A, Request(options.rng))).local_T)
+
+
+def for_lstsq(backend: Backend, a: Array, dtype: Any, batch: tuple[int, ...]) -> Array:
+    """The singular values in the precision of `dtype`, once for each solution of a stack."""
+    xp, real = backend.xp, backend.real_dtype(dtype)
+    s = singular_values(backend, backend.cast(a, dtype if backend.is_complex(a.dtype) else real))
+    return xp.asarray(xp.broadcast_to(s, (*batch, s.shape[-1])), copy=True)
+
+
+def condition(backend: Backend, a: Array, p: Any) -> Array:
+    """In the 2-norm, or its reciprocal for a `p` of -2."""
+    if 0 in a.shape[-2:]:
+        raise np.linalg.LinAlgError("cond is not defined on empty arrays")
+    s, xp = singular_values(backend, a), backend.xp
+    first, last = (s[..., -1], s[..., 0]) if p == -2 else (s[..., 0], s[..., -1])
+    with np.errstate(all="ignore"):
+        return xp.where(s[..., 0] == 0, xp.full_like(last, math.inf), first / last)

@@ -1,0 +1,111 @@
+"""`linalg` for traced arrays: the answer from constants, by the usual route, then its formula."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from randqlp._autodiff import inverse, subspace
+from randqlp._autodiff.subspace import Leading
+from randqlp._backends import scaling
+from randqlp._backends.base import Backend
+from randqlp._backends.differentiable import Differentiable
+from randqlp._solvers import cutoff as cutoffs
+from randqlp._solvers import least_squares, table
+from randqlp._solvers.base import Job, Problem
+from randqlp._solvers.cutoff import Cutoff
+from randqlp._support.types import Array
+from randqlp.linalg import _input, _jobs
+
+
+def _of_constants(
+    backend: Differentiable, f: Callable[..., tuple[Array, Any]], *arrays: Array
+) -> tuple[Array, Array]:
+    """``f(backend, *arrays)``, on the host if it can see their values."""
+    arrays = tuple(map(backend.detached, arrays))
+    if not backend.on_host(*arrays):
+        found, ranks = f(backend, *arrays)
+        return found, backend.constant(np.asarray(ranks), None) if type(ranks) is int else ranks
+    host, a = _input.as_matrix(arrays[0], "a")
+    found, ranks = f(host, a, *map(host.adopt, arrays[1:]))
+    return None if found is None else host.publish(found), host.publish(np.asarray(ranks))
+
+
+def _is_full(backend: Backend, ranks: Array, n: int) -> bool:
+    return not backend.anywhere(ranks != n)
+
+
+def _leading(backend: Differentiable, A: Array, ranks: Array, cutoff: Cutoff, seed: int) -> Leading:
+    if _is_full(backend, ranks, A.shape[-1]):
+        return subspace.of_rank(backend, A, None)
+    A0 = backend.detached(A)
+    if A.ndim == 2 and not np.ndim(cutoff.atol + cutoff.rtol) and backend.on_host(A0, ranks):
+        host, a = _input.as_matrix(A0, "a")
+        solver = table.factor(Problem(host, a, cutoff, "null_space", seed))
+        if solver.rank == int(ranks.max()):
+            return subspace.of_solver(backend, A, solver, host.publish)
+    kept = backend.constant(np.arange(min(A.shape[-2:])), None) < ranks[..., None]
+    V = backend.conj(backend.library_svd(A0, full=False)[2].mT)
+    return subspace.of_rank(backend, A, V * kept[..., None, :], kept)
+
+
+def answer(
+    job: Job,
+    backend: Backend,
+    a: Array,
+    atol: Any,
+    rtol: Any,
+    seed: int,
+    check_finite: bool = True,
+) -> tuple[Array, Any]:
+    """`_jobs.answer`, with derivatives if `a` is traced."""
+    if not (isinstance(backend, Differentiable) and backend.is_traced(a)):
+        return _jobs.answer(job, backend, a, atol, rtol, seed, check_finite)
+    found, ranks = _of_constants(
+        backend, lambda on, a: _jobs.answer(job, on, a, atol, rtol, seed, check_finite), a
+    )
+    if job == "rank" or 0 in found.shape or 0 in a.shape:
+        return found, ranks
+    A, (m, n) = backend.protected(a), a.shape[-2:]
+    if job == "pinv" and m == n and _is_full(backend, ranks, n):
+        return backend.attach(found, backend.xp.linalg.inv(A) + 0 * found), ranks
+    default = cutoffs.default_rtol((m, n), backend.eps(a.dtype))
+    cutoff = Cutoff(0.0 if atol is None else atol, default if rtol is None else rtol)
+    A = backend.xp.broadcast_to(A, (*ranks.shape, m, n))
+    leading = _leading(backend, A, ranks, cutoff, seed)
+    if job == "pinv":
+        return backend.attach(found, inverse.pinv(leading, A)), ranks
+    return inverse.subspace(leading, A, job, found), ranks
+
+
+def solve(
+    backend: Backend, a: Array, b: Array, cutoff: Cutoff | None, seed: int, check_finite: bool
+) -> tuple[Array, Array]:
+    """`_jobs.solve`, with derivatives if `a` or `b` is traced."""
+    if not (isinstance(backend, Differentiable) and any(map(backend.is_traced, (a, b)))):
+        return _jobs.solve(backend, a, b, cutoff, seed, check_finite)
+    x, ranks = _of_constants(
+        backend, lambda on, a, b: _jobs.solve(on, a, b, cutoff, seed, check_finite), a, b
+    )
+    xp, (m, n), dtype = backend.xp, a.shape[-2:], _input.common_dtype(backend, a, b)
+    x = backend.cast(x, dtype)
+    if 0 in a.shape or 0 in x.shape:
+        return x, ranks
+    A, b = (backend.protected(backend.cast(each, dtype)) for each in (a, b))
+    b = xp.broadcast_to(b, (*ranks.shape, *b.shape[-2:]))
+    A, sizes = xp.broadcast_to(A, (*ranks.shape, m, n)), None
+    if m == n and _is_full(backend, ranks, n):
+        formula = inverse.square_solution(backend, A, b, backend.cast(x, A.dtype))
+        return backend.attach(x, formula), ranks
+    if cutoff is None and not _is_full(backend, ranks, n):
+        cutoff, _, _, floor, _ = least_squares.rule_for(backend, a, dtype, None, seed)
+        weights = scaling.column_weights(
+            backend, backend.column_norms(backend.detached(A)), floor or 0.0
+        )
+        if weights is not None:
+            A, sizes = A * weights[..., None, :], 1 / xp.where(weights > 0, weights, math.inf)
+    leading = _leading(backend, A, ranks, cutoff or Cutoff(0.0, 0.0), seed)
+    return backend.attach(
+        x, inverse.solution(leading, A, b, backend.cast(x, A.dtype), sizes)
+    ), ranks

@@ -1,0 +1,146 @@
+"""Block Krylov and the Gram matrix: exact triplets, repeated values and steep spectra."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.sparse.linalg import aslinearoperator
+
+import randqlp
+from randqlp import qlp
+from randqlp._qlp import gram, krylov, short_side
+
+from helpers import (
+    DTYPES,
+    REAL,
+    assert_orthonormal,
+    error_of,
+    gaussian,
+    named,
+    optimal_errors,
+    spec,
+)
+
+STORAGE = [np.asarray, scipy.sparse.csr_array, aslinearoperator]
+
+
+@pytest.fixture(params=["krylov", "gram"])
+def method(request, monkeypatch):
+    """Force one method, where it has room."""
+    if request.param == "gram":
+        monkeypatch.setattr(krylov, "fits", lambda *arguments: False)
+    else:
+        monkeypatch.setattr(short_side, "_SMALL_BYTES", 0)
+        monkeypatch.setattr(short_side, "_LONG_BLOCKS", 0)
+        monkeypatch.setattr(short_side.memory, "fits", lambda count: count != 0 and count < 2**22)
+        monkeypatch.setattr(gram, "size_in_bytes", lambda A: 2**21)
+
+
+def assert_exact(A, found, s):
+    U, S, Vh = found
+    eps, A = float(np.finfo(S.dtype).eps), A.astype(np.promote_types(A.dtype, float))
+    assert_orthonormal(U)
+    assert_orthonormal(Vh.conj().T)
+    np.testing.assert_allclose(S, s[: len(S)], atol=50 * eps * s[0], rtol=0)
+    for residual in A @ Vh.conj().T - U * S, A.conj().T @ U - Vh.conj().T * S:
+        assert np.linalg.norm(residual / s[0], axis=0).max() < 100 * eps
+
+
+i = np.arange(300.0)
+SPECTRA = {
+    "slow": 1 / (i + 1),
+    "flat": 1 - i / 1000,
+    "steep": 0.3**i,
+    "outlier": np.r_[1e6, 1 - i[1:] / 400],
+    "low rank": np.where(i < 7, 7 - i, 0),
+    "identity": np.ones(300),
+    "repeated": np.where(i < 22, 1, 0.9 * 0.99**i),
+    "repeated lower down": np.r_[5, 4, 3, np.ones(19), 0.5 * 0.99 ** i[22:]],
+    "repeated and steep": 1e-3 ** (i // 9),
+    "nearly repeated": np.where(i < 22, 1 - 1e-9 * i, 0.9 * 0.99**i),
+}
+
+
+@pytest.mark.parametrize("name", SPECTRA)
+@pytest.mark.parametrize("store", STORAGE)
+@pytest.mark.parametrize(("dtype", "shape"), [("f4", (350, 300)), ("c16", (300, 350))])
+@pytest.mark.slow
+def test_each_kind_of_spectrum(method, name, store, dtype, shape):
+    s = SPECTRA[name]
+    A, best = spec(*shape, s, dtype), optimal_errors(s)
+    assert_exact(A, randqlp.svd(store(A), rank=25, exact=True), s)
+    rounding = 30 * np.finfo(dtype).eps * best[0]
+    assert error_of(A, qlp(store(A), rank=25)) <= 1.01 * best[25] + rounding
+
+
+@pytest.mark.slow
+@given(
+    st.lists(
+        st.tuples(st.integers(1, 24), st.sampled_from([0.9999, 0.9, 0.5, 1e-2, 1e-5])), max_size=5
+    ),
+    st.sampled_from([1, 0.999, 0.97, 0.5, 0]),
+    st.integers(1, 40),
+    st.sampled_from(STORAGE),
+    st.sampled_from(DTYPES),
+    st.integers(0, 999),
+)
+def test_any_staircase(stairs, decay, k, store, dtype, seed):
+    falls = [fall if j == count - 1 else 1 for count, fall in stairs for j in range(count)]
+    s = np.cumprod([1.0, *falls, *[decay] * 400])[:400]
+    A, best = spec(400, 420, s, dtype, seed), optimal_errors(s)
+    assert_exact(A, randqlp.svd(store(A), rank=k, exact=True, rng=seed), s)
+    rounding = 30 * np.finfo(dtype).eps * best[0]
+    assert error_of(A, qlp(store(A), rank=k, rng=seed)) <= 1.01 * best[k] + rounding
+
+
+@pytest.mark.parametrize("name", REAL)
+def test_real_matrices(name):
+    A, s = named(name)
+    assert_exact(A, randqlp.svd(scipy.sparse.csr_array(A), rank=15, exact=True), s)
+
+
+@pytest.mark.parametrize("store", STORAGE)
+@pytest.mark.parametrize("tol", [0.1, 1e-9])
+def test_exact_to_a_tolerance(method, store, tol):
+    s = 0.7**i
+    A, best = spec(300, 320, s), optimal_errors(s)
+    found = randqlp.svd(store(A), tol=tol, exact=True)
+    assert len(found.S) == np.argmax(best <= tol * best[0])
+    assert_exact(A, found, s)
+
+
+@pytest.mark.parametrize("scale", [1e-290, 1e290])
+def test_exact_at_any_scale(method, scale):
+    U, S, Vh = randqlp.svd((A := spec(300, 320, SPECTRA["slow"])) * scale, rank=5, exact=True)
+    assert_exact(A, (U, S / scale, Vh), SPECTRA["slow"])
+
+
+def test_one_huge_column_in_single_precision():
+    A = gaussian(800, 600, "f4") * np.arange(1, 601, dtype="f4") ** -0.25
+    A[:, 0] *= 1e5
+    s = np.linalg.svdvals(A.astype(float))
+    for options in {}, {"exact": True}, {"sketch": "gaussian"}:
+        f = qlp(A, rank=10, **options)
+        np.testing.assert_allclose(f.singular_values, s[:10], rtol=0.01)
+        assert error_of(A, f) <= 1.01 * optimal_errors(s)[10]
+
+
+def test_failure_to_converge_is_a_warning(monkeypatch):
+    monkeypatch.setattr(short_side, "_PATIENCE", 1)
+    A = scipy.sparse.diags_array(np.cos(np.linspace(0, 1, 20_000)))
+    with pytest.warns(UserWarning, match=r"did not converge.*residual reached is [0-9]") as caught:
+        S = randqlp.svd(A, rank=3, exact=True).S
+    assert caught[0].filename == __file__
+    np.testing.assert_allclose(S, 1, atol=1e-3)
+
+
+def test_a_slow_search_gives_way_to_the_gram_matrix():
+    s = np.cos(np.linspace(0, 0.1, 500))
+    A = scipy.sparse.diags_array(s)
+    assert_exact(A.toarray(), randqlp.svd(A, rank=3, exact=True), s)
+
+
+def test_exact_takes_no_iteration_count():
+    with pytest.raises(ValueError, match="Leave out power_iterations"):
+        qlp(np.eye(3), rank=1, exact=True, power_iterations=2)
