@@ -1,10 +1,14 @@
 """Seeded matrices that cross shape, dtype, scale, rank, spectrum, units, offsets and structure."""
 
+import contextlib
 import os
+import warnings
 from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
+
+from randqlp.exceptions import UnitsWarning
 
 from helpers import DTYPES, spec
 
@@ -15,6 +19,18 @@ def seeds(count):
     """The cases to draw. RANDQLP_CONTRACT=N, or FIRST:N, draws N times as many for a long run."""
     first, _, times = os.environ.get("RANDQLP_CONTRACT", "1").rpartition(":")
     return range(int(first or 0), int(first or 0) + count * int(times))
+
+
+@contextlib.contextmanager
+def about(case):
+    """Name the case in a failure, and collect the warnings about units."""
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UnitsWarning)
+            yield caught
+    except Exception as error:
+        error.add_note(case.label)
+        raise
 
 
 def pick(rng, options):

@@ -1,17 +1,13 @@
-"""`qlp` and `svd`: check the input once, and choose the route."""
+"""`qlp` and `svd`: check the arguments once, and factor."""
 
-import dataclasses
 from typing import Any
 
 from randqlp._autodiff import factoring
 from randqlp._backends.differentiable import Differentiable
 from randqlp._operators import select
-from randqlp._operators.base import Operator, Options
-from randqlp._qlp import short_side, subspace, sweeps, truncation
-from randqlp._qlp.fixed import FixedRank, Schedule
-from randqlp._qlp.record import Factorization
+from randqlp._operators.base import Options
+from randqlp._qlp import routes
 from randqlp._qlp.request import Request
-from randqlp._qlp.tolerance import Tolerance
 from randqlp._result.qlp import QLP, SVDResult
 from randqlp._support import checks
 from randqlp._support.progress import bar
@@ -106,53 +102,16 @@ def qlp(
     checked: dict[str, Any] = {k: checks.count(k, n) for k, n in counts.items() if n is not None}
     tol = None if tol is None else checks.tolerance("tol", tol)
     request = Request(checks.generator(rng), tol=tol, sketch=sketch, exact=bool(exact), **checked)
-    full = rank is None and tol is None
-    if full and request.oversample:
+    if request.is_full and request.oversample:
         raise ValueError("oversample applies to low rank only. Pass rank= or tol= with it.")
     options, backend = (
-        Options(request.rng, overwrite_a and full, check_finite),
+        Options(request.rng, overwrite_a and request.is_full, check_finite),
         select.backend_of(a),
     )
     with backend.working(), bar(progress):
         if isinstance(backend, Differentiable) and backend.is_traced(a):
-            return QLP(factoring.factor(backend, a, request, options, route))
-        return QLP(route(select.operator(a, options), request))
-
-
-def route(A: Operator, request: Request) -> Factorization:
-    """Every choice of route."""
-    rank, tol = request.rank, request.tol
-    if rank is not None and rank > min(A.shape):
-        raise ValueError(
-            f"rank must be between 0 and min(m, n) = {min(A.shape)} for a matrix of shape "
-            f"{A.shape}; got {rank}."
-        )
-    if min(A.shape) == 0 or (rank == 0 if tol is None else tol >= 1):
-        return A.nothing()
-    if request.exact and (request.power_iterations is not None or request.given):
-        raise ValueError("exact=True sets its own steps. Leave out power_iterations and sketch.")
-    rule: subspace.Rule | None = None
-    if tol is not None:
-        rule = Tolerance(A, tol, request)
-    elif rank is not None:
-        rule = (FixedRank if A.backend.free_to_read else Schedule)(A, rank, request)
-
-    # Low rank, by default: block Krylov, or the Gram matrix itself where that is cheaper.
-    if rule and short_side.serves(A, request):
-        return rule.cut(*short_side.approximate(A, request))
-
-    # An exact result for a tolerance that squares cannot resolve: first find the rank.
-    if tol is not None and request.exact:
-        rank = route(A, dataclasses.replace(request, exact=False)).right.width
-        f = route(A, dataclasses.replace(request, rank=rank, tol=None))
-        return truncation.within(f, tol)
-
-    # Otherwise subspace iteration under the rule, unless its width nears min(m, n).
-    if rule and not request.exact and (found := subspace.run(A, request, rule)):
-        return found
-
-    f = sweeps.in_full(A, request)
-    return rule.cut(f) if rule else f
+            return QLP(factoring.factor(backend, a, request, options))
+        return QLP(routes.factor(select.operator(a, options), request))
 
 
 def svd(

@@ -1,20 +1,17 @@
 """The contract of rank, subspaces and least squares, on every solver in every library."""
 
-import contextlib
 import pkgutil
-import warnings
 
 import numpy as np
 import pytest
 
 from randqlp import _solvers, linalg, qlp
 from randqlp._solvers import table
-from randqlp._support.warn import UnitsWarning
 
 import matrices
 import promises
 from helpers import gaussian
-from matrices import seeds
+from matrices import about, seeds
 
 # Each method, the libraries that have it, and the least share of the cases that it must answer.
 ENROLLED = {
@@ -53,18 +50,6 @@ def forced(name, small_blocks, monkeypatch):
     first = table.Method(factor, lambda A: True, lambda m, n: True)
     monkeypatch.setattr(table, "METHODS", {"forced": first, "svd": table.METHODS["svd"]})
     return answered
-
-
-@contextlib.contextmanager
-def about(case):
-    """Name the case in a failure, and collect the warnings about units."""
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UnitsWarning)
-            yield caught
-    except Exception as error:
-        error.add_note(case.label)
-        raise
 
 
 def drawn(xp, **options):

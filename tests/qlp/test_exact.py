@@ -9,7 +9,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import randqlp
 from randqlp import qlp
-from randqlp._qlp import gram, krylov, short_side
+from randqlp._qlp import gram, routes, short_side
 
 from helpers import (
     DTYPES,
@@ -28,11 +28,9 @@ STORAGE = [np.asarray, scipy.sparse.csr_array, aslinearoperator]
 @pytest.fixture(params=["krylov", "gram"])
 def method(request, monkeypatch):
     """Force one method, where it has room."""
-    if request.param == "gram":
-        monkeypatch.setattr(krylov, "fits", lambda *arguments: False)
-    else:
-        monkeypatch.setattr(short_side, "_SMALL_BYTES", 0)
-        monkeypatch.setattr(short_side, "_LONG_BLOCKS", 0)
+    krylov = routes.ROUTES["krylov"]._replace(pays=lambda *arguments: request.param == "krylov")
+    monkeypatch.setitem(routes.ROUTES, "krylov", krylov)
+    if request.param == "krylov":  # it must converge by itself
         monkeypatch.setattr(short_side.memory, "fits", lambda count: count != 0 and count < 2**22)
         monkeypatch.setattr(gram, "size_in_bytes", lambda A: 2**21)
 
@@ -127,7 +125,7 @@ def test_one_huge_column_in_single_precision():
 
 
 def test_failure_to_converge_is_a_warning(monkeypatch):
-    monkeypatch.setattr(short_side, "_PATIENCE", 1)
+    monkeypatch.setattr(short_side, "_MOST_WORK", 1)
     A = scipy.sparse.diags_array(np.cos(np.linspace(0, 1, 20_000)))
     with pytest.warns(UserWarning, match=r"did not converge.*residual reached is [0-9]") as caught:
         S = randqlp.svd(A, rank=3, exact=True).S

@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 from randqlp._autodiff.subspace import NO_GAP
@@ -11,13 +10,10 @@ from randqlp._backends.differentiable import Differentiable
 from randqlp._operators import select
 from randqlp._operators.base import Operator, Options
 from randqlp._operators.device import OnDevice
-from randqlp._qlp import algorithm1, record, truncation, widths
-from randqlp._qlp.fixed import Schedule
+from randqlp._qlp import algorithm1, cutting, record, routes, subspace, truncation
 from randqlp._qlp.record import Factorization
 from randqlp._qlp.request import Request
 from randqlp._support.types import Array
-
-Route = Callable[[Operator, Request], Factorization]
 
 # On a device, one SVD is quicker than an iteration up to this size.
 _SMALL = 256
@@ -34,29 +30,27 @@ _UNSTABLE = (
 )
 
 
-def factor(
-    backend: Differentiable, a: Array, request: Request, options: Options, route: Route
-) -> Tracked:
-    """The result of `route`, with its derivatives."""
+def factor(backend: Differentiable, a: Array, request: Request, options: Options) -> Tracked:
+    """The result of `routes.factor`, with its derivatives."""
     a = backend.cast(a, backend.working_dtype(a.dtype, "a"))
     constant, dtype, a = backend.detached(a), a.dtype, backend.protected(a)
     A0 = select.operator(constant, options)
     A = OnDevice(a, options._replace(check_finite=False), backend)
     if request.tol is not None:
-        rank = route(A0, request).right.width
+        rank = routes.factor(A0, request).right.width
         request = Request(request.rng, rank)
     if not request.rank or 0 in A.shape or request.rank > min(A.shape):
-        f = route(A, request)
+        f = routes.factor(A, request)
         return Taped(f, dtype, a if f.complete else None)
     if not request.adaptive:
-        return _as_given(backend, a, dtype, request, route)
+        return _as_given(backend, a, dtype, request)
     if host := backend.on_host(constant):
         A0 = select.operator(host.adopt(constant), options)
-        f = route(A0, dataclasses.replace(request, exact=True))
+        f = routes.factor(A0, dataclasses.replace(request, exact=True))
         Q, L, P = map(host.publish, f.formed())
         return Truncated(backend, record.explicit(backend, Q, L, P, float(f.residual)), a, a)
     A0 = OnDevice(constant, options._replace(check_finite=False), backend)
-    f = route(A0, request)
+    f = routes.factor(A0, request)
     source = a
     if not request.exact:
         exact, missed = _converged(backend, A0, constant, request)
@@ -71,8 +65,8 @@ def _converged(
 ) -> tuple[Factorization, Array]:
     """The truncated SVD, which the rule takes for granted, and whether it was missed."""
     k, xp = request.rank or 0, backend.xp
-    width = widths.width_for(A, k, request)
-    if min(A.shape) <= _SMALL or widths.nearly_full(A, width, request):
+    width = subspace.width_for(A, k, request)
+    if min(A.shape) <= _SMALL or width == min(A.shape):
         U, s, Vh = backend.svd(a)
         T = backend.cast(xp.eye(len(s), dtype=s.dtype, device=backend.device) * s, a.dtype)
         f = record.explicit(backend, U, T, backend.adjoint(Vh))
@@ -89,7 +83,7 @@ def _converged(
         step, start, lambda state: (state[3] > level) & (state[4] < _MOST_ROUNDS)
     )
     f = record.explicit(backend, Q, L, P)
-    return truncation.best(f, k, A.error_of(f).value), left > _CONVERGED * level
+    return truncation.best(f, k, cutting.error_of(A, f).value), left > _CONVERGED * level
 
 
 def _coupling(A: Operator, f: Factorization) -> Array:
@@ -98,31 +92,29 @@ def _coupling(A: Operator, f: Factorization) -> Array:
     return A.backend.norm(A.multiply(P) - Q @ L)
 
 
-def _as_given(
-    backend: Differentiable, a: Array, dtype: Any, request: Request, route: Route
-) -> Tracked:
+def _as_given(backend: Differentiable, a: Array, dtype: Any, request: Request) -> Tracked:
     """A set number of steps. They are differentiated as they are, unless they have converged."""
     xp, k, eps = backend.xp, request.rank or 0, backend.eps(dtype)
     options, constant = Options(request.rng, check_finite=False), backend.detached(a)
     A0 = OnDevice(constant, options, backend)
-    rule = Schedule(A0, k, request)
+    steps = subspace.Iteration(A0, request)
 
     def wide(a: Array) -> Factorization:
         rng = copy.deepcopy(request.rng)
-        same = Request(rng, rule.width, None, rule.power_iterations, 0, request.sketch)
-        return route(OnDevice(a, options, backend), same)
+        same = Request(rng, steps.width, None, steps.power_iterations, 0, request.sketch)
+        return routes.factor(OnDevice(a, options, backend), same)
 
-    if rule.width == k:
+    if steps.width == k:
         return Taped(wide(a), dtype)
     f0 = wide(constant)
     f = truncation.best(f0, k, f0.residual)
     norm = backend.norm(f0.T)
-    settled = _coupling(A0, f) <= eps**0.5 * abs(f.T[-1, -1]) + _CONVERGED * eps * norm
+    converged = _coupling(A0, f) <= eps**0.5 * abs(f.T[-1, -1]) + _CONVERGED * eps * norm
     source = a
-    if not (backend.is_known(settled) and bool(settled)):
+    if not (backend.is_known(converged) and bool(converged)):
         singular = xp.min(abs(xp.linalg.diagonal(f0.T))) <= ROUNDING * eps * norm
-        Q = wide(xp.where(settled, constant, a)).left.matrix()
-        Q = backend.watch(Q, singular & ~settled, _UNSTABLE)
-        source = xp.where(settled, a, Q @ backend.inner(Q, a))
+        Q = wide(xp.where(converged, constant, a)).left.matrix()
+        Q = backend.watch(Q, singular & ~converged, _UNSTABLE)
+        source = xp.where(converged, a, Q @ backend.inner(Q, a))
     Q, L, P = (backend.cast(x, dtype) for x in f.formed())
     return Truncated(backend, record.explicit(backend, Q, L, P, f.residual), a, source)

@@ -9,13 +9,12 @@ import click
 import numpy as np
 
 from randqlp import plot as pictures
-from randqlp._api import route
 from randqlp._cli import cluster, console, devices, outputs, relations, sources
 from randqlp._cli.sources import COUNT, TOLERANCE
 from randqlp._kernels import arrays
 from randqlp._operators import select
 from randqlp._operators.base import Operator, Options
-from randqlp._qlp import spectrum
+from randqlp._qlp import routes, spectrum
 from randqlp._qlp.request import Request
 from randqlp._result.qlp import QLP
 from randqlp._solvers import cutoff
@@ -97,7 +96,7 @@ def _factor(matrix: Any, options: dict[str, Any]) -> tuple[QLP, dict[str, Any]]:
     A = select.operator(matrix, Options(rng))
     given = {name: options[name] for name in ("rank", "tol", "exact", "power_iterations")}
     full = options["rank"] is None and options["tol"] is None
-    f = QLP(route(A, Request(checks.generator(options["seed"]), **given)))
+    f = QLP(routes.factor(A, Request(checks.generator(options["seed"]), **given)))
     progress.step("finding the rank")
     rank = f.rank(atol=options["atol"], rtol=options["rtol"])
     values, exact = _values(A, f, full, options)  # waits for a device, too
@@ -132,7 +131,7 @@ def _values(A: Operator, f: QLP, full: bool, options: dict[str, Any]) -> tuple[N
     if not count or (not full and (A.costs.pass_is_slow or not backend.free_to_read)):
         return values, 0
     B = select.operator(backend.adopt(f.L), Options(rng)) if full else A
-    leading = route(B, Request(rng, count, exact=True)).local_T.diagonal().real
+    leading = routes.factor(B, Request(rng, count, exact=True)).local_T.diagonal().real
     return np.concatenate([leading, np.minimum(values[count:], leading[-1])]), count
 
 

@@ -1,4 +1,4 @@
-"""The matrix being factored, as the routes see it."""
+"""The matrix being factored, as the factorizations see it."""
 
 import functools
 import math
@@ -10,10 +10,9 @@ import numpy as np
 from randqlp._backends.base import Backend
 from randqlp._backends.numpy import NUMPY, gaussian_block
 from randqlp._kernels import arrays, lapack, tiling
-from randqlp._qlp import record
-from randqlp._qlp.record import Factorization
 from randqlp._support import checks, memory
 from randqlp._support.types import Array, DType, NDArray
+from randqlp.exceptions import TooLargeError
 
 _LOW_RANK_REMEDY = "Pass rank= or tol= (--rank, --tol) for a low-rank approximation."
 
@@ -27,6 +26,16 @@ class Residual(NamedTuple):
 
     value: Array
     bound: Array
+
+
+class Core(NamedTuple):
+    """A = left T right^H, for a T in memory. A side of None is the identity."""
+
+    T: NDArray
+    dtype: DType  #: to factor T in
+    disposable: bool = True  #: whether T may be overwritten
+    left: Array = None
+    right: Array = None
 
 
 class Options(NamedTuple):
@@ -44,7 +53,7 @@ class Options(NamedTuple):
 
 
 class Costs(NamedTuple):
-    """What the routes weigh when they choose their steps."""
+    """What a factorization must know to choose its steps."""
 
     #: Whether a product is bound by reading A, so that further columns come cheap.
     wide_is_cheap: bool = True
@@ -70,9 +79,6 @@ class Operator(ABC):
 
     backend: Backend = NUMPY
     costs = Costs(wide_is_cheap=False, norm_is_exact=False)
-
-    #: Whether the T of `core` may be overwritten.
-    core_is_disposable = True
 
     def __init__(self, shape: tuple[int, ...], dtype: Any, options: Options) -> None:
         self.shape, self.dtype, self._rng = checks.matrix_shape(tuple(shape)), dtype, options.rng
@@ -105,32 +111,21 @@ class Operator(ABC):
 
     def norm(self) -> float:
         """The Frobenius norm."""
-        return self.backend.number(self._whole)
+        return self._estimated_norm
 
     @functools.cached_property
-    def _whole(self) -> Array:
-        return self.residual(*(self._empty(rows) for rows in self.shape)).value
-
-    def _empty(self, rows: int) -> Array:
-        return self.backend.constant(np.zeros((rows, 0)), self.dtype)
-
-    def nothing(self) -> Factorization:
-        """The factorization of rank zero."""
-        (m, n), norm = self.shape, self.norm() if self.backend.free_to_read else self._whole
-        Q, L, P = map(self._empty, (m, 0, n))
-        return record.explicit(self.backend, Q, L, P, norm, min(m, n) == 0)
-
-    def error_of(self, f: Factorization) -> Residual:
-        """The Frobenius norm of A - Q L P^H, measured against A itself."""
-        Q, L, P = f.formed()
-        return self.residual(Q, self.backend.matmul(P, self.backend.adjoint(L)))
+    def _estimated_norm(self) -> float:
+        left, right = (
+            self.backend.constant(np.zeros((rows, 0)), self.dtype) for rows in self.shape
+        )
+        return self.backend.number(self.residual(left, right).value)
 
     def random(self, columns: int, rng: np.random.Generator, *, gaussian: bool) -> Array:
         """A random block for `adjoint_multiply`."""
         return self.backend.random(self.shape[0], columns, self.dtype, rng, gaussian=gaussian)
 
-    def core(self) -> Factorization | None:
-        """A with a T in memory, for the tuned route; or None if it must go by products."""
+    def core(self) -> Core | None:
+        """A matrix in memory that can be factored in place of A, or None if there can be none."""
         m, n = self.shape
         product = self.multiply if m >= n else self.adjoint_multiply
         size = min(m, n)
@@ -140,7 +135,7 @@ class Operator(ABC):
         for part in tiling.by_width(size, _IDENTITY_COLUMNS):
             matrix[:, part] = product(np.eye(size, part.stop - part.start, -part.start, self.dtype))
         matrix = matrix if m >= n else np.conjugate(matrix, out=matrix).T
-        return record.unfactored(self.backend, matrix, self.dtype)
+        return Core(matrix, self.dtype)
 
     def column_flops(self) -> float:
         """What each column of a product costs, in the flops of a dense one."""
@@ -172,7 +167,7 @@ class Operator(ABC):
             remedy = f"Ask for a lower rank= or a larger tol=, or {otherwise}."
         memory.require(need, f"{what} factorization of a {m} x {n} matrix", remedy)
         if max(m, n) > lapack.MAX_DIMENSION and self.backend.uses_host_memory:
-            raise memory.TooLargeError(
+            raise TooLargeError(
                 f"A {m} x {n} matrix is past LAPACK's limit of {lapack.MAX_DIMENSION} rows or "
                 f"columns (and needs {memory.format_bytes(need)} of memory). "
                 "Pass it as a Dask array, with rank= or tol=."

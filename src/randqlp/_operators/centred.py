@@ -1,6 +1,5 @@
 """A matrix with its column means taken off, without copying it or filling it in."""
 
-import functools
 import math
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from randqlp._kernels import arrays, scheduler, tiling
-from randqlp._operators import dense
+from randqlp._operators import dense, select
 from randqlp._operators.base import Costs, Operator, Options, Residual
 from randqlp._operators.dense import View
 from randqlp._operators.sparse import Sparse
@@ -57,16 +56,19 @@ class CentredSparse(Operator):
         return x
 
     def gram_multiply(self, x: NDArray) -> NDArray:
-        if self.shape[0] < self.shape[1]:
+        if not self._stored.fuses(x):
             return super().gram_multiply(x)
-        # With S stored and t the shift, this is (S - 1 t^T)^T (S - 1 t^T) x.
-        t, sums = self._shift, self._sums
-        along, total = arrays.inner(t, x), arrays.inner(sums, x)
-        return self._stored.gram_multiply(x) - sums * along - t * (total - self.shape[0] * along)
+        along = arrays.inner(self._shift, x)
 
-    @functools.cached_property
-    def _sums(self) -> NDArray:
-        return self._stored.adjoint_multiply(np.ones((self.shape[0], 1), self.dtype))
+        def term(slab: Any, transposed: Any) -> NDArray:
+            # Each slab's product is centred before it is used, or A^T A x would cancel digits.
+            y = slab @ x - along
+            return transposed @ y - self._shift * y.sum(axis=0, dtype=np.float64).astype(y.dtype)
+
+        x = np.ascontiguousarray(x)
+        return self._stored.summed(
+            lambda _, *slab: term(*slab), 2 * self.column_flops() * x.shape[1]
+        )
 
     def column_flops(self) -> float:
         return self._stored.column_flops()
@@ -153,8 +155,11 @@ def _means(x: NDArray) -> list[NDArray]:
     )
 
 
-def centred(
-    x: Any, rng: np.random.Generator, mean: NDArray | None = None
-) -> CentredSparse | CentredArray:
-    """`x` less `mean`, which is by default that of each column."""
-    return (CentredSparse if scipy.sparse.issparse(x) else CentredArray)(x, rng, mean)
+def centred(x: Any, rng: np.random.Generator, mean: NDArray | None = None) -> Any:
+    """The operator for `x` less `mean`, which is by default that of each column, and is kept."""
+    with np.errstate(all="ignore"):  # an inf or a NaN is reported later, with its position
+        if not select.is_lazy(x):
+            return (CentredSparse if scipy.sparse.issparse(x) else CentredArray)(x, rng, mean)
+        lazy: Any = select.kind_of(x)
+        mean = lazy(x, Options(rng)).column_sums() / x.shape[0] if mean is None else mean
+        return lazy(x, Options(rng), mean)

@@ -8,13 +8,10 @@ import dask.array as da
 import numpy as np
 
 from randqlp._backends import dask_blocks, dask_qr
-from randqlp._backends.base import Explicit
 from randqlp._backends.dask import DASK
-from randqlp._backends.implicit import identity
 from randqlp._backends.numpy import NUMPY, gaussian_block
 from randqlp._kernels import arrays, scheduler
-from randqlp._operators.base import Costs, Operator, Options, Residual
-from randqlp._qlp.record import Factorization
+from randqlp._operators.base import Core, Costs, Operator, Options, Residual
 from randqlp._support import checks, progress
 from randqlp._support.types import Array, NDArray
 
@@ -42,6 +39,7 @@ class Distributed(Operator):
         self._a = dask_blocks.densified(a).astype(self.dtype)
         if mean is not None:
             self._a = self._a.map_blocks(_less, mean, meta=dask_blocks.meta(self._a))
+        self.mean = mean
         self._norm: float | None = None
 
     def require_room(self, width: int | None = None) -> None:
@@ -143,7 +141,7 @@ class Distributed(Operator):
         norm = arrays.norm(dask_blocks.gather(norms))
         return Residual(norm, norm)
 
-    def core(self) -> Factorization | None:
+    def core(self) -> Core | None:
         m, n = self.shape
         a = self._a if m >= n else self.backend.adjoint(self._a)
         long, short = a.shape
@@ -156,10 +154,7 @@ class Distributed(Operator):
         q, r = dask_qr.tall(a, NUMPY.qr)
         if not np.isfinite(r).all():
             dask_blocks.raise_not_finite(self._a, "a")
-        Q, unit = Explicit(self.backend, q), identity(short, self.dtype)
-        if m >= n:
-            return Factorization(self.backend, Q, r, unit)
-        return Factorization(self.backend, unit, r.conj().T, Q)
+        return Core(r, self.dtype, left=q) if m >= n else Core(r.conj().T, self.dtype, right=q)
 
 
 def _random_chunk(seed: int, rows: int, gaussian: bool, block_info: Any = None) -> NDArray:

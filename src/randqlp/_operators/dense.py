@@ -10,8 +10,7 @@ import numpy as np
 from randqlp._backends.base import Backend
 from randqlp._backends.numpy import NUMPY
 from randqlp._kernels import arrays, lapack, tiling
-from randqlp._operators.base import Costs, Operator, Options, Residual
-from randqlp._qlp.record import Factorization, unfactored
+from randqlp._operators.base import Core, Costs, Operator, Options, Residual
 from randqlp._support import checks, progress
 from randqlp._support.types import DType, NDArray
 
@@ -38,7 +37,7 @@ class Blocked(Operator):
         self.source, self.backend = source, backend
         in_memory = isinstance(source, np.ndarray) and not isinstance(source, np.memmap)
         self.costs = Costs(copy_is_cheap=in_memory, pass_is_slow=not in_memory)
-        self.core_is_disposable = options.overwrite or not in_memory
+        self._overwrite = options.overwrite
         self._norm: float | None = None
         size = math.prod(self.shape) * self.dtype.itemsize
         self._block_bytes = min(_BLOCK_BYTES, max(size // _LEAST_BLOCKS, _LEAST_BLOCK_BYTES))
@@ -139,14 +138,14 @@ class Blocked(Operator):
             self._norm = norm
         return gram
 
-    def core(self) -> Factorization:
+    def core(self) -> Core:
         if self.costs.copy_is_cheap:
-            return unfactored(self.backend, self.source, self.dtype)
+            return Core(self.source, self.dtype, self._overwrite)
         m, n = self.shape
         matrix = np.empty((m, n), self.dtype, order="F" if m > n else "C")
         for rows, columns, block in self._blocks():
             matrix[rows, columns] = block
-        return unfactored(self.backend, matrix, self.dtype)
+        return Core(matrix, self.dtype)
 
 
 class InMemory(Blocked):

@@ -68,6 +68,11 @@ def kind_of(a: Any) -> Callable[..., Operator] | None:
     return pkgutil.resolve_name(_OPERATOR) if hasattr(type(a), "matvec") else _entry(KINDS, a)
 
 
+def is_lazy(a: Any) -> bool:
+    """Whether `a` is an array that is computed in chunks, and must never be gathered."""
+    return _entry(LAZY, a) is not None
+
+
 def library_of(a: Any) -> PortableBackend | None:
     """The backend in the own operations of `a`, if it is of a library other than NumPy's."""
     if isinstance(a, np.ndarray | np.generic) or kind_of(a) or _entry(CONTAINERS, a):

@@ -11,8 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from randqlp._kernels import arrays, scheduler, tiling
-from randqlp._operators.base import Costs, Operator, Options, Residual
-from randqlp._qlp.record import Factorization, unfactored
+from randqlp._operators.base import Core, Costs, Operator, Options, Residual
 from randqlp._support import checks
 from randqlp._support.types import NDArray
 
@@ -78,9 +77,13 @@ class Sparse(Operator):
         slabs = []
         for start, stop in itertools.pairwise([0, *cuts, rows.shape[0]]):
             slab = self._slab(slice(start, stop))
-            turned = scipy.sparse.csc_array(slab.shape[::-1], dtype=self.dtype)
-            turned.data, turned.indices, turned.indptr = slab.data, slab.indices, slab.indptr
-            slabs.append((slice(start, stop), slab, turned))
+            transposed = scipy.sparse.csc_array(slab.shape[::-1], dtype=self.dtype)
+            transposed.data, transposed.indices, transposed.indptr = (
+                slab.data,
+                slab.indices,
+                slab.indptr,
+            )
+            slabs.append((slice(start, stop), slab, transposed))
         return slabs
 
     def _flops(self, x: NDArray) -> float:
@@ -98,7 +101,7 @@ class Sparse(Operator):
         scheduler.run(task, self._slabs, flops=self._flops(x), uses_blas=False)
         return y
 
-    def _summed(self, term: Callable[[slice, Any, Any], NDArray], flops: float) -> NDArray:
+    def summed(self, term: Callable[[slice, Any, Any], NDArray], flops: float) -> NDArray:
         """The sum of a term for each slab. Each thread keeps a sum of its own."""
 
         def task(part: slice) -> NDArray:
@@ -110,16 +113,21 @@ class Sparse(Operator):
         )
 
     def _scatter(self, y: NDArray) -> NDArray:
-        return self._summed(
-            lambda rows, _, turned: turned @ np.ascontiguousarray(y[rows]), self._flops(y)
+        return self.summed(
+            lambda rows, _, transposed: transposed @ np.ascontiguousarray(y[rows]), self._flops(y)
         )
 
+    def fuses(self, x: NDArray) -> bool:
+        """Whether the slabs cut the long side, so that each can be used twice while in cache."""
+        return self._transposed != (self.shape[0] >= self.shape[1]) and x.shape[1] <= _FUSED_COLUMNS
+
     def gram_multiply(self, x: NDArray) -> NDArray:
-        if self._transposed == (self.shape[0] >= self.shape[1]) or x.shape[1] > _FUSED_COLUMNS:
+        if not self.fuses(x):
             return super().gram_multiply(x)
-        # The slabs cut the long side, so each is used twice while it is in cache.
         x = np.ascontiguousarray(x.conj() if self._transposed else x)
-        image = self._summed(lambda _, slab, turned: turned @ (slab @ x).conj(), 2 * self._flops(x))
+        image = self.summed(
+            lambda _, slab, transposed: transposed @ (slab @ x).conj(), 2 * self._flops(x)
+        )
         return image if self._transposed else image.conj()
 
     def multiply(self, x: NDArray) -> NDArray:
@@ -151,7 +159,7 @@ class Sparse(Operator):
         norms = scheduler.run(task, parts, flops=2 * m * n * width)
         return Residual(math.hypot(*norms), math.hypot(*norms))
 
-    def core(self) -> Factorization:
+    def core(self) -> Core:
         matrix = self._entries[0].T if self._transposed else self._entries[0]
         order = "F" if self.shape[0] > self.shape[1] else "C"
-        return unfactored(self.backend, matrix.toarray(order=order), self.dtype)
+        return Core(matrix.toarray(order=order), self.dtype)

@@ -9,8 +9,7 @@ import numpy as np
 from randqlp._backends.numpy import NUMPY, eigh
 from randqlp._kernels import arrays
 from randqlp._operators.base import Operator
-from randqlp._qlp.convergence import ROUNDING
-from randqlp._qlp.stopping import Goal
+from randqlp._qlp.stopping import ROUNDING, StoppingRule
 from randqlp._support import checks, memory, progress
 from randqlp._support.types import NDArray
 
@@ -32,8 +31,8 @@ def multiply(A: Operator, x: NDArray, first: bool = False) -> NDArray:
     return A.gram_multiply(x / norm) / norm
 
 
-def leading(A: Operator, goal: Goal, spare: int = 0) -> tuple[NDArray, NDArray, int]:
-    """The values as shares of ||A||^2, the vectors, and how many the goal wants.
+def leading(A: Operator, rule: StoppingRule, spare: int = 0) -> tuple[NDArray, NDArray, int]:
+    """The values as shares of ||A||^2, the vectors, and how many the rule wants.
 
     That many are accurate, and `spare` more. The others are right to eps times the largest.
     """
@@ -42,7 +41,7 @@ def leading(A: Operator, goal: Goal, spare: int = 0) -> tuple[NDArray, NDArray, 
     progress.step("Gram matrix")
     with np.errstate(all="ignore"):
         G = A.gram() if A.costs.norm_is_exact else None  # that pass finds the norm too
-    if G is not None and arrays.is_safe(norm := A.norm(), goal.eps):
+    if G is not None and arrays.is_safe(norm := A.norm(), rule.eps):
         G = G.astype(double, copy=False) / (norm * norm)
     else:
         G = multiply(A, np.eye(n, dtype=A.dtype)).astype(double)
@@ -50,14 +49,14 @@ def leading(A: Operator, goal: Goal, spare: int = 0) -> tuple[NDArray, NDArray, 
     values, V = eigh(G)
     values[live:] = 0
     del G
-    done, noise = 0, (ROUNDING * goal.eps) ** 2 * values[0]
+    done, noise = 0, (ROUNDING * rule.eps) ** 2 * values[0]
     while True:
-        k, top = n if (count := goal.count(values)) is None else count, values[done]
-        depth = goal.depth(goal.tail(values, k, top))
+        k, top = n if (count := rule.count(values)) is None else count, values[done]
+        depth = rule.depth(rule.tail(values, k, top))
         if values[max(min(k + spare, live), 1) - 1] >= depth * top or top <= noise:
             return values, V, k
         progress.step("deflating")
-        done += int(np.count_nonzero(values[done:] >= max(goal.depth(0.0) * top, noise)))
+        done += int(np.count_nonzero(values[done:] >= max(rule.exact_depth * top, noise)))
         V1, V2 = V[:, :done], V[:, done:]
         C = arrays.inner(V, multiply(A, V2.astype(A.dtype)).astype(double))
         # What V2 has of the large directions is tiny, so one step of elimination removes it.

@@ -11,14 +11,14 @@ import numpy as np
 
 from randqlp._operators.base import Operator
 from randqlp._qlp import gram
-from randqlp._qlp.convergence import ROUNDING
 from randqlp._qlp.lanczos import Lanczos, Ritz
-from randqlp._qlp.stopping import Goal
+from randqlp._qlp.stopping import ROUNDING, StoppingRule
 from randqlp._support import progress
 from randqlp._support.types import NDArray
 
-# Narrow blocks need the fewest columns in all. These are the widths from which sparse and
-# dense products are efficient. A slow pass is used for all that it is worth.
+# Narrow blocks need the fewest columns in all, and these are the widths from which sparse and
+# dense products are efficient. Where a pass over A is slow, the block holds the whole rank, and
+# this many columns or this share more.
 _SPARSE_BLOCKS = 4, 8
 _DENSE_BLOCKS = 16, 24
 _SLOW_SPARE, _SLOW_SHARE = 20, 0.75
@@ -30,18 +30,26 @@ _NARROW, _BASIS_FLOPS, _CALL_FLOPS = 1.3, 150, 8e6
 # A large rank takes this many blocks at most, so that orthogonalizing runs at full speed.
 _MOST_BLOCKS = 12
 
-# The basis holds the rank this many times, and this many blocks. A restart keeps half of it.
+# The basis has room for this many times the rank, and then for this many blocks or this many
+# columns, whichever is more. A restart keeps half of it.
 _RANKS_HELD, _BLOCKS_HELD, _LEAST_SPARE = 2.5, 3, 80
 
-# With `tol`, the rank is taken for this until more is known.
-FIRST_GUESS = 48
+# With a tolerance, the rank is assumed to be this until the Ritz values say more.
+_FIRST_GUESS = 48
 
 # A cluster that fills the block makes it this much wider.
 _WIDENING = 4
 
-# An eigensolver of size j takes as long as this many j^3 flops of a product. It is put off
-# until the products since the last one have cost this many times as much.
-EIGH_FLOPS, _PATIENCE = 25, 3
+#: An eigensolver of order j takes as long as this many j^3 flops of a product.
+EIGH_FLOPS = 25
+
+# The Ritz values are computed once the products since the last time have cost this many times
+# as much as that does.
+_PRODUCTS_PER_EIGH = 3
+
+
+def first_guess(rule: StoppingRule) -> int:
+    return rule.rank if rule.tol is None else min(rule.rank, _FIRST_GUESS)
 
 
 def block_for(A: Operator, k: int) -> int:
@@ -76,10 +84,10 @@ class Search:
     """One run. It gives up after `budget` columns, or if the basis has no room."""
 
     def __init__(
-        self, A: Operator, goal: Goal, spare: int, budget: float, rng: np.random.Generator
+        self, A: Operator, rule: StoppingRule, spare: int, budget: float, rng: np.random.Generator
     ) -> None:
-        self._A, self._goal, self._spare, self._budget, self._rng = A, goal, spare, budget, rng
-        self._guess = goal.rank if goal.tol is None else min(goal.rank, FIRST_GUESS)
+        self._A, self._rule, self._spare, self._budget, self._rng = A, rule, spare, budget, rng
+        self._guess = first_guess(rule)
         self._block = block_for(A, self._guess)
         self._locked, self._values = np.empty((min(A.shape), 0), A.dtype), np.empty(0)
         self._spent = 0
@@ -90,7 +98,7 @@ class Search:
         return gram.multiply(self._A, x, first)
 
     def run(self) -> NDArray | None:
-        """Vectors that span what the goal wants and `spare` more, or None for lack of room."""
+        """Vectors that span what the rule wants and `spare` more, or None for lack of room."""
         while fits(len(self._locked), max(self._guess, self._locked.shape[1]), self._block):
             capacity = capacity_for(self._guess, self._block)
             lanczos = Lanczos(self._multiply, self._locked, self._block, capacity, self._rng)
@@ -99,81 +107,88 @@ class Search:
         return None
 
     def _advance(self, lanczos: Lanczos) -> Ritz:
-        """Take steps until a look at the Ritz values is worth its cost."""
+        """Take steps until they have cost enough to justify computing the Ritz values."""
         progress.step("Krylov iteration")
         before, flops = self._spent, 2 * self._A.column_flops()
         while True:
             lanczos.step()
             since = self._spent - before
-            cheap = (
-                self._A.costs.pass_is_slow
-                or since * flops >= _PATIENCE * EIGH_FLOPS * lanczos.size**3
-            )
-            if cheap or lanczos.is_full or 4 * since >= lanczos.size:
+            due = since * flops >= _PRODUCTS_PER_EIGH * EIGH_FLOPS * lanczos.size**3
+            if due or self._A.costs.pass_is_slow or lanczos.is_full or 4 * since >= lanczos.size:
                 return lanczos.ritz()
 
     def _iterate(self, lanczos: Lanczos) -> NDArray | None:
         """The result; or None, to start again with more locked or with a wider block."""
-        goal, locked = self._goal, len(self._values)
         while True:
-            values, _, residuals = ritz = self._advance(lanczos)
-            merged = np.sort(np.concatenate([self._values, values]))[::-1]
-            k = goal.count(merged)
-            wanted = len(values)
-            if k is not None:
+            ritz = self._advance(lanczos)
+            merged = np.sort(np.concatenate([self._values, ritz.values]))[::-1]
+            k, wanted = self._rule.count(merged), len(ritz.values)
+            if k is not None:  # of the k values, these are not among the locked ones
                 wanted = min(max(k - int(np.sum(self._values >= merged[k - 1])), 1), wanted)
-            tail = goal.tail(merged, k or len(merged), values[0])
-            depth = goal.depth(tail if k else 1.0)
-
-            if values[0] <= (ROUNDING * goal.eps) ** 2 * merged[0]:
-                # Only rounding is left, unless A is graded: that is worth one full basis.
-                self.converged = k is not None and (lanczos.is_full or self._A.costs.pass_is_slow)
-            elif values[wanted - 1] < depth * values[0]:
-                right = int(
-                    np.argmin(
-                        goal.at_rounding(values, residuals)
-                        & (values >= goal.depth(0.0) * values[0])
-                    )
-                )
-                if right and values[right] < math.sqrt(goal.depth(0.0)) * values[0]:
-                    self._locked = np.hstack([self._locked, lanczos.vectors(ritz, right)])
-                    self._values = np.concatenate([self._values, values[:right]])
-                    return None
-            elif k is not None and wanted < len(values):
-                allowed = goal.allowance(merged, k, tail)
-                if goal.is_met(values, residuals, wanted, allowed):
-                    doubt = goal.doubt(values, residuals, wanted, self._block, allowed)
-                    if doubt == "repeated":
-                        self._block = min(_WIDENING * self._block, k + self._block)
-                        return None
-                    self.converged = doubt == "none"
-
+            if not self._can_go_on(lanczos, ritz, merged, k, wanted):
+                return None
             if self.converged or (self._spent > self._budget and k is not None):
-                found = lanczos.vectors(ritz, min(wanted + self._spare, len(values)), improved=True)
-                return np.hstack([self._locked, found])
-            if lanczos.is_full:
-                self._guess = max(self._guess, k or min(_least_rank(merged, goal), goal.rank))
-                capacity = capacity_for(self._guess, self._block)
-                if k is None:
-                    capacity = max(capacity, 2 * lanczos.size)
-                elif not self._A.costs.pass_is_slow:  # restarts cost columns, and memory is there
-                    short, long = sorted(self._A.shape)
-                    capacity = max(capacity, min(2 * capacity, long * k // short, short // 4))
-                if not fits(
-                    len(self._locked), self._guess, self._block
-                ) or locked + capacity + self._block > len(self._locked):
-                    self._guess = len(self._locked)
-                    return None
-                if capacity >= lanczos.size + self._block:
-                    lanczos.grow(capacity)
-                else:
-                    lanczos.restart(
-                        ritz, min((wanted + lanczos.size) // 2, lanczos.size - self._block)
-                    )
+                count = min(wanted + self._spare, len(ritz.values))
+                return np.hstack([self._locked, lanczos.vectors(ritz, count, improved=True)])
+            if lanczos.is_full and not self._make_room(lanczos, ritz, merged, k, wanted):
+                return None
+
+    def _can_go_on(
+        self, lanczos: Lanczos, ritz: Ritz, merged: NDArray, k: int | None, wanted: int
+    ) -> bool:
+        """Set `converged`. False means that vectors were locked or that the block was widened."""
+        rule, (values, _, residuals) = self._rule, ritz
+        tail = rule.tail(merged, k or len(merged), values[0])
+        if values[0] <= (ROUNDING * rule.eps) ** 2 * merged[0]:
+            # Only rounding is left, unless A is graded. One full basis is spent on finding out.
+            self.converged = k is not None and (lanczos.is_full or self._A.costs.pass_is_slow)
+        elif values[wanted - 1] < rule.depth(tail if k else 1.0) * values[0]:
+            return not self._lock(lanczos, ritz)
+        elif k is not None and wanted < len(values):
+            allowed = rule.allowance(merged, k, tail)
+            if rule.is_met(values, residuals, wanted, allowed):
+                cluster = rule.cluster(values, residuals, wanted, self._block, allowed)
+                if cluster == "repeated":
+                    self._block = min(_WIDENING * self._block, k + self._block)
+                    return False
+                self.converged = cluster == "none"
+        return True
+
+    def _lock(self, lanczos: Lanczos, ritz: Ritz) -> bool:
+        """Set the leading pairs aside if they are exact and far above the rest, and say if so."""
+        (values, _, residuals), depth = ritz, self._rule.exact_depth
+        exact = self._rule.at_rounding(values, residuals) & (values >= depth * values[0])
+        count = int(np.argmin(exact))
+        if not (count and values[count] < math.sqrt(depth) * values[0]):
+            return False
+        self._locked = np.hstack([self._locked, lanczos.vectors(ritz, count)])
+        self._values = np.concatenate([self._values, values[:count]])
+        return True
+
+    def _make_room(
+        self, lanczos: Lanczos, ritz: Ritz, merged: NDArray, k: int | None, wanted: int
+    ) -> bool:
+        """Grow or restart a full basis. False means that the short side has no room for it."""
+        (n, locked), block = self._locked.shape, self._block
+        self._guess = max(self._guess, k or min(_least_rank(merged, self._rule), self._rule.rank))
+        capacity = capacity_for(self._guess, block)
+        if k is None:
+            capacity = max(capacity, 2 * lanczos.size)
+        elif not self._A.costs.pass_is_slow:
+            # Restarts cost products, so the basis may grow as large as the result's long factor.
+            capacity = max(capacity, min(2 * capacity, max(self._A.shape) * k // n, n // 4))
+        if not fits(n, self._guess, block) or locked + capacity + block > n:
+            self._guess = n
+            return False
+        if capacity >= lanczos.size + block:
+            lanczos.grow(capacity)
+        else:
+            lanczos.restart(ritz, min((wanted + lanczos.size) // 2, lanczos.size - block))
+        return True
 
 
-def _least_rank(values: NDArray, goal: Goal) -> int:
+def _least_rank(values: NDArray, rule: StoppingRule) -> int:
     """Roughly the least rank that can meet the tolerance, if the first half has converged."""
     half = len(values) // 2
-    missing = 1 - values[:half].sum() - (goal.tol or 0.0) ** 2
-    return half + int(min(missing / max(values[half // 2], goal.eps), goal.rank))
+    missing = 1 - values[:half].sum() - (rule.tol or 0.0) ** 2
+    return half + int(min(missing / max(values[half // 2], rule.eps), rule.rank))

@@ -3,8 +3,6 @@
 import functools
 from dataclasses import dataclass
 
-import numpy as np
-
 from randqlp._backends.base import Backend, Basis, Explicit
 from randqlp._backends.implicit import identity
 from randqlp._qlp import spectrum
@@ -70,6 +68,6 @@ def explicit(
     return Factorization(backend, Explicit(backend, Q), L, Explicit(backend, P), residual, complete)
 
 
-def unfactored(backend: Backend, a: NDArray, dtype: np.dtype) -> Factorization:
-    """A = I A I, for a matrix in memory that is to be factored in `dtype`."""
-    return Factorization(backend, identity(len(a), dtype), a, identity(a.shape[1], dtype))
+def unfactored(backend: Backend, a: NDArray) -> Factorization:
+    """A = I A I, for a matrix in memory."""
+    return Factorization(backend, identity(len(a), a.dtype), a, identity(a.shape[1], a.dtype))

@@ -27,6 +27,10 @@ class Request:
     to_match: tuple[int, int] | None = None
 
     @property
+    def is_full(self) -> bool:
+        return self.rank is None and self.tol is None
+
+    @property
     def automatic(self) -> bool:
         """Whether the sketch is ours to choose."""
         return isinstance(self.sketch, str) and self.sketch == "auto"

@@ -10,11 +10,11 @@ import numpy as np
 
 from randqlp._backends.numpy import NUMPY
 from randqlp._kernels import arrays
-from randqlp._operators.base import Operator, Residual
-from randqlp._qlp import convergence, gram, krylov, record, truncation
+from randqlp._operators.base import Operator
+from randqlp._qlp import cutting, gram, krylov, record, truncation
 from randqlp._qlp.record import Factorization
 from randqlp._qlp.request import Request
-from randqlp._qlp.stopping import Goal
+from randqlp._qlp.stopping import StoppingRule
 from randqlp._support import memory, progress
 from randqlp._support.types import Array, NDArray
 from randqlp._support.warn import warn
@@ -37,73 +37,79 @@ _MOST_LOCAL_BYTES = 2**30
 _SPARE = 20
 
 # Without a Gram matrix to fall back on, the search ends after this many times the usual work.
-_PATIENCE = 100
+_MOST_WORK = 100
 
 # An exact triplet whose residual is above this many eps sigma_1 gets a warning.
 _ROUNDING = 1000
 
 
-def serves(A: Operator, request: Request) -> bool:
-    """Whether this route can do what is asked."""
-    if not (request.adaptive and A.backend.free_to_read):
+def accepts(A: Operator, request: Request) -> bool:
+    """Whether these routes can do what is asked."""
+    if request.is_full or not (request.adaptive and A.backend.free_to_read):
         return False
     if request.tol is not None:  # the error must show in a difference of squares
-        return A.costs.norm_is_exact and convergence.resolves(request.tol, A.backend.eps(A.dtype))
+        return A.costs.norm_is_exact and cutting.resolves(request.tol, A.backend.eps(A.dtype))
     k = request.rank or 0
     held = min(A.shape) * krylov.capacity_for(k, krylov.block_for(A, k)) * A.dtype.itemsize
     return request.exact or A.backend.uses_host_memory or held <= _MOST_LOCAL_BYTES
 
 
-def approximate(A: Operator, request: Request) -> tuple[Factorization, Residual]:
-    """A factorization that holds the answer, and its error."""
-    n = min(A.shape)
-    rank = n if request.rank is None else request.rank
-    goal = Goal(
-        rank,
-        request.tol,
-        A.backend.eps(A.dtype),
-        request.exact,
-        request.rival,
-        A.costs.norm_is_exact,
-    )
-    spare = request.oversample or (0 if A.costs.norm_is_exact else _SPARE)
-    guess = rank if request.tol is None else min(rank, krylov.FIRST_GUESS)
-    A.require_room(guess)
-
-    # Both methods' costs, in columns of the Krylov basis.
-    usual = (_COLUMNS_PER_VALUE * guess + _COLUMNS) * (1 + request.exact)
+def _costs(A: Operator, rule: StoppingRule) -> tuple[float, float]:
+    """The usual cost of block Krylov, and that of the Gram matrix, in columns of the basis."""
+    n, guess = min(A.shape), krylov.first_guess(rule)
     flops = n * (_DENSE_GRAM if A.costs.wide_is_cheap else 2) * A.column_flops()
     direct = (flops + krylov.EIGH_FLOPS * n**3) / krylov.column_flops(A, guess)
-    room = max(_SMALL_BYTES, _LONG_BLOCKS * max(A.shape) * (guess + _SPARE) * A.dtype.itemsize)
-    P, verify = None, False
-    if direct > usual * (1 + 2 * A.costs.pass_is_slow) or gram.size_in_bytes(A) > room:
-        can_fall_back = direct < _PATIENCE * usual and memory.fits(2 * gram.size_in_bytes(A))
-        budget = max(direct / 2, usual) if can_fall_back else _PATIENCE * usual
-        search = krylov.Search(A, goal, spare, budget, request.rng)
-        P = search.run()
-        # The recurrence knows the residuals, unless underflow or a wrong adjoint misleads it.
-        trusted = A.costs.norm_is_exact and arrays.is_safe(A.norm(), goal.eps)
-        verify = request.exact and not (search.converged and trusted)
-        if can_fall_back and not search.converged:
-            P = None
-    if P is None:
-        _, V, k = gram.leading(A, goal, spare)
-        P, verify = V[:, : k + spare].astype(A.dtype), False
-        del V
+    return (_COLUMNS_PER_VALUE * guess + _COLUMNS) * (1 + rule.exact), direct
 
+
+def krylov_pays(A: Operator, request: Request) -> bool:
+    """Whether the Gram matrix itself would take longer, or too much memory."""
+    usual, direct = _costs(A, rule := StoppingRule.of(A, request))
+    long_block = max(A.shape) * (krylov.first_guess(rule) + _SPARE) * A.dtype.itemsize
+    too_large = gram.size_in_bytes(A) > max(_SMALL_BYTES, _LONG_BLOCKS * long_block)
+    return too_large or direct > usual * (1 + 2 * A.costs.pass_is_slow)
+
+
+def _spare(A: Operator, request: Request) -> int:
+    return request.oversample or (0 if A.costs.norm_is_exact else _SPARE)
+
+
+def by_krylov(A: Operator, request: Request) -> Factorization | None:
+    """None means that the basis has no room, or that it is quicker to turn to the Gram matrix."""
+    usual, direct = _costs(A, rule := StoppingRule.of(A, request))
+    A.require_room(krylov.first_guess(rule))
+    can_fall_back = direct < _MOST_WORK * usual and memory.fits(2 * gram.size_in_bytes(A))
+    budget = max(direct / 2, usual) if can_fall_back else _MOST_WORK * usual
+    search = krylov.Search(A, rule, _spare(A, request), budget, request.rng)
+    if (P := search.run()) is None or (can_fall_back and not search.converged):
+        return None
+    # The recurrence knows the residuals, unless underflow or an inexact adjoint misleads it.
+    trusted = search.converged and A.costs.norm_is_exact and arrays.is_safe(A.norm(), rule.eps)
+    return _from_vectors(A, P, request, verify=request.exact and not trusted)
+
+
+def by_gram(A: Operator, request: Request) -> Factorization:
+    rule, spare = StoppingRule.of(A, request), _spare(A, request)
+    A.require_room(krylov.first_guess(rule))
+    _, V, k = gram.leading(A, rule, spare)
+    V = V[:, : k + spare].astype(A.dtype)
+    return _from_vectors(A, V, request, verify=False)
+
+
+def _from_vectors(A: Operator, P: NDArray, request: Request, *, verify: bool) -> Factorization:
     A.require_room(P.shape[1])
-    tall = A.shape[0] >= A.shape[1]
+    tall, rank = A.shape[0] >= A.shape[1], min(request.rank or P.shape[1], P.shape[1])
     f = _projected(A, NUMPY.qr(P)[0], right=tall)
     if verify:
-        _verify(A, f, min(rank, f.right.width))
+        _verify(A, f, rank)
     if (s := _values(f))[-1] < math.sqrt(f.eps) * s[0]:
         # The error of so steep a spectrum is small enough for the rounding in P to show.
         # One power iteration removes it, and ends on the same side as before.
         for right in not tall, tall:
             f = _projected(A, (f.right if right else f.left).matrix(), right=right)
         s = _values(f)
-    level = convergence.tails(s, 0.0)[min(rank, len(s))]
-    return f, convergence.outside(A, f, s, level, measure=True)
+    rest = cutting.outside(A, f, s, cutting.tails(s, 0.0)[rank], measure=True)
+    return cutting.cut(A, f, rest, request)
 
 
 def _projected(A: Operator, basis: Array, *, right: bool) -> Factorization:

@@ -1,64 +1,185 @@
-"""Subspace iteration. A rule says how wide it works, and when it stops."""
+"""Subspace iteration: Algorithm 1 again and again, each time from the P that it last gave.
 
-import functools
-from abc import ABC, abstractmethod
+With a tolerance, new columns join the ones already found, so the products that bring them in
+are further power iterations for the rest.
+"""
+
+import math
+
+import numpy as np
 
 from randqlp._operators.base import Operator, Residual
-from randqlp._qlp import algorithm1, convergence, request, truncation, widths
+from randqlp._qlp import algorithm1, cutting, record, truncation
+from randqlp._qlp.cutting import tails
 from randqlp._qlp.record import Factorization
 from randqlp._qlp.request import Request
-from randqlp._support.types import Array
+from randqlp._qlp.stopping import ROUNDING, StoppingRule
+from randqlp._support.types import Array, NDArray
+
+# Extra columns, as a share of the rank. On dense input a wide sketch is cheaper than the
+# passes that it saves; a sparse product costs in proportion to its width.
+_LEAST_OVERSAMPLE = 20
+_DENSE_OVERSAMPLE, _NARROW_OVERSAMPLE = 0.75, 0.3
+
+# From this share of min(m, n) on, being exact costs no more than iterating.
+_NEARLY_FULL = 0.6
+
+# Where values cannot be looked at, this many iterations give 1% on the flattest spectra tested.
+_SCHEDULED_ITERATIONS = 3
+
+# Values within this share of each other would take dozens of rounds to separate, and
+# exchanging them hardly changes the error.
+_LEAST_GAP = 0.05
+
+# No spectrum in the tests comes near this many rounds at one width.
+_MOST_ROUNDS = 40
+
+# A tolerance starts at this width, since narrower products are bound by memory. The decay seen
+# so far predicts the rank, but is trusted only this many times past the width.
+_FIRST_WIDTH, _MOST_GROWTH = 48, 2.5
+
+# Widening adds at least this share of the columns. It is skipped if the basis already holds
+# this share of the spare columns that it should have.
+_LEAST_GROWTH, _ENOUGH_SPARE = 0.25, 0.5
+
+# An error that a wider basis leaves above this share of the last one has stalled.
+_STALLED = 0.9
 
 
-class Rule(ABC):
-    """A stopping rule."""
+def width_for(A: Operator, k: int, request: Request) -> int:
+    """How many columns to work with, for a result of rank k."""
+    if request.oversample is not None:
+        return min(k + request.oversample, *A.shape)
+    extra = math.ceil(k * (_DENSE_OVERSAMPLE if A.costs.wide_is_cheap else _NARROW_OVERSAMPLE))
+    width = min(k + max(extra, _LEAST_OVERSAMPLE), *A.shape)
+    return min(A.shape) if _is_nearly_full(A, width, request) else width
 
-    #: The width of the first round, and the columns that a given Omega must have.
-    width: int
-    least = 1
+
+def _is_nearly_full(A: Operator, width: int, request: Request) -> bool:
+    free = request.oversample is None and not request.given
+    return free and width >= _NEARLY_FULL * min(A.shape)
+
+
+def run(A: Operator, request: Request) -> Factorization | None:
+    """None means that the width came so near min(m, n) that the full factorization is cheaper."""
+    return Iteration(A, request).run()
+
+
+class Iteration:
+    """`width` is that of the first round, and `power_iterations` are taken on new columns."""
 
     def __init__(self, A: Operator, request: Request) -> None:
-        self.A, self.request, self.history = A, request, convergence.History(A)
-        self.power_iterations = request.power_iterations or 0  #: on columns that are new
+        self._A, self._request, self._rule = A, request, StoppingRule.of(A, request)
+        A.require_room(1)
+        self._sketch = request.open_sketch(A, self._rule.rank if request.tol is None else 1)
+        self._widest = min(max(width_for(A, self._rule.rank, request), 1), self._sketch.limit)
+        if request.tol is None and request.given and request.oversample is None:
+            self._widest = self._sketch.limit
+        self.width = self._widest if request.tol is None else min(_FIRST_WIDTH, self._widest)
+        self.power_iterations = request.power_iterations or 0
+        self._looks = request.tol is not None or A.backend.free_to_read
+        if not self._looks and request.power_iterations is None and self.width < min(A.shape):
+            self.power_iterations = _SCHEDULED_ITERATIONS
+        self._rounds, self._last_error = 0, math.inf
 
-    @functools.cached_property
-    def sketch(self) -> request.Sketch:
-        return self.request.open_sketch(self.A, self.least)
+    def run(self) -> Factorization | None:
+        A, request, width = self._A, self._request, self.width
+        kept: list[Array] = []
+        while f := self._round(kept, width):
+            if not self._looks:
+                return self._finished(f, cutting.error_of(A, f))
+            s = A.backend.host(A.backend.library_svdvals(self._in_double(f.local_T)))
+            if request.tol is None:
+                rest = cutting.outside(A, f, s, 0.0, measure=False)
+                if self._has_converged(f, s, rest.value, self._rule.rank):
+                    level = tails(s, 0.0)[self._rule.rank]
+                    return self._finished(f, cutting.outside(A, f, s, level, measure=True))
+            else:
+                error = self._error(f, s, request.tol)
+                if not (width := self._next_width(f, s, error, request.tol)):
+                    return cutting.cut(A, f, error, request)
+            kept = [f.right.matrix()]
+            if width < len(s):
+                kept = [f.right.apply(truncation.small_svd(A.backend, f.local_T)[2][:, :width])]
+            del f  # so that only one long block is held at a time
+        return None
 
-    @abstractmethod
-    def judge(self, f: Factorization) -> Factorization | int:
-        """The result; or else the width of the next round."""
-
-    @abstractmethod
-    def cut(self, f: Factorization, rest: Residual | None = None) -> Factorization:
-        """The result, from a wider factorization whose error is `rest`, or from a full one."""
-
-
-def run(A: Operator, request: Request, rule: Rule) -> Factorization | None:
-    """Repeat Algorithm 1, each time from the P that it last gave.
-
-    None means that the width came so near min(m, n) that the full factorization is cheaper.
-    """
-    backend, width, held = A.backend, rule.width, 0
-    kept: list[Array] = []
-    while True:
+    def _round(self, kept: list[Array], width: int) -> Factorization | None:
+        """Two products, on the columns that are `kept` and on new ones up to `width`."""
+        A, held = self._A, sum(block.shape[1] for block in kept)
+        self._rounds = self._rounds + 1 if width <= held else 1
         if width <= held:
-            f = algorithm1.from_basis(A, *kept)
-        elif widths.nearly_full(A, width, request) and A.costs.copy_is_cheap:
-            return None
-        else:
-            width = min(A.shape) if widths.nearly_full(A, width, request) else width
-            A.require_room(width)
-            width = min(width, rule.sketch.limit)
-            Y = rule.sketch.take(width - held)
-            Y = backend.join([*kept, Y]) if kept else Y
-            # On a device, LU stands in for a QR unless the answer must be exact or judged.
-            orthonormal = request.tol is not None or width == min(A.shape)
-            f = algorithm1.from_sketch(A, Y, rule.power_iterations, orthonormal=orthonormal)
-        if isinstance(verdict := rule.judge(f), Factorization):
-            return verdict
-        width, held, kept = verdict, min(verdict, f.right.width), [f.right.matrix()]
-        if held < f.right.width:
-            V = truncation.small_svd(backend, f.local_T)[2]
-            kept = [f.right.apply(V[:, :held])]
-        del f  # so that only one long block is held at a time
+            return algorithm1.from_basis(A, *kept)
+        if _is_nearly_full(A, width, self._request):
+            if A.costs.copy_is_cheap:
+                return None
+            width = min(A.shape)
+        A.require_room(width)
+        Y = self._sketch.next_columns(width - held)
+        Y = A.backend.join([*kept, Y]) if kept else Y
+        # On a device, LU stands in for a QR unless the result will be looked at or must be exact.
+        orthonormal = self._looks or width == min(A.shape)
+        return algorithm1.from_sketch(A, Y, self.power_iterations, orthonormal=orthonormal)
+
+    def _in_double(self, T: Array) -> Array:
+        """A small triangle, in a precision that does not lose its small values beside the large."""
+        backend = self._A.backend
+        return backend.cast(T, backend.double(T.dtype)) if backend.free_to_read else T
+
+    def _finished(self, f: Factorization, rest: Residual) -> Factorization:
+        if f.right.width == self._rule.rank:  # the factors stay as Algorithm 1 left them
+            return record.explicit(f.backend, *f.formed(), rest.value)
+        return cutting.cut(self._A, f, rest, self._request)
+
+    def _has_converged(self, f: Factorization, s: NDArray, rest: float, k: int) -> bool:
+        """Ask the rule about the triplets of mid-round, whose residuals cost no product."""
+        backend, rule, norm = self._A.backend, self._rule, tails(s, rest)[0]
+        fixed = self._request.power_iterations is not None or self._rounds >= _MOST_ROUNDS
+        if fixed or not (k and norm) or len(s) == min(f.shape):
+            return True
+        assert f.qr is not None
+        # A Qbar = Q R and A^H Q = P L^H. A residual is the part of A^H Q u outside Qbar.
+        U, middle, _ = backend.svd(f.qr.local_T)
+        image = f.right.apply(backend.inner(f.local_T, U[:, :k]))
+        lengths = backend.column_norms(image - f.qr.right.apply(f.qr.right.project(image)))
+        middle, residuals = backend.host(middle) / norm, np.zeros(len(s))
+        residuals[:k] = middle[:k] * np.maximum(backend.host(lengths) / norm - rule.eps, 0)
+        allowed = rule.allowance(middle**2, k, (tails(s, rest)[k] / norm) ** 2)
+        return rule.is_met(middle**2, residuals, k, allowed, _LEAST_GAP)
+
+    def _error(self, f: Factorization, s: NDArray, tol: float) -> Residual | None:
+        """The error of the whole basis. It is None if more columns must come whatever it is."""
+        A = self._A
+        target = tol * (A.norm() if A.costs.norm_is_exact else tails(s, 0.0)[0])
+        measure = len(s) >= self._widest or s[-1] <= max(target, ROUNDING * f.eps * s[0])
+        rest = cutting.outside(A, f, s, target, measure=measure)
+        return rest if measure or rest.bound > 0 else None
+
+    def _next_width(self, f: Factorization, s: NDArray, rest: Residual | None, tol: float) -> int:
+        """The width of the next round for a tolerance, or zero if there need be none."""
+        width, error, k = len(s), rest.value if rest else 0.0, None
+        norm = tails(s, error)[0]
+        if rest is not None:
+            k = truncation.first_within(tails(s, rest.bound), cutting.aim(tol, f.eps) * norm)
+            if k is None and self._only_rounding_is_left(s[-1] / norm, error / norm):
+                return 0
+        rank = min(_predicted(s, error, tol * norm) if k is None else k, self._rule.rank)
+        wanted = min(width_for(self._A, rank, self._request), self._widest)
+        if width < self._widest and (k is None or width < rank + _ENOUGH_SPARE * (wanted - rank)):
+            return min(max(wanted, width + int(_LEAST_GROWTH * width) + 1), self._widest)
+        return 0 if self._has_converged(f, s, error, min(rank, width)) else min(wanted, width)
+
+    def _only_rounding_is_left(self, smallest: float, error: float) -> bool:
+        stalled, self._last_error = error > _STALLED * self._last_error, error
+        rounding = ROUNDING * self._rule.eps
+        return smallest <= rounding and (stalled or error <= rounding)
+
+
+def _predicted(s: NDArray, rest: float, target: float) -> int:
+    """The rank at which the error should reach `target`, if it goes on as a power law."""
+    width, growth = len(s), _MOST_GROWTH
+    near, far = (tails(s, rest)[i] for i in (width // 4, width // 2))
+    if near > far > target > 0:
+        doublings = math.log(far / target) / math.log(near / far)
+        growth = 2 ** min(doublings - 1, math.log2(_MOST_GROWTH))
+    return math.ceil(width * max(growth, 1))

@@ -1,4 +1,4 @@
-"""The tuned full factorization: mix, one QR, then triangular steps, all in place.
+"""The full factorization of a matrix in memory: mix, one QR, then triangular steps, all in place.
 
 For a square orthogonal Omega, Algorithm 1 needs none of its products::
 
@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from randqlp._backends import scaling
-from randqlp._backends.base import Basis, Explicit
+from randqlp._backends.base import Backend, Basis, Explicit
 from randqlp._backends.implicit import Implicit, diagonal_signs, identity
 from randqlp._backends.numpy import NUMPY
 from randqlp._kernels import (
@@ -27,12 +27,10 @@ from randqlp._kernels import (
     triangular,
 )
 from randqlp._kernels.householder import Transform
-from randqlp._operators.base import Operator
-from randqlp._qlp import algorithm1
+from randqlp._operators.base import Core
 from randqlp._qlp.record import Factorization
-from randqlp._qlp.request import Request
 from randqlp._support import checks, progress
-from randqlp._support.types import DType, NDArray
+from randqlp._support.types import Array, DType, NDArray
 
 # Householder QR keeps the accuracy of small rows if the large ones come first. Below
 # this spread in A's column norms, the sort is not worth its pass over the matrix.
@@ -42,23 +40,13 @@ _SPREAD_WORTH_SORTING = 16.0
 _BAND = 128
 
 
-def in_full(A: Operator, request: Request) -> Factorization:
-    """By sweeps if Omega is ours to choose and A reduces to a matrix in memory."""
-    A.require_room()
-    if request.automatic and (core := A.core()):
-        iterations = request.power_iterations or 0
-        return factor(core, iterations, request.rng, disposable=A.core_is_disposable)
-    return algorithm1.in_full(A, request)
-
-
 def factor(
-    core: Factorization, power_iterations: int, rng: np.random.Generator, *, disposable: bool
+    backend: Backend, core: Core, power_iterations: int, rng: np.random.Generator
 ) -> Factorization:
-    """Factor the T of `core`, which is in memory and is overwritten if it is `disposable`."""
-    a, plain = core.T, isinstance(core.left, Implicit) and isinstance(core.right, Implicit)
-    dtype = core.right.dtype if isinstance(core.right, Implicit) else a.dtype
+    """The QLP of the matrix that `core` stands for, whose outer factors are arrays of `backend`."""
+    a, dtype, plain = core.T, core.dtype, core.left is None and core.right is None
     progress.step("checking")
-    disposable = disposable and a.dtype == dtype and a.flags.writeable
+    disposable = core.disposable and a.dtype == dtype and a.flags.writeable
     norms, exponent = _inspect(a, dtype)
     uneven = plain and scaling.is_uneven(NUMPY, NUMPY.row_norms(a), scaling.EVEN_ROWS)
     matrix = np.array(a, dtype) if uneven else None
@@ -66,14 +54,16 @@ def factor(
         a, disposable = (a if disposable else a.astype(dtype)), True
         arrays.times_power_of_two(a, -exponent)
 
-    f = sharpened(mixed_qr(a, dtype, norms, rng, disposable=disposable), power_iterations + 1)
+    f = _triangular_steps(
+        _mixed_qr(a, dtype, norms, rng, disposable=disposable), power_iterations + 1
+    )
     if exponent:
         arrays.times_power_of_two(f.T, exponent)
     return Factorization(
-        core.backend,
-        _within(core, core.left, f.left),
+        backend,
+        _within(backend, core.left, f.left),
         f.T,
-        _within(core, core.right, f.right),
+        _within(backend, core.right, f.right),
         complete=True,
         qr=f.qr if plain and not exponent else None,  # its R is left scaled
         matrix=matrix,
@@ -81,7 +71,7 @@ def factor(
     )
 
 
-def mixed_qr(
+def _mixed_qr(
     a: NDArray, dtype: DType, norms: NDArray, rng: np.random.Generator, *, disposable: bool
 ) -> Factorization:
     """A = Omega R0^H Qbar^H, for a well-scaled A whose columns have these `norms`."""
@@ -105,8 +95,8 @@ def mixed_qr(
     return Factorization(NUMPY, Q, L, P, complete=True, qr=qr)
 
 
-def sharpened(f: Factorization, pairs: int) -> Factorization:
-    """Take pairs of triangular steps on what `mixed_qr` gave. Its L is overwritten."""
+def _triangular_steps(f: Factorization, pairs: int) -> Factorization:
+    """Take pairs of triangular steps on what `_mixed_qr` gave. Its L is overwritten."""
     assert isinstance(f.left, Implicit)
     assert isinstance(f.right, Implicit)
     (m, n), L, left, right = f.shape, f.T, [*f.left.transforms], [*f.right.transforms]
@@ -128,13 +118,9 @@ def sharpened(f: Factorization, pairs: int) -> Factorization:
     return dataclasses.replace(f, left=Q, right=P)
 
 
-def _within(core: Factorization, outer: Basis, inner: Basis) -> Basis:
-    """`outer` times `inner`. An `outer` that is not formed is the identity."""
-    return (
-        Explicit(core.backend, outer.apply(inner.matrix()))
-        if isinstance(outer, Explicit)
-        else inner
-    )
+def _within(backend: Backend, outer: Array, inner: Basis) -> Basis:
+    """`outer` times `inner`. An `outer` of None is the identity."""
+    return inner if outer is None else Explicit(backend, backend.matmul(outer, inner.matrix()))
 
 
 def _inspect(a: NDArray, dtype: DType) -> tuple[NDArray, int]:

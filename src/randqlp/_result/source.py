@@ -15,9 +15,9 @@ from randqlp._updating import full, low_rank
 
 
 class Source:
-    def __init__(self, held: Factorization | full.Grown | low_rank.Carried) -> None:
-        self._held, self._grown = held, held if isinstance(held, full.Grown) else None
-        first = self._grown or self.factorization
+    def __init__(self, held: Factorization | full.UpdatedQR | low_rank.UpdatedSVD) -> None:
+        self._held, self._updated = held, held if isinstance(held, full.UpdatedQR) else None
+        first = self._updated or self.factorization
         self.backend: Backend = first.backend
         self.shape = first.shape
         #: A matrix with the singular values and the type of the result.
@@ -42,7 +42,7 @@ class Source:
 
     def rank(self, atol: float, rtol: float | None) -> int:
         level = self._cutoff(atol, rtol)
-        if level not in self._splits and self._grown and (ulv := self._grown.ulv()):
+        if level not in self._splits and self._updated and (ulv := self._updated.triangle()):
             return split.of_factorization(ulv, level).rank
         return self._split(atol, rtol).rank
 
@@ -62,7 +62,7 @@ class Source:
 
     @functools.cached_property
     def _unmixed(self) -> Solver | None:
-        f = self._grown.unmixed if self._grown else self.factorization
+        f = self._updated.unmixed if self._updated else self.factorization
         if f.matrix is not None:
             return SortedQR(NUMPY, f.matrix, tall=f.shape[0] >= f.shape[1])
         if f.qr is None:
@@ -70,17 +70,19 @@ class Source:
         return Triangular(f.backend, f.qr.left, f.qr.T, f.qr.right, lower=False)
 
     @functools.cached_property
-    def _start(self) -> full.Grown:
-        return self._grown or full.start(self.factorization)
+    def _start(self) -> full.UpdatedQR:
+        return self._updated or full.start(self.factorization)
 
     def with_rows(self, B: Array, rank: int | None) -> "Source":
         if rank is None and not B.shape[0]:
             return self
         m, n = self.shape[0] + B.shape[0], self.shape[1]
-        complete = rank is None and (self._grown is not None or self.factorization.complete)
+        complete = rank is None and (self._updated is not None or self.factorization.complete)
         if complete and self.backend.uses_host_memory and n:
             return Source(self._start.with_rows(B))
         if rank is None:
             rank = min(m, n) if complete else self.factorization.right.width
-        wide = self._held.wide if isinstance(self._held, low_rank.Carried) else self.factorization
+        wide = (
+            self._held.wide if isinstance(self._held, low_rank.UpdatedSVD) else self.factorization
+        )
         return Source(low_rank.append(wide, B, checks.count("rank", rank), complete))

@@ -14,7 +14,7 @@ from randqlp._backends.numpy import NUMPY
 from randqlp._kernels import arrays, householder, mixing, subnormals
 from randqlp._operators import select
 from randqlp._operators.base import Options
-from randqlp._qlp import sweeps
+from randqlp._qlp import routes
 from randqlp._qlp.record import Factorization
 from randqlp._qlp.request import Request
 from randqlp._solvers import proof, split
@@ -95,5 +95,5 @@ def factor_by_products(A: Problem) -> Solver:
     """The same for a matrix on a device or a cluster, from its full factorization."""
     rng = checks.generator(A.seed)
     operator = select.operator(A.a, Options(rng, check_finite=False))
-    found = split.of_factorization(sweeps.in_full(operator, Request(rng)), A.cutoff)
+    found = split.of_factorization(routes.factor(operator, Request(rng)), A.cutoff)
     return Solver(found.rank) if A.job == "rank" else found.solver

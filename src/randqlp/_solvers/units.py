@@ -14,7 +14,8 @@ from randqlp._solvers import cutoff as cutoffs
 from randqlp._solvers import proof
 from randqlp._solvers.least_squares import Equilibrated, Rule
 from randqlp._support.types import Array, NDArray
-from randqlp._support.warn import UnitsWarning, warn
+from randqlp._support.warn import warn
+from randqlp.exceptions import UnitsWarning
 
 # The error in a row or a column that is rebuilt from the factors, in eps ||A||.
 _NOISE = 8

@@ -1,13 +1,12 @@
 """A left basis that has gained rows: diag(Q, I) Z, again and again, and formed only if asked."""
 
 from collections.abc import Iterator
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from randqlp._backends.base import Backend, Basis, Explicit
-from randqlp._kernels import lapack
-from randqlp._support.types import Array, NDArray
+from randqlp._support.types import Array
 
 
 class Link(Protocol):
@@ -18,36 +17,15 @@ class Link(Protocol):
     def project(self, x: Array) -> Array: ...
 
 
-class Unturned:
-    """The identity."""
-
+class Identity:
     def apply(self, x: Array) -> Array:
         return x
 
     project = apply
 
 
-class Fold(NamedTuple):
-    """The reflectors that fold some rows into an upper triangle."""
-
-    v: NDArray
-    t: NDArray
-
-    def _multiplied(self, top: NDArray, rows: NDArray, adjoint: bool) -> tuple[NDArray, NDArray]:
-        if not top.size:
-            return top, rows
-        how = "N" if not adjoint else "C" if self.v.dtype.kind == "c" else "T"
-        return lapack.wrapped("tpmqrt", self.v.dtype)(0, self.v, self.t, top, rows, "L", how)[:2]
-
-    def apply(self, x: NDArray) -> NDArray:
-        return np.vstack(self._multiplied(x, np.zeros((len(self.v), x.shape[1]), x.dtype), False))
-
-    def project(self, x: NDArray) -> NDArray:
-        return self._multiplied(x[: -len(self.v)], x[-len(self.v) :], True)[0]
-
-
 class Chain:
-    """`before` with `added` more rows, turned by `link` to stand on the left of T."""
+    """The basis diag(`before`, I) `link`, where I is of order `added`. T stands on its right."""
 
     def __init__(self, backend: Backend, before: Basis, added: int, link: Link, T: Array) -> None:
         self._dtype = T.dtype

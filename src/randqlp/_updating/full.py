@@ -5,7 +5,6 @@ from R when something asks for it. Beside R, the same rows are folded into the l
 made, with its P as it was (Stewart's ULV update). That L usually still proves the rank.
 """
 
-import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -17,18 +16,16 @@ from randqlp._backends import scaling
 from randqlp._backends.base import Backend, Basis, Product
 from randqlp._backends.implicit import Implicit, identity
 from randqlp._backends.numpy import NUMPY
-from randqlp._kernels import arrays, blas, lapack
+from randqlp._kernels import arrays, fold
+from randqlp._operators.base import Core
 from randqlp._qlp import record, sweeps
 from randqlp._qlp.record import Factorization
 from randqlp._support import checks
 from randqlp._support.types import NDArray
-from randqlp._updating.chain import Chain, Fold, Unturned
-
-# Reflectors in a block. Wider than the rows that are folded, a block only adds flops.
-_LEAST_BLOCK, _MOST_BLOCK = 8, 48
+from randqlp._updating.chain import Chain, Identity
 
 
-class _Witness(NamedTuple):
+class _ULV(NamedTuple):
     """A P = Z L for some orthonormal Z, which is not kept."""
 
     reversed_L: NDArray  #: with its rows and columns backwards, and so upper triangular
@@ -50,14 +47,14 @@ class _Rows(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Grown:
+class UpdatedQR:
     """A = left T. From n rows on, T is square and upper triangular."""
 
     backend: Backend
     left: Basis
     T: NDArray
     norms: NDArray  #: of the columns
-    witness: _Witness | None = None
+    ulv: _ULV | None = None
     held: _Rows | Callable[[], NDArray] | None = None
     exact_norms: bool = True
 
@@ -67,7 +64,7 @@ class Grown:
 
     @functools.cached_property
     def unmixed(self) -> Factorization:
-        """Enough to solve with at full column rank."""
+        """The plain QR, which is enough to solve with at full column rank."""
         qr = Factorization(self.backend, self.left, self.T, identity(self.shape[1], self.T.dtype))
         return dataclasses.replace(
             qr,
@@ -79,43 +76,42 @@ class Grown:
 
     @functools.cached_property
     def factorization(self) -> Factorization:
-        core = record.unfactored(NUMPY, self.T, self.T.dtype)
-        f = sweeps.factor(core, 0, checks.generator(0), disposable=False)
+        f = sweeps.factor(NUMPY, Core(self.T, self.T.dtype, False), 0, checks.generator(0))
         left = Product(self.backend, self.left, f.left)
         return dataclasses.replace(self.unmixed, left=left, T=f.T, right=f.right)
 
-    def ulv(self) -> Factorization | None:
+    def triangle(self) -> Factorization | None:
         """A triangle with the singular values of A, graded nearly as well as a new L would be."""
-        if self.witness is None:
+        if self.ulv is None:
             return None
-        return record.unfactored(NUMPY, self.witness.reversed_L[::-1, ::-1].copy("F"), self.T.dtype)
+        return record.unfactored(NUMPY, self.ulv.reversed_L[::-1, ::-1].copy("F"))
 
-    def with_rows(self, B: NDArray) -> "Grown":
-        (m, n), held, witness = self.shape, self.held, self.witness
+    def with_rows(self, B: NDArray) -> "UpdatedQR":
+        (m, n), held, ulv = self.shape, self.held, self.ulv
         sizes = np.append(arrays.column_norms(B.T), arrays.norm(self.norms) / max(m, 1) ** 0.5)
         norms = np.hypot(self.norms, arrays.column_norms(B))
         checks.representable(arrays.norm(norms), B.dtype)
         if held is None and scaling.is_uneven(NUMPY, sizes, scaling.EVEN_ROWS):
             held = functools.partial(self.left.apply, self.T)
         if "factorization" in vars(self):
-            witness = _witness(self.factorization)
+            ulv = _ulv_of(self.factorization)
         if m >= n:
-            T, fold = folded(self.T, B)
-            left = Chain(self.backend, self.left, len(B), fold, T)
+            T, Z = folded(self.T, B)
+            left = Chain(self.backend, self.left, len(B), Z, T)
         elif m + len(B) < n:
             T = np.vstack([self.T, B])
-            left = Chain(self.backend, self.left, len(B), Unturned(), T)
+            left = Chain(self.backend, self.left, len(B), Identity(), T)
         else:
             Z, T = NUMPY.basis(np.vstack([self.T, B]))
             left = Chain(self.backend, self.left, len(B), Z, T)
-        if witness is not None:
-            turned = witness.P.project(B.conj().T).conj().T
-            witness = _Witness(folded(witness.reversed_L, turned[:, ::-1])[0], witness.P)
+        if ulv is not None:
+            rotated = ulv.P.project(B.conj().T).conj().T
+            ulv = _ULV(folded(ulv.reversed_L, rotated[:, ::-1])[0], ulv.P)
         held = held and _Rows(held, B.copy())
-        return Grown(self.backend, left, T, norms, witness, held, self.exact_norms)
+        return UpdatedQR(self.backend, left, T, norms, ulv, held, self.exact_norms)
 
 
-def start(f: Factorization) -> Grown:
+def start(f: Factorization) -> UpdatedQR:
     """The same matrix, ready for rows."""
     (m, n), dtype, held = f.shape, f.T.dtype, None
     left: Basis
@@ -134,18 +130,15 @@ def start(f: Factorization) -> Grown:
         )
     exact = f.matrix is not None or f.qr is not None
     norms = arrays.column_norms(T) if f.column_norms is None else f.column_norms
-    return Grown(f.backend, left, T, norms, _witness(f), held, exact)
+    return UpdatedQR(f.backend, left, T, norms, _ulv_of(f), held, exact)
 
 
-def _witness(f: Factorization) -> _Witness | None:
-    return _Witness(f.T[::-1, ::-1], f.right) if f.shape[0] >= f.shape[1] else None
+def _ulv_of(f: Factorization) -> _ULV | None:
+    return _ULV(f.T[::-1, ::-1], f.right) if f.shape[0] >= f.shape[1] else None
 
 
-def folded(R: NDArray, B: NDArray) -> tuple[NDArray, Fold]:
-    """The triangle of R with B below it, as a new array."""
-    R, v = R.copy("F"), np.array(B, order="F")
-    block = min(max(min(len(B), _MOST_BLOCK), _LEAST_BLOCK), len(R))
-    t = np.zeros((block, len(R)), R.dtype, order="F")
-    with blas.serial() if len(B) < _MOST_BLOCK else contextlib.nullcontext():
-        lapack.tpqrt(R, v, t)
-    return R, Fold(v, t)
+def folded(R: NDArray, B: NDArray) -> tuple[NDArray, Basis]:
+    """The R and the Q of the QR of the triangle R with B below it."""
+    R = arrays.upper_triangle(R)
+    Q = fold.factor(R, arrays.column_major(B))
+    return R, Implicit(Q.size, [Q], np.ones(len(R), R.real.dtype), R.dtype)

@@ -13,10 +13,10 @@ from randqlp._backends.base import Backend, Explicit
 from randqlp._backends.numpy import NUMPY
 from randqlp._operators import dense
 from randqlp._operators.base import Options
-from randqlp._qlp import gram, record, short_side, truncation
+from randqlp._qlp import gram, record, routes, truncation
 from randqlp._qlp.record import Factorization
 from randqlp._qlp.request import Request
-from randqlp._qlp.stopping import Goal
+from randqlp._qlp.stopping import StoppingRule
 from randqlp._support import checks
 from randqlp._support.types import Array, NDArray
 from randqlp._updating.chain import Chain
@@ -29,7 +29,7 @@ _MANY = 3
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Carried:
+class UpdatedSVD:
     """A rank-k result, and the wider truncated SVD that it is cut from."""
 
     wide: Factorization
@@ -49,7 +49,7 @@ def carried_width(k: int, shape: tuple[int, ...]) -> int:
     return min(_TIMES * k + _MORE, *shape)
 
 
-def append(f: Factorization, B: Array, k: int, complete: bool = False) -> Carried:
+def append(f: Factorization, B: Array, k: int, complete: bool = False) -> UpdatedSVD:
     backend, xp = f.backend, f.backend.xp
     M = xp.concat([f.rows(), B])
     if k > min(M.shape):
@@ -61,7 +61,7 @@ def append(f: Factorization, B: Array, k: int, complete: bool = False) -> Carrie
     left = Chain(backend, f.left, B.shape[0], small.left, small.T)
     both = backend.constant(np.eye(2), backend.real_dtype(M.dtype))
     residual = backend.norm(both[:, :1] * f.residual + both[:, 1:] * small.residual)
-    return Carried(Factorization(backend, left, small.T, small.right, residual), k, complete)
+    return UpdatedSVD(Factorization(backend, left, small.T, small.right, residual), k, complete)
 
 
 def truncated(backend: Backend, M: Array, width: int) -> Factorization:
@@ -70,8 +70,7 @@ def truncated(backend: Backend, M: Array, width: int) -> Factorization:
         rng = checks.generator(0)
         A = dense.operator(M, Options(rng))
         if A.norm():
-            f, rest = short_side.approximate(A, Request(rng, width, exact=True))
-            return truncation.best(f, width, rest.value)
+            return routes.factor(A, Request(rng, width, exact=True))
     if M.shape[0] > M.shape[1]:
         Q, R = backend.qr(M)
         P = backend.constant(np.eye(M.shape[1]), M.dtype)
@@ -85,8 +84,8 @@ def leading_rows(M: NDArray, width: int) -> tuple[NDArray, NDArray, float]:
     """The s and Vh of that, and the norm of the rest. A tall M needs no U for them."""
     A = dense.operator(M, Options(checks.generator(0)))
     if M.shape[0] >= M.shape[1] >= _MANY * width and (norm := A.norm()):
-        goal = Goal(width, None, NUMPY.eps(M.dtype), exact=True)
-        values, V, _ = gram.leading(A, goal)
+        rule = StoppingRule(width, None, NUMPY.eps(M.dtype), exact=True)
+        values, V, _ = gram.leading(A, rule)
         s, rest = norm * np.sqrt(values[:width]), norm * float(np.sqrt(values[width:].sum()))
         return s, truncation.rephased(NUMPY, V[:, :width])[0].conj().T, rest
     f = truncated(NUMPY, M, width)

@@ -6,8 +6,6 @@ import numpy as np
 import scipy.sparse
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from randqlp import _pca
-from randqlp._kernels import arrays
 from randqlp._operators import select
 from randqlp._operators.base import Options
 from randqlp._operators.centred import centred
@@ -26,17 +24,17 @@ def generator(random_state: Any) -> np.random.Generator:
 
 
 def request_for(
-    X: Any, seed: Any, rank: int | None, tol: float | None, rival: tuple[int, int] | None
+    X: Any, seed: Any, rank: int | None, tol: float | None, to_match: tuple[int, int] | None
 ) -> Request:
     if X.shape[0] * X.shape[1] <= _ALWAYS_EXACT:
-        rival = None
-    return Request(generator(seed), rank, tol, exact=rival is None, rival=rival)
+        to_match = None
+    return Request(generator(seed), rank, tol, exact=to_match is None, to_match=to_match)
 
 
 def validated(estimator: Any, given: Any, **checked: Any) -> Any:
     """`validate_data`, except that a Dask array stays lazy. Its entries are checked when read."""
     checks.unmasked(given, "X")
-    if not _pca.is_lazy(X := select.unwrapped(given, "X")):
+    if not select.is_lazy(X := select.unwrapped(given, "X")):
         return validate_data(estimator, given, **FORMATS, **checked)
     if checks.working_dtype(X.dtype, "X").kind == "c":
         raise ValueError("Complex data not supported. Use randqlp.svd.")
@@ -58,13 +56,10 @@ def projected(pca: Any, X: Any) -> Any:
     """The scores of checked data. It is centred first, so a large mean costs no digits."""
     dtype = np.result_type(checks.working_dtype(X.dtype), pca.components_.dtype)
     V = pca.components_.T.astype(dtype)
-    if _pca.is_lazy(X):
-        scores = _pca.lazy_scores(X.astype(dtype), pca.mean_, V)
-    elif isinstance(X, np.ndarray) and X.size <= arrays.CACHED_ENTRIES:
-        scores = arrays.matmul(X - pca.mean_, V)
-    else:
-        X = X.astype(dtype, copy=False) if scipy.sparse.issparse(X) else X
-        scores = centred(X, generator(0), pca.mean_).multiply(V)
+    lazy = select.is_lazy(X)
+    X = X.astype(dtype, copy=False) if lazy or scipy.sparse.issparse(X) else X
+    A = centred(X, generator(0), pca.mean_)
+    scores = A.lazy_product(V) if lazy else A.multiply(V)
     if pca.whiten:
         scores /= _spreads(pca)
     return scores
@@ -74,7 +69,7 @@ def restored(pca: Any, scores: Any) -> Any:
     """The data that have these scores."""
     check_is_fitted(pca)
     checks.unmasked(scores, "X")
-    if not _pca.is_lazy(X := select.unwrapped(scores, "X")):
+    if not select.is_lazy(X := select.unwrapped(scores, "X")):
         X = check_array(scores, dtype=FORMATS["dtype"], ensure_min_features=0, input_name="X")
     return X @ (pca.components_ * (_spreads(pca)[:, None] if pca.whiten else 1)) + pca.mean_
 

@@ -8,7 +8,6 @@ import scipy.sparse
 from sklearn import decomposition
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from randqlp import _pca
 from randqlp._kernels import arrays, tiling
 from randqlp._operators import select
 from randqlp._support import checks
@@ -89,7 +88,7 @@ class IncrementalPCA(decomposition.IncrementalPCA):  # type: ignore[misc]
 
     def _checked(self, X: Any, *, reset: bool) -> Any:
         """What is on disk stays there. Its entries are checked as they are read."""
-        if scipy.sparse.issparse(X) or not select.kind_of(X) or _pca.is_lazy(X):
+        if scipy.sparse.issparse(X) or not select.kind_of(X) or select.is_lazy(X):
             X = validated(self, X, reset=reset)
             return X.tocsr() if scipy.sparse.issparse(X) else select.backend_of(X).adopt(X)
         checks.matrix_shape(X.shape, "X")

@@ -55,7 +55,7 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
         self._validate_params()
         if self.n_components == "mle":
             checks.unmasked(X, "X")
-            if _pca.is_lazy(select.unwrapped(X, "X")):
+            if select.is_lazy(select.unwrapped(X, "X")):
                 raise ValueError(
                     'n_components="mle" needs X in memory. Give a count or a fraction.'
                 )
@@ -67,12 +67,12 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
         if not isinstance(rank, Integral):
             rank, tol = None, math.sqrt(1 - rank)
         elif rank > min(m, n):
-            solver = self._solver_of_namesake(X, int(rank))
+            solver = self._sklearn_solver(X, int(rank))
             raise ValueError(
                 f"n_components={rank} must be between {int(solver in ('arpack', 'randomized'))} "
                 f"and min(n_samples, n_features)={min(m, n)} with svd_solver={solver!r}."
             )
-        solver = self._fit_svd_solver = self._solver_of_namesake(X, rank)
+        solver = self._fit_svd_solver = self._sklearn_solver(X, rank)
         try:
             A, self.mean_ = _pca.centre(X, np.random.default_rng(0))
         except ValueError:  # the means have found an inf or a NaN, for scikit-learn to word
@@ -81,11 +81,15 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
         whole = max(m, n) <= _SMALL_SIDE or (rank or 0) >= _NEARLY_ALL * min(m, n)
         if solver == "covariance_eigh" and m >= n:
             found = _pca.by_covariance(A, rank, tol)
-        elif whole and A.costs.copy_is_cheap:
+        elif whole and type(X) is np.ndarray:
             found = _pca.by_svd(A, rank, tol)
         else:
-            rival = self._rival(rank, min(m, n)) if solver == "randomized" and rank else None
-            found = _pca.by_route(A, request_for(X, self.random_state, rank, tol, rival))
+            to_match = (
+                self._randomized_settings(rank, min(m, n))
+                if solver == "randomized" and rank
+                else None
+            )
+            found = _pca.by_route(A, request_for(X, self.random_state, rank, tol, to_match))
 
         s, root = found.s, math.sqrt(max(m - 1, 1))
         self.n_samples_, self.n_components_ = m, len(s)
@@ -96,7 +100,7 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
         self.noise_variance_ = A.dtype.type((found.rest / root) ** 2 / others if others else 0.0)
         return self
 
-    def _solver_of_namesake(self, X: Any, rank: int | None) -> str:
+    def _sklearn_solver(self, X: Any, rank: int | None) -> str:
         """What scikit-learn would use, which sets the accuracy that is owed."""
         if self.svd_solver != "auto":
             return str(self.svd_solver)
@@ -107,7 +111,7 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
         few = rank and rank < _NEARLY_ALL * min(X.shape)
         return "randomized" if few and max(X.shape) > _SMALL_SIDE else "full"
 
-    def _rival(self, rank: int, size: int) -> tuple[int, int]:
+    def _randomized_settings(self, rank: int, size: int) -> tuple[int, int]:
         iterations = self.iterated_power
         if iterations == "auto":
             iterations = _MORE_ITERATIONS if rank < _FEW_COMPONENTS * size else _FEWER_ITERATIONS
@@ -130,7 +134,7 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
         """The log-likelihood of each sample. The precision matrix would lose it to rounding."""
         check_is_fitted(self)
         checks.unmasked(X, "X")
-        if _pca.is_lazy(lazy := select.unwrapped(X, "X")):
+        if select.is_lazy(lazy := select.unwrapped(X, "X")):
             rows = select.backend_of(lazy).adopt(validated(self, X, reset=False)).rechunk({1: -1})
             nameless = copy.copy(self)
             nameless.__dict__.pop("feature_names_in_", None)

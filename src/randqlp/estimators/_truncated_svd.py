@@ -59,8 +59,7 @@ class TruncatedSVD(decomposition.TruncatedSVD):  # type: ignore[misc]
         X = validated(self, X, ensure_min_features=2)
         rng = generator(self.random_state)
         A = select.operator(X, Options(rng))
-        lazy = _pca.is_lazy(X)
-        spread = (_pca.centre(X, rng)[0] if lazy else centred(X, rng)).norm()
+        spread = centred(X, rng).norm()
         wanted, rank, tol = self.n_components, None, None
         if not isinstance(wanted, Integral):
             # Centring can only shrink the error, so this explains at least the fraction.
@@ -70,8 +69,8 @@ class TruncatedSVD(decomposition.TruncatedSVD):  # type: ignore[misc]
             raise ValueError(f"n_components({wanted}) must be <= n_features({X.shape[1]}).")
         else:
             rank = min(int(wanted), X.shape[0])
-        rival = (self.n_iter, self.n_oversamples) if self.algorithm == "randomized" else None
-        s, Vh, *_ = _pca.by_route(A, request_for(X, self.random_state, rank, tol, rival))
+        to_match = (self.n_iter, self.n_oversamples) if self.algorithm == "randomized" else None
+        s, Vh, *_ = _pca.by_route(A, request_for(X, self.random_state, rank, tol, to_match))
 
         scores = A.backend.publish(A.multiply(Vh.T))
         deviations = A.backend.column_norms(scores - scores.mean(axis=0, dtype=np.float64))
@@ -86,19 +85,20 @@ class TruncatedSVD(decomposition.TruncatedSVD):  # type: ignore[misc]
     def transform(self, X: Any) -> NDArray:
         """Project `X` onto the components."""
         checks.unmasked(X, "X")
-        if not _pca.is_lazy(select.unwrapped(X, "X")):
+        if not select.is_lazy(select.unwrapped(X, "X")):
             return super().transform(X)
         check_is_fitted(self)
         X = validated(self, X, reset=False)
         V = self.components_.T.astype(
             np.result_type(checks.working_dtype(X.dtype), self.components_)
         )
-        return _pca.lazy_scores(X.astype(V.dtype), None, V)
+        lazy: Any = select.operator(X.astype(V.dtype), Options(generator(0)))
+        return lazy.lazy_product(V)
 
     def inverse_transform(self, X: Any) -> NDArray:
         """The data that have these scores."""
         checks.unmasked(X, "X")
-        if not _pca.is_lazy(X := select.unwrapped(X, "X")):
+        if not select.is_lazy(X := select.unwrapped(X, "X")):
             return super().inverse_transform(X)
         check_is_fitted(self)
         return X @ self.components_

@@ -1,4 +1,4 @@
-"""Taking what a caller passes to `linalg`, and giving results back in its library."""
+"""Converting and checking the arguments of `linalg`."""
 
 from typing import Any
 
@@ -10,11 +10,8 @@ from randqlp._backends.portable import PortableBackend
 from randqlp._kernels import arrays, lapack
 from randqlp._operators import select
 from randqlp._operators.base import Options
-from randqlp._support import checks
-from randqlp._support.types import Array, NDArray
-
-# Up to this many entries, a copy that NumPy makes for a product does not matter.
-_SMALL = 2**14
+from randqlp._support import checks, memory
+from randqlp._support.types import Array, DType, NDArray
 
 _NATIVE = frozenset(map(np.dtype, "fdFD"))
 
@@ -27,28 +24,33 @@ def as_matrix(a: Any, name: str, *others: Any, long_double: bool = True) -> tupl
     `others` are further arguments of the call, which may need a gradient.
     """
     backend: Backend = NUMPY
-    if type(a) is np.ndarray:
-        if a.size <= _SMALL and a.dtype in _NATIVE:
-            return backend, a
-    elif library := select.library_of(a):
-        if (host := library.on_host(a, *others)) is None:
-            with library.working():
-                return library, library.cast(a, library.working_dtype(a.dtype, name))
-        backend, a = host, host.adopt(a)
-    elif select.kind_of(a := select.unwrapped(a, name)):
-        if (backend := select.backend_of(a)) is not NUMPY:
+    if type(a) is not np.ndarray:
+        if library := select.library_of(a):
+            if (host := library.on_host(a, *others)) is None:
+                with library.working():
+                    return library, library.cast(a, library.working_dtype(a.dtype, name))
+            backend, a = host, host.adopt(a)
+        elif select.is_lazy(a := select.unwrapped(a, name)):
+            backend = select.backend_of(a)
             return backend, backend.cast(backend.adopt(a), checks.working_dtype(a.dtype, name))
-        if len(a.shape) == 2:
+        elif select.kind_of(a) and len(a.shape) == 2:
             return backend, select.dense_array(a)
-    a = as_numbers(a, name, long_double)
-    dtype = checks.working_dtype(a.dtype, name)
+    if type(a) is not np.ndarray or a.dtype not in _NATIVE:
+        a = as_numbers(a, name, long_double)
+    return backend, _for_lapack(a, a.dtype if a.dtype in _NATIVE else checks.working_dtype(a.dtype))
+
+
+def _for_lapack(a: NDArray, dtype: DType) -> NDArray:
+    """`a` in this type and, if it is one matrix, in a layout that the BLAS takes without a copy."""
     if a.ndim != 2:
-        return backend, a.astype(dtype, copy=False)
-    if a.size > _SMALL:
+        return a.astype(dtype, copy=False)
+    if not memory.fits(3 * a.size * dtype.itemsize):
         select.operator(a, Options(np.random.default_rng(0))).require_room()
-    if a.dtype == dtype and (lapack.is_column_major(a) or lapack.is_column_major(a.T)):
-        return backend, a
-    return backend, arrays.copy_into(np.empty(a.shape, dtype), a)
+    if a.dtype == dtype and (
+        a.flags.forc or lapack.is_column_major(a) or lapack.is_column_major(a.T)
+    ):
+        return a
+    return arrays.copy_into(np.empty(a.shape, dtype), a)
 
 
 def as_numbers(a: Any, name: str, long_double: bool = True) -> NDArray:

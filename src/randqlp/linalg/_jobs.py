@@ -1,4 +1,4 @@
-"""Each job of `linalg`, for any matrix or stack whose values are constants."""
+"""Each job of `linalg`, for any matrix or stack that is not being differentiated."""
 
 import functools
 import math
@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from randqlp._api import route
 from randqlp._backends.base import Backend
 from randqlp._backends.numpy import NUMPY
 from randqlp._kernels import arrays, band
 from randqlp._operators import select
 from randqlp._operators.base import Options
+from randqlp._qlp import routes
 from randqlp._qlp.request import Request
 from randqlp._solvers import cutoff as cutoffs
 from randqlp._solvers import least_squares, table, units
@@ -147,7 +147,9 @@ def _of_lazy(a: Array) -> NDArray:
     """The triangle of its factorization has the same."""
     A = select.operator(a, options := Options(checks.generator(0)))
     A.require_room()
-    return NUMPY.library_svdvals((A.core() or route(A, Request(options.rng))).local_T)
+    return NUMPY.library_svdvals(
+        core.T if (core := A.core()) else routes.factor(A, Request(options.rng)).local_T
+    )
 
 
 def for_lstsq(backend: Backend, a: Array, dtype: Any, batch: tuple[int, ...]) -> Array:

@@ -1,0 +1,155 @@
+"""The contract of low rank and of PCA, on every route in every library that has it."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from scipy.sparse.linalg import aslinearoperator
+
+import randqlp
+from randqlp import _pca, estimators
+from randqlp._qlp import krylov, routes
+
+import matrices
+import promises
+from helpers import assert_orthonormal, assert_qlp
+from matrices import about, pick, seeds
+
+DEVICES = ["strict-device1", "torch-portable", "torch-cuda", "jax", "cupy"]
+
+# Each route, the libraries that have it, and the least share of the cases that it must answer.
+ENROLLED = {
+    "krylov": (["numpy", "torch", "dask"], 0.1),
+    "gram": (["numpy", "torch", "dask"], 0.5),
+    "subspace": (["numpy", "dask", *DEVICES], 0.3),
+    "sweeps": (["numpy", "torch"], 0.9),
+    "algorithm 1": (["numpy", "dask", *DEVICES], 1),
+}
+PATHS = [(name, library) for name, (libraries, _) in ENROLLED.items() for library in libraries]
+PCA_METHODS = ["by_covariance", "by_route", "by_svd"]
+
+SIDES = (2, 7, 45, 130, 200)
+CASES = {"numpy": 90, "jax": 3, "dask": 6}
+
+
+def test_every_route_is_enrolled():
+    assert ENROLLED.keys() == routes.ROUTES.keys()
+    assert sorted(name for name in vars(_pca) if name.startswith("by_")) == PCA_METHODS
+
+
+@pytest.fixture
+def forced(name, monkeypatch):
+    """Try only this route before Algorithm 1. It lists whether each try answered."""
+    answered, route = [], routes.ROUTES[name]
+
+    def factor(A, request):
+        f = route.factor(A, request) if route.accepts(A, request) else None
+        answered.append(f is not None)
+        return f
+
+    first = routes.Route(factor, lambda A, request: True)
+    monkeypatch.setattr(routes, "ROUTES", {"forced": first, "last": routes.ROUTES["algorithm 1"]})
+    monkeypatch.setattr(krylov, "_DENSE_BLOCKS", (4, 8))
+    monkeypatch.setattr(krylov, "_LEAST_SPARE", 30)
+    monkeypatch.setattr(krylov, "_FIRST_GUESS", 8)
+    monkeypatch.setattr(
+        krylov, "EIGH_FLOPS", 1000
+    )  # so that it does not give way to the Gram matrix
+    return answered
+
+
+def request_for(A, rng):
+    """A rank or a tolerance, exact or not."""
+    eps, r = float(np.finfo(A.dtype).eps), min(A.shape)
+    rank = {
+        "rank": int(pick(rng, [1, min(5, r), rng.integers(1, r // 6 + 2), rng.integers(1, r + 1)]))
+    }
+    tol = {"tol": pick(rng, [0.5, 0.1, (1e4 * eps) ** rng.uniform(0.1, 1)])}
+    return pick(rng, [rank, rank, tol]) | {"exact": bool(rng.random() < 0.4)}
+
+
+@pytest.mark.parametrize(("name", "xp"), PATHS, indirect=["xp"])
+def test_low_rank(name, xp, forced):
+    for seed in seeds(CASES.get(xp.name, 20)):
+        case, rng = (
+            matrices.draw(seed, SIDES, extreme=xp.name != "jax"),
+            np.random.default_rng(seed),
+        )
+        options, store = request_for(case.A, rng), xp.put
+        if xp.name == "numpy":
+            stores = [store, store, scipy.sparse.csr_array, scipy.sparse.csc_array]
+            store = pick(rng, stores + [aslinearoperator] * ("rank" in options))
+        with about(case._replace(label=f"{case.label}, {options}, {store.__name__}")):
+            found = randqlp.svd(store(case.A), rng=seed, **options)
+            promises.Reference(case.A).low_rank(*map(xp.get, found), **options)
+    assert np.mean(forced) >= ENROLLED[name][1] or len(forced) < 10
+
+
+@pytest.mark.parametrize(
+    ("name", "xp"), [p for p in PATHS if p[0] in ("sweeps", "algorithm 1")], indirect=["xp"]
+)
+def test_the_full_factorization(name, xp, forced):
+    for seed in seeds(CASES.get(xp.name, 20)):
+        with about(case := matrices.draw(seed, extreme=xp.name != "jax")):
+            assert_qlp(case.A, map(xp.get, randqlp.qlp(xp.put(case.A), rng=seed)))
+    assert all(forced)
+
+
+def check_pca(estimator, X, store, *, centred=True, exact=True):
+    scores = np.asarray(estimator.fit_transform(store(X)))
+    # The mean is taken off twice, so that the reference keeps the digits that a large one hides.
+    wide = X.astype(float)
+    for _ in range(2 * centred):
+        wide = wide - wide.mean(axis=0)
+    svd, Vh, S = promises.Reference(wide), estimator.components_, estimator.singular_values_
+    k, eps = estimator.n_components or min(X.shape), float(np.finfo(X.dtype).eps)
+    noise = 30 * max(X.shape) ** 0.5 * eps
+    assert (Vh.shape, S.shape, scores.shape) == ((k, X.shape[1]), (k,), (len(X), k))
+    assert_orthonormal(Vh.T, max(X.shape))
+    assert (np.diff(S) <= 0).all()
+    if not svd.s[0]:
+        return
+    if exact:
+        np.testing.assert_allclose(S / svd.unit, svd.s[:k], atol=noise, rtol=eps**0.3)
+    error, best = np.linalg.norm(svd.A - svd.A @ Vh.T @ Vh), np.linalg.norm(svd.s[k:])
+    assert error <= 1.01 * best + noise * np.linalg.norm(svd.s)
+    size = max(svd.unit, abs(X).max())
+    np.testing.assert_allclose(
+        scores / size, np.asarray(estimator.transform(store(X))) / size, atol=noise
+    )
+    np.testing.assert_allclose(scores / size, wide @ Vh.T / size, atol=noise)
+
+
+def pca_cases(count):
+    for seed in seeds(count):
+        case, rng = (
+            matrices.draw(seed, SIDES, ["f4", "f8"], extreme=False),
+            np.random.default_rng(seed),
+        )
+        k = pick(rng, [None, 1, int(rng.integers(1, min(case.A.shape) + 1))])
+        yield case._replace(label=f"{case.label}, {k} components"), k, rng
+
+
+@pytest.mark.parametrize("method", PCA_METHODS)
+def test_pca(method, monkeypatch):
+    used, original = [], getattr(_pca, method)
+    monkeypatch.setattr(_pca, method, lambda *arguments: used.append(1) or original(*arguments))
+    for case, k, rng in pca_cases(60):
+        solver = "covariance_eigh" if method == "by_covariance" else "full"
+        stores = [np.asarray] * (method != "by_route") + [scipy.sparse.csr_array] * (
+            method != "by_svd"
+        )
+        with about(case):
+            check_pca(estimators.PCA(k, svd_solver=solver), case.A, pick(rng, stores))
+    assert len(used) >= 30
+
+
+@pytest.mark.parametrize("xp", ["numpy", "dask"], indirect=True)
+def test_the_other_estimators(xp, monkeypatch):
+    monkeypatch.setattr("randqlp.estimators._common._ALWAYS_EXACT", 0)
+    for case, k, _ in pca_cases(CASES[xp.name] // 2):
+        X, k = case.A, k or min(case.A.shape)
+        with about(case):
+            check_pca(estimators.TruncatedSVD(k), X, xp.put, centred=False, exact=False)
+            check_pca(estimators.PCA(k, svd_solver="randomized"), X, xp.put, exact=False)
+            if len(X) >= X.shape[1]:  # then the whole triangle is kept
+                check_pca(estimators.IncrementalPCA(k, batch_size=X.shape[1]), X, xp.put)
