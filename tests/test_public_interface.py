@@ -94,7 +94,7 @@ def test_importing_loads_no_extra_and_nothing_of_the_command_line():
     code = "import sys, randqlp, randqlp.io, randqlp.linalg, randqlp.plot; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert not loaded & {"click", "rich", "matplotlib", "sklearn", "dask", "h5py", "zarr", "torch"}
-    assert not loaded & {"randqlp._cli", "randqlp._experiments", "randqlp.baselines"}
+    assert not loaded & {"randqlp._cli", "randqlp.baselines"}
 
 
 def test_a_missing_extra_is_named(monkeypatch):

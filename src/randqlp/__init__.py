@@ -4,15 +4,15 @@ import importlib
 from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
-__all__ = ["QLP", "load", "qlp", "svd"]
+__all__ = ["QLP", "Interpolative", "SVDResult", "load", "qlp", "svd"]
 
-_SUBMODULES = ("baselines", "bounds", "estimators", "gallery", "io", "linalg", "plot")
-_HOMES = {"qlp": "_api", "svd": "_api", "QLP": "_result.qlp", "load": "_result.qlp"}
+_SUBMODULES = ("baselines", "bounds", "estimators", "exceptions", "gallery", "io", "linalg", "plot")
+_HOMES = dict.fromkeys(__all__, "_result.qlp") | {"qlp": "_api", "svd": "_api"}
 
 if TYPE_CHECKING:
-    from randqlp import baselines, bounds, estimators, gallery, io, linalg, plot  # noqa: F401
+    from randqlp import baselines, bounds, estimators, exceptions, gallery, io, linalg, plot  # noqa: F401
     from randqlp._api import qlp, svd
-    from randqlp._result.qlp import QLP, load
+    from randqlp._result.qlp import QLP, Interpolative, SVDResult, load
 else:
 
     def __getattr__(name: str) -> object:

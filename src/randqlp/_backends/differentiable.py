@@ -6,7 +6,8 @@ from typing import Any
 
 from randqlp._backends.portable import PortableBackend
 from randqlp._support.types import Array
-from randqlp._support.warn import GradientWarning, warn
+from randqlp._support.warn import warn
+from randqlp.exceptions import GradientWarning
 
 Map = Callable[[Array], Array]
 

@@ -32,11 +32,7 @@ def check(inputs: list[str], outputs: Mapping[str, tuple[str | None, Collection[
         if name is None:
             continue
         path, prefix = Path(name), f"{option} {name}"
-        for source in map(Path, inputs):
-            if _same(path, source) or source.resolve() in path.resolve().parents:
-                raise ValueError(
-                    f"{prefix} would overwrite the input {source}. Choose another name."
-                )
+        _spare_inputs(path, prefix, inputs)
         if path.exists() and not path.is_file():
             raise ValueError(f"{prefix} is a folder or a device. Name a file.")
         if path.suffix.lower() not in endings:
@@ -50,6 +46,12 @@ def check(inputs: list[str], outputs: Mapping[str, tuple[str | None, Collection[
         if path.suffix.lower() in figures.FORMATS:
             figures.require()
         taken[option] = path
+
+
+def _spare_inputs(path: Path, prefix: str, inputs: list[str]) -> None:
+    for source in map(Path, inputs):
+        if _same(path, source) or source.resolve() in path.resolve().parents:
+            raise ValueError(f"{prefix} would overwrite the input {source}. Choose another name.")
 
 
 def require_writable(folder: Path, what: str) -> None:

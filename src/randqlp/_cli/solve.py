@@ -89,11 +89,17 @@ def solve(a: str, b: str | None, target: str | None, intercept: bool, **options:
         "notes": notes,
         "written": [options["out"]] if options["out"] else [],
     }
+    _show(", ".join(files), report, x, names, options)
+
+
+def _show(
+    title: str, report: dict[str, Any], x: NDArray, names: list[str] | None, options: dict[str, Any]
+) -> None:
     named = dict(zip(names, x.ravel().tolist(), strict=True)) if names and x.size == len(x) else {}
     if named and x.dtype.kind != "c":
         report["coefficients"] = named
     if not options["as_json"]:
-        console.fields(", ".join(files), _rows(report, None if named else x))
+        console.fields(title, _rows(report, None if named else x))
         if named:
             console.say()
             console.table([("", "coefficient"), *((k, f"{c:.6g}") for k, c in named.items())])

@@ -5,6 +5,8 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+from randqlp.exceptions import TooLargeError
+
 _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 # Requests below this go unchecked: reading the limits would cost more than the work.
@@ -61,10 +63,6 @@ def format_bytes(count: float) -> str:
             return f"{count:.3g} {unit}"
         count /= 1000
     return f"{count:.3g} EB"
-
-
-class TooLargeError(MemoryError, ValueError):
-    """The work was refused for its size. Nothing has been allocated."""
 
 
 def fits(count: int) -> bool:

@@ -4,19 +4,12 @@ import inspect
 import os
 import warnings
 
+from randqlp.exceptions import GradientWarning, ToleranceWarning
+
+# Released pickles look for both warnings here.
+__all__ = ["GradientWarning", "ToleranceWarning", "warn"]
+
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
-
-
-class ToleranceWarning(UserWarning, RuntimeWarning):
-    """A requested accuracy was not reached."""
-
-
-class UnitsWarning(UserWarning):
-    """A direction was dropped, or digits were lost, because of the units of a column or a row."""
-
-
-class GradientWarning(UserWarning, RuntimeWarning):
-    """A derivative was asked for where there is none."""
 
 
 def warn(message: str, category: type[Warning] = ToleranceWarning) -> None:

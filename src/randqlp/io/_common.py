@@ -11,24 +11,9 @@ import scipy.sparse
 from randqlp._kernels.lapack import MAX_DIMENSION
 from randqlp._support import memory
 from randqlp._support.types import NDArray
+from randqlp.exceptions import AssumptionWarning, FormatError  # noqa: F401  (for released pickles)
 
 _MOST_LISTED = 12
-
-
-class FormatError(ValueError):
-    """A file cannot be read. The message leaves the file's name to the caller."""
-
-    def __init__(self, message: str, line: int | None = None, column: int | None = None) -> None:
-        super().__init__(message)
-        self.line, self.column = line, column
-
-    def located(self, name: str) -> str:
-        place = {"line": self.line, "column": self.column}
-        return name + "".join(f", {word} {n}" for word, n in place.items() if n) + f": {self}"
-
-
-class AssumptionWarning(UserWarning):
-    """A file could be read in more than one way."""
 
 
 @dataclass

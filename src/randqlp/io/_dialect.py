@@ -6,8 +6,9 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from randqlp.exceptions import FormatError
 from randqlp.io import _numbers
-from randqlp.io._common import FormatError, Reading, quoted
+from randqlp.io._common import Reading, quoted
 from randqlp.io._numbers import kind
 
 SPACES = " "

@@ -7,8 +7,9 @@ import numpy as np
 import scipy.sparse
 
 from randqlp._support.types import NDArray
+from randqlp.exceptions import FormatError
 from randqlp.io import _common
-from randqlp.io._common import Entry, FormatError, Reading, listed, quoted
+from randqlp.io._common import Entry, Reading, listed, quoted
 
 _PARTS = "data", "indices", "indptr"
 

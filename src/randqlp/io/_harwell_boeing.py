@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from randqlp._support.types import NDArray
+from randqlp.exceptions import FormatError
 from randqlp.io import _common
-from randqlp.io._common import FormatError, Reading, quoted
+from randqlp.io._common import Reading, quoted
 from randqlp.io._streams import Lines
 
 #: The first four lines: a title, line counts, the type and sizes, and formats.

@@ -9,37 +9,14 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
+from randqlp.exceptions import FormatError
 from randqlp.io import _dialect, _lookalikes, _selection
-from randqlp.io._common import FormatError, Reading, listed, quoted
+from randqlp.io._common import Reading, listed, quoted
 from randqlp.io._dialect import SPACES, Dialect
-from randqlp.io._lookalikes import CELLS_JUDGED
-from randqlp.io._numbers import kind
+from randqlp.io._numbers import CELLS_JUDGED, Row, kind, row_of
 
 # A line that is drawn under a header.
 _RULE = re.compile(r"(?=.*(---|===))[-=+|:,; \t]+")
-
-
-class Row(NamedTuple):
-    number: int
-    text: str
-    cells: list[str]
-    kinds: str  #: a letter for each cell
-
-    def at(self, columns: list[int]) -> str:
-        """The kinds in these columns."""
-        return "".join(self.kinds[i : i + 1] or " " for i in columns)
-
-    def cell(self, column: int) -> str:
-        return self.cells[column] if column < len(self.cells) else ""
-
-
-def row_of(number: int, text: str, cells: list[str]) -> Row:
-    """Far along a row, cells are taken to be numbers unless they start with a letter."""
-    kinds, rest = "".join(map(kind, cells[:CELLS_JUDGED])), cells[CELLS_JUDGED:]
-    if all(rest) and re.fullmatch(r"[-+.0-9eE]*", "".join(rest)):
-        return Row(number, text, cells, kinds + "n" * len(rest))
-    kinds += "".join("n" if c[-1:].isdigit() and not c[0].isalpha() else kind(c) for c in rest)
-    return Row(number, text, cells, kinds)
 
 
 class Layout(NamedTuple):
@@ -74,11 +51,7 @@ def detect(sample: list[tuple[int, str]], reading: Reading, heading: int | None 
     rows = [row for row in rows if row.kinds.strip()]
     body = rows[heading:] if heading else _body(rows)
     if not any("n" in row.kinds for row in body):
-        if not (rows := [row for row in rows if not _dialect.is_marked(row.text)]):
-            raise FormatError("it holds no rows of numbers.")
-        bad = rows[min(1, len(rows) - 1)]
-        message = f"found no numbers; {quoted(bad.text)} is not a row of them."
-        raise FormatError(message, bad.number, 1)
+        raise _no_numbers(rows)
 
     width = _width(body, dialect)
     rows = [
@@ -91,11 +64,7 @@ def detect(sample: list[tuple[int, str]], reading: Reading, heading: int | None 
     used = _used([*typical, *(row for row in above if len(row.kinds.replace(" ", "")) > 1)], width)
     numbered = _selection.numbers(reading.skip_columns)
     candidates = [i for i in used if i + 1 not in numbered]
-    kinds = "".join(row.kinds for row in typical)
-    texts = {i for i in used if _is_text(kinds[i::width])} if "t" in kinds else set()
-    labels = candidates[: reading.labels]
-    if reading.labels is None:
-        labels = list(itertools.takewhile(texts.__contains__, candidates))
+    texts, labels = _text_and_labels(typical, used, candidates, reading.labels)
     numeric = sorted(set(used).difference(texts, labels))
 
     judged = [i for i in numeric if i + 1 not in numbered] or numeric
@@ -130,6 +99,24 @@ def detect(sample: list[tuple[int, str]], reading: Reading, heading: int | None 
     label = labels[0] if labels else None
     header = headers[0].cells if headers else None
     return Layout(dialect, width, rows[start].number, header, values, empty, label, text, *marks)
+
+
+def _no_numbers(rows: list[Row]) -> FormatError:
+    if not (rows := [row for row in rows if not _dialect.is_marked(row.text)]):
+        return FormatError("it holds no rows of numbers.")
+    bad = rows[min(1, len(rows) - 1)]
+    return FormatError(f"found no numbers; {quoted(bad.text)} is not a row of them.", bad.number, 1)
+
+
+def _text_and_labels(
+    typical: list[Row], used: list[int], candidates: list[int], count: int | None
+) -> tuple[set[int], list[int]]:
+    """The columns of text, and the labels: the first `count` candidates, or the leading text."""
+    kinds, width = "".join(row.kinds for row in typical), len(typical[0].cells)
+    texts = {i for i in used if _is_text(kinds[i::width])} if "t" in kinds else set()
+    if count is None:
+        return texts, list(itertools.takewhile(texts.__contains__, candidates))
+    return texts, candidates[:count]
 
 
 def _body(rows: list[Row]) -> list[Row]:

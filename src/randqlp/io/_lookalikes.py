@@ -2,13 +2,12 @@
 
 import itertools
 import re
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from randqlp.exceptions import FormatError
 from randqlp.io import _numbers
-from randqlp.io._common import FormatError, Reading, quoted
-
-if TYPE_CHECKING:
-    from randqlp.io._layout import Row
+from randqlp.io._common import Reading, quoted
+from randqlp.io._numbers import CELLS_JUDGED, Row
 
 _AS_CSV = "Save it as CSV."
 
@@ -35,8 +34,6 @@ _IDENTIFIER = re.compile(r"(?i:(.*[\W_])?id|index|row|no\.?|nr|#|zip)|.*[a-z](ID
 _SUMMARY = re.compile(r"(?i)(grand |sub)?totals?:?|sum|mean|average")
 _QUANTITY = re.compile(r"[-+(<>~=' ]*[0-9]*[.,]?[0-9]+(/[0-9]+|\s?[^\d\s]{1,3})?")
 
-#: Of a long row, this many cells show what it is like.
-CELLS_JUDGED = 200
 
 # This many rising or falling numbers in a row are no accident.
 _LONG_RUN = 8
@@ -61,7 +58,7 @@ def counts_up(cells: list[str]) -> bool:
     return _integers(cells) in (list(range(len(cells))), list(range(1, len(cells) + 1)))
 
 
-def _values(row: "Row", columns: list[int]) -> list[float]:
+def _values(row: Row, columns: list[int]) -> list[float]:
     found = (_numbers.parse(row.cell(i).replace(",", ".")) for i in columns)
     return [value.real for value in found if value is not None]
 
@@ -71,7 +68,7 @@ def _is_sorted(values: list[float]) -> bool:
     return steps in ({1}, {-1})
 
 
-def _has_fractions(rows: list["Row"], columns: list[int]) -> bool:
+def _has_fractions(rows: list[Row], columns: list[int]) -> bool:
     cells = (row.cell(i) for row in rows for i in columns[:CELLS_JUDGED])
     return any(re.search(r"[.,eE]", cell) for cell in cells)
 
@@ -80,7 +77,7 @@ def _words(label: str) -> set[str]:
     return {word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+", label)}
 
 
-def is_heading(row: "Row", above: "Row | None", below: list["Row"], table: Any) -> bool:
+def is_heading(row: Row, above: Row | None, below: list[Row], table: Any) -> bool:
     """Whether a row of numbers names the columns. `above` is a header over it, if any."""
     reading, labels, values = table.reading, table.labels, table.values
     if len(row.cells) != table.width:
@@ -146,7 +143,7 @@ def is_heading(row: "Row", above: "Row | None", below: list["Row"], table: Any) 
 
 
 def is_index(
-    headers: list["Row"], data: list["Row"], column: int, width: int, reading: Reading
+    headers: list[Row], data: list[Row], column: int, width: int, reading: Reading
 ) -> bool:
     """Whether the header shows that a first column of numbers only labels the rows."""
     if not headers:
@@ -178,7 +175,7 @@ def is_index(
 
 
 def check_first_column(
-    names: list[str] | None, data: list["Row"], values: list[int], leads: bool, reading: Reading
+    names: list[str] | None, data: list[Row], values: list[int], leads: bool, reading: Reading
 ) -> None:
     """The first column of numbers. Unless it `leads` the table, the rows have labels already."""
     cells = [row.cells[values[0]] for row in data]
@@ -217,7 +214,7 @@ def check_text_column(
         )
 
 
-def check_left_out(row: "Row", width: int, reading: Reading) -> None:
+def check_left_out(row: Row, width: int, reading: Reading) -> None:
     """Warn about a line that is left out, if it is mostly numbers."""
     kinds = "".join(map(_numbers.kind, [row.cells[0].lstrip("#%/ "), *row.cells[1:]]))
     if kinds.count("n") > max(kinds.count("t"), 1) or kinds.strip() == "n" * width:
@@ -228,7 +225,7 @@ def check_left_out(row: "Row", width: int, reading: Reading) -> None:
         )
 
 
-def check_lone_comma(data: list["Row"], reading: Reading) -> None:
+def check_lone_comma(data: list[Row], reading: Reading) -> None:
     """Say so if each row could as well be one number, like 1,5 or 1,234."""
     if all(_numbers.kind(row.text.strip()) == "n" for row in data):
         reading.assume(

@@ -11,8 +11,9 @@ import scipy.sparse
 
 from randqlp._support import extras
 from randqlp._support.types import NDArray
+from randqlp.exceptions import FormatError
 from randqlp.io import _common
-from randqlp.io._common import Entry, FormatError, Reading
+from randqlp.io._common import Entry, Reading
 
 # Where a file of the SuiteSparse collection keeps its matrix.
 _PROBLEM = "Problem.A"

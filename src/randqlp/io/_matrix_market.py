@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from randqlp._support.types import NDArray
+from randqlp.exceptions import FormatError
 from randqlp.io import _common, _numbers
-from randqlp.io._common import FormatError, Reading, quoted
+from randqlp.io._common import Reading, quoted
 from randqlp.io._streams import Lines
 
 BANNER = re.compile(r"\s*%+\s*matrixmarket\b", re.IGNORECASE)

@@ -2,11 +2,12 @@
 
 import cmath
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from randqlp._support.types import NDArray
+from randqlp.exceptions import FormatError
 from randqlp.io import _common
 
 _EXPONENT = r"(?:[eEdD][-+]?[0-9]+)?"
@@ -97,9 +98,7 @@ def check_ending(tail: str, line: int, reading: _common.Reading) -> None:
     shortest = min(map(len, above))
     message = f"the file has no final line end, and its last number, {last!r}, is short"
     if shortest >= _LONG_NUMBER and len(last) < shortest - 2:
-        raise _common.FormatError(
-            f"{message}. It looks cut off; if it is whole, end the line.", line
-        )
+        raise FormatError(f"{message}. It looks cut off; if it is whole, end the line.", line)
     if len(last) < shortest == max(map(len, above)):
         reading.assume(f"{message}, but was taken to be whole")
 
@@ -124,3 +123,30 @@ class Rows:
     def finish(self) -> NDArray:
         self._array.resize((self.count, self._array.shape[1]), refcheck=False)
         return self._array
+
+
+#: Of a long row, this many cells show what it is like.
+CELLS_JUDGED = 200
+
+
+class Row(NamedTuple):
+    number: int
+    text: str
+    cells: list[str]
+    kinds: str  #: a letter for each cell
+
+    def at(self, columns: list[int]) -> str:
+        """The kinds in these columns."""
+        return "".join(self.kinds[i : i + 1] or " " for i in columns)
+
+    def cell(self, column: int) -> str:
+        return self.cells[column] if column < len(self.cells) else ""
+
+
+def row_of(number: int, text: str, cells: list[str]) -> Row:
+    """Far along a row, cells are taken to be numbers unless they start with a letter."""
+    kinds, rest = "".join(map(kind, cells[:CELLS_JUDGED])), cells[CELLS_JUDGED:]
+    if all(rest) and re.fullmatch(r"[-+.0-9eE]*", "".join(rest)):
+        return Row(number, text, cells, kinds + "n" * len(rest))
+    kinds += "".join("n" if c[-1:].isdigit() and not c[0].isalpha() else kind(c) for c in rest)
+    return Row(number, text, cells, kinds)

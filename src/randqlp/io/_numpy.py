@@ -9,8 +9,9 @@ import scipy.sparse
 
 from randqlp._result import storage
 from randqlp._support import npy
+from randqlp.exceptions import FormatError
 from randqlp.io import _common, _workbook
-from randqlp.io._common import Entry, FormatError, Reading
+from randqlp.io._common import Entry, Reading
 
 #: A larger .npy file is mapped into memory instead of being read.
 LAZY_BYTES = 64_000_000

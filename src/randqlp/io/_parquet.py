@@ -6,8 +6,9 @@ import numpy as np
 
 from randqlp._support import extras
 from randqlp._support.types import NDArray
+from randqlp.exceptions import FormatError
 from randqlp.io import _common, _lookalikes, _selection
-from randqlp.io._common import FormatError, Reading, listed, quoted
+from randqlp.io._common import Reading, listed, quoted
 
 # Entries in one batch of rows, and the cells of a text column that are looked at.
 _BATCH_ENTRIES, _CELLS_JUDGED = 2**21, 200
@@ -23,8 +24,10 @@ def read(path: str, reading: Reading) -> NDArray:
             raise FormatError(f"it is not a whole Parquet file ({error}).") from None
 
 
-def _read(file: Any, arrow: Any, reading: Reading) -> NDArray:
-    schema, kinds = file.schema_arrow, arrow.types
+def _columns(
+    schema: Any, kinds: Any, reading: Reading
+) -> tuple[list[int], list[int], list[int], list[Any]]:
+    """The columns of the matrix, those of the labels, those left out, and the type of each."""
     names, types = (
         list(schema.names),
         [t.value_type if kinds.is_dictionary(t) else t for t in schema.types],
@@ -51,7 +54,12 @@ def _read(file: Any, arrow: Any, reading: Reading) -> NDArray:
         reading.note(
             f"left out column {listed([f'{quoted(names[i])} ({types[i]})' for i in others])}"
         )
+    return values, labels, others, types
 
+
+def _read(file: Any, arrow: Any, reading: Reading) -> NDArray:
+    names, kinds = list(file.schema_arrow.names), arrow.types
+    values, labels, others, types = _columns(file.schema_arrow, kinds, reading)
     total = file.metadata.num_rows
     if (m := min(total, reading.max_rows or total)) < total:
         reading.note(f"kept the first {m} of {total} rows")

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from randqlp._support.warn import warn
+from randqlp.exceptions import AssumptionWarning
 from randqlp.io import _read
-from randqlp.io._common import AssumptionWarning, Reading
+from randqlp.io._common import Reading
 
 
 class Table(NamedTuple):

@@ -6,11 +6,13 @@ import os
 import re
 import stat
 import tarfile
+from collections.abc import Callable
 from typing import IO, Any
 
 import scipy.io
 
 from randqlp._support import checks, npy
+from randqlp.exceptions import FormatError
 from randqlp.io import (
     _harwell_boeing,
     _hdf5,
@@ -25,7 +27,7 @@ from randqlp.io import (
     _workbook,
     _zarr,
 )
-from randqlp.io._common import FormatError, Reading
+from randqlp.io._common import Reading
 from randqlp.io._dialect import SPACES
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -75,11 +77,11 @@ def read(path: str | os.PathLike[str], reading: Reading) -> Any:
         matrix = _zarr.read(name, reading) if stat.S_ISDIR(mode) else _file(name, reading)
         return _selection.apply(_checked(matrix, reading), reading)
     except FormatError as error:
-        raise ValueError(error.located(name)) from None
+        raise FormatError(error.located(name), error.line, error.column) from None
     except MemoryError as error:
         raise ValueError(f"{name}: it does not fit in memory. {error}".strip()) from None
     except _DAMAGE as error:
-        raise ValueError(f"{name} cannot be read: {str(error).rstrip('.')}.") from error
+        raise FormatError(f"{name} cannot be read: {str(error).rstrip('.')}.") from error
 
 
 def _check_options(reading: Reading) -> None:
@@ -101,6 +103,10 @@ def _check_options(reading: Reading) -> None:
         setattr(
             reading, name, [i if isinstance(i, str) else checks.count(name, i, 1) for i in items]
         )
+    _check_text_options(reading)
+
+
+def _check_text_options(reading: Reading) -> None:
     if reading.decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ','; got {reading.decimal!r}.")
     if reading.delimiter is not None:
@@ -122,23 +128,27 @@ def _check_options(reading: Reading) -> None:
 def _file(name: str, reading: Reading) -> Any:
     with open(name, "rb") as file:
         start = file.read(_streams.HEAD_BYTES)
-        if start.startswith(b"\x93NUMPY"):
-            return _only_one(_numpy.read_npy(name), reading)
-        if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-            return _numpy.read_zip(name, reading)
-        if start.startswith(b"PAR1"):
-            return _only_one(_parquet.read(name, reading), reading)
-        if start.startswith(b"\xd0\xcf\x11\xe0"):
-            return _workbook.read(name, reading)
-        if any(start.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048)):
-            matlab = start.startswith(b"MATLAB 7.3")
-            return (_matlab.read_hdf5 if matlab else _hdf5.read)(name, reading)
-        # Version 4 has no signature, but begins with a small binary integer.
-        if start.startswith(b"MATLAB 5.") or (
-            name.lower().endswith(".mat") and b"\0\0" in start[:4]
-        ):
-            return _matlab.read(name, reading)
-        return _stream(file, name, reading)
+        reader = _binary_reader(start, name)
+        return reader(name, reading) if reader else _stream(file, name, reading)
+
+
+def _binary_reader(start: bytes, name: str) -> Callable[[str, Reading], Any] | None:
+    """The reader for a file that begins with these bytes, unless it is text or compressed."""
+    signatures: dict[bytes, Callable[[str, Reading], Any]] = {
+        b"\x93NUMPY": lambda name, reading: _only_one(_numpy.read_npy(name), reading),
+        b"PK\x03\x04": _numpy.read_zip,
+        b"PK\x05\x06": _numpy.read_zip,
+        b"PAR1": lambda name, reading: _only_one(_parquet.read(name, reading), reading),
+        b"\xd0\xcf\x11\xe0": _workbook.read,
+    }
+    for signature, reader in signatures.items():
+        if start.startswith(signature):
+            return reader
+    if any(start.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048)):
+        return _matlab.read_hdf5 if start.startswith(b"MATLAB 7.3") else _hdf5.read
+    # Version 4 has no signature, but begins with a small binary integer.
+    version_4 = name.lower().endswith(".mat") and b"\0\0" in start[:4]
+    return _matlab.read if start.startswith(b"MATLAB 5.") or version_4 else None
 
 
 def _stream(file: IO[bytes], name: str, reading: Reading) -> Any:

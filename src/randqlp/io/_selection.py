@@ -9,8 +9,9 @@ import numpy as np
 import scipy.sparse
 
 from randqlp._operators.dense import View
+from randqlp.exceptions import FormatError
 from randqlp.io import _common
-from randqlp.io._common import FormatError, Reading, listed, quoted
+from randqlp.io._common import Reading, listed, quoted
 
 Names = list[str] | None
 

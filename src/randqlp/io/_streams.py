@@ -10,7 +10,8 @@ from collections.abc import Iterator
 from typing import IO, Any
 
 from randqlp._support import memory
-from randqlp.io._common import FormatError, Reading
+from randqlp.exceptions import FormatError
+from randqlp.io._common import Reading
 
 #: A compressed file may expand to this size, and past it by at most this ratio.
 FREE_EXPANSION = 64_000_000

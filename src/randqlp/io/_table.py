@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from randqlp._support.types import NDArray
+from randqlp.exceptions import FormatError
 from randqlp.io import _dialect, _layout, _lookalikes, _numbers
-from randqlp.io._common import FormatError, Reading, quoted
+from randqlp.io._common import Reading, quoted
 from randqlp.io._dialect import SPACES
-from randqlp.io._layout import Layout, Row
+from randqlp.io._layout import Layout
+from randqlp.io._numbers import Row
 from randqlp.io._streams import Lines
 
 # The layout is judged from this many lines, or from fewer if they are long.
@@ -204,7 +206,7 @@ class _Body:
                 or len(cells) != layout.width
                 or any(cells[i] for i in layout.empty)
             ):
-                row = _layout.row_of(number, line, cells)
+                row = _numbers.row_of(number, line, cells)
                 if marked or cells == layout.header:
                     self._skip(row, marked)
                     continue

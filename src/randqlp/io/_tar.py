@@ -8,8 +8,9 @@ from contextlib import contextmanager
 from pathlib import PurePosixPath
 from typing import IO, Any
 
+from randqlp.exceptions import FormatError
 from randqlp.io import _common, _streams
-from randqlp.io._common import FormatError, Reading, quoted
+from randqlp.io._common import Reading, quoted
 
 _SPARSE = re.compile(r"(?i)\.(mtx|mm|rb|hb|[rcpi][suhzr][ae])")
 _TABLE = re.compile(r"(?i)\.(csv|tsv)")

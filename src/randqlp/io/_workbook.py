@@ -8,8 +8,9 @@ from typing import Any
 
 from randqlp._support import extras
 from randqlp._support.types import NDArray
+from randqlp.exceptions import FormatError
 from randqlp.io import _common, _streams, _table
-from randqlp.io._common import FormatError, Reading, quoted
+from randqlp.io._common import Reading, quoted
 
 #: A zip archive with one of these members is a workbook.
 MEMBERS = {"xl/workbook.xml", "mimetype"}

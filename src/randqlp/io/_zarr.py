@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from randqlp._support import extras
-from randqlp.io._common import FormatError, Reading, listed, quoted
+from randqlp.exceptions import FormatError
+from randqlp.io._common import Reading, listed, quoted
 from randqlp.io._groups import Tree
 
 _METADATA = ("zarr.json", ".zarray", ".zgroup")
