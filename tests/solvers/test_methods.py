@@ -229,7 +229,7 @@ def test_real_matrices(name):
 def test_the_bounds_on_a_norm_hold_and_close(n, decay, seed):
     M = spec(n + 3, n, decay ** np.arange(n), complex if seed % 2 else float, seed)
     bounds = proof.of_matrix(NUMPY, M, seed)
-    while not bounds.is_final:
+    while bounds.is_worth_tightening:
         bounds.tighten()
         assert bounds.lower <= 1 + 1e-9
         assert bounds.upper >= 1 - 1e-9

@@ -11,7 +11,8 @@ from randqlp._backends.numpy import gaussian_block
 from randqlp._support import checks
 from randqlp._support.types import Array, NDArray
 
-# Below this width a QR is a few calls, and not worth a wait for the device.
+# Checking a Cholesky factorization means waiting for the device. Below this width, a plain QR
+# takes less time than that wait.
 _LEAST_CHOLESKY = 256
 
 # Random vectors that test whether its Q is orthogonal.

@@ -175,7 +175,7 @@ def gram(a: Any, dtype: DType) -> NDArray:
 
     if m <= height:
         return term(slice(0, m))
-    # Each thread has a sum of its own, which must be worth its memory.
+    # Each thread keeps an n x n sum of its own, so it must have several times n rows to add.
     if (count := m // max(height, 4 * n)) < 2 or not blas.is_controlled():
         return task(slice(0, m))
     parts = tiling.evenly(m, min(count, scheduler.limit()))

@@ -1,4 +1,4 @@
-"""The random orthogonal Omega of the tuned route, and signed permutations.
+"""The random orthogonal Omega of the full factorization, and signed permutations.
 
 Omega^H is a few rounds of: permute the rows at random, flip signs at random, and turn each
 group of rows by a small Haar matrix. That costs n^2 log n, as rounds of a DCT would, but

@@ -17,7 +17,7 @@ from randqlp._support.types import DType, NDArray
 # Large enough for products at full speed, and small beside any matrix worth streaming.
 _BLOCK_BYTES = 2**24
 
-# A smaller matrix is still cut into this many blocks, while they are worth a call each.
+# A smaller matrix is still cut into this many blocks, as long as each has this many bytes.
 _LEAST_BLOCKS, _LEAST_BLOCK_BYTES = 16, 2**19
 
 # With fewer rows or columns in a block, its product is bound by reading the other factor.
@@ -132,7 +132,7 @@ class Blocked(Operator):
         return self._noting_norm(arrays.total(terms, np.promote_types(self.dtype, np.float64)))
 
     def _noting_norm(self, gram: NDArray) -> NDArray:
-        """Its trace spares a pass for the norm."""
+        """Take the norm of A from the trace of its Gram matrix, which saves a pass."""
         norm = math.sqrt(gram.trace().real)
         if self._norm is None and arrays.is_safe(norm, checks.EPS[self.dtype.char]):
             self._norm = norm

@@ -70,7 +70,7 @@ class Sparse(Operator):
         """Runs of rows with equal shares of the entries: each as a matrix, and transposed."""
         rows = self._entries[0]
         count = min(_SLABS_PER_THREAD * scheduler.limit(uses_blas=False), rows.nnz // _SLAB_ENTRIES)
-        # A transposed product makes a whole result for each slab, which must be worth it.
+        # A transposed product makes a whole result for each slab, so slabs must not be too thin.
         worth = rows.nnz // (_ENTRIES_PER_COLUMN * rows.shape[1] + 1)
         count = max(1, min(count, max(worth, scheduler.limit(uses_blas=False))))
         cuts = np.searchsorted(rows.indptr, np.arange(1, count) * (rows.nnz // count)).tolist()

@@ -146,7 +146,7 @@ def _with_heavy_rows(scaled: Equilibrated, a: Array, b: Array) -> Solution:
     V, kept = solver.padded_row_space()
     V = backend.local(V)
     return _in_callers_units(
-        scaled, A, V @ SortedQR(backend, A.multiply(V), kept, tall=True).solve(b), b
+        scaled, A, V @ SortedQR(backend, A.multiply(V), kept, tall=True, even=True).solve(b), b
     )
 
 

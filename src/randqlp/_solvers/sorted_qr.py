@@ -20,10 +20,17 @@ class SortedQR(Solver):
     """B W = Q R, for the tall one B of `a` and its adjoint. W scales, and permutes or mixes.
 
     In a stack, only the columns `kept` of B need be independent, and the others must be zero.
+    With `even`, B comes from a basis, and its columns are known to need no scaling.
     """
 
     def __init__(
-        self, backend: Backend, a: Array, kept: Array | None = None, *, tall: bool
+        self,
+        backend: Backend,
+        a: Array,
+        kept: Array | None = None,
+        *,
+        tall: bool,
+        even: bool = False,
     ) -> None:
         super().__init__(min(a.shape[-2:]))
         self._backend, self._a, self._tall, xp = backend, a, tall, backend.xp
@@ -34,7 +41,9 @@ class SortedQR(Solver):
             size = xp.where(kept, 0 * size, xp.where(size > 0, size, 1 + size))
             eye = backend.constant(np.eye(B.shape[-1]), B.dtype)
             B = xp.concat([B, eye * size[..., None, :]], axis=-2)
-        units = _units(backend, B)[..., None]
+        units = (
+            backend.constant(np.ones(B.shape[-1]), B.dtype) if even else _units(backend, B, tall)
+        )[..., None]
         if type(B) is np.ndarray and B.ndim == 2:
             Q, self._R, permutation = _pivoted(backend, B * units.T)
             self._W = units * permutation
@@ -63,9 +72,9 @@ def _pivoted(backend: Backend, B: NDArray) -> tuple[NDArray, NDArray, NDArray]:
     return Q[np.argsort(rows)], R, np.eye(len(R), dtype=B.dtype)[:, columns]
 
 
-def _units(backend: Backend, B: Array) -> Array:
-    """Weights that bring the columns to one size, once heavy rows are set aside."""
-    rows = scaling.row_weights(backend, backend.row_norms(B), B.shape[-1], 0.0)
+def _units(backend: Backend, B: Array, tall: bool) -> Array:
+    """Weights that bring the columns of B to one size, once any heavy rows of A are scaled down."""
+    rows = scaling.row_weights(backend, backend.row_norms(B), B.shape[-1], 0.0) if tall else None
     norms = backend.column_norms(B if rows is None else B * backend.cast(rows, B.dtype)[..., None])
     ratios = backend.largest(norms) / backend.xp.where(norms > 0, norms, 1.0)
     return backend.cast(2.0 ** backend.xp.round(backend.xp.log2(ratios)), B.dtype)

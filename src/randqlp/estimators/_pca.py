@@ -101,7 +101,7 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
         return self
 
     def _sklearn_solver(self, X: Any, rank: int | None) -> str:
-        """What scikit-learn would use, which sets the accuracy that is owed."""
+        """The solver that scikit-learn would use. Ours must be at least as accurate as that one."""
         if self.svd_solver != "auto":
             return str(self.svd_solver)
         if scipy.sparse.issparse(X):

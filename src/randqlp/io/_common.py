@@ -62,7 +62,7 @@ class Reading:
             return f"--{'' if value else 'no-'}{self.flag}{name}"
         return f"--{self.flag}{name} {value if str(value).isalnum() else repr(value)}"
 
-    def settle(self, name: str, *values: Any) -> str:
+    def remedy(self, name: str, *values: Any) -> str:
         return f"settle it with {' or '.join(self.option(name, value) for value in values)}"
 
     def note(self, text: str) -> None:

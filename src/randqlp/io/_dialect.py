@@ -110,18 +110,18 @@ def decimal(
             votes["," if point is None else "."] += 1
         elif point != comma:
             doubtful.setdefault("," if "," in cell else ".", (cell, line, column))
-    settle = reading.settle("decimal", ".", ",")
+    remedy = reading.remedy("decimal", ".", ",")
     if not votes and "," in doubtful:
         cell, line, column = doubtful[","]
-        message = f"the comma in {quoted(cell)} may mark decimals or thousands; {settle}."
+        message = f"the comma in {quoted(cell)} may mark decimals or thousands; {remedy}."
         raise FormatError(message, line, column)
     mark, other = (",", ".") if votes[","] > votes["."] else (".", ",")
     if not votes and doubtful and (delimiter == ";" or (whole and delimiter != ",")):
         cell = quoted(doubtful["."][0])
-        reading.assume(f"the point in {cell} was taken as a decimal point; {settle}")
+        reading.assume(f"the point in {cell} was taken as a decimal point; {remedy}")
     if other in doubtful:
         cell = quoted(doubtful[other][0])
-        reading.assume(f"the {other!r} in {cell} was taken to mark thousands; {settle}")
+        reading.assume(f"the {other!r} in {cell} was taken to mark thousands; {remedy}")
     if mark == ",":
         reading.note("took the comma as the decimal mark")
     return mark, other in marks

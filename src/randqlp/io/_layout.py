@@ -198,7 +198,7 @@ class _Heading(NamedTuple):
             if reading.header is None and "n" in rows[i].kinds and self.is_wide(rows[i]):
                 reading.assume(
                     f"line {rows[i].number} mixes text and numbers, and was taken as a header; "
-                    f"{reading.settle('header', True)}"
+                    f"{reading.remedy('header', True)}"
                 )
             i += 1
         while i and (self.is_data(i - 1) or (reading.header is False and self.is_plain(i - 1))):

@@ -137,7 +137,7 @@ def is_heading(row: Row, above: Row | None, below: list[Row], table: Any) -> boo
     if doubt:
         reading.assume(
             f"line {row.number} ({quoted(row.text)}) may be a header or data, and was taken as "
-            f"{'a header' if header else 'data'}; {reading.settle('header', True, False)}"
+            f"{'a header' if header else 'data'}; {reading.remedy('header', True, False)}"
         )
     return bool(header)
 
@@ -149,7 +149,7 @@ def is_index(
     if not headers:
         return False
     index, header = [row.cells[column] for row in data], headers[-1]
-    settle = reading.settle("labels", 1, 0)
+    remedy = reading.remedy("labels", 1, 0)
     whole = _integers(index) is not None and len(set(index)) == len(index)
     if len(header.cells) == width - 1 and data[0].kinds[-1] != " ":
         if all(row.text.lstrip().startswith('"') for row in data) or (
@@ -159,18 +159,18 @@ def is_index(
         if whole and (width > 2 or "," in data[0].text or counts_up(index)):
             raise FormatError(
                 "this line is one cell shorter than the rows below, so their first column may "
-                f"be labels or data; {settle}.",
+                f"be labels or data; {remedy}.",
                 header.number,
             )
         if width > 2:
             kept = "the first column was kept as data"
-            reading.assume(f"line {header.number} is one cell short; {kept}; {settle}")
+            reading.assume(f"line {header.number} is one cell short; {kept}; {remedy}")
         return False
     lone = len(headers) > 2 and header.kinds.strip() == "t"
     if not (lone or header.cell(column).lower() in ("", "unnamed: 0")):
         return False
     if not whole:
-        reading.assume(f"the first column has no name, and was taken as row labels; {settle}")
+        reading.assume(f"the first column has no name, and was taken as row labels; {remedy}")
     return True
 
 
@@ -194,8 +194,8 @@ def check_first_column(
     if what:
         which = "the first column" if leads else f"column {values[0] + 1}"
         before = 0 if leads else len(data[0].kinds[: values[0]].lstrip())
-        settle = reading.settle("labels", before + 1, before)
-        reading.assume(f"{which} may only {what} the rows, but was kept as data; {settle}")
+        remedy = reading.remedy("labels", before + 1, before)
+        reading.assume(f"{which} may only {what} the rows, but was kept as data; {remedy}")
 
 
 def check_text_column(
@@ -203,14 +203,14 @@ def check_text_column(
 ) -> None:
     like = [c for c in cells if _numbers.kind(c) == "n" or _QUANTITY.fullmatch(c)]
     if like and (2 * len(like) > len(cells) or not names_rows):
-        settle = (
-            reading.settle("labels", 1)
+        remedy = (
+            reading.remedy("labels", 1)
             if names_rows
-            else reading.settle("skip_columns", [column + 1])
+            else reading.remedy("skip_columns", [column + 1])
         )
         reading.assume(
             f"column {called} was left out as text, though {quoted(like[0])} may be a number; "
-            f"rewrite it, or {settle}"
+            f"rewrite it, or {remedy}"
         )
 
 
@@ -230,7 +230,7 @@ def check_lone_comma(data: list[Row], reading: Reading) -> None:
     if all(_numbers.kind(row.text.strip()) == "n" for row in data):
         reading.assume(
             f"{quoted(data[0].text)} may be one number, but the comma was taken as a delimiter; "
-            f"{reading.settle('delimiter', ',')} or {reading.option('decimal', ',')}"
+            f"{reading.remedy('delimiter', ',')} or {reading.option('decimal', ',')}"
         )
 
 
@@ -246,7 +246,7 @@ def check_ends(first: list[Any], shape: tuple[int, int], label: str, reading: Re
     if (sizes or triplets) and reading.column_names is None and reading.skip_rows is None:
         reading.assume(
             "the first row may give the size of the matrix, but was kept as data; "
-            f"{reading.settle('skip_rows', 1, 0)}"
+            f"{reading.remedy('skip_rows', 1, 0)}"
         )
     if _SUMMARY.fullmatch(label):
         reading.assume(

@@ -256,7 +256,7 @@ class _Body:
         if ends:
             self._reading.assume(
                 f"the table was taken to end before line {row.number} ({quoted(row.text)}), and "
-                f"the rest was not read; {self._reading.settle('max_rows', 'N')}, or read on with "
+                f"the rest was not read; {self._reading.remedy('max_rows', 'N')}, or read on with "
                 f"{self._reading.option('skip_rows', row.number - 1)}"
             )
         return bool(ends)

@@ -192,7 +192,7 @@ def lstsq(
     """The least-squares solution of least norm, like `scipy.linalg.lstsq` and NumPy's.
 
     With no cutoff given, the rank is decided with the columns scaled to one size, so their
-    units do not matter. It can be higher than `matrix_rank`'s, as with the originals.
+    units do not matter. It can be higher than `matrix_rank`'s. The work is in double precision.
 
     Parameters
     ----------
@@ -219,6 +219,12 @@ def lstsq(
     rank : int or (...) array
     s : (..., min(m, n)) array or None
         None unless it was asked for, or `a` is empty.
+
+    Warns
+    -----
+    UnitsWarning
+        If, with no cutoff given, a column is so much smaller than the largest that it is taken
+        as zero. The message names the column.
 
     Examples
     --------

@@ -98,6 +98,8 @@ def solve(
     def of_whole(a: Array, b: Array) -> tuple[Array, Any]:
         if not m * n:
             return backend.constant(np.zeros((n, k)), rule.dtype), 0
+        if select.is_lazy(a):  # it is refused before any pass over it
+            select.operator(a, Options(checks.generator(seed))).require_room()
         x, rank, weights = least_squares.solve(backend, a, b, rule)
         if weights is not None:
             backend.once_known(
