@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from randqlp._kernels import householder, mixing, scheduler, tiling
 from randqlp._qlp import spectrum
-from randqlp._solvers import lu, sketch, split
+from randqlp._solvers import cholesky, lu, sketch, split
 
 pytest.register_assert_rewrite("helpers", "promises")
 
@@ -58,6 +58,7 @@ def tiny_blocks(monkeypatch):
     monkeypatch.setattr(spectrum, "_BLOCK", 5)
     monkeypatch.setattr(mixing, "_GROUP", 4)
     monkeypatch.setattr(scheduler, "_FLOPS_PER_THREAD", 1)
+    monkeypatch.setattr(scheduler, "_UNTHREADED_FLOPS", 0)
     monkeypatch.setattr(scheduler, "limit", lambda uses_blas=True: 3)
 
 
@@ -65,6 +66,7 @@ def tiny_blocks(monkeypatch):
 def small_blocks(monkeypatch):
     """Let small matrices take the steps of large ones."""
     monkeypatch.setattr(split, "_SMALL", 4)
+    monkeypatch.setattr(cholesky, "LEAST_PIVOTED", 0)
     monkeypatch.setattr(lu, "LEAST_REPAIRED", 0)
     monkeypatch.setattr(sketch, "_STRIP", 2)
     monkeypatch.setattr(householder, "_SAMPLE_COLUMNS", 8)

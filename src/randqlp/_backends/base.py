@@ -180,6 +180,12 @@ class Backend(ABC):
         """The Frobenius norm, as a scalar of the library."""
         return self.column_norms(self.column_norms(a)[:, None])[0]
 
+    def is_uneven(self, norms: Array, spread: float) -> bool:
+        """Whether those of `norms` that are not zero lie further apart than `spread`."""
+        if not norms.shape[-1]:
+            return False
+        return self.anywhere((norms > 0) & (norms < self.largest(norms) / spread))
+
     def largest(self, norms: Array) -> Array:
         """The largest along the last axis, which is kept."""
         return self.xp.max(norms, axis=-1, keepdims=True)

@@ -49,6 +49,9 @@ class DaskBackend(NumpyBackend):
         memory.require(x.nbytes, what, "Use rank= or tol=, whose L is small.")
         return dask_blocks.gather(x)
 
+    def anywhere(self, condition: Array) -> bool:
+        return bool(np.any(condition))
+
     def matmul(self, a: Array, b: Array) -> Array:
         if not _lazy(a, b):
             if a.shape[0] * b.shape[1] * a.itemsize <= max(

@@ -32,7 +32,7 @@ _TWO_PASS_CONDITION = 150.0
 
 # Up to the first of these orders, LAPACK works without blocks and starts no threads. From the
 # second, its factorizations gain from the threads that they start.
-_UNBLOCKED, _THREADED_FROM = 32, 400
+_UNBLOCKED, _THREADED_FROM = 32, 600
 
 # Householder QR is as fast on a block that is less thin, or has fewer entries, than these.
 _THIN, _LARGE = 4, 2**15
@@ -73,10 +73,18 @@ class NumpyBackend(Backend):
         return np.promote_types(dtype, np.float64)
 
     def anywhere(self, condition: Array) -> bool:
-        return bool(np.count_nonzero(condition))
+        return bool(np.count_nonzero(condition) if isinstance(condition, np.ndarray) else condition)
 
     def column_norms(self, a: Array) -> Array:
         return arrays.column_norms(a) if a.ndim == 2 else super().column_norms(a)
+
+    def is_uneven(self, norms: Array, spread: float) -> bool:
+        if norms.ndim == 1 and len(norms) and (least := norms[norms.argmin()]) > 0:
+            return bool(least < norms[norms.argmax()] / spread)
+        return super().is_uneven(norms, spread)
+
+    def norm(self, a: Array) -> Array:
+        return arrays.norm(a) if type(a) is np.ndarray else super().norm(a)
 
     def largest(self, norms: Array) -> Array:
         return np.maximum.reduce(norms, axis=-1, keepdims=True)

@@ -13,13 +13,6 @@ EVEN_COLUMNS = 8.0
 EVEN_ROWS = 1000.0
 
 
-def is_uneven(backend: Backend, norms: Array, spread: float) -> bool:
-    """Whether those of `norms` that are not zero lie further apart than `spread`."""
-    if not norms.shape[-1]:
-        return False
-    return backend.anywhere((norms > 0) & (norms < backend.largest(norms) / spread))
-
-
 def column_weights(
     backend: Backend, norms: Array, floor: float, spread: float = EVEN_COLUMNS
 ) -> Array | None:
@@ -28,7 +21,7 @@ def column_weights(
     A column of at most `floor` times the largest gets the weight zero, unless it is zero already.
     The others are scaled only if they are further apart than `spread`.
     """
-    if not is_uneven(backend, norms, spread):
+    if not backend.is_uneven(norms, spread):
         return None
     xp, largest = backend.xp, backend.largest(norms)
     counted, ones = norms > floor * largest, xp.ones_like(norms)
@@ -44,7 +37,7 @@ def row_weights(backend: Backend, norms: Array, columns: int, floor: float) -> A
     below it are not raised, because a row that happens to be nearly zero holds only rounding.
     Rows of at most `floor` times the largest are not counted.
     """
-    if not is_uneven(backend, norms, EVEN_ROWS):
+    if not backend.is_uneven(norms, EVEN_ROWS):
         return None
     xp, largest = backend.xp, backend.largest(norms)
     count = xp.count_nonzero(norms > floor * largest, axis=-1, keepdims=True)

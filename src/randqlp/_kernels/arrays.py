@@ -1,5 +1,6 @@
 """Threaded copies, products and norms of NumPy arrays."""
 
+import contextlib
 import functools
 import math
 import operator
@@ -8,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from randqlp._kernels import blas, lapack, scheduler, tiling
+from randqlp._kernels import blas, lapack, scheduler, subnormals, tiling
 from randqlp._support.types import DType, NDArray
 
 # A square of this side stays in cache while it is transposed.
@@ -34,12 +35,6 @@ _GRAM_ROWS, _LEAST_GRAM_BLOCKS = 2048, 32
 # OpenBLAS itself starts no threads for a product, or a dot product, of this many terms.
 _UNTHREADED_PRODUCT, _UNTHREADED_DOT = 2**17, 10_000
 
-# Up to this many entries, norms are quicker taken in one call.
-_SMALL = 2**16
-
-# Up to this many multiply-adds, a solve is quicker than the set-up of its tasks.
-_SMALL_SOLVE = 2**12
-
 
 def workspace(rows: int, columns: int, dtype: DType) -> NDArray:
     """An empty column-major array whose columns do not all fall into one cache set."""
@@ -49,6 +44,9 @@ def workspace(rows: int, columns: int, dtype: DType) -> NDArray:
 
 def copy_into(target: NDArray, source: NDArray) -> NDArray:
     """Copy between any layouts and types, and return `target`."""
+    if target.size <= COPY_TILE**2:
+        target[...] = source
+        return target
     if target.shape[0] < target.shape[1]:
         return copy_into(target.T, source.T).T
 
@@ -195,8 +193,6 @@ def solve_triangular(t: NDArray, b: NDArray, *, lower: bool) -> NDArray:
             flipped = solve_triangular(t[..., ::-1, ::-1], b[..., ::-1, :], lower=not lower)
             return flipped[..., ::-1, :]
         return np.linalg.solve(t, b)
-    if 0 < len(t) * b.size <= _SMALL_SOLVE and t.dtype == b.dtype:
-        return lapack.wrapped("trsm", t.dtype)(1, t, b, 0, lower)
     x = column_major(b, np.result_type(t, b))
     if x.size:
         if t.dtype != x.dtype or not (lapack.is_column_major(t) or lapack.is_column_major(t.T)):
@@ -214,37 +210,17 @@ def column_norms(a: NDArray) -> NDArray:
 
     A column that holds an inf or a NaN gets one too.
     """
-    m, n = a.shape
-    if 0 < a.size <= _SMALL:
-        plain = _column_squares(a)
-        if plain[plain.argmin()] > _SAFE_NORM**2 and plain[plain.argmax()] < math.inf:
-            return np.sqrt(plain)
-    height = max(CACHED_ENTRIES // max(n, 1), 64)
-    row_major = abs(a.strides[0]) >= abs(a.strides[1])
-    parts = (
-        tiling.by_width(m, height)
-        if row_major
-        else tiling.by_width(n, max(CACHED_ENTRIES // max(m, 1), 1))
-    )
-    squares = np.zeros((len(parts) if row_major else 1, n))
-
-    def task(i: int) -> None:
-        if row_major:
-            squares[i] = _column_squares(a[parts[i]])
-        else:
-            squares[0, parts[i]] = _column_squares(a[:, parts[i]])
-
-    scheduler.run(task, range(len(parts)), flops=FLOPS_PER_COPY * a.size, uses_blas=False)
-    with np.errstate(over="ignore"):
-        norms: NDArray = np.sqrt(squares.sum(axis=0))
-    doubtful = np.flatnonzero(~((norms > _SAFE_NORM) & (norms < 1 / _SAFE_NORM)))
-    if a.real.dtype.itemsize == 8 and a.dtype.kind in "fc" and m:
-        for part in tiling.by_width(len(doubtful), max(CACHED_ENTRIES // m, 1)):
+    norms = np.sqrt(_column_squares(a) if a.size <= CACHED_ENTRIES else _squares_by_blocks(a))
+    if not a.size or (norms[norms.argmin()] > _SAFE_NORM and norms[norms.argmax()] < math.inf):
+        return norms
+    if a.dtype.char in "dD":  # in any other type, no square leaves the range of doubles
+        doubtful = np.flatnonzero(~((norms > _SAFE_NORM) & (norms < math.inf)))
+        for part in tiling.by_width(len(doubtful), max(CACHED_ENTRIES // len(a), 1)):
             norms[doubtful[part]] = _scaled_norms(a[:, doubtful[part]])
     return norms
 
 
-# Between this and its reciprocal, no square that matters to a sum leaves double range.
+# Above this norm, no square that matters to the sum has underflowed.
 _SAFE_NORM = 1e-140
 
 
@@ -253,6 +229,24 @@ def _column_squares(a: NDArray) -> NDArray:
         with np.errstate(over="ignore"):
             return _column_squares(a.real) + _column_squares(a.imag)
     return np.einsum("ij,ij->j", a, a, dtype=np.float64)  # which never warns
+
+
+def _squares_by_blocks(a: NDArray) -> NDArray:
+    """The same on threads, in blocks that follow the storage order."""
+    (m, n), by_rows = a.shape, abs(a.strides[0]) >= abs(a.strides[1])
+    height, width = max(CACHED_ENTRIES // n, 64), max(CACHED_ENTRIES // m, 1)
+    blocks = (
+        [a[p] for p in tiling.by_width(m, height)]
+        if by_rows
+        else [a[:, p] for p in tiling.by_width(n, width)]
+    )
+    # A subnormal double adds nothing to a norm that is safe, and squaring it is very slow.
+    with subnormals.flushed() if a.dtype.char in "dD" else contextlib.nullcontext():
+        squares = scheduler.run(
+            _column_squares, blocks, flops=FLOPS_PER_COPY * a.size, uses_blas=False
+        )
+    with np.errstate(over="ignore"):
+        return np.sum(squares, axis=0) if by_rows else np.concatenate(squares)
 
 
 def _scaled_norms(a: NDArray) -> NDArray:
@@ -269,25 +263,16 @@ def norm(a: NDArray) -> float:
         flat = a.ravel("K")
         if _SAFE_NORM < (plain := math.sqrt(np.vdot(flat, flat).real)) < math.inf:
             return plain
-    if a.size <= _SMALL and a.dtype.kind in "fc":
-        plain = math.sqrt(_column_squares(a.ravel("K")[:, None])[0])
-        if _SAFE_NORM < plain < math.inf:
-            return plain
     if a.ndim == 1:
-        return math.hypot(
-            *(column_norms(a[part, None])[0] for part in tiling.by_width(len(a), _VECTOR_ENTRIES))
-        )
+        parts = tiling.by_width(len(a), _VECTOR_ENTRIES)
+        return math.hypot(*(column_norms(a[part, None])[0] for part in parts))
     norms = column_norms(a if a.shape[0] >= a.shape[1] else a.T)
     return float(column_norms(norms[:, None])[0])
 
 
-def safe_range(eps: float) -> float:
-    """Between this and its reciprocal, a norm can be squared and inverted with room to spare."""
-    return 1e15 if eps > 1e-10 else 1e120
-
-
 def is_safe(norm: float, eps: float) -> bool:
-    return 1 / safe_range(eps) < norm < safe_range(eps)
+    """Whether a matrix of this norm can be squared and inverted with room to spare."""
+    return 1e-15 < norm < 1e15 if eps > 1e-10 else 1e-120 < norm < 1e120
 
 
 def safe_exponent(norm: float, dtype: DType) -> int:

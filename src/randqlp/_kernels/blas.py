@@ -10,7 +10,7 @@ import itertools
 import os
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, NamedTuple
 
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that it is found below)
@@ -98,6 +98,7 @@ class _Hold:
     def reset_after_fork(self) -> None:
         self.lock = threading.Lock()
         self.holders = set()
+        _thread.is_serial = False
         self._restore()
 
     def _restore(self) -> None:
@@ -138,17 +139,29 @@ def serial_here() -> Iterator[None]:
             swap(count)
 
 
-@contextmanager
-def serial() -> Iterator[None]:
-    """Hold the BLAS at one thread, if it can be."""
-    holder = object()
-    try:
-        if is_controlled():
-            _hold.take(holder)
-        with serial_here():
-            yield
-    finally:
-        _hold.release(holder)
+class serial:
+    """Hold the BLAS at one thread, if it can be. Inside such a block, a further one is free."""
+
+    def __enter__(self) -> None:
+        self._here: AbstractContextManager[None] | None = None
+        if getattr(_thread, "is_serial", False) or not is_controlled():
+            return
+        self._here = serial_here()
+        try:
+            _hold.take(self)
+            self._here.__enter__()
+        except BaseException:
+            _hold.release(self)
+            raise
+        _thread.is_serial = True
+
+    def __exit__(self, *_: object) -> None:
+        if self._here is not None:
+            try:
+                _thread.is_serial = False
+                self._here.__exit__(None, None, None)
+            finally:
+                _hold.release(self)
 
 
 def thread_limit() -> int:

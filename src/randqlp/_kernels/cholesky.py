@@ -39,12 +39,18 @@ def of_gram(gram: NDArray) -> tuple[NDArray, NDArray, float]:
         return gram, gram, math.inf
     lengths = np.sqrt(squares.astype(np.float64))
     unit = gram / lengths / lengths[:, None]
-    with blas.serial():
+    with blas.serial(), np.errstate(all="ignore"):
         R, failed = lapack.wrapped("potrf", unit.dtype)(unit)
         if failed:
             return gram, gram, math.inf
         inverse = lapack.wrapped("trtri", R.dtype)(R)[0]
-        condition = _condition(arrays.column_major(R.T))
+        x = y = _start(len(R))
+        for _ in range(_STEPS // 2):
+            x, y = (
+                unit @ (x / arrays.norm(x)),
+                inverse @ (y.conj() / arrays.norm(y) @ inverse).conj(),
+            )
+    condition = math.sqrt(arrays.norm(x) * arrays.norm(y))
     return R * lengths, inverse / lengths[:, None], condition
 
 

@@ -1,27 +1,28 @@
 """LU with partial pivoting, in place, as a graph of tasks that can give up early."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from randqlp._kernels import lapack, scheduler, tiling
 from randqlp._support.types import NDArray
 
 
-def factor(a: NDArray, tiny: float, share: float) -> NDArray | None:
+def factor(a: NDArray, give_up: Callable[[NDArray], bool]) -> NDArray | None:
     """Overwrite the square column-major `a` with its LU, and return LAPACK's row exchanges.
 
-    It gives up, and returns None, once more than `share` of the pivots so far are at most `tiny`.
+    `give_up` sees the factors of each leading block, except the whole. If it says so, the result
+    is None. The first columns are finished before the others are touched, so that costs little.
     """
-    n, exchanges, small = len(a), dict[int, NDArray](), 0
+    n, exchanges = len(a), dict[int, NDArray]()
     blocks = tiling.by_width(n, tiling.elimination(n))
 
     def task(k: int, j: int) -> None:
-        nonlocal small
         K = blocks[k]
         panel, part, width = a[K.start :, K], a[K.start :, blocks[j]], K.stop - K.start
         if j == k:
             exchanges[k] = lapack.getrf(panel)
-            small += int(np.count_nonzero(abs(panel.diagonal()) <= tiny))
-            if small > share * K.stop:
+            if K.stop < n and give_up(a[: K.stop, : K.stop]):
                 raise np.linalg.LinAlgError
             return
         lapack.laswp(part, exchanges[k])
@@ -33,7 +34,9 @@ def factor(a: NDArray, tiny: float, share: float) -> NDArray | None:
         lapack.laswp(a[blocks[j].stop :, blocks[j]], order[blocks[j].stop :] - blocks[j].stop)
 
     try:
-        scheduler.run_panels(task, len(blocks), len(blocks), flops=n**3 * 2 / 3)
+        scheduler.run_panels(
+            task, len(blocks), len(blocks), flops=n**3 * 2 / 3, lead=len(blocks) * 3 // 8
+        )
     except np.linalg.LinAlgError:
         return None
     order = np.concatenate([exchanges[k] + K.start for k, K in enumerate(blocks)])

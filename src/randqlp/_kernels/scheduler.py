@@ -21,6 +21,9 @@ Key = TypeVar("Key")
 # Waking a thread and trading the GIL with it costs about this many flops.
 _FLOPS_PER_THREAD = 8e6
 
+# No BLAS starts threads for less work than this, so there is nothing to hold back.
+_UNTHREADED_FLOPS = 2**18
+
 _inside = threading.local()
 
 
@@ -136,6 +139,8 @@ def run(
     it all, `uses_blas` says whether the tasks call the BLAS, and `breadth` is how many of them
     can usefully run at once.
     """
+    if flops < _UNTHREADED_FLOPS:
+        return [task(key) for key in keys]
     count = min(len(keys) if breadth is None else breadth, int(flops / _FLOPS_PER_THREAD))
     if count > 1:
         count = min(count, limit(uses_blas=uses_blas))
@@ -159,11 +164,14 @@ def run(
     return graph.results
 
 
-def run_panels(task: Callable[[int, int], None], panels: int, blocks: int, flops: float) -> None:
+def run_panels(
+    task: Callable[[int, int], None], panels: int, blocks: int, flops: float, lead: int = 0
+) -> None:
     """Run a right-looking factorization of a matrix that is cut into `blocks` of columns.
 
     ``task(k, k)`` factors block k, for each k below `panels`, and ``task(k, j)`` updates the later
     block j with it. A block is factored as soon as it is up to date, ahead of the other updates.
+    All the work on the first `lead` blocks comes before any on the rest.
     """
 
     def needs(key: tuple[int, int]) -> list[tuple[int, int]]:
@@ -171,7 +179,7 @@ def run_panels(task: Callable[[int, int], None], panels: int, blocks: int, flops
         return [(k - 1, j)] if k == j else [(k - 1, j), (k, k)]
 
     keys = [(k, j) for j in range(blocks) for k in range(min(j + 1, panels))]
-    keys.sort(key=lambda key: (key[0] - (key[0] == key[1]), key[1]))
+    keys.sort(key=lambda key: (key[1] >= lead, key[0] - (key[0] == key[1]), key[1]))
     run(lambda key: task(*key), keys, flops=flops, needs=needs, breadth=blocks - 1)
 
 

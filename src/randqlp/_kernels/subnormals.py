@@ -11,7 +11,7 @@ import platform
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 from randqlp._kernels import blas
 
@@ -56,9 +56,13 @@ def mode(flush: bool) -> Iterator[None]:
         _thread.flushed = before
 
 
-@contextmanager
-def flushed() -> Iterator[None]:
+def flushed() -> AbstractContextManager[None]:
     """Treat subnormals as zero inside the block, on platforms where that is known to work."""
+    return nullcontext() if is_flushed() else _flushed()
+
+
+@contextmanager
+def _flushed() -> Iterator[None]:
     # A BLAS that starts threads of its own in the block would keep the mode in them.
     with blas.serial(), mode(True) if blas.is_controlled() else nullcontext():
         yield

@@ -59,13 +59,13 @@ def elimination(n: int) -> int:
     """Columns in one task of an LU."""
     if n < 400 or not blas.is_controlled():
         return max(n, 1)
-    return _shrunk(n, 96 if n < 1500 else 192 if n < 3000 else 256, 32).tile
+    return _shrunk(n, 128 if n < 1500 else 192 if n < 3000 else 384, 32).tile
 
 
 def fold(rows: int, n: int) -> Tiling:
     """For folding rows into a triangle of order n. A panel wider than the rows only adds flops."""
-    panel = min(max(rows // 32 * 8, 8), 64)
-    return Tiling(max(n // (3 * scheduler.limit() * panel), 128 // panel) * panel, panel)
+    panel = min(max(rows // 32 * 8, 8), 48)
+    return Tiling((96 if blas.is_controlled() else 960) // panel * panel, panel)
 
 
 #: Below this order, reflectors make the second triangular step as quickly as Cholesky does.
@@ -100,7 +100,7 @@ def leaf_rows(n: int) -> int:
 
 def applied_columns(columns: int) -> list[slice]:
     """Equal column blocks to apply reflectors to, the last first: it can cost the most."""
-    count = scheduler.limit()
+    count = scheduler.limit() if columns >= 2 * _LEAST_APPLIED_WIDTH else 1
     rounds = -(-columns // (_APPLIED_WIDTH * count))
     pieces = min(rounds * count, max(columns // _LEAST_APPLIED_WIDTH, 1))
     return evenly(columns, pieces)[::-1]

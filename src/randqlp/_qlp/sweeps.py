@@ -48,7 +48,7 @@ def factor(
     progress.step("checking")
     disposable = core.disposable and a.dtype == dtype and a.flags.writeable
     norms, exponent = _inspect(a, dtype)
-    uneven = plain and scaling.is_uneven(NUMPY, NUMPY.row_norms(a), scaling.EVEN_ROWS)
+    uneven = plain and NUMPY.is_uneven(NUMPY.row_norms(a), scaling.EVEN_ROWS)
     matrix = np.array(a, dtype) if uneven else None
     if exponent:
         a, disposable = (a if disposable else a.astype(dtype)), True

@@ -33,7 +33,7 @@ def matrix_needed(f: Factorization) -> NDArray | None:
     """A itself, if Q, L and P alone would solve less accurately than `f` does."""
     if f.matrix is not None or f.qr is None or f.column_norms is None:
         return f.matrix
-    uneven = scaling.is_uneven(NUMPY, f.column_norms, scaling.EVEN_COLUMNS)
+    uneven = NUMPY.is_uneven(f.column_norms, scaling.EVEN_COLUMNS)
     return f.qr.left.apply(np.triu(f.qr.T)) if uneven else None
 
 

@@ -2,13 +2,14 @@
 
 import functools
 import math
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Literal
 
 import numpy as np
 
 from randqlp._backends.base import Backend
 from randqlp._backends.numpy import NUMPY
-from randqlp._kernels import arrays
+from randqlp._kernels import arrays, subnormals
 from randqlp._operators.base import Operator
 from randqlp._solvers import proof
 from randqlp._solvers.cutoff import Cutoff
@@ -95,11 +96,23 @@ class Problem(Operator):
         return self._norm
 
     def multiply(self, x: Array) -> Array:
-        return self.backend.matmul(self.a, x if self.weights is None else x * self.weights[:, None])
+        x = x if self.weights is None else x * self.weights[:, None]
+        with self.flushed():
+            return self.backend.matmul(self.a, x)
 
     def adjoint_multiply(self, y: Array) -> Array:
-        x = self.backend.inner(self.a, y)
+        with self.flushed():
+            x = self.backend.inner(self.a, y)
         return x if self.weights is None else x * self.weights[:, None]
+
+    def flushed(self) -> AbstractContextManager[None]:
+        """Treat subnormal numbers as zero, where they are negligible and could cost much time.
+
+        The tails of a Gaussian kernel are full of them.
+        """
+        large = self.in_memory and self.a.size > arrays.CACHED_ENTRIES
+        safe = large and arrays.is_safe(self._norm, self.backend.eps(self.a.dtype))
+        return subnormals.flushed() if safe else nullcontext()
 
     def array(self) -> Array:
         """The matrix as an array, which must not be changed."""

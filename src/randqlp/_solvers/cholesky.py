@@ -31,6 +31,9 @@ _LEAST_SQUARE = 1e-280
 # Checking more than this share of the columns against A would cost more than a QR.
 _MOST_DEPENDENT = 0.2
 
+#: With fewer entries, looking for dependencies costs more than the SVD that it would spare.
+LEAST_PIVOTED = 2**15
+
 
 class Cholesky(Solver):
     """The columns `kept` of B are independent, and N is an orthonormal basis of B's null space."""
@@ -64,7 +67,7 @@ class Cholesky(Solver):
         dtype, N = self._A.dtype, -self._divided(gram[:, dependent])
         N[dependent, np.arange(len(dependent))] = 1
         N -= self._divided(self._times_adjoint(self._times_B(N.astype(dtype))))
-        self._N = NUMPY.sorted_qr(N)[0]
+        self._N = np.linalg.qr(N).Q
         return self._times_B(self._N.astype(dtype))
 
     def solve(self, b: NDArray) -> NDArray:
@@ -111,10 +114,13 @@ class Cholesky(Solver):
 
 def factor(A: Problem) -> Cholesky | None:
     """Prove that A has full rank, or only a few exact dependencies."""
-    gram = _gram(A)
+    with A.flushed():
+        gram = _gram(A)
     with small_factorization(len(gram)):
         if _is_above_cutoff(A, gram):
             return Cholesky(A, gram, slice(None))
+        if A.shape[0] * A.shape[1] < LEAST_PIVOTED:
+            return None
         kept, dependent = _pivoted(gram, _least_eigenvalue(A))
         if not 0 < len(dependent) <= max(_MOST_DEPENDENT * len(gram), 1):
             return None

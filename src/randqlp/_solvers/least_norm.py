@@ -60,7 +60,7 @@ def _solved(A: Problem, B: Array, c: Array, kept: Array | None = None, *, tall: 
         if (solver := cholesky.factor(small)) and solver.rank == min(B.shape):
             z = solver.solve(c)
             return z + solver.solve(c - small.multiply(z))
-    return SortedQR(A.backend, B, kept, tall=tall, even=not A.in_memory).solve(c)
+    return SortedQR(A.backend, B, kept, tall=tall, even=True).solve(c)
 
 
 def _fits_as_well(A: Problem, moved: Array, y: Array, b: Array) -> Array:

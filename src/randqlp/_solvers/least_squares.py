@@ -5,7 +5,6 @@ changes the rank, so by default the rank is decided with them taken out. The sol
 least norm is still that of the caller's units. A cutoff that the caller gives applies to A itself.
 """
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -66,14 +65,19 @@ class Equilibrated:
         self.A = Problem(backend, a, rule.cutoff, job, rule.seed, rule.dtype, self.weights, norms)
         self.solver = table.factor(self.A)
         self.is_deficient = backend.anywhere(self.solver.rank < min(a.shape[-2:]))
+        self.row_weights = self._row_weights()
 
-    @functools.cached_property
-    def row_weights(self) -> Array | None:
+    def _row_weights(self) -> Array | None:
         """Weights for the heavy rows, if there are any and they could do harm."""
-        if self.solver.tolerates_heavy_rows and not self.is_deficient:
+        backend, a, exact = self.backend, self.a, self.solver.tolerates_heavy_rows
+        if exact and not self.is_deficient:
             return None
-        backend, a = self.backend, self.a
-        return scaling.row_weights(backend, backend.row_norms(a), a.shape[-1], backend.eps(a.dtype))
+        weights = scaling.row_weights(
+            backend, backend.row_norms(a), a.shape[-1], backend.eps(a.dtype)
+        )
+        # Dependencies that hold to rounding still hold to half the digits after so mild a scaling.
+        harmless = exact and weights is not None and float(weights.min()) > self.A.eps ** (1 / 3)
+        return None if harmless else weights
 
     def without_heavy_rows(self, job: Job = "solve") -> "Equilibrated | None":
         """The same with the heavy rows scaled down, if they may have hidden a direction.
@@ -82,10 +86,12 @@ class Equilibrated:
         light rows bring in values that A itself holds only as rounding.
         """
         backend, rule = self.backend, self.rule
+        if rule.floor is None or self.row_weights is None:
+            return None
         hidden = self.is_deficient or (
             self.weights is not None and backend.anywhere(self.weights == 0)
         )
-        if rule.floor is None or not hidden or self.row_weights is None:
+        if not hidden:
             return None
         rtol = max(rule.cutoff.rtol, math.sqrt(backend.eps(rule.dtype)))
         a = (
@@ -99,13 +105,21 @@ def solve(backend: Backend, a: Array, b: Array, rule: Rule) -> Solution:
     """The solution for each column of `b`. A column that is not finite gives one of NaNs."""
     xp, b = backend.xp, backend.cast(b, rule.dtype)
     with np.errstate(all="ignore"):
-        sizes, limit = backend.column_norms(b), arrays.safe_range(backend.eps(b.dtype))
-        if not backend.anywhere(~((sizes < limit) & ((sizes > 1 / limit) | (sizes == 0)))):
+        if _is_in_range(backend, b):
             return _solve(backend, a, b, rule)
         sizes = backend.local(xp.max(xp.abs(b), axis=-2, keepdims=True))
         sizes = 2.0 ** xp.floor(xp.log2(xp.where(sizes == 0, 1 + sizes, sizes)))
         x, rank, weights = _solve(backend, a, b / sizes, rule)
         return Solution(x * sizes, rank, weights)
+
+
+def _is_in_range(backend: Backend, b: Array) -> bool:
+    """Whether each column of `b` is known to be finite, and safe from overflow and underflow."""
+    if not backend.is_known(b):
+        return False
+    norms, eps = backend.column_norms(b), backend.eps(b.dtype)
+    sizes = backend.host(norms if norms.ndim == 1 else backend.xp.reshape(norms, (-1,)))
+    return all(arrays.is_safe(size or 1.0, eps) for size in sizes.tolist())
 
 
 def _solve(backend: Backend, a: Array, b: Array, rule: Rule) -> Solution:

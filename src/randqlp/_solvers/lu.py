@@ -9,12 +9,13 @@ of the identity, and F those of the lower factor. A change of rank d leaves
 ``sigma_(n-d)(A) >= sigma_min(B)``, and the null spaces lie in B^-1 F and B^-H E.
 """
 
+import functools
 import math
 
 import numpy as np
 
 from randqlp._backends.numpy import NUMPY, small_factorization
-from randqlp._kernels import arrays, blas, elimination, lapack
+from randqlp._kernels import arrays, blas, elimination, lapack, scheduler, tiling
 from randqlp._solvers import proof
 from randqlp._solvers.base import Problem, Solver
 from randqlp._support.types import NDArray
@@ -27,6 +28,9 @@ _MOST_NULLITY = 0.2
 
 #: Below this order, looking for a null space costs more than the SVD that it would spare.
 LEAST_REPAIRED = 200
+
+# The condition of the leading block is looked at up to this order, while that costs nothing.
+_CHECKED_ORDER = 512
 
 _MOST_REFINEMENTS = 8
 _NULL_REFINEMENTS = 3
@@ -44,8 +48,16 @@ class LU(Solver):
         super().__init__(len(order))
 
     def _divided(self, b: NDArray, adjoint: bool = False) -> NDArray:
-        with small_factorization(len(b)) if len(b) < LEAST_REPAIRED else blas.serial():
-            return lapack.wrapped("getrs", b.dtype)(self._packed, self._order, b, 2 * adjoint)[0]
+        getrs, x = lapack.wrapped("getrs", b.dtype), np.array(b, order="F")
+
+        def task(columns: slice) -> None:
+            # SciPy renumbers the pivots in place during the call, so each thread needs its own.
+            x[:, columns] = getrs(self._packed, self._order.copy(), x[:, columns], 2 * adjoint, 1)[
+                0
+            ]
+
+        scheduler.run(task, tiling.applied_columns(x.shape[1]), flops=2 * len(x) * x.size)
+        return x
 
     def solve(self, b: NDArray) -> NDArray:
         if not self._N.size:
@@ -67,9 +79,8 @@ class LU(Solver):
     def prove_rank(self) -> bool:
         """Whether the rank is n, less one for each tiny pivot. Those pivots are raised."""
         A, n = self._A, self.rank
-        # Rounding leaves pivots of thousands of eps ||A|| where there should be zeros.
         pivots = abs(self._packed.diagonal())
-        tiny = np.flatnonzero(pivots <= A.eps**0.55 * A.norm())
+        tiny = np.flatnonzero(pivots <= _tiny(A))
         if n >= LEAST_REPAIRED and 0 < len(tiny) <= _MOST_NULLITY * n:
             saved = self._packed[tiny, tiny]
             if self._prove_nullity(tiny):
@@ -158,10 +169,27 @@ def _plus_product(c: NDArray, s: float, u: NDArray, v: NDArray) -> NDArray:
     return lapack.wrapped("gemm", c.dtype)(s, u, v, 1, c, trans_b=2, overwrite_c=True)
 
 
+def _tiny(A: Problem) -> float:
+    """Rounding leaves pivots of thousands of eps ||A|| where there should be zeros."""
+    return float(A.eps**0.55 * A.norm())
+
+
+def _is_hopeless(A: Problem, leading: NDArray) -> bool:
+    """Whether the LU of this leading block already shows that the proof would fail."""
+    tiny = np.count_nonzero(abs(leading.diagonal()) <= _tiny(A))
+    if tiny or len(leading) > _CHECKED_ORDER:
+        return bool(tiny > _MOST_NULLITY * len(leading))
+    # A block can be singular with no small pivot, as that of a blur is. No repair helps then.
+    x = np.array(proof.probes(len(leading), A.seed, A.dtype)[:, :1])
+    for lower in True, False:
+        lapack.triangle_times(leading, x, lower=lower, adjoint=False, inverse=True, unit=lower)
+    return not arrays.norm(x) * A.eps * A.norm() < len(leading)
+
+
 def factor(A: Problem) -> LU | None:
-    packed = A.copy_into(np.empty(A.shape, A.dtype, order="F"))
-    tiny = A.cutoff.at(A.norm() / math.sqrt(len(packed)))
-    if (order := elimination.factor(packed, tiny, _MOST_NULLITY)) is None:
-        return None
-    solver = LU(A, packed, order)
-    return solver if solver.prove_rank() and (A.job != "pinv" or solver.invert()) else None
+    with blas.serial(), A.flushed():
+        packed = A.copy_into(np.empty(A.shape, A.dtype, order="F"))
+        order = elimination.factor(packed, functools.partial(_is_hopeless, A))
+        if order is None or not (solver := LU(A, packed, order)).prove_rank():
+            return None
+    return solver if A.job != "pinv" or solver.invert() else None

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from randqlp._backends.base import Backend
-from randqlp._kernels import arrays
+from randqlp._kernels import arrays, lapack
 from randqlp._solvers.cutoff import Cutoff
 from randqlp._support import checks
 from randqlp._support.types import Array, NDArray
@@ -35,7 +35,7 @@ _PRODUCTS_FOR_A_PROOF, _MOST_PRODUCTS = 14, 80
 _CLOSEST = 1 + 25 / _PRODUCTS_FOR_A_PROOF**2
 
 # An upper bound is looked for among these multiples of the largest Ritz value.
-_TRIALS = 1 + np.geomspace(1e-4, 1e5, 300)
+_TRIALS = 1 + np.geomspace(1e-4, 1e5, 200)
 
 # A subspace is pursued until it is within this angle of the SVD's, or until its residual is
 # within this many eps sigma_1, which rounding in A could change as much.
@@ -78,9 +78,9 @@ class NormBounds:
     def tighten(self) -> None:
         """Take one more product: with the map or with its adjoint, in turn."""
         backend, lengths = self._backend, self._lengths
-        start = arrays.norm(block := probes(self._size, self._seed))
         if not lengths:
-            self._blocks = [backend.constant(block / start, self._dtype)]
+            self._start = arrays.norm(block := probes(self._size, self._seed))
+            self._blocks = [backend.constant(block / self._start, self._dtype)]
         with np.errstate(all="ignore"):
             w = self._maps[len(lengths) % 2](self._blocks[-1])
             w = w - lengths[-1] * self._blocks[0] if lengths else w
@@ -97,12 +97,17 @@ class NormBounds:
         # The lengths stand beside the diagonal of a tridiagonal matrix. The roots of p are
         # its eigenvalues without the last length, and p(sigma_1) <= start / chi.
         beside = np.array(lengths) / scale
-        ritz = float(np.linalg.eigvalsh(np.diag(beside, -1))[-1])
-        roots = np.linalg.eigvalsh(np.diag(beside[:-1], -1))
-        sizes = np.log(ritz * _TRIALS[:, None] - roots).sum(axis=1) - np.log(beside).sum()
-        beyond = _TRIALS[sizes >= math.log(start / LEAST_LENGTH)]
+        ritz = float(_eigenvalues(beside)[-1])
+        sizes = np.log(ritz * _TRIALS[:, None] - _eigenvalues(beside[:-1])).sum(axis=1)
+        beyond = _TRIALS[sizes >= math.log(self._start / LEAST_LENGTH) + np.log(beside).sum()]
         self.lower = max(self.lower, scale * ritz)
         self.upper = min(self.upper, scale * ritz * float(beyond.min(initial=math.inf)))
+
+
+def _eigenvalues(beside: NDArray) -> NDArray:
+    """Those of the symmetric tridiagonal matrix with these entries beside a diagonal of zeros."""
+    zeros = np.zeros(len(beside) + 1)
+    return lapack.wrapped("sterf", zeros.dtype)(zeros, beside)[0] if len(beside) else zeros
 
 
 def of_matrix(backend: Backend, M: Array, seed: int, lower: float = 0.0) -> NormBounds:

@@ -82,7 +82,8 @@ def _threshold(A: Problem, L: NDArray) -> proof.Threshold:
     unit = functools.cache(lambda: arrays.lower_triangle(L, single, 1 / norm))
 
     def product(x: NDArray, adjoint: bool) -> NDArray:
-        image = (arrays.inner if adjoint else arrays.matmul)(unit(), x.astype(single))
+        with subnormals.flushed():
+            image = (arrays.inner if adjoint else arrays.matmul)(unit(), x.astype(single))
         return image.astype(A.dtype) * norm
 
     maps = functools.partial(product, adjoint=False), functools.partial(product, adjoint=True)

@@ -10,7 +10,7 @@ import numpy as np
 
 from randqlp._backends.base import Explicit
 from randqlp._backends.numpy import NUMPY
-from randqlp._kernels import arrays, blas, lapack
+from randqlp._kernels import arrays, lapack, subnormals
 from randqlp._qlp import algorithm1
 from randqlp._solvers import proof
 from randqlp._solvers.base import Problem
@@ -64,7 +64,7 @@ def _guess(A: Problem) -> int | None:
     rows, columns = np.s_[:: m // size, :] if by_rows else np.s_[:, :: n // size]
     strip = A.a[rows, columns] if A.weights is None else A.a[rows, columns] * A.weights[columns]
     strip = np.array((strip.T if by_rows else strip)[:, :size], A.dtype, order="F")
-    with blas.serial():
+    with subnormals.flushed():
         lapack.getrf(strip)
     pivots = np.sort(abs(strip.diagonal()))[::-1]
     guess = int(np.count_nonzero(pivots > A.cutoff.at(A.norm())))

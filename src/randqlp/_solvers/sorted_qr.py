@@ -20,7 +20,7 @@ class SortedQR(Solver):
     """B W = Q R, for the tall one B of `a` and its adjoint. W scales, and permutes or mixes.
 
     In a stack, only the columns `kept` of B need be independent, and the others must be zero.
-    With `even`, B comes from a basis, and its columns are known to need no scaling.
+    With `even`, the columns of B are left unscaled, as those that come from a basis can be.
     """
 
     def __init__(

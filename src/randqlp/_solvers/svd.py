@@ -1,6 +1,8 @@
 """The library's own SVD: for stacks and small matrices, and where no value can be looked at."""
 
+import bisect
 import math
+import operator
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,9 @@ from randqlp._support import checks
 from randqlp._support.types import Array
 
 UNEQUAL_RANKS = "The matrices differ in rank, so their bases cannot be stacked. Pass one at a time."
+
+# Up to this condition number, a solution has too little error for refinement to remove.
+_WELL_CONDITIONED = 1000
 
 
 class SVD(Solver):
@@ -26,29 +31,40 @@ class SVD(Solver):
             full = A.job == "null_space" and A.shape[0] < A.shape[1]
             self._U, s, Vh = backend.library_svd(a, full=full)
             self._V = backend.adjoint(Vh)
+        self._s = s
+        if A.in_memory:
+            self._count(A, s.tolist())
+            return
         largest = s[..., :1]
-        if not A.in_memory and backend.free_to_read and backend.anywhere(largest == math.inf):
+        if backend.free_to_read and backend.anywhere(largest == math.inf):
             checks.representable(math.inf, s.dtype)
         atol, rtol = (self._per_matrix(level, s.dtype) for level in A.cutoff)
-        self._s, self._kept = s, s > atol + rtol * largest
-        self.rank = xp.count_nonzero(self._kept, axis=-1 if s.ndim > 1 else None)
+        self._kept = s > atol + rtol * largest
+        self._divisors = xp.where(self._kept, s, math.inf)[..., None]
+        self.rank = xp.count_nonzero(self._kept, axis=-1)
         if not backend.is_known(s):  # no error can be raised, so a NaN gives the rank -1
             self.rank = xp.where(xp.isfinite(s[..., 0]), self.rank, -1)
+
+    def _count(self, A: Problem, values: list[float]) -> None:
+        """For one matrix in memory, the rank is a plain number and the condition is known."""
+        cutoff = A.cutoff.at(values[0])
+        self.rank = bisect.bisect_left(values, -cutoff, key=operator.neg)
+        self._divisors = self._s[:, None].copy()
+        self._divisors[self.rank :] = math.inf
+        if values[self.rank - 1] * _WELL_CONDITIONED > values[0]:
+            self.refinements = 0
+            self.tolerates_heavy_rows = self.rank == len(values)
 
     def _per_matrix(self, level: Any, dtype: Any) -> Any:
         if isinstance(level, np.ndarray):
             return self._backend.constant(level[..., None], dtype)
         return level if isinstance(level, float) else level[..., None]
 
-    def _over_values(self, x: Array) -> Array:
-        """The rows of `x` divided by the kept singular values, and the other rows as zeros."""
-        return x / self._backend.xp.where(self._kept, self._s, math.inf)[..., None]
-
     def solve(self, b: Array) -> Array:
-        return self._backend.matmul(self._V, self._over_values(self._backend.inner(self._U, b)))
+        return self._backend.matmul(self._V, self._backend.inner(self._U, b) / self._divisors)
 
     def pinv(self) -> Array:
-        return self._backend.matmul(self._V, self._over_values(self._backend.adjoint(self._U)))
+        return self._backend.matmul(self._V, self._backend.adjoint(self._U) / self._divisors)
 
     def column_space(self) -> Array:
         return self._U[..., : self._common_rank()]

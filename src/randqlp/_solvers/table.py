@@ -39,11 +39,13 @@ def _lazy(A: Problem) -> bool:
 
 METHODS = {
     "sketch": Method(sketch.factor, _in_memory, lambda m, n: min(m, n) >= 300),
-    "cholesky": Method(cholesky.factor, _in_memory, lambda m, n: m != n and m * n > 1500),
-    "lu": Method(
-        lu.factor, lambda A: A.shape[0] == A.shape[1] and _in_memory(A), lambda m, n: n >= 40
+    "cholesky": Method(
+        cholesky.factor, _in_memory, lambda m, n: m != n and m * n * min(m, n) > 2**16
     ),
-    "qlp": Method(qlp.factor, _in_memory, lambda m, n: min(m, n) >= 200 or m * n >= 2**18),
+    "lu": Method(
+        lu.factor, lambda A: A.shape[0] == A.shape[1] and _in_memory(A), lambda m, n: n >= 56
+    ),
+    "qlp": Method(qlp.factor, _in_memory, lambda m, n: m * n >= 2**17),
     "qlp on a device": Method(qlp.factor_by_products, _on_device, lambda m, n: min(m, n) > 256),
     "qlp on a cluster": Method(qlp.factor_by_products, _lazy, lambda m, n: True),
     "svd": Method(svd.SVD, lambda A: True, lambda m, n: True),

@@ -52,7 +52,7 @@ def check_matrix(backend: Backend, a: Array, ranks: Any, seed: int) -> None:
     if not backend.is_known(ranks) or not backend.anywhere(ranks < min(shape)):
         return
     heavy = scaling.row_weights(backend, backend.row_norms(a), shape[1], eps) is not None
-    if heavy or scaling.is_uneven(backend, backend.column_norms(a), _harmless(eps)):
+    if heavy or backend.is_uneven(backend.column_norms(a), _harmless(eps)):
         first = _equilibrated(backend, a, shape, seed)
         for scaled in first, first.without_heavy_rows("rank"):
             if scaled and backend.anywhere(gains := scaled.solver.rank - ranks > 0):
@@ -76,7 +76,7 @@ def check(f: Factorization, rank: int) -> None:
     if f.column_norms is None and _check_rows(f):
         return None
     if rank == min(f.shape) or not (
-        f.column_norms is None or scaling.is_uneven(NUMPY, f.column_norms, _harmless(f.eps))
+        f.column_norms is None or NUMPY.is_uneven(f.column_norms, _harmless(f.eps))
     ):
         return None
     if f.qr is None:

@@ -91,7 +91,7 @@ class UpdatedQR:
         sizes = np.append(arrays.column_norms(B.T), arrays.norm(self.norms) / max(m, 1) ** 0.5)
         norms = np.hypot(self.norms, arrays.column_norms(B))
         checks.representable(arrays.norm(norms), B.dtype)
-        if held is None and scaling.is_uneven(NUMPY, sizes, scaling.EVEN_ROWS):
+        if held is None and NUMPY.is_uneven(sizes, scaling.EVEN_ROWS):
             held = functools.partial(self.left.apply, self.T)
         if "factorization" in vars(self):
             ulv = _ulv_of(self.factorization)

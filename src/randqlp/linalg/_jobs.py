@@ -90,6 +90,8 @@ def solve(
         x, ranks = solve(backend, a, parts, cutoff, seed, check_finite, names)
         dtype = xp.result_type(x.dtype, b.dtype)
         return backend.cast(x[..., :k], dtype) + 1j * backend.cast(x[..., k:], dtype), ranks
+    if a.ndim == 2 and not backend.uses_host_memory and select.is_lazy(a):
+        select.operator(a, Options(checks.generator(seed))).require_room()  # before any pass
     _require_finite(backend, a, check_finite)
     if check_finite:
         _stacks.require_finite(backend, b[:, 0] if b.shape[1:] == (1,) else b, "b")
@@ -98,8 +100,6 @@ def solve(
     def of_whole(a: Array, b: Array) -> tuple[Array, Any]:
         if not m * n:
             return backend.constant(np.zeros((n, k)), rule.dtype), 0
-        if select.is_lazy(a):  # it is refused before any pass over it
-            select.operator(a, Options(checks.generator(seed))).require_room()
         x, rank, weights = least_squares.solve(backend, a, b, rule)
         if weights is not None:
             backend.once_known(
