@@ -101,7 +101,7 @@ def ranks() -> None:
 
 
 def worst() -> None:
-    """Where the stages fail: a cutoff in a smooth spectrum, and across a gap of only 40."""
+    """The hardest cases: a spectrum that never falls to rounding, and a gap of only 40."""
     for n in 3, 30, 100, 300, 1000:
         U, V = (np.linalg.qr(gaussian(n, n, seed=seed)).Q for seed in (0, 1))
         compare(f"n = {n}, no gap", (U * np.geomspace(1, 1e-12, n)) @ V, ALL, 1.1e-7)
@@ -151,22 +151,10 @@ def memory() -> None:
             )
 
 
-def bayer03() -> None:
-    """The rank of a real matrix with no gap at the cutoff."""
-    if (A := harness.public("bayer03")) is not None:
-        ranks = {}
-        calls = {
-            "ours": lambda: ranks.update(ours=linalg.matrix_rank(A)),
-            "original": lambda: ranks.update(NumPy=np.linalg.matrix_rank(A)),
-        }
-        report("matrix_rank, bayer03", race(calls))
-        print(ranks)
-
-
 if __name__ == "__main__":
     harness.main(
         __doc__,
-        [sizes, ranks, worst, stacks, tall, memory, bayer03],
+        [sizes, ranks, worst, stacks, tall, memory],
         n={"type": int, "default": 4000},
         mkl={"action": "store_true", "help": "race PyTorch's MKL too"},
         plot={"default": "drop_ins.png"},

@@ -93,7 +93,7 @@ def tall() -> None:
 def real() -> None:
     """The paper's larger matrices, all formed."""
     for name in "gemat11", "bayer03":
-        if (A := harness.public(name)) is not None:
+        if (A := harness.public(f"{name}.mtx")) is not None:
             report(f"{name}, all formed", race(formed(A)))
 
 

@@ -120,12 +120,12 @@ def gaussian(m: int, n: int, dtype: Any = np.float64, seed: int = 0) -> np.ndarr
 
 
 def public(name: str) -> np.ndarray | None:
-    """One of the paper's matrices, dense, from $RANDQLP_DATA/paper."""
-    path = Path(os.environ.get("RANDQLP_DATA", "."), "paper", f"{name}.mtx")
-    if not path.exists():
-        print(f"skipped: there is no {path}")
-        return None
-    return read_matrix(path).toarray()
+    """A public matrix, dense, from a folder of $RANDQLP_DATA."""
+    for folder in "paper", "matrices":
+        if (path := Path(os.environ.get("RANDQLP_DATA", "."), folder, name)).exists():
+            return read_matrix(path).toarray()
+    print(f"skipped: there is no {name} in $RANDQLP_DATA")
+    return None
 
 
 class Stopwatch:

@@ -86,8 +86,10 @@ class Reference:
             return
         best, turn = self._inverse(k) @ b, self._sensitivity(k)
         least = norm(b - self.A @ best)
-        slack = self.noise * (norm(best) + norm(b)) + turn * norm(b) * (self.s[k] > self.noise)
-        assert not norm(b - self.A @ x) > least + slack + 2 * self.noise / self.s[k - 1] * least
+        slack = self.noise * (norm(best) + norm(b)) + (
+            turn * norm(b) if self.s[k] > self.noise else 0
+        )
+        assert norm(b - self.A @ x) <= least + slack + 2 * self.noise / self.s[k - 1] * least
         assert norm(x - best) <= turn * (norm(best) + least / self.s[k - 1])
         assert norm(x - self.V[:, :k] @ (self.V[:, :k].conj().T @ x)) <= turn * norm(x)
 

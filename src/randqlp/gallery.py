@@ -1,17 +1,38 @@
-"""Test matrices: the paper's four spectra, its timing matrix, and Kahan's.
+"""Test matrices: the paper's, Kahan's, and the ill-conditioned ones of real work.
 
-Each function takes the order `n` first and returns an n x n float64 array. The same
-arguments always give the same matrix.
+Each function takes the size `n` first and returns a float64 array, which is n x n unless the
+function says otherwise. The same arguments always give the same matrix.
 """
 
+import math
+from typing import Any
+
 import numpy as np
+import scipy.sparse
+from scipy.spatial.distance import cdist
 
 from randqlp._backends.numpy import NUMPY
 from randqlp._qlp import spectrum
 from randqlp._support import checks, memory
 from randqlp._support.types import NDArray, Seed
 
-__all__ = ["fast_decay", "kahan", "low_rank_plus_noise", "s_shaped_decay", "slow_decay", "uniform"]
+__all__ = [
+    "blur",
+    "cauchy",
+    "fast_decay",
+    "fixed_effects",
+    "gaussian_kernel",
+    "grid_laplacian",
+    "hankel",
+    "kahan",
+    "low_rank_plus_noise",
+    "low_rank_product",
+    "s_shaped_decay",
+    "separate_clouds",
+    "slow_decay",
+    "snapshots",
+    "uniform",
+]
 
 
 def _order(n: int) -> int:
@@ -88,3 +109,109 @@ def kahan(n: int = 1000, *, theta: float = 1.2, perturbation: float = 25.0) -> N
     A = np.sin(theta) ** i[:, None] * (np.eye(n) - np.cos(theta) * np.tri(n, k=-1).T)
     A[i, i] += perturbation * np.finfo(float).eps * (n - i)
     return np.asarray(A)
+
+
+def _bell(distances: NDArray, width: float) -> NDArray:
+    """exp(-d^2 / (2 width^2)), in the memory of the distances d."""
+    if not checks.tolerance("width", width):
+        raise ValueError("width must be positive; got 0.")
+    with np.errstate(under="ignore", over="ignore"):
+        distances /= width
+        distances *= -distances / 2
+        return np.exp(distances, out=distances)
+
+
+def gaussian_kernel(
+    n: int = 1000, *, dimensions: int = 2, width: float = 0.25, rng: Seed = 0
+) -> NDArray:
+    """exp(-d^2 / (2 width^2)) for the distances d among n random points of the unit cube.
+
+    This is the matrix of a Gaussian process, or of radial basis functions. Its singular values
+    fall smoothly to rounding, and more slowly for a smaller `width` or more `dimensions`.
+    """
+    shape = _order(n), checks.count("dimensions", dimensions, 1)
+    points = np.random.default_rng(rng).random(shape)
+    return _bell(cdist(points, points), width)
+
+
+def blur(n: int = 1000, *, width: float = 3.3) -> NDArray:
+    """A Gaussian blur of n samples, exp(-(i - j)^2 / (2 width^2)), as in deblurring.
+
+    At the default width, the numerical rank is about three quarters of n.
+    """
+    i = np.arange(_order(n), dtype=float)
+    return _bell(i[:, None] - i, width)
+
+
+def cauchy(n: int = 1000) -> NDArray:
+    """1 / (x_i + x_j) for x_i = i + 1/2, which is Hilbert's matrix. Its rank grows as log n."""
+    x = np.arange(_order(n)) + 0.5
+    return 1 / (x[:, None] + x)
+
+
+def separate_clouds(n: int = 1000, *, rng: Seed = 0) -> NDArray:
+    """1 / distance between n random points in each of two unit cubes that lie one unit apart.
+
+    Such blocks make up the matrix of an integral equation.
+    """
+    sources, targets = np.random.default_rng(rng).random((2, _order(n), 3))
+    return 1 / cdist(sources, targets + np.array([2, 0, 0]))
+
+
+def snapshots(n: int = 1000, *, width: float = 0.012) -> NDArray:
+    """A Gaussian pulse that crosses the unit interval, as in model reduction: 3 n x n / 2.
+
+    Each column samples the pulse at one time, while its centre moves from 0.1 to 0.9.
+    """
+    n = _order(n)
+    return _bell(np.linspace(0, 1, 3 * n)[:, None] - np.linspace(0.1, 0.9, n // 2), width)
+
+
+def hankel(n: int = 1000, *, noise: float = 1e-6, rng: Seed = 0) -> NDArray:
+    """The Hankel matrix of five damped sines plus Gaussian noise, as in system identification.
+
+    Without the noise its rank is 10. The noise adds singular values of up to about
+    ``3 * noise * sqrt(n)``, so a cutoff of ``10 * noise`` times the largest finds that rank.
+    """
+    n, generator = _order(n), np.random.default_rng(rng)
+    t = np.arange(2 * n)[:, None]
+    frequencies, decays = np.array([0.1, 0.35, 0.8, 1.4, 2.3]), np.arange(1, 6) / max(n, 1)
+    signal = (np.exp(-decays * t) * np.sin(frequencies * t + 1)).sum(axis=1)
+    signal += checks.tolerance("noise", noise) * generator.standard_normal(2 * n)
+    return signal[t[:n] + t[:n, 0]]
+
+
+def fixed_effects(n: int = 1000, *, rng: Seed = 0) -> NDArray:
+    """A regression's design with redundant dummies: 10 n x n / 4, and at least five columns.
+
+    It has an intercept, three full sets of dummies, and an income that is lognormal(10, 2). Each
+    set adds up to the intercept, so the rank is three short of the columns.
+    """
+    m, generator, levels = 10 * _order(n), np.random.default_rng(rng), max(n // 4 - 2, 3)
+    small, middle = max(levels // 8, 1), max(levels // 4, 1)
+    A, start = np.zeros((m, levels + 2)), 1
+    A[:, 0], A[:, -1] = 1, generator.lognormal(10, 2, m)
+    for count in levels - middle - small, middle, small:
+        A[np.arange(m), start + generator.permutation(m) % count] = 1
+        start += count
+    return A
+
+
+def low_rank_product(n: int = 1000, *, k: int | None = None, rng: Seed = 0) -> NDArray:
+    """The product of n x k and k x n Gaussian matrices, of exact rank k. By default k is n / 2."""
+    n, generator = _order(n), np.random.default_rng(rng)
+    left, right = generator.standard_normal((2, n, _leading(k, n // 2, n)))
+    return NUMPY.matmul(left, right.T)
+
+
+def grid_laplacian(n: int = 1000) -> Any:
+    """The five-point Laplacian of the largest square grid of at most n points, as a sparse array.
+
+    Its leading singular values are clustered, and most come in pairs.
+    """
+    if not (side := math.isqrt(checks.count("n", n))):
+        return scipy.sparse.csr_array((0, 0))
+    memory.require(200 * n, f"A grid of {n} points", "Choose a smaller size.")
+    line = 2 * scipy.sparse.eye_array(side)
+    line = line - scipy.sparse.eye_array(side, k=1) - scipy.sparse.eye_array(side, k=-1)
+    return scipy.sparse.csr_array(scipy.sparse.kronsum(line, line))

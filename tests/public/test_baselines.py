@@ -106,4 +106,10 @@ def test_the_gallery_has_the_papers_spectra():
 @pytest.mark.parametrize("name", gallery.__all__)
 @pytest.mark.parametrize("n", [0, 1, 7])
 def test_the_gallery_at_any_order(name, n):
-    assert getattr(gallery, name)(n).shape == (n, n)
+    points = int(n**0.5) ** 2
+    shapes = {
+        "snapshots": (3 * n, n // 2),
+        "fixed_effects": (10 * n, 5),
+        "grid_laplacian": (points,) * 2,
+    }
+    assert getattr(gallery, name)(n).shape == shapes.get(name, (n, n))

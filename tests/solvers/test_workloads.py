@@ -1,0 +1,90 @@
+"""The ill-conditioned matrices of real work, at sizes where the solvers choose for themselves."""
+
+import numpy as np
+import pytest
+
+from randqlp import gallery, linalg, qlp
+from randqlp._kernels import householder
+from randqlp._solvers import table
+
+import promises
+from helpers import gaussian, named, peak_bytes
+
+SMOOTH = {
+    "wide kernel": lambda n: gallery.gaussian_kernel(n),
+    "narrow kernel": lambda n: gallery.gaussian_kernel(n, width=0.15),
+    "kernel in space": lambda n: gallery.gaussian_kernel(n, dimensions=3, width=0.7),
+    "blur": gallery.blur,
+    "cauchy": gallery.cauchy,
+    "clouds": gallery.separate_clouds,
+    "snapshots": gallery.snapshots,
+}
+
+
+def check(A, rtol):
+    svd, b = promises.Reference(A, rtol), gaussian(len(A), 1, A.dtype, seed=1)
+    svd.rank(linalg.matrix_rank(A, rtol=rtol))
+    svd.null_space(linalg.null_space(A, rtol))
+    svd.column_space(linalg.orth(A, rtol))
+    svd.pinv(*linalg.pinv(A, rtol=svd.cutoff, return_rank=True))
+    x, _, rank, _ = linalg.lstsq(A, b, svd.cutoff)
+    svd.solution(x, b, rank)
+    return x, b, rank
+
+
+@pytest.mark.parametrize("name", SMOOTH)
+def test_at_a_cutoff_of_1e_7_the_solution_is_numpys_to_1e_7(name, monkeypatch):
+    monkeypatch.delitem(table.METHODS, "svd")
+    x, b, rank = check(A := SMOOTH[name](400), 1e-7)
+    expected, _, their_rank, _ = np.linalg.lstsq(A, b, 1e-7)
+    assert rank == their_rank
+    for found in x, qlp(A).solve(b, rtol=1e-7):
+        assert np.linalg.norm(found - expected) <= 1e-7 * np.linalg.norm(expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["f4", "f8", "c16"])
+@pytest.mark.parametrize("rtol", [None, 1e-3])
+@pytest.mark.parametrize("name", SMOOTH)
+def test_any_cutoff_and_type(name, rtol, dtype):
+    A = SMOOTH[name](500)
+    check((A * np.exp(1j * np.arange(A.shape[1])) if dtype == "c16" else A).astype(dtype), rtol)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rtol", [None, 1e-7])
+@pytest.mark.parametrize("name", ["nnc1374.mtx", "mcca.mat", "west0479.mtx"])
+def test_public_matrices(name, rtol):
+    check(np.array(named(name)[0]), rtol)
+
+
+def test_the_ranks_that_the_gallery_states():
+    assert linalg.matrix_rank(gallery.hankel(400), rtol=1e-5) == 10
+    assert linalg.matrix_rank(gallery.low_rank_product(400)) == 200
+    assert linalg.matrix_rank(gallery.blur(400)) == pytest.approx(300, abs=15)
+    A = gallery.fixed_effects(400)
+    assert linalg.lstsq(A, A[:, 1])[2] == A.shape[1] - 3
+    largest = np.linalg.eigvalsh(gallery.grid_laplacian(100).toarray())[-1]
+    assert largest == pytest.approx(4 + 4 * np.cos(np.pi / 11))
+
+
+def test_the_qr_stops_soon_after_the_rank():
+    Y = np.asfortranarray(gallery.low_rank_product(600, k=200))
+    A = Y.copy()
+    Q, width, rest = householder.factor_until(Y, 1e-9)
+    assert 200 <= width <= 220
+    Q.apply(rotated := np.asfortranarray(A), adjoint=True)
+    np.testing.assert_allclose(rotated[:width], np.triu(Y[:width]), atol=1e-10)
+    assert np.linalg.norm(rotated[width:]) == pytest.approx(rest, abs=1e-10)
+
+
+def test_a_qr_that_stopped_too_soon_is_taken_again(monkeypatch):
+    monkeypatch.setattr(householder, "_steps_needed", lambda block, columns, negligible: 5)
+    check(gallery.blur(400), None)
+
+
+def test_redundant_dummies_need_no_copy():
+    A = gallery.fixed_effects(1000)
+    b = A @ np.ones(A.shape[1])
+    assert peak_bytes(lambda: linalg.lstsq(A, b)) < A.nbytes
+    np.testing.assert_allclose(linalg.lstsq(A, b)[0], np.linalg.lstsq(A, b)[0], atol=1e-7)
