@@ -18,7 +18,7 @@ def column_weights(
 ) -> Array | None:
     """Powers of two that raise each column to about the size of the largest.
 
-    A column of at most `floor` times the largest gets the weight zero, unless it is zero already.
+    A column of at most `floor` times the largest gets the weight zero.
     The others are scaled only if they are further apart than `spread`.
     """
     if not backend.is_uneven(norms, spread):
@@ -27,7 +27,7 @@ def column_weights(
     counted, ones = norms > floor * largest, xp.ones_like(norms)
     scaled = counted & xp.any(counted & (norms < largest / spread), axis=-1, keepdims=True)
     ratios = xp.where(scaled, largest / xp.where(scaled, norms, ones), ones)
-    return xp.where(counted | (norms == 0), 2.0 ** xp.round(xp.log2(ratios)), 0 * ones)
+    return xp.where(counted, 2.0 ** xp.round(xp.log2(ratios)), 0 * ones)
 
 
 def row_weights(backend: Backend, norms: Array, columns: int, floor: float) -> Array | None:

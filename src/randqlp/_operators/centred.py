@@ -35,13 +35,14 @@ class CentredSparse(Operator):
             x.sum_duplicates()
         stored = np.bincount(x.indices, minlength=n)
         self.mean: NDArray = np.bincount(x.indices, x.data, n) / m if mean is None else mean
-        deviations = x.data - self.mean[x.indices]
-        self._norm = math.hypot(
-            arrays.norm(deviations), arrays.norm(self.mean * np.sqrt(m - stored))
-        )
-        full = stored > m / 2
+        deviations, absent, full = x.data - self.mean[x.indices], -self.mean, stored > m / 2
+        if mean is None:  # a second pass takes off what rounding left of a large mean
+            lost = full * (np.bincount(x.indices, deviations, n) + (m - stored) * absent) / m
+            deviations, absent = deviations - lost[x.indices], absent - lost
+            self.mean = self.mean + lost
+        self._norm = math.hypot(arrays.norm(deviations), arrays.norm(absent * np.sqrt(m - stored)))
         if full.any():
-            x = _centre_columns(x, full, self.mean, deviations)
+            x = _centre_columns(x, full, -absent, deviations)
         self._stored = Sparse(x, Options(rng))
         self._shift = np.where(full, 0, self.mean).astype(x.dtype)[:, None]
 

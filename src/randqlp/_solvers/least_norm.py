@@ -15,8 +15,8 @@ from randqlp._support.types import Array
 # An entry of a null vector below this many eps is rounding: its column takes no part.
 _NOT_INVOLVED = 100
 
-# A residual that grows by at most this many eps ||A|| ||y|| has changed only by rounding.
-_ROUNDING = 4
+# Fitted values that move by at most this many eps ||A|| ||y|| have changed only by rounding.
+_ROUNDING = 16
 
 
 def shortest(A: Problem, solver: Solver, weights: Array, y: Array, b: Array) -> Array:
@@ -47,10 +47,13 @@ def _costs(A: Problem, weights: Array, null_rows: Array) -> Array:
     """The weights, except that a column outside every dependency gets the least.
 
     Its coefficient cannot change, so its weight does not matter in exact arithmetic. But rounding
-    in its row of the null space would carry a huge coefficient into all the others.
+    in its row of the null space would carry a huge coefficient into all the others. A column
+    that is taken as zero gets the most, so that nothing is gained by moving along it.
     """
-    involved = (null_rows > _NOT_INVOLVED * A.eps) & (weights > 0)
-    return A.backend.cast(A.backend.xp.where(involved, weights, 1.0), A.dtype)[..., None]
+    xp = A.backend.xp
+    costs = xp.where(null_rows > _NOT_INVOLVED * A.eps, weights, 1.0)
+    most = xp.clip(A.backend.largest(costs), 1.0, None)
+    return A.backend.cast(xp.where(weights > 0, costs, most), A.dtype)[..., None]
 
 
 def _solved(A: Problem, B: Array, c: Array, kept: Array | None = None, *, tall: bool) -> Array:
@@ -65,9 +68,8 @@ def _solved(A: Problem, B: Array, c: Array, kept: Array | None = None, *, tall: 
 
 def _fits_as_well(A: Problem, moved: Array, y: Array, b: Array) -> Array:
     backend, xp = A.backend, A.backend.xp
-    before, after = (backend.column_norms(b - A.multiply(each)) for each in (y, moved))
+    change = backend.column_norms(A.multiply(moved - y))
     size = A.norm() if A.in_memory else backend.column_norms(backend.column_norms(A.a)[..., None])
     old, new = (_ROUNDING * A.eps * size * backend.column_norms(each) for each in (y, moved))
     # A far longer y comes with more rounding. That is borne for half the digits of b, and no more.
-    rounding = old + xp.minimum(new, math.sqrt(A.eps) * backend.column_norms(b))
-    return after <= before * (1 + _ROUNDING * A.eps) + rounding
+    return change <= old + xp.minimum(new, math.sqrt(A.eps) * backend.column_norms(b))

@@ -25,9 +25,8 @@ class Solution(NamedTuple):
     x: Array
     rank: Any
 
-    #: The weights that equilibrated the columns, if any did. A column of weight zero was not
-    #: zero, but was so small that it was taken as zero.
-    weights: Array | None
+    #: Which columns were not zero but were taken as zero, unless none can have been.
+    zeroed: Array | None
 
 
 class Rule(NamedTuple):
@@ -62,6 +61,7 @@ class Equilibrated:
         if rule.floor is not None:
             norms = backend.column_norms(a)
             self.weights = scaling.column_weights(backend, norms, rule.floor, rule.spread)
+        self.zeroed = None if self.weights is None else (self.weights == 0) & (norms != 0)
         self.A = Problem(backend, a, rule.cutoff, job, rule.seed, rule.dtype, self.weights, norms)
         self.solver = table.factor(self.A)
         self.is_deficient = backend.anywhere(self.solver.rank < min(a.shape[-2:]))
@@ -88,9 +88,7 @@ class Equilibrated:
         backend, rule = self.backend, self.rule
         if rule.floor is None or self.row_weights is None:
             return None
-        hidden = self.is_deficient or (
-            self.weights is not None and backend.anywhere(self.weights == 0)
-        )
+        hidden = self.is_deficient or (self.zeroed is not None and backend.anywhere(self.zeroed))
         if not hidden:
             return None
         rtol = max(rule.cutoff.rtol, math.sqrt(backend.eps(rule.dtype)))
@@ -109,8 +107,8 @@ def solve(backend: Backend, a: Array, b: Array, rule: Rule) -> Solution:
             return _solve(backend, a, b, rule)
         sizes = backend.local(xp.max(xp.abs(b), axis=-2, keepdims=True))
         sizes = 2.0 ** xp.floor(xp.log2(xp.where(sizes == 0, 1 + sizes, sizes)))
-        x, rank, weights = _solve(backend, a, b / sizes, rule)
-        return Solution(x * sizes, rank, weights)
+        x, rank, zeroed = _solve(backend, a, b / sizes, rule)
+        return Solution(x * sizes, rank, zeroed)
 
 
 def _is_in_range(backend: Backend, b: Array) -> bool:
@@ -154,7 +152,7 @@ def _with_heavy_rows(scaled: Equilibrated, a: Array, b: Array) -> Solution:
         a = backend.cast(a, rule.dtype)
         a = a if weights is None else a * backend.cast(weights > 0, a.dtype)[..., None, :]
         x = SortedQR(backend, a, tall=a.shape[-2] >= a.shape[-1]).solve(b)
-        return Solution(x, solver.rank, weights)
+        return Solution(x, solver.rank, scaled.zeroed)
     norms = None if weights is None else backend.column_norms(a)
     A = Problem(backend, a, rule.cutoff, "solve", rule.seed, rule.dtype, weights, norms)
     V, kept = solver.padded_row_space()
@@ -171,19 +169,16 @@ def _in_callers_units(scaled: Equilibrated, A: Problem, y: Array, b: Array) -> S
         if backend.anywhere(solver.rank < A.shape[1]):
             y = least_norm.shortest(A, solver, weights, y, b)
         y = y * backend.cast(weights, y.dtype)[..., None]
-    return Solution(y, solver.rank, weights)
+    return Solution(y, solver.rank, scaled.zeroed)
 
 
 def _either(backend: Backend, condition: Array, one: Solution, other: Solution) -> Solution:
     """For each matrix of a stack, `one` if the condition holds and otherwise `other`."""
     xp = backend.xp
-    ones = backend.constant(np.ones(one.x.shape[-2]), backend.real_dtype(one.x.dtype))
-    weights = (
-        ones if each.weights is None else backend.cast(each.weights, ones.dtype)
-        for each in (one, other)
-    )
+    none = backend.constant(np.zeros(one.x.shape[-2], bool), None)
+    zeroed = (none if each.zeroed is None else each.zeroed for each in (one, other))
     return Solution(
         xp.where(condition[..., None, None], one.x, other.x),
         xp.where(condition, one.rank, other.rank),
-        xp.where(condition[..., None], *weights),
+        xp.where(condition[..., None], *zeroed),
     )

@@ -13,7 +13,7 @@ from randqlp._support.types import Array
 
 UNEQUAL_RANKS = "The matrices differ in rank, so their bases cannot be stacked. Pass one at a time."
 
-# Up to this condition number, a solution has too little error for refinement to remove.
+# Up to this condition number, one refinement makes up for rows of any size.
 _WELL_CONDITIONED = 1000
 
 
@@ -51,9 +51,7 @@ class SVD(Solver):
         self.rank = bisect.bisect_left(values, -cutoff, key=operator.neg)
         self._divisors = self._s[:, None].copy()
         self._divisors[self.rank :] = math.inf
-        if values[self.rank - 1] * _WELL_CONDITIONED > values[0]:
-            self.refinements = 0
-            self.tolerates_heavy_rows = self.rank == len(values)
+        self.tolerates_heavy_rows = values[-1] > max(cutoff, values[0] / _WELL_CONDITIONED)
 
     def _per_matrix(self, level: Any, dtype: Any) -> Any:
         if isinstance(level, np.ndarray):

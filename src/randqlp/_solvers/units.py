@@ -25,9 +25,9 @@ _MOST_NAMED = 8
 _REMEDY = "Scale them, pass a smaller rtol=, or use randqlp.linalg.lstsq, which scales them."
 
 
-def warn_of_zeroed_columns(weights: NDArray, names: Sequence[str] | None = None) -> None:
+def warn_of_zeroed_columns(mask: NDArray, names: Sequence[str] | None = None) -> None:
     """Name the columns that least squares took as zero, in any matrix of a stack."""
-    zeroed = np.flatnonzero((weights == 0).reshape(-1, weights.shape[-1]).any(axis=0))
+    zeroed = np.flatnonzero(mask.reshape(-1, mask.shape[-1]).any(axis=0))
     if not len(zeroed):
         return
     labels = [repr(names[j]) if names else str(j) for j in zeroed[:_MOST_NAMED]]

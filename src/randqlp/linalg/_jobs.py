@@ -100,11 +100,9 @@ def solve(
     def of_whole(a: Array, b: Array) -> tuple[Array, Any]:
         if not m * n:
             return backend.constant(np.zeros((n, k)), rule.dtype), 0
-        x, rank, weights = least_squares.solve(backend, a, b, rule)
-        if weights is not None:
-            backend.once_known(
-                functools.partial(units.warn_of_zeroed_columns, names=names), weights
-            )
+        x, rank, zeroed = least_squares.solve(backend, a, b, rule)
+        if zeroed is not None:
+            backend.once_known(functools.partial(units.warn_of_zeroed_columns, names=names), zeroed)
         return x, rank
 
     if a.ndim == b.ndim == 2:
