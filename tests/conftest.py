@@ -71,6 +71,7 @@ def small_blocks(monkeypatch):
     monkeypatch.setattr(sketch, "_STRIP", 2)
     monkeypatch.setattr(householder, "_SAMPLE_COLUMNS", 8)
     monkeypatch.setattr(tiling, "dense", lambda n: tiling.Tiling(16, 8))
+    monkeypatch.setattr(tiling, "LEAST_FOLDED_ROWS", 8)
     monkeypatch.setattr(tiling, "fold", lambda rows, n: tiling.Tiling(16, 8))
     monkeypatch.setattr(tiling, "elimination", lambda n: 16)
 

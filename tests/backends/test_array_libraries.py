@@ -10,7 +10,7 @@ from randqlp._backends import portable
 from randqlp._operators import select
 from randqlp._operators.base import Options
 from randqlp._solvers import table
-from randqlp.linalg import _stacks
+from randqlp.linalg import _jobs
 
 from helpers import (
     DTYPES,
@@ -230,7 +230,7 @@ def test_the_rank_is_proved_everywhere(xp, rtol):
 @pytest.mark.parametrize("batched", [False, True])
 def test_units_do_not_matter_to_lstsq(xp, stacked, batched, monkeypatch):
     if not batched:
-        monkeypatch.setattr(_stacks, "is_batched", lambda *arguments: False)
+        monkeypatch.setattr(_jobs, "is_batched", lambda *arguments: False)
         device = table.METHODS["qlp on a device"]._replace(pays=lambda m, n: True)
         monkeypatch.setitem(table.METHODS, "qlp on a device", device)
     year = np.tile(np.arange(1990.0, 2015), 40)
@@ -249,7 +249,7 @@ def test_a_stack_takes_one_call(xp, monkeypatch):
     if xp.name == "dask":
         pytest.skip("a Dask stack is never gathered")
     A = gaussian(200, 4).reshape(50, 4, 4)
-    monkeypatch.setattr(_stacks, "each", None)
+    monkeypatch.setattr(_jobs, "each", None)
     a = xp.put(A)
     ranks, inverse, x = back(xp, a, linalg.matrix_rank(a), linalg.pinv(a), linalg.lstsq(a, a)[0])
     assert list(ranks) == [4] * 50

@@ -6,7 +6,7 @@ import pytest
 import scipy.io
 
 from randqlp import baselines, gallery
-from randqlp._cli import devices, methods, paper
+from randqlp._cli import devices, methods, reproduce
 
 
 def test_compare(command):
@@ -53,8 +53,8 @@ def test_the_hybrid_mode_with_the_cpu_standing_in(command, torch, monkeypatch):
 
 @pytest.mark.slow
 def test_reproduce_resumes(command, monkeypatch):
-    monkeypatch.setattr(paper, "FULL", paper.Scale("full", 30, (10, 20), 0))
-    monkeypatch.setattr(paper, "SYNTHETIC", ("fast_decay",))
+    monkeypatch.setattr(reproduce, "FULL", reproduce.Scale("full", 30, (10, 20), 0))
+    monkeypatch.setattr(reproduce, "SYNTHETIC", ("fast_decay",))
     Path("matrices").mkdir()
     scipy.io.mmwrite("matrices/watt_1.mtx", gallery.kahan(12))
     calls, measure = [], methods.measure

@@ -10,7 +10,7 @@ from randqlp._backends.differentiable import Differentiable
 from randqlp._operators import select
 from randqlp._operators.base import Operator, Options
 from randqlp._operators.device import OnDevice
-from randqlp._qlp import algorithm1, cutting, record, routes, subspace, truncation
+from randqlp._qlp import algorithm1, record, routes, subspace, truncation
 from randqlp._qlp.record import Factorization
 from randqlp._qlp.request import Request
 from randqlp._support.types import Array
@@ -83,7 +83,7 @@ def _converged(
         step, start, lambda state: (state[3] > level) & (state[4] < _MOST_ROUNDS)
     )
     f = record.explicit(backend, Q, L, P)
-    return truncation.best(f, k, cutting.error_of(A, f).value), left > _CONVERGED * level
+    return truncation.best(f, k, truncation.error_of(A, f).value), left > _CONVERGED * level
 
 
 def _coupling(A: Operator, f: Factorization) -> Array:

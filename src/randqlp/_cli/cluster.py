@@ -10,7 +10,7 @@ import scipy.sparse
 
 from randqlp._support import extras
 from randqlp._support.types import Array, NDArray
-from randqlp.io import _read
+from randqlp.io import _public
 from randqlp.io._common import Reading
 
 _CONNECT_SECONDS = 10
@@ -52,7 +52,7 @@ class _Reopened:
         self.chunks = getattr(like, "chunks", None)
 
     def __getitem__(self, index: Any) -> NDArray:
-        return np.array(_read.read(self._path, copy.deepcopy(self._reading))[index])
+        return np.array(_public.read(self._path, copy.deepcopy(self._reading))[index])
 
 
 def distribute(matrix: Any, path: str, reading: Reading) -> Array:

@@ -9,7 +9,7 @@ import click
 import numpy as np
 
 from randqlp import plot as pictures
-from randqlp._cli import cluster, console, devices, outputs, relations, sources
+from randqlp._cli import cluster, console, devices, outputs, sources
 from randqlp._cli.sources import COUNT, TOLERANCE
 from randqlp._kernels import arrays
 from randqlp._operators import select
@@ -160,9 +160,7 @@ def _redundant(
     columns, X = map(select.to_numpy, f.interpolative(atol=options["atol"], rtol=options["rtol"]))
     rounding = cutoff.default_rtol(f.shape, checks.EPS[X.dtype.char]) * values[0]
     noise = max(3 * values[rank], rounding)
-    return relations.find(
-        columns, X, arrays.column_norms(table), noise, sources.column_names(reading, n)
-    )
+    return find(columns, X, arrays.column_norms(table), noise, sources.column_names(reading, n))
 
 
 def _relative_error(A: Operator, f: QLP, rng: np.random.Generator, full: bool) -> float:
@@ -228,3 +226,49 @@ def _rows(report: dict[str, Any]) -> list[tuple[str, str]]:
     formed = " (forming Q and P is not included)" if report["full"] else ""
     rows.append(("time", f"{report['seconds']:.3g} s{formed}"))
     return rows + [("wrote", name) for name in report["written"]]
+
+
+# A later column is preferred as the redundant one unless its part is this much smaller.
+_THRESHOLD = 0.01
+
+_TERMS_SHOWN = 12
+
+
+def find(
+    columns: NDArray, X: NDArray, norms: NDArray, noise: float, names: list[str]
+) -> list[dict[str, Any]]:
+    """From an interpolative decomposition. People derive columns from those on the left.
+
+    A term that adds less than `noise` to a relation is left out.
+    """
+    n = len(names)
+    redundant = np.setdiff1d(np.arange(n), columns)
+    null = np.zeros((len(redundant), n), X.dtype)
+    null[:, columns], null[np.arange(len(redundant)), redundant] = -X[:, redundant].T, 1
+    chosen = []
+    for i, relation in enumerate(null):
+        parts = abs(relation) * norms
+        j = redundant[i]
+        if parts.max() > noise * np.linalg.norm(relation) / _THRESHOLD:
+            j = np.flatnonzero(parts >= _THRESHOLD * parts.max())[-1]
+        relation /= relation[j]
+        others = np.arange(len(null)) != i
+        null[others] -= np.outer(null[others, j], relation)
+        chosen.append(int(j))
+    found = []
+    for j, relation in sorted(zip(chosen, null, strict=True), key=lambda pair: pair[0]):
+        kept = np.flatnonzero(abs(relation) * norms > noise * np.linalg.norm(relation))
+        terms = [(names[i], -relation[i].item()) for i in kept if i != j]
+        found.append({"column": names[j], "relation": f"{names[j]} = {_sum(terms)}"})
+    return found
+
+
+def _sum(terms: list[tuple[str, Any]]) -> str:
+    words = []
+    for name, weight in terms[:_TERMS_SHOWN]:
+        real = not isinstance(weight, complex)
+        size = f"{abs(weight):.4g}" if real else f"({weight:.4g})"
+        words += ["-" if real and weight < 0 else "+", name if size == "1" else f"{size} * {name}"]
+    more = f" + {len(terms) - _TERMS_SHOWN} more terms" if terms[_TERMS_SHOWN:] else ""
+    text = " ".join(words).removeprefix("+ ") or "0"
+    return ("-" + text[2:] if words[:1] == ["-"] else text) + more

@@ -15,7 +15,7 @@ from randqlp._cli.devices import HOST, Device
 from randqlp._kernels import arrays
 from randqlp._operators import select
 from randqlp._qlp import spectrum
-from randqlp._qlp.cutting import tails
+from randqlp._qlp.truncation import tails
 from randqlp._solvers.cutoff import default_rtol
 from randqlp._support import progress
 from randqlp._support.types import NDArray

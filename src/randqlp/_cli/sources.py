@@ -13,7 +13,7 @@ import click
 from randqlp import gallery
 from randqlp._cli import console
 from randqlp._support import progress
-from randqlp.io import _read, _selection
+from randqlp.io import _public, _selection
 from randqlp.io._common import Reading
 
 Command = TypeVar("Command", bound=Callable[..., Any])
@@ -107,7 +107,7 @@ def load(source: str, reading: Reading) -> Any:
     """The matrix that a file or a gallery name stands for. What was assumed is said at once."""
     if not source.startswith(GALLERY):
         progress.step("reading")
-        matrix = _read.read(source, reading)
+        matrix = _public.read(source, reading)
         for assumption in reading.assumptions:
             console.warn(f"{source}: {assumption}.")
         return matrix

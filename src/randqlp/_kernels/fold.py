@@ -46,8 +46,13 @@ def factor(R: NDArray, B: NDArray) -> Fold:
     def task(k: int, j: int) -> None:
         if j > k:
             return update(blocks[k], blocks[j])
+        if p < tiling.LEAST_FOLDED_ROWS:
+            return lapack.tpqrt(
+                R[blocks[k], blocks[k]], B[:, blocks[k]], t[: len(R[blocks[k]]), blocks[k]]
+            )
         for K in tiling.by_width(blocks[k].stop, panel, blocks[k].start):
-            # tpqrt works a column at a time. The recursive geqrt finds the same reflectors.
+            # tpqrt works a column at a time, which is slow on many rows. geqrt is recursive, and
+            # finds the same reflectors.
             width = K.stop - K.start
             stacked = np.empty((width + p, width), R.dtype, order="F")
             stacked[:width], stacked[width:] = np.triu(R[K, K]), B[:, K]

@@ -62,9 +62,15 @@ def elimination(n: int) -> int:
     return _shrunk(n, 128 if n < 1500 else 192 if n < 3000 else 384, 32).tile
 
 
+#: Fewer rows than this are folded into a triangle by LAPACK's own routine, in one task.
+LEAST_FOLDED_ROWS = 48
+
+
 def fold(rows: int, n: int) -> Tiling:
     """For folding rows into a triangle of order n. A panel wider than the rows only adds flops."""
     panel = min(max(rows // 32 * 8, 8), 48)
+    if rows < LEAST_FOLDED_ROWS:
+        return Tiling(max(n, 1), panel)
     return Tiling((96 if blas.is_controlled() else 960) // panel * panel, panel)
 
 

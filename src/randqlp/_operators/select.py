@@ -24,7 +24,7 @@ KINDS = {
     "h5py:Dataset": "randqlp._operators.dense:Blocked",
     "zarr:Array": "randqlp._operators.dense:Blocked",
     "randqlp._operators.dense:View": "randqlp._operators.dense:Blocked",
-    "dask.array:Array": "randqlp._operators.dask_sparse:operator",
+    "dask.array:Array": "randqlp._operators.dask:operator",
 }
 
 # Operators of other libraries, such as PyLops, are known by their matvec alone.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from randqlp._operators.base import Operator
-from randqlp._qlp import algorithm1, cutting, record, short_side, subspace, sweeps, truncation
+from randqlp._qlp import algorithm1, record, short_side, subspace, sweeps, truncation
 from randqlp._qlp.record import Factorization
 from randqlp._qlp.request import Request
 
@@ -29,13 +29,13 @@ def _by_sweeps(A: Operator, request: Request) -> Factorization | None:
     if (core := A.core()) is None:
         return None
     f = sweeps.factor(A.backend, core, request.power_iterations or 0, request.rng)
-    return f if request.is_full else cutting.cut(A, f, None, request)
+    return f if request.is_full else truncation.cut(A, f, None, request)
 
 
 def _by_algorithm1(A: Operator, request: Request) -> Factorization:
     A.require_room()
     f = algorithm1.in_full(A, request)
-    return f if request.is_full else cutting.cut(A, f, None, request)
+    return f if request.is_full else truncation.cut(A, f, None, request)
 
 
 ROUTES = {

@@ -11,7 +11,7 @@ import numpy as np
 from randqlp._backends.numpy import NUMPY
 from randqlp._kernels import arrays
 from randqlp._operators.base import Operator
-from randqlp._qlp import cutting, gram, krylov, record, truncation
+from randqlp._qlp import gram, krylov, record, truncation
 from randqlp._qlp.record import Factorization
 from randqlp._qlp.request import Request
 from randqlp._qlp.stopping import StoppingRule
@@ -48,7 +48,7 @@ def accepts(A: Operator, request: Request) -> bool:
     if request.is_full or not (request.adaptive and A.backend.free_to_read):
         return False
     if request.tol is not None:  # the error must show in a difference of squares
-        return A.costs.norm_is_exact and cutting.resolves(request.tol, A.backend.eps(A.dtype))
+        return A.costs.norm_is_exact and truncation.resolves(request.tol, A.backend.eps(A.dtype))
     k = request.rank or 0
     held = min(A.shape) * krylov.capacity_for(k, krylov.block_for(A, k)) * A.dtype.itemsize
     return request.exact or A.backend.uses_host_memory or held <= _MOST_LOCAL_BYTES
@@ -108,8 +108,8 @@ def _from_vectors(A: Operator, P: NDArray, request: Request, *, verify: bool) ->
         for right in not tall, tall:
             f = _projected(A, (f.right if right else f.left).matrix(), right=right)
         s = _values(f)
-    rest = cutting.outside(A, f, s, cutting.tails(s, 0.0)[rank], measure=True)
-    return cutting.cut(A, f, rest, request)
+    rest = truncation.outside(A, f, s, truncation.tails(s, 0.0)[rank], measure=True)
+    return truncation.cut(A, f, rest, request)
 
 
 def _projected(A: Operator, basis: Array, *, right: bool) -> Factorization:

@@ -9,11 +9,11 @@ import math
 import numpy as np
 
 from randqlp._operators.base import Operator, Residual
-from randqlp._qlp import algorithm1, cutting, record, truncation
-from randqlp._qlp.cutting import tails
+from randqlp._qlp import algorithm1, record, truncation
 from randqlp._qlp.record import Factorization
 from randqlp._qlp.request import Request
 from randqlp._qlp.stopping import ROUNDING, StoppingRule
+from randqlp._qlp.truncation import tails
 from randqlp._support.types import Array, NDArray
 
 # Extra columns, as a share of the rank. On dense input a wide sketch is cheaper than the
@@ -87,17 +87,17 @@ class Iteration:
         kept: list[Array] = []
         while f := self._round(kept, width):
             if not self._looks:
-                return self._finished(f, cutting.error_of(A, f))
+                return self._finished(f, truncation.error_of(A, f))
             s = A.backend.host(A.backend.library_svdvals(self._in_double(f.local_T)))
             if request.tol is None:
-                rest = cutting.outside(A, f, s, 0.0, measure=False)
+                rest = truncation.outside(A, f, s, 0.0, measure=False)
                 if self._has_converged(f, s, rest.value, self._rule.rank):
                     level = tails(s, 0.0)[self._rule.rank]
-                    return self._finished(f, cutting.outside(A, f, s, level, measure=True))
+                    return self._finished(f, truncation.outside(A, f, s, level, measure=True))
             else:
                 error = self._error(f, s, request.tol)
                 if not (width := self._next_width(f, s, error, request.tol)):
-                    return cutting.cut(A, f, error, request)
+                    return truncation.cut(A, f, error, request)
             kept = [f.right.matrix()]
             if width < len(s):
                 kept = [f.right.apply(truncation.small_svd(A.backend, f.local_T)[2][:, :width])]
@@ -129,7 +129,7 @@ class Iteration:
     def _finished(self, f: Factorization, rest: Residual) -> Factorization:
         if f.right.width == self._rule.rank:  # the factors stay as Algorithm 1 left them
             return record.explicit(f.backend, *f.formed(), rest.value)
-        return cutting.cut(self._A, f, rest, self._request)
+        return truncation.cut(self._A, f, rest, self._request)
 
     def _has_converged(self, f: Factorization, s: NDArray, rest: float, k: int) -> bool:
         """Ask the rule about the triplets of mid-round, whose residuals cost no product."""
@@ -152,7 +152,7 @@ class Iteration:
         A = self._A
         target = tol * (A.norm() if A.costs.norm_is_exact else tails(s, 0.0)[0])
         measure = len(s) >= self._widest or s[-1] <= max(target, ROUNDING * f.eps * s[0])
-        rest = cutting.outside(A, f, s, target, measure=measure)
+        rest = truncation.outside(A, f, s, target, measure=measure)
         return rest if measure or rest.bound > 0 else None
 
     def _next_width(self, f: Factorization, s: NDArray, rest: Residual | None, tol: float) -> int:
@@ -160,7 +160,7 @@ class Iteration:
         width, error, k = len(s), rest.value if rest else 0.0, None
         norm = tails(s, error)[0]
         if rest is not None:
-            k = truncation.first_within(tails(s, rest.bound), cutting.aim(tol, f.eps) * norm)
+            k = truncation.first_within(tails(s, rest.bound), truncation.aim(tol, f.eps) * norm)
             if k is None and self._only_rounding_is_left(s[-1] / norm, error / norm):
                 return 0
         rank = min(_predicted(s, error, tol * norm) if k is None else k, self._rule.rank)

@@ -1,9 +1,15 @@
-"""Cutting a factorization down: where to cut, and the factors that are left."""
+"""Cutting a factorization down: its error, where to cut, and the factors that are left."""
+
+import math
 
 import numpy as np
 
 from randqlp._backends.base import Backend, Explicit
+from randqlp._operators.base import Operator, Residual
+from randqlp._qlp import record, truncation
 from randqlp._qlp.record import Factorization, explicit
+from randqlp._qlp.request import Request
+from randqlp._qlp.stopping import ROUNDING
 from randqlp._support import checks, progress
 from randqlp._support.types import Array, NDArray
 from randqlp._support.warn import warn
@@ -86,3 +92,127 @@ def rephased(backend: Backend, v: Array) -> tuple[Array, Array]:
     if not backend.is_complex(v.dtype):
         return v / phases, phases
     return xp.where(v == largest, backend.cast(xp.abs(largest), v.dtype), v / phases), phases
+
+
+# ||A||^2 - ||L||^2 is good to about _NOISE eps ||A||^2. That gives the error to well
+# within 1% as long as it is _RESOLUTION eps ||A||^2 or more.
+_NOISE = 50
+_RESOLUTION = 10_000
+
+# A diagonal entry of L that is this many times the target error is safely above it.
+_GAP = 10
+
+# The SVD of L has been seen to add up to the first of these, in eps ||A||, to the error. For a
+# tolerance below the second, that could matter, and the error is measured.
+_MOST_ROUNDING, _MEASURED_BELOW = 1000, 100_000
+
+# How often a cut that misses the tolerance through rounding is moved, and with what margin.
+_RETRIES, _MARGIN = 3, 1.05
+
+
+def resolves(error: float, eps: float) -> bool:
+    """Whether a relative error of this size can be had by subtracting squared norms."""
+    return error**2 > _RESOLUTION * eps
+
+
+def tails(s: NDArray, rest: float) -> NDArray:
+    """The error of keeping the first k of the values `s`, for k = 0..len(s)."""
+    return np.hypot.accumulate(np.append(s, rest)[::-1])[::-1]
+
+
+def aim(tol: float, eps: float) -> float:
+    """The relative error to aim at, so that ordinary rounding cannot carry it past `tol`."""
+    return max(tol - ROUNDING / 2 * eps, tol / 2, eps)
+
+
+def error_of(A: Operator, f: Factorization) -> Residual:
+    """The Frobenius norm of A - Q L P^H, measured against A itself."""
+    progress.step("measuring the error")
+    Q, L, P = f.formed()
+    return A.residual(Q, A.backend.matmul(P, A.backend.adjoint(L)))
+
+
+def outside(A: Operator, f: Factorization, s: NDArray, level: float, *, measure: bool) -> Residual:
+    """The norm of A - Q L P^H, where L has the singular values `s`.
+
+    The answer will be combined with errors of size `level`, so it need be no finer than
+    that. Where subtraction is too coarse, the residual is measured if `measure` allows
+    it or it costs no pass over A, and is otherwise taken as zero.
+    """
+    backend = A.backend
+    if A.costs.norm_is_exact:
+        if (norm := A.norm()) == 0:
+            return Residual(0.0, 0.0)
+        eps = backend.eps(A.dtype)
+        share = max(1 - math.fsum((s / norm) ** 2), 0.0)
+        if resolves(max(math.sqrt(share), level / norm), eps):
+            return Residual(norm * math.sqrt(share), norm * math.sqrt(share + _NOISE * eps))
+        if not measure:
+            return Residual(0.0, 0.0)
+    return Residual(*map(backend.number, error_of(A, f)))
+
+
+def cut(A: Operator, f: Factorization, rest: Residual | None, request: Request) -> Factorization:
+    """What was asked for, from a wider `f` whose own error is `rest`, or from a full one."""
+    rest, limit = rest or Residual(0.0, 0.0), min(A.shape) if request.rank is None else request.rank
+    if (tol := request.tol) is None:
+        return truncation.best(f, limit, rest.value)
+    f = _to_tolerance(A, f, rest, tol, limit)
+    errors = f.backend.host(f.errors)
+    if errors[-1] > tol * errors[0]:
+        k, reached = len(errors) - 1, errors[-1] / errors[0]
+        reason = "Raise rank= to go further." if k == limit else "The sketch has no more columns."
+        if reached <= _MOST_ROUNDING * f.eps:
+            reason = f"That is the limit of {A.dtype}."
+        truncation.warn_unmet(tol, reached, k, reason)
+    return f
+
+
+def _needs_measuring(A: Operator, wide: Factorization, tol: float, error: float) -> bool:
+    """Whether the relative error that was worked out for the result could be wrong."""
+    eps = A.backend.eps(A.dtype)
+    if not A.costs.norm_is_exact:  # probes are too coarse to see rounding in a larger error
+        return tol < _MOST_ROUNDING * eps
+    subtracted = not wide.complete and resolves(tol, eps)
+    return tol < _MEASURED_BELOW * eps or (subtracted and not resolves(error, eps))
+
+
+def _to_tolerance(
+    A: Operator, wide: Factorization, rest: Residual, tol: float, limit: int
+) -> Factorization:
+    """The smallest part of `wide` that meets `tol`, or else the best that can be had."""
+    backend, eps, L = A.backend, A.backend.eps(A.dtype), wide.local_T
+    values = backend.host(backend.column_norms(L))
+    norm = tails(values, rest.value)[0]
+    target = aim(tol, eps) * norm
+
+    def smallest(values: NDArray, rest: float) -> int:
+        k = truncation.first_within(tails(values, rest), target)
+        if k is None:  # then all is kept but what is lost in rounding anyway
+            k = truncation.first_within(tails(values, 0.0), min(rest, ROUNDING * eps * norm))
+        return min(k or 0, limit)
+
+    # Where L's own columns end in a gap, they are already the best, and its SVD is spared.
+    k = smallest(values, rest.bound)
+    diagonal = backend.host(backend.xp.abs(backend.xp.linalg.diagonal(L)))
+    svd = None
+    if not (
+        wide.complete and tails(values, 0.0)[k] <= target < diagonal[:k].min(initial=np.inf) / _GAP
+    ):
+        svd = truncation.small_svd(backend, L)
+        values = backend.host(svd[1])
+        k = smallest(values, rest.bound)
+
+    for _ in range(_RETRIES):
+        f = truncation.best(wide, k, rest.value, svd) if svd else truncation.leading(wide, k)
+        error = f.residual
+        if not _needs_measuring(A, wide, tol, backend.number(error) / (norm or 1.0)):
+            break
+        error = backend.number(error_of(A, f).value)
+        if error <= tol * norm:
+            break
+        rounding = error * math.sqrt(max(1 - (tails(values, 0.0)[k] / error) ** 2, 0.0))
+        if (further := smallest(values, _MARGIN * rounding)) <= k:
+            break
+        k = further
+    return record.explicit(backend, *f.formed(), error)

@@ -13,9 +13,9 @@ import numpy as np
 from randqlp._backends import scaling
 from randqlp._backends.base import Backend
 from randqlp._kernels import arrays
+from randqlp._solvers import cholesky, proof, table
 from randqlp._solvers import cutoff as cutoffs
-from randqlp._solvers import least_norm, table
-from randqlp._solvers.base import Job, Problem
+from randqlp._solvers.base import Job, Problem, Solver
 from randqlp._solvers.cutoff import Cutoff
 from randqlp._solvers.sorted_qr import SortedQR
 from randqlp._support.types import Array
@@ -167,7 +167,7 @@ def _in_callers_units(scaled: Equilibrated, A: Problem, y: Array, b: Array) -> S
     backend, solver, weights = A.backend, scaled.solver, scaled.weights
     if weights is not None:
         if backend.anywhere(solver.rank < A.shape[1]):
-            y = least_norm.shortest(A, solver, weights, y, b)
+            y = shortest(A, solver, weights, y, b)
         y = y * backend.cast(weights, y.dtype)[..., None]
     return Solution(y, solver.rank, scaled.zeroed)
 
@@ -182,3 +182,66 @@ def _either(backend: Backend, condition: Array, one: Solution, other: Solution) 
         xp.where(condition, one.rank, other.rank),
         xp.where(condition[..., None], *zeroed),
     )
+
+
+# An entry of a null vector below this many eps is rounding: its column takes no part.
+_NOT_INVOLVED = 100
+
+# Fitted values that move by at most this many eps ||A|| ||y|| have changed only by rounding.
+_ROUNDING = 16
+
+
+def shortest(A: Problem, solver: Solver, weights: Array, y: Array, b: Array) -> Array:
+    """The y for which `weights` times y is shortest, in each column whose fit stays as good."""
+    backend, xp, (m, n) = A.backend, A.backend.xp, A.shape
+    y, weights = backend.local(y), backend.cast(weights, backend.real_dtype(y.dtype))
+    if A.in_memory and solver.rank == 0:
+        return y
+    if A.in_memory and solver.rank == m:  # the rows themselves span the row space
+        w = xp.where(weights > 0, weights, 1.0)[:, None]
+        moved = _solved(A, A.a * (weights > 0).astype(A.dtype), b, tall=False) / w
+    elif A.in_memory and 2 * solver.rank >= n:
+        N = solver.null_space()
+        w = _costs(A, weights, backend.row_norms(N))
+        moved = y - backend.matmul(N, _solved(A, w * N, w * y, tall=True))
+    else:
+        V, kept = solver.padded_row_space()
+        V = backend.local(V)
+        probes = backend.constant(proof.probes(n, A.seed) / math.sqrt(proof.PROBES), V.dtype)
+        for _ in range(2):
+            probes = probes - V @ backend.inner(V, probes)
+        w = _costs(A, weights, backend.row_norms(probes))
+        moved = _solved(A, backend.adjoint(V / w), backend.inner(V, y), kept, tall=False) / w
+    return xp.where(_fits_as_well(A, moved, y, b)[..., None, :], moved, y)
+
+
+def _costs(A: Problem, weights: Array, null_rows: Array) -> Array:
+    """The weights, except that a column outside every dependency gets the least.
+
+    Its coefficient cannot change, so its weight does not matter in exact arithmetic. But rounding
+    in its row of the null space would carry a huge coefficient into all the others. A column
+    that is taken as zero gets the most, so that nothing is gained by moving along it.
+    """
+    xp = A.backend.xp
+    costs = xp.where(null_rows > _NOT_INVOLVED * A.eps, weights, 1.0)
+    most = xp.clip(A.backend.largest(costs), 1.0, None)
+    return A.backend.cast(xp.where(weights > 0, costs, most), A.dtype)[..., None]
+
+
+def _solved(A: Problem, B: Array, c: Array, kept: Array | None = None, *, tall: bool) -> Array:
+    """B^+ c, for a B of full rank that is graded along its long side."""
+    if A.in_memory and B.size > 1500:
+        small = Problem(A.backend, B, Cutoff(0.0, 0.0), "solve", A.seed)
+        if (solver := cholesky.factor(small)) and solver.rank == min(B.shape):
+            z = solver.solve(c)
+            return z + solver.solve(c - small.multiply(z))
+    return SortedQR(A.backend, B, kept, tall=tall, even=True).solve(c)
+
+
+def _fits_as_well(A: Problem, moved: Array, y: Array, b: Array) -> Array:
+    backend, xp = A.backend, A.backend.xp
+    change = backend.column_norms(A.multiply(moved - y))
+    size = A.norm() if A.in_memory else backend.column_norms(backend.column_norms(A.a)[..., None])
+    old, new = (_ROUNDING * A.eps * size * backend.column_norms(each) for each in (y, moved))
+    # A far longer y comes with more rounding. That is borne for half the digits of b, and no more.
+    return change <= old + xp.minimum(new, math.sqrt(A.eps) * backend.column_norms(b))

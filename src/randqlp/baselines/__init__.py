@@ -12,7 +12,7 @@ Examples
 True
 """
 
-from randqlp.baselines._classical import cpqr, literal_qlp, pivoted_qlp, svd
+from randqlp.baselines._common import cpqr, literal_qlp, pivoted_qlp, svd
 from randqlp.baselines._qdwh import qdwh_svd
 from randqlp.baselines._utv import rand_utv
 

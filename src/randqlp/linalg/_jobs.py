@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,9 +18,9 @@ from randqlp._solvers import cutoff as cutoffs
 from randqlp._solvers import least_squares, table, units
 from randqlp._solvers.base import Job, Problem
 from randqlp._solvers.cutoff import Cutoff
+from randqlp._solvers.svd import UNEQUAL_RANKS
 from randqlp._support import checks, memory
 from randqlp._support.types import Array, NDArray
-from randqlp.linalg import _stacks
 
 
 def answer(
@@ -50,25 +50,21 @@ def answer(
     single = a.ndim == 2 and type(cutoff.atol) is type(rtol) is float
     _require_finite(backend, a, check_finite)
     if single or (
-        (a.ndim > 2 or not backend.is_known(cutoff.atol + rtol)) and _stacks.is_batched(backend, a)
+        (a.ndim > 2 or not backend.is_known(cutoff.atol + rtol)) and is_batched(backend, a)
     ):
         return of_whole(a, cutoff)
 
     levels = [np.asarray(level)[..., None, None] for level in cutoff]
     batch = np.broadcast_shapes(*(tuple(x.shape[:-2]) for x in (a, *levels)))
-    pairs = _stacks.each(
-        lambda a, *cut: of_whole(a, Cutoff(*(x.item() for x in cut))), batch, a, *levels
-    )
-    ranks = _stacks.integers(backend, [rank for _, rank in pairs], batch)
-    return None if job == "rank" else _stacks.assembled(
-        backend, [x for x, _ in pairs], batch
-    ), ranks
+    pairs = each(lambda a, *cut: of_whole(a, Cutoff(*(x.item() for x in cut))), batch, a, *levels)
+    ranks = integers(backend, [rank for _, rank in pairs], batch)
+    return None if job == "rank" else assembled(backend, [x for x, _ in pairs], batch), ranks
 
 
 def _require_finite(backend: Backend, a: Array, check: bool) -> None:
     """One NumPy or Dask matrix is checked later, as its norm is taken."""
     if not backend.free_to_read or (a.ndim > 2 and backend.uses_host_memory):
-        _stacks.require_finite(backend, a, "a", check)
+        require_finite(backend, a, "a", check)
 
 
 def solve(
@@ -94,7 +90,7 @@ def solve(
         select.operator(a, Options(checks.generator(seed))).require_room()  # before any pass
     _require_finite(backend, a, check_finite)
     if check_finite:
-        _stacks.require_finite(backend, b[:, 0] if b.shape[1:] == (1,) else b, "b")
+        require_finite(backend, b[:, 0] if b.shape[1:] == (1,) else b, "b")
     rule = least_squares.rule_for(backend, a, a.dtype, cutoff, seed)
 
     def of_whole(a: Array, b: Array) -> tuple[Array, Any]:
@@ -108,11 +104,11 @@ def solve(
     if a.ndim == b.ndim == 2:
         return of_whole(a, b)
     batch = np.broadcast_shapes(tuple(a.shape[:-2]), tuple(b.shape[:-2]))
-    if _stacks.is_batched(backend, a):
+    if is_batched(backend, a):
         return of_whole(*(xp.broadcast_to(x, batch + tuple(x.shape[-2:])) for x in (a, b)))
-    pairs = _stacks.each(of_whole, batch, a, b)
-    x = _stacks.assembled(backend, [x for x, _ in pairs], batch)
-    return x, _stacks.integers(backend, [rank for _, rank in pairs], batch)
+    pairs = each(of_whole, batch, a, b)
+    x = assembled(backend, [x for x, _ in pairs], batch)
+    return x, integers(backend, [rank for _, rank in pairs], batch)
 
 
 def residues(backend: Backend, a: Array, x: Array, b: Array) -> Array:
@@ -131,10 +127,10 @@ def singular_values(backend: Backend, a: Array, check_finite: bool = True) -> Ar
         real = backend.real_dtype(backend.working_dtype(a.dtype, "a"))
         return backend.constant(np.zeros((*batch, min(shape))), real)
     if not backend.free_to_read or (type(a) is np.ndarray and not band.is_faster(*shape)):
-        _stacks.require_finite(backend, a, "a", check_finite)
+        require_finite(backend, a, "a", check_finite)
         return backend.library_svdvals(a)
     one = _of_matrix if type(a) is np.ndarray else _of_lazy
-    return _stacks.assembled(backend, _stacks.each(one, batch, a), batch)
+    return assembled(backend, each(one, batch, a), batch)
 
 
 def _of_matrix(a: NDArray) -> NDArray:
@@ -167,3 +163,68 @@ def condition(backend: Backend, a: Array, p: Any) -> Array:
     first, last = (s[..., -1], s[..., 0]) if p == -2 else (s[..., 0], s[..., -1])
     with np.errstate(all="ignore"):
         return xp.where(s[..., 0] == 0, xp.full_like(last, math.inf), first / last)
+
+
+# Up to this short side, a batched SVD is as quick as the solvers on one matrix after another.
+_BATCHED = 64
+
+
+def is_batched(backend: Backend, a: Array) -> bool:
+    """Whether a stack goes through one SVD."""
+    if 0 in a.shape[-2:]:
+        return False
+    return not backend.free_to_read or (type(a) is np.ndarray and min(a.shape[-2:]) <= _BATCHED)
+
+
+def require_finite(backend: Backend, a: Array, name: str, check: bool = True) -> None:
+    """Raise at an inf or a NaN, and say which matrix holds it."""
+    xp = backend.xp
+    if backend.free_to_read and not backend.uses_host_memory:  # a lazy array is searched by chunks
+        backend.accept(a, name, None)
+    elif (
+        (check or backend.free_to_read)
+        and backend.is_known(a)
+        and backend.anywhere(~xp.isfinite(a))
+    ):
+        index = tuple(int(axis[0]) for axis in xp.nonzero(~xp.isfinite(a)))
+        error = checks.not_finite(name, math.nan if xp.isnan(a[index]) else math.inf, index[-2:])
+        raise _placed(error, index[:-2])
+
+
+def _matrix(a: Any, index: tuple[int, ...]) -> Any:
+    """The matrix at this place of a stack that `a` is broadcast to."""
+    leading = a.shape[:-2]
+    if not leading:
+        return a
+    own = index[len(index) - len(leading) :]
+    return a[(*(i % size for i, size in zip(own, leading, strict=True)), ...)]
+
+
+def _placed(error: ValueError, index: tuple[int, ...]) -> ValueError:
+    if index:
+        error.args = (f"In matrix {index} of the stack: {error}",)
+    return error
+
+
+def each(f: Callable[..., Any], batch: tuple[int, ...], *stacks: Any) -> list[Any]:
+    """Call `f` on the matrices at each place. An error says which place it is about."""
+    results = []
+    for index in np.ndindex(batch):
+        try:
+            results.append(f(*(_matrix(a, index) for a in stacks)))
+        except ValueError as error:
+            raise _placed(error, index) from None
+    return results
+
+
+def assembled(backend: Backend, results: list[Array], batch: tuple[int, ...]) -> Array:
+    if not batch:
+        return results[0]
+    checks.some_matrices(batch)
+    if len({tuple(each.shape) for each in results}) > 1:
+        raise ValueError(UNEQUAL_RANKS)
+    return backend.xp.reshape(backend.xp.stack(results), (*batch, *results[0].shape))
+
+
+def integers(backend: Backend, values: list[Any], batch: tuple[int, ...]) -> Array:
+    return backend.constant(np.array(list(map(int, values)), np.intp).reshape(batch), None)

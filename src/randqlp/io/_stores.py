@@ -1,14 +1,19 @@
-"""What HDF5 and Zarr share: arrays, sparse groups, and the names that AnnData and 10x keep."""
+"""HDF5 files and Zarr stores: arrays that stay on disk, sparse groups, AnnData and 10x."""
 
+import json
+import os
+import warnings
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from randqlp._support import extras
 from randqlp._support.types import NDArray
 from randqlp.exceptions import FormatError
-from randqlp.io import _common
+from randqlp.io import _common, _matlab
 from randqlp.io._common import Entry, Reading, listed, quoted
 
 _PARTS = "data", "indices", "indptr"
@@ -107,3 +112,69 @@ class Tree:
                 raise FormatError(
                     f"obs has no column {asked}. It has {listed([*map(quoted, held)])}."
                 )
+
+
+def read_hdf5(path: str, reading: Reading) -> Any:
+    h5py = extras.require("h5py", "hdf5", "Reading an HDF5 file")
+    file = h5py.File(path, "r")  # it stays open for as long as a dataset of it lives
+    nodes: dict[str, Any] = {"": file}
+    file.visititems(nodes.__setitem__)
+    nodes = {name: node for name, node in nodes.items() if _is_usable(node, h5py)}
+    if any("MATLAB_class" in node.attrs for node in nodes.values()):
+        return _matlab.read_hdf5(path, reading)
+    tree = Tree(nodes, lambda _: None)
+    return tree.matrix(tree.choose(reading), reading)
+
+
+def _is_usable(node: Any, h5py: Any) -> bool:
+    try:
+        return isinstance(node, h5py.Group) or (
+            isinstance(node, h5py.Dataset) and node.dtype is not None
+        )
+    except (TypeError, ValueError):  # a type that NumPy has nothing for
+        return False
+
+
+_METADATA = ("zarr.json", ".zarray", ".zgroup")
+
+
+def _is_node(folder: Path) -> bool:
+    return any((folder / name).is_file() for name in _METADATA)
+
+
+def read_zarr(path: str, reading: Reading) -> Any:
+    folder = Path(path).resolve()  # a full path, which Zarr cannot take for a URL
+    if not _is_node(folder):
+        raise FormatError("this is a folder, and not a Zarr store. Name a file in it.")
+    zarr = extras.require("zarr", "hdf5", "Reading a Zarr store")
+    root = zarr.open(folder, mode="r")
+    if not isinstance(root, zarr.Group):
+        _refuse_pickles(root)
+        return root
+
+    # Each is opened by itself, so that one that cannot be does not hide the others.
+    nodes, failed = {"": root}, {}
+    for parent, children, _ in os.walk(folder):
+        name = Path(parent).relative_to(folder).as_posix()
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                nodes[name] = zarr.open(Path(parent), mode="r")
+        except Exception as error:  # each codec and data type raises its own
+            failed[name] = error
+        group = isinstance(nodes.get(name), zarr.Group)
+        children[:] = [child for child in children if group and _is_node(Path(parent, child))]
+    del nodes["."]
+    if (key := (reading.key or "").strip("/")) in failed:
+        raise FormatError(f"{quoted(key)} cannot be opened: {failed[key]}")
+    if failed:
+        say = reading.note if reading.key or "X" in nodes else reading.assume
+        say(f"passed over {listed([*map(quoted, failed)])}, which cannot be opened")
+    tree = Tree(nodes, _refuse_pickles)
+    return tree.matrix(tree.choose(reading), reading)
+
+
+def _refuse_pickles(array: Any) -> None:
+    metadata = array.metadata.to_dict()
+    codecs = [metadata.get(name) for name in ("filters", "compressor", "codecs")]
+    if "pickle" in json.dumps(codecs, default=repr).lower():
+        raise FormatError("its chunks are pickled, and are never loaded because that can run code.")
