@@ -51,6 +51,7 @@ def spectrum(rng, r):
             np.geomspace(1, 10.0 ** -rng.uniform(1, 10), r) * (i < k),
             10.0 ** -(rng.uniform(0.2, 5) * (i // k)),
             1 / (1 + i) ** rng.uniform(0.3, 3),
+            np.maximum(10.0 ** -(i * 40 / r), 10.0 ** -rng.uniform(3, 13)),
         ],
     )
 

@@ -236,13 +236,14 @@ def test_the_bounds_on_a_norm_hold_and_close(n, decay, seed):
     assert bounds.upper < 1.15 * bounds.lower
 
 
-def test_the_probes_follow_the_seed():
+def test_the_probes_follow_the_seed(early):
     """A matrix that hides its null vector from one seed's probes cannot hide it from another's."""
     G = gaussian(40, 40)
     G[:, :16] = proof.probes(40, 0)
-    A = (np.linalg.qr(G).Q * np.r_[np.ones(39), 1e-7]) @ np.linalg.qr(gaussian(40, 40, seed=1)).Q
+    A = (np.linalg.qr(G).Q * np.r_[np.ones(39), 1e-9]) @ np.linalg.qr(gaussian(40, 40, seed=1)).Q
+    assert linalg.matrix_rank(A, rtol=2e-9) == 40, "this matrix no longer tests the probes"
     for rng in None, 1, np.random.default_rng(0):
-        assert linalg.matrix_rank(A, rtol=2e-7, rng=rng) == qlp(A, rng=rng).rank(rtol=2e-7) == 39
+        assert linalg.matrix_rank(A, rtol=2e-9, rng=rng) == qlp(A, rng=rng).rank(rtol=2e-9) == 39
 
 
 @pytest.mark.parametrize("n", [60, 250])

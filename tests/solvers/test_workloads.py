@@ -8,7 +8,7 @@ from randqlp._kernels import householder
 from randqlp._solvers import table
 
 import promises
-from helpers import gaussian, named, peak_bytes
+from helpers import gaussian, named, peak_bytes, spec
 
 SMOOTH = {
     "wide kernel": lambda n: gallery.gaussian_kernel(n),
@@ -71,7 +71,7 @@ def test_the_ranks_that_the_gallery_states():
 def test_the_qr_stops_soon_after_the_rank():
     Y = np.asfortranarray(gallery.low_rank_product(600, k=200))
     A = Y.copy()
-    Q, width, rest = householder.factor_until(Y, 1e-9)
+    Q, width, rest, _ = householder.factor_until(Y, 1e-9)
     assert 200 <= width <= 220
     Q.apply(rotated := np.asfortranarray(A), adjoint=True)
     np.testing.assert_allclose(rotated[:width], np.triu(Y[:width]), atol=1e-10)
@@ -79,8 +79,25 @@ def test_the_qr_stops_soon_after_the_rank():
 
 
 def test_a_qr_that_stopped_too_soon_is_taken_again(monkeypatch):
-    monkeypatch.setattr(householder, "_steps_needed", lambda block, columns, negligible: 5)
+    monkeypatch.setattr(householder, "_steps_needed", lambda *arguments: 5)
     check(gallery.blur(400), None)
+
+
+@pytest.mark.parametrize("dtype", ["f8", "c16"])
+@pytest.mark.parametrize("shape", [(600, 600), (900, 550), (550, 900)])
+@pytest.mark.parametrize("noise", [1e-9, 1e-11])
+def test_a_floor_of_noise_below_the_cutoff_ends_the_qr(shape, dtype, noise, monkeypatch):
+    widths, original = [], householder.factor_until
+
+    def spy(a, *levels):
+        found = original(a, *levels)
+        widths.extend([found.width] * (len(levels) == 2))
+        return found
+
+    monkeypatch.setattr(householder, "factor_until", spy)
+    monkeypatch.delitem(table.METHODS, "sketch")
+    check(spec(*shape, np.maximum(0.8 ** np.arange(min(shape)), noise), dtype), 1.1e-6)
+    assert 0 < max(widths) <= 400
 
 
 def test_redundant_dummies_need_no_copy():

@@ -55,6 +55,8 @@ class DaskBackend(NumpyBackend):
         return bool(np.any(condition))
 
     def matmul(self, a: Array, b: Array) -> Array:
+        if a.ndim + b.ndim > 4:
+            return a @ b
         if not _lazy(a, b):
             if a.shape[0] * b.shape[1] * a.itemsize <= max(
                 a.nbytes, b.nbytes, dask_blocks.CHUNK_BYTES

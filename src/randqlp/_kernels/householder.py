@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -105,35 +105,44 @@ def _stack(blocks: list[NDArray]) -> NDArray:
     return np.concatenate(blocks, out=np.empty(shape, blocks[0].dtype, order="F"))
 
 
+class Stopped(NamedTuple):
+    """A QR after w steps. R is w rows deep."""
+
+    Q: Any  #: a `Transform`
+    width: int
+    rest: float  #: the true Frobenius norm of what is left
+    intact: bool  #: whether ``a[w:, w:]`` holds what is left, and no further reflectors
+
+
 def factor(a: NDArray) -> Transform:
     """Overwrite the tall column-major `a` with its QR, and return Q.
 
     R is the upper triangle of the leading rows, and the caller may overwrite it. All the
     rest of `a` belongs to Q.
     """
-    return factor_until(a, 0.0)[0]
+    return factor_until(a, 0.0).Q
 
 
-def factor_until(a: NDArray, negligible: float) -> tuple[Transform, int, float]:
+def factor_until(a: NDArray, negligible: float, floor: float = 0.0) -> Stopped:
     """Like `factor`, but stop after w steps once the rest has about the norm `negligible`.
 
-    The columns of `a` must be randomly mixed, since a few of them are taken to speak for all.
-    It returns Q, w, and the true Frobenius norm of the rest. R is then w rows deep.
+    It also stops if the rest no longer shrinks, and its 2-norm is about `floor` or less. The
+    columns of `a` must be randomly mixed, since a few of them are taken as a sample of all.
     """
     m, n = a.shape
     if n and (leaves := m // tiling.leaf_rows(n)) > 1:
-        return _factor_tree(a, leaves), n, 0.0
-    return _factor_blocked(a, tiling.dense(n), negligible)
+        return Stopped(_factor_tree(a, leaves), n, 0.0, True)
+    return _factor_blocked(a, tiling.dense(n), negligible, floor)
 
 
 def factor_leaf(a: NDArray) -> Reflectors:
     """The same for one block of rows among many."""
-    return _factor_blocked(a, tiling.leaf(a.shape[1]), 0.0)[0]
+    return _factor_blocked(a, tiling.leaf(a.shape[1])).Q
 
 
 def _factor_blocked(
-    a: NDArray, sizes: tiling.Tiling, negligible: float
-) -> tuple[Reflectors, int, float]:
+    a: NDArray, sizes: tiling.Tiling, negligible: float = 0.0, floor: float = 0.0
+) -> Stopped:
     m, n = a.shape
     t = np.zeros((max(min(sizes.panel, n), 1), n), a.dtype, order="F")
     blocks, width, last = tiling.by_width(n, sizes.tile), n, slice(n, n)
@@ -148,7 +157,10 @@ def _factor_blocked(
             lapack.gemqrt(v, _factors(t, block), a[block.start :, blocks[j]], adjoint=True)
             return
         lapack.geqrt(v, _factors(t, block))
-        if negligible and (steps := _steps_needed(v, n - block.start, negligible)) is not None:
+        if (
+            negligible
+            and (steps := _steps_needed(v, n - block.start, negligible, floor)) is not None
+        ):
             width, last = max(block.start + steps, 1), block
 
     scheduler.run_panels(task, len(blocks), len(blocks), flops=2 * m * n * n)
@@ -156,22 +168,30 @@ def _factor_blocked(
     rest = (
         math.hypot(arrays.norm(factored), arrays.norm(a[width:, last.stop :])) if width < n else 0
     )
-    return Reflectors(a[:, :width], t[:, :width]), width, rest
+    return Stopped(Reflectors(a[:, :width], t[:, :width]), width, rest, width >= last.stop)
 
 
 # The last columns of a block, which estimate the norm of all that is left to within a fifth.
 _SAMPLE_COLUMNS = 16
 
+# A rest that keeps this share of its norm through a whole block has stopped shrinking.
+_STALLED = 0.6
 
-def _steps_needed(block: NDArray, columns: int, negligible: float) -> int | None:
+
+def _steps_needed(block: NDArray, columns: int, negligible: float, floor: float) -> int | None:
     """After how many of a factored block's steps the `columns` from it on become negligible."""
     steps = block.shape[1] - _SAMPLE_COLUMNS
     if steps < 0:
         return None
     sample = np.triu(block[: block.shape[1], steps:], -steps)
     tails = np.hypot.accumulate(arrays.column_norms(sample.T)[::-1])[::-1][: steps + 1]
-    small = tails * np.sqrt((columns - np.arange(steps + 1)) / _SAMPLE_COLUMNS) <= negligible
-    return int(small.argmax()) if small.any() else None
+    scales = np.sqrt((columns - np.arange(steps + 1)) / _SAMPLE_COLUMNS)
+    if (small := tails * scales <= negligible).any():
+        return int(small.argmax())
+    stalled = tails[-1] > _STALLED * tails[0] and 2 * block.shape[1] < columns
+    if stalled and np.linalg.norm(sample[steps:], 2) * scales[-1] <= floor:
+        return int(block.shape[1])
+    return None
 
 
 def _factor_tree(a: NDArray, count: int) -> Tree:

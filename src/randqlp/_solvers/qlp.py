@@ -5,10 +5,12 @@ column of B^H Omega a fair sample of the rest, so the QR can tell when to stop, 
 4 m n w flops. `split` then finds the rank of the w columns of R^H.
 """
 
+import dataclasses
 import functools
 
 import numpy as np
 
+from randqlp._backends.base import Basis
 from randqlp._backends.implicit import Implicit
 from randqlp._backends.numpy import NUMPY
 from randqlp._kernels import arrays, householder, mixing, subnormals
@@ -19,6 +21,7 @@ from randqlp._qlp.record import Factorization
 from randqlp._qlp.request import Request
 from randqlp._solvers import proof, split
 from randqlp._solvers.base import Problem, Solver
+from randqlp._solvers.cutoff import Cutoff
 from randqlp._support import checks
 from randqlp._support.types import NDArray
 
@@ -37,7 +40,7 @@ def factor(A: Problem) -> Solver:
     A.threshold.narrow(2)
     rest = _REST_FOR_RANK * A.threshold.lower
     if A.job != "rank":
-        rounding = _MARGIN * _ROUNDING * A.eps * A.norm()
+        rounding = _MARGIN * _ROUNDING * NUMPY.eps(A.a.dtype) * A.norm()
         rest = min(rest, max(_REST_FOR_VECTORS * A.threshold.lower, rounding))
     f = _stopped_qr(A, rest) or _stopped_qr(A, 0.0)
     assert f is not None
@@ -46,31 +49,58 @@ def factor(A: Problem) -> Solver:
     return Solver(found.rank) if A.job == "rank" else found.solver
 
 
-def _stopped_qr(A: Problem, most: float) -> Factorization | None:
-    """B as Omega R^H Q^H, or None in the rare case that the QR left more than `most`."""
-    short, long = sorted(A.shape)
-    Y, omega = (
-        arrays.workspace(long, short, A.dtype),
-        mixing.draw(short, A.dtype, checks.generator(A.seed)),
-    )
+def _stopped_qr(A: Problem, negligible: float) -> Factorization | None:
+    """B as Omega R^H Q^H, or None in the rare case that the QR stopped too soon."""
+    (short, long), tall, B = sorted(A.shape), A.shape[0] > A.shape[1], A.a
+    Y, floor = arrays.workspace(long, short, A.dtype), _REST_FOR_RANK * A.threshold.lower
+    omega = mixing.draw(short, A.dtype, checks.generator(A.seed))
     with subnormals.flushed():
-        # `sketch` writes B^H Omega for the B that it is given. For a tall A, that is A^T.
-        tall, B = A.shape[0] > A.shape[1], A.a
         if A.weights is not None:
             B = A.copy_into(Y if tall else Y.T)
         omega.sketch(B.T if tall else B, Y, conjugate=not tall)
-        Q, width, rest = householder.factor_until(Y, most / _MARGIN)
-    if rest > most:
-        return None
-    if A.dtype.kind == "c":
+        levels = (negligible / _MARGIN, floor * _MARGIN) if negligible else (0.0, 0.0)
+        Q, width, rest, intact = householder.factor_until(Y, *levels)
+    if A.dtype.kind == "c":  # all but the reflectors, so that R^H and the rest's adjoint are views
         for j in range(short):
-            np.conjugate(Y[: min(j + 1, width), j], out=Y[: min(j + 1, width), j])
+            column = Y[: j + 1 if j < width else long, j]
+            np.conjugate(column, out=column)
     ones = np.ones(short, Y.real.dtype)
     left, right = (
         Implicit(short, [omega], ones, A.dtype),
         Implicit(long, [Q], ones[:width], A.dtype),
     )
-    return Factorization(NUMPY, left, Y[:width].T, right)
+    if rest <= negligible:
+        return Factorization(NUMPY, left, Y[:width].T, right)
+    return _above_floor(A, Factorization(NUMPY, left, Y.T, right), negligible) if intact else None
+
+
+def _above_floor(A: Problem, f: Factorization, negligible: float) -> Factorization | None:
+    """Separate the leading triangle from a rest that is far below the cutoff, but not negligible.
+
+    Noise in the data leaves such a floor. Each step divides its effect on the values that are
+    kept by the ratio of the cutoff to its 2-norm.
+    """
+    L, w, cutoff = f.T, f.right.width, A.threshold.lower
+    S = L[w:, w:]
+    rest, limit = proof.of_matrix(NUMPY, S, A.seed), Cutoff(_REST_FOR_RANK * cutoff, 0.0)
+    if not proof.Threshold(limit, A.threshold.largest, A.seed).drops(rest):
+        return None
+    blocks, effect = (
+        split.Blocks(NUMPY, f.left, f.right.completed(), L[:w, :w], L[w:, :w], S),
+        rest.upper,
+    )
+    if effect <= negligible:
+        return dataclasses.replace(f, T=L[:, :w])
+    while effect > negligible:
+        blocks, effect = blocks.stepped("never"), effect * rest.upper / cutoff
+    left, right = (blocks.right, blocks.left) if blocks.adjoint else (blocks.left, blocks.right)
+    T = blocks.T.conj().T if blocks.adjoint else blocks.T
+    return Factorization(NUMPY, _leading(left, w), T, _leading(right, w))
+
+
+def _leading(basis: Basis, width: int) -> Implicit:
+    assert isinstance(basis, Implicit)
+    return Implicit(basis.rows, basis.transforms, basis.signs[:width], basis.dtype)
 
 
 def _threshold(A: Problem, L: NDArray) -> proof.Threshold:

@@ -15,6 +15,7 @@ import dataclasses
 import functools
 import math
 import zlib
+from typing import Literal
 
 import numpy as np
 
@@ -39,7 +40,7 @@ _MOST_STEPS = 9
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Blocks:
+class Blocks:
     """``left [[T, 0], [B, S]] right^H``, which is L, or L^H after an odd number of steps."""
 
     backend: Backend
@@ -56,19 +57,19 @@ class _Blocks:
     def order(self) -> int:
         return int(self.T.shape[0])
 
-    def stepped(self, *, triangular: bool = False) -> "_Blocks":
-        """Fold B into T, make S `triangular` or at least square, and go on with the adjoint."""
+    def stepped(self, qr: Literal["always", "if tall", "never"] = "if tall") -> "Blocks":
+        """Fold B into T, replace S by the triangle of its `qr`, and go on with the adjoint."""
         backend, left, T, S = self.backend, self.left, self.T, self.S
         C = backend.constant(np.zeros((self.order, S.shape[1])), T.dtype)
         if 0 not in self.B.shape:
             Z, T, C, S = backend.fold(T, self.B, S, lower=self.lower)
             left = backend.rotated(left, Z, 0)
-        if S.shape[1] and (triangular or S.shape[0] > S.shape[1]):
+        if qr == "always" or (qr == "if tall" and S.shape[0] > S.shape[1] > 0):
             Z, S = backend.complete_qr(S)
             left = backend.rotated(left, Z, self.order)
-        T, B, S = map(backend.adjoint, (T, C, S[: S.shape[1], :]))
+        T, B, S = map(backend.adjoint, (T, C, S if S.shape[1] else S[:0, :]))
         turned = not self.lower, not self.adjoint, self.steps + 1
-        return _Blocks(backend, self.right, left, T, B, S, *turned)
+        return Blocks(backend, self.right, left, T, B, S, *turned)
 
     @functools.cached_property
     def svd(self) -> tuple[Array, Array, Array]:
@@ -120,15 +121,15 @@ class Split:
         self._f, self._backend, self._threshold, self._adjoint = f, f.backend, threshold, adjoint
         (rows, width), dtype = f.local_T.shape, f.T.dtype
         bases = f.backend.identity(rows, dtype), f.backend.identity(width, dtype)
-        self._whole = _Blocks(f.backend, *bases, f.local_T[:0, :0], f.local_T[:, :0], f.local_T)
+        self._whole = Blocks(f.backend, *bases, f.local_T[:0, :0], f.local_T[:, :0], f.local_T)
         found = self._cut()
         if rough and not found and width - self._blocks.order > max(width // 2, 2 * _SMALL):
             # A second QR shrinks a large window, or shows a gap, for far less than its SVD costs.
-            self._whole = self._at(0).stepped(triangular=True)
+            self._whole = self._at(0).stepped("always")
             found = self._cut()
         self.rank = self._blocks.order + (0 if found else self._count_window(vectors))
 
-    def _at(self, order: int) -> _Blocks:
+    def _at(self, order: int) -> Blocks:
         L, whole = self._whole.S, self._whole
         S = self._backend.lower_triangle(L[order:, order:])
         return dataclasses.replace(
@@ -177,7 +178,7 @@ class Split:
             bounds = np.hypot.accumulate(np.append(0.0, norms)) / proof.LEAST_LENGTH
         return np.where(bounds < math.inf, bounds, math.inf)
 
-    def _is_dropped(self, blocks: _Blocks) -> bool:
+    def _is_dropped(self, blocks: Blocks) -> bool:
         if 0 in blocks.S.shape:
             return True
         return self._threshold.drops(proof.of_matrix(self._backend, blocks.S, self._threshold.seed))
