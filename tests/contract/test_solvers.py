@@ -21,6 +21,7 @@ ENROLLED = {
     "qlp": (["numpy", "torch"], 0.6),
     "qlp on a device": (["strict-device1", "torch-portable", "torch-cuda", "jax", "cupy"], 1),
     "qlp on a cluster": (["dask"], 1),
+    "gelsd": (["numpy"], 0.2),
     "svd": (["numpy", "strict", "torch-portable", "torch-cuda", "jax", "cupy"], 1),
 }
 PATHS = [(name, library) for name, (libraries, _) in ENROLLED.items() for library in libraries]

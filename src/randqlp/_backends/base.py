@@ -9,6 +9,9 @@ import numpy as np
 
 from randqlp._support.types import Array, NDArray
 
+#: Unitary matrices, in whatever form the backend made them, each with the first column it acts on.
+Rotations = tuple[tuple[Any, int], ...]
+
 
 class Basis(Protocol):
     """`width` orthonormal columns, as the leading part of a square orthogonal matrix."""
@@ -239,13 +242,15 @@ class Backend(ABC):
         Q, R = self.xp.linalg.qr(y, mode="complete")
         return Q, R[: y.shape[1], :]
 
-    def identity(self, n: int, dtype: Any) -> Basis:
-        return Explicit(self, self.constant(np.eye(n), dtype))
-
-    def rotated(self, basis: Basis, Z: Any, start: int) -> Basis:
-        """A product of `identity` and unitary matrices, times Z in its columns from `start` on."""
-        Q, stop = basis.matrix(), start + Z.shape[0]
-        return Explicit(self, self.join([Q[:, :start], Q[:, start:stop] @ Z, Q[:, stop:]]))
+    def rotated(self, basis: Basis, rotations: Rotations, dtype: Any) -> Basis:
+        """`basis` times each unitary Z in turn, in its columns from Z's `start` on."""
+        if not rotations:
+            return basis
+        Q = self.constant(np.eye(basis.width), dtype)
+        for Z, start in rotations:
+            stop = start + Z.shape[0]
+            Q = self.join([Q[:, :start], Q[:, start:stop] @ Z, Q[:, stop:]])
+        return Product(self, basis, Explicit(self, Q))
 
     def complement(self, q: Array, start: int, stop: int) -> Array:
         """These columns of a square orthogonal matrix that begins with `q`."""

@@ -10,7 +10,7 @@ import scipy.linalg
 import scipy.sparse
 
 from randqlp._backends import implicit
-from randqlp._backends.base import Backend, Basis
+from randqlp._backends.base import Backend, Basis, Product, Rotations
 from randqlp._backends.implicit import Implicit, diagonal_signs
 from randqlp._kernels import (
     arrays,
@@ -24,6 +24,7 @@ from randqlp._kernels import (
     subnormals,
     tiling,
 )
+from randqlp._kernels.householder import Transform
 from randqlp._support import checks
 from randqlp._support.types import Array, NDArray
 
@@ -171,13 +172,14 @@ class NumpyBackend(Backend):
         with subnormals.flushed():
             return householder.factor(work), arrays.upper_triangle(work[: y.shape[1]])
 
-    def identity(self, n: int, dtype: Any) -> Basis:
-        return implicit.identity(n, dtype)
-
-    def rotated(self, basis: Basis, Z: Any, start: int) -> Basis:
-        assert isinstance(basis, Implicit)
-        transforms = [*basis.transforms, implicit.Embedded(Z, start)]
-        return Implicit(basis.rows, transforms, basis.signs, basis.dtype)
+    def rotated(self, basis: Basis, rotations: Rotations, dtype: Any) -> Basis:
+        if not rotations:
+            return basis
+        transforms: list[Transform] = [implicit.Embedded(Z, start) for Z, start in rotations]
+        if isinstance(basis, Implicit) and (basis.signs == 1).all():
+            return Implicit(basis.rows, basis.transforms + transforms, basis.signs, dtype)
+        ones = np.ones(basis.width, self.real_dtype(dtype))
+        return Product(self, basis, Implicit(basis.width, transforms, ones, dtype))
 
     def library_svd(self, a: Array, *, full: bool) -> tuple[Array, Array, Array]:
         # Divide and conquer can leave an error of hundreds of eps, too much in single precision.

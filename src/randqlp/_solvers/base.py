@@ -73,10 +73,13 @@ class Problem(Operator):
         dtype: Any = None,
         weights: Array | None = None,
         column_norms: NDArray | None = None,
+        b: Array | None = None,
     ) -> None:
         self.in_memory = type(a) is np.ndarray and a.ndim == 2
         self.backend = NUMPY if self.in_memory else backend
         self.cutoff, self.job, self.seed = cutoff, job, seed
+        #: The right-hand sides, if it is certain that nothing else will be asked of the solver.
+        self.b: Array = b if self.in_memory and weights is None else None
         self.shape, self.dtype = tuple(a.shape[-2:]), a.dtype if dtype is None else dtype
         self.a, self.weights, self.eps = a, weights, self.backend.eps(self.dtype)
         if not self.in_memory:

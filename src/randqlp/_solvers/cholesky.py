@@ -31,6 +31,9 @@ _LEAST_SQUARE = 1e-280
 # Checking more than this share of the columns against A would cost more than a QR.
 _MOST_DEPENDENT = 0.2
 
+# This many columns of a wide G are looked at first, so that a hopeless matrix costs little.
+_FIRST_COLUMNS = 96
+
 #: With fewer entries, looking for dependencies costs more than the SVD that it would spare.
 LEAST_PIVOTED = 2**15
 
@@ -114,8 +117,9 @@ class Cholesky(Solver):
 
 def factor(A: Problem) -> Cholesky | None:
     """Prove that A has full rank, or only a few exact dependencies."""
-    with A.flushed():
-        gram = _gram(A)
+    if min(A.shape) >= 4 * _FIRST_COLUMNS and not _has_few_dependent(A, _gram(A, _FIRST_COLUMNS)):
+        return None
+    gram = _gram(A, min(A.shape))
     with small_factorization(len(gram)):
         if _is_above_cutoff(A, gram):
             return Cholesky(A, gram, slice(None))
@@ -133,13 +137,20 @@ def factor(A: Problem) -> Cholesky | None:
     return solver if (exact or A.job == "rank") and threshold.drops(rest) else None
 
 
-def _gram(A: Problem) -> NDArray:
-    """G in double precision. A itself is converted a block at a time."""
-    double = NUMPY.double(A.dtype)
-    if A.shape[0] < A.shape[1]:
-        return arrays.gram((A.a if A.weights is None else A.array()).T, double).conj()
-    gram = arrays.gram(A.a, double)
-    return gram if A.weights is None else gram * A.weights * A.weights[:, None]
+def _gram(A: Problem, count: int) -> NDArray:
+    """G for the first `count` columns of B, in double precision."""
+    double, weights = NUMPY.double(A.dtype), A.weights
+    with A.flushed():
+        if A.shape[0] < A.shape[1]:
+            rows = A.a[:count] if weights is None else A.a[:count] * weights
+            return arrays.gram(rows.T, double).conj()
+        gram = arrays.gram(A.a[:, :count], double)
+    return gram if weights is None else gram * weights[:count] * weights[:count, None]
+
+
+def _has_few_dependent(A: Problem, gram: NDArray) -> bool:
+    with small_factorization(len(gram)):
+        return len(_pivoted(gram, _least_eigenvalue(A))[1]) <= _MOST_DEPENDENT * len(gram)
 
 
 def _least_eigenvalue(A: Problem) -> float:

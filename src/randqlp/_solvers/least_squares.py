@@ -56,13 +56,17 @@ def rule_for(backend: Backend, a: Array, dtype: Any, cutoff: Cutoff | None, seed
 class Equilibrated:
     """The first two steps: `a` with its columns scaled, and the solver for that."""
 
-    def __init__(self, backend: Backend, a: Array, rule: Rule, job: Job = "solve") -> None:
+    def __init__(
+        self, backend: Backend, a: Array, rule: Rule, job: Job = "solve", b: Array = None
+    ) -> None:
         self.backend, self.a, self.rule, self.weights, norms = backend, a, rule, None, None
         if rule.floor is not None:
             norms = backend.column_norms(a)
             self.weights = scaling.column_weights(backend, norms, rule.floor, rule.spread)
         self.zeroed = None if self.weights is None else (self.weights == 0) & (norms != 0)
-        self.A = Problem(backend, a, rule.cutoff, job, rule.seed, rule.dtype, self.weights, norms)
+        self.A = Problem(
+            backend, a, rule.cutoff, job, rule.seed, rule.dtype, self.weights, norms, b
+        )
         self.solver = table.factor(self.A)
         self.is_deficient = backend.anywhere(self.solver.rank < min(a.shape[-2:]))
         self.row_weights = self._row_weights()
@@ -121,7 +125,7 @@ def _is_in_range(backend: Backend, b: Array) -> bool:
 
 
 def _solve(backend: Backend, a: Array, b: Array, rule: Rule) -> Solution:
-    first = Equilibrated(backend, a, rule)
+    first = Equilibrated(backend, a, rule, "solve", b)
     if (second := first.without_heavy_rows()) is None:
         heavy = first.row_weights is not None and not first.is_deficient
         return _with_heavy_rows(first, a, b) if heavy else _with_even_rows(first, b)

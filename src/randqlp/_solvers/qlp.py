@@ -32,11 +32,15 @@ _REST_FOR_RANK = 0.07
 # this many eps ||A||, which is what rounding leaves.
 _REST_FOR_VECTORS, _ROUNDING = 1e-9, 4
 
+# LAPACK solves for a known right-hand side without forming any singular vectors. That is quicker
+# than the SVD of a window that holds more than this share of the values.
+_MOST_WINDOW = 0.85
+
 # The QR stops on an estimate of the rest, which is allowed to be low by this factor.
 _MARGIN = 2
 
 
-def factor(A: Problem) -> Solver:
+def factor(A: Problem) -> Solver | None:
     A.threshold.narrow(2)
     rest = _REST_FOR_RANK * A.threshold.lower
     if A.job != "rank":
@@ -46,6 +50,8 @@ def factor(A: Problem) -> Solver:
     assert f is not None
     options = {"adjoint": A.shape[0] > A.shape[1], "vectors": A.job != "rank"}
     found = split.Split(f, _threshold(A, f.T), rough=True, **options)
+    if A.b is not None and found.window > _MOST_WINDOW * min(A.shape):
+        return None
     return Solver(found.rank) if A.job == "rank" else found.solver
 
 
@@ -85,17 +91,15 @@ def _above_floor(A: Problem, f: Factorization, negligible: float) -> Factorizati
     rest, limit = proof.of_matrix(NUMPY, S, A.seed), Cutoff(_REST_FOR_RANK * cutoff, 0.0)
     if not proof.Threshold(limit, A.threshold.largest, A.seed).drops(rest):
         return None
-    blocks, effect = (
-        split.Blocks(NUMPY, f.left, f.right.completed(), L[:w, :w], L[w:, :w], S),
-        rest.upper,
-    )
+    blocks, effect = split.Blocks(NUMPY, L[:w, :w], L[w:, :w], S), rest.upper
     if effect <= negligible:
         return dataclasses.replace(f, T=L[:, :w])
     while effect > negligible:
         blocks, effect = blocks.stepped("never"), effect * rest.upper / cutoff
-    left, right = (blocks.right, blocks.left) if blocks.adjoint else (blocks.left, blocks.right)
-    T = blocks.T.conj().T if blocks.adjoint else blocks.T
-    return Factorization(NUMPY, _leading(left, w), T, _leading(right, w))
+    left, right = blocks.bases(dataclasses.replace(f, right=f.right.completed()))
+    if blocks.adjoint:
+        return Factorization(NUMPY, _leading(right, w), blocks.T.conj().T, _leading(left, w))
+    return Factorization(NUMPY, _leading(left, w), blocks.T, _leading(right, w))
 
 
 def _leading(basis: Basis, width: int) -> Implicit:

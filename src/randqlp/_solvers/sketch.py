@@ -24,8 +24,8 @@ _STRIP = 8
 # Columns beyond the rank: with these, the residual is within a few times the least possible.
 _SPARE = 20
 
-# A fall by this factor within a quarter of the spare columns suggests a gap.
-_FALL = 100.0
+# A fall by this factor from one pivot to the next but one suggests a gap.
+_FALL = 30.0
 
 _MOST_ROUNDS = 3
 
@@ -63,14 +63,15 @@ def _guess(A: Problem) -> int | None:
     by_rows = m > n or (m == n and A.a.strides[0] >= A.a.strides[1])
     rows, columns = np.s_[:: m // size, :] if by_rows else np.s_[:, :: n // size]
     strip = A.a[rows, columns] if A.weights is None else A.a[rows, columns] * A.weights[columns]
-    strip = np.array((strip.T if by_rows else strip)[:, :size], A.dtype, order="F")
+    strip = (strip.T if by_rows else strip)[:, :size]
+    norms = arrays.column_norms(strip)  # lines that are nearly zero say nothing of the rank
+    strip = np.array(strip[:, norms >= math.sqrt(A.eps) * norms.max()], A.dtype, order="F")
     with subnormals.flushed():
         lapack.getrf(strip)
     pivots = np.sort(abs(strip.diagonal()))[::-1]
     guess = int(np.count_nonzero(pivots > A.cutoff.at(A.norm())))
-    reach = _SPARE // 4
-    fits = guess < size and guess + _SPARE <= min(m, n)
-    return guess if fits and (pivots[:-reach] > _FALL * pivots[reach:]).any() else None
+    fits = guess < len(pivots) and guess + _SPARE <= min(m, n)
+    return guess if fits and (pivots[:-2] > _FALL * pivots[2:]).any() else None
 
 
 def _beyond(A: Problem, U: NDArray) -> proof.NormBounds:

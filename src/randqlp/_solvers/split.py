@@ -19,7 +19,7 @@ from typing import Literal
 
 import numpy as np
 
-from randqlp._backends.base import Backend, Basis, Product
+from randqlp._backends.base import Backend, Basis, Rotations
 from randqlp._kernels import arrays
 from randqlp._qlp.record import Factorization
 from randqlp._solvers import proof
@@ -31,6 +31,9 @@ from randqlp._support.types import Array
 # T is proved to lie this many times above the cutoff. The values in the window then come out
 # right to 0.5 / 15^2, or 0.2%.
 _CLEARANCE = 15
+
+# The steps converge about this many times as fast as that proof says they must.
+_OVERSTATED = 60
 
 # An L up to this order is one window: its SVD is quicker than the steps.
 _SMALL = 100
@@ -44,12 +47,12 @@ class Blocks:
     """``left [[T, 0], [B, S]] right^H``, which is L, or L^H after an odd number of steps."""
 
     backend: Backend
-    left: Basis
-    right: Basis
     T: Array
     B: Array
     S: Array
-    lower: bool = True
+    left: Rotations = ()
+    right: Rotations = ()
+    lower: bool = True  #: whether T is lower triangular, and not upper
     adjoint: bool = False
     steps: int = 0
 
@@ -63,13 +66,14 @@ class Blocks:
         C = backend.constant(np.zeros((self.order, S.shape[1])), T.dtype)
         if 0 not in self.B.shape:
             Z, T, C, S = backend.fold(T, self.B, S, lower=self.lower)
-            left = backend.rotated(left, Z, 0)
+            left += ((Z, 0),)
         if qr == "always" or (qr == "if tall" and S.shape[0] > S.shape[1] > 0):
             Z, S = backend.complete_qr(S)
-            left = backend.rotated(left, Z, self.order)
+            left += ((Z, self.order),)
         T, B, S = map(backend.adjoint, (T, C, S if S.shape[1] else S[:0, :]))
-        turned = not self.lower, not self.adjoint, self.steps + 1
-        return Blocks(backend, self.right, left, T, B, S, *turned)
+        return Blocks(
+            backend, T, B, S, self.right, left, not self.lower, not self.adjoint, self.steps + 1
+        )
 
     @functools.cached_property
     def svd(self) -> tuple[Array, Array, Array]:
@@ -81,23 +85,23 @@ class Blocks:
         B = backend.inner(self.svd[0][:, kept:], self.B) if kept else self.B
         return backend.number(backend.norm(B)) if 0 not in B.shape else 0.0
 
+    def bases(self, f: Factorization) -> tuple[Basis, Basis]:
+        """The bases to the left and right of the blocks, if L is the middle factor of `f`."""
+        left, right = (f.right, f.left) if self.adjoint else (f.left, f.right)
+        rotated = functools.partial(self.backend.rotated, dtype=self.T.dtype)
+        return rotated(left, self.left), rotated(right, self.right)
+
     def truncated(self, f: Factorization, kept: int, adjoint: bool) -> Triangular:
-        backend, left, right, border = self.backend, self.left, self.right, None
+        """Keep T and the first `kept` singular triplets of S."""
+        backend, blocks, border = self.backend, self, None
         if kept:
             U, s, Vh = self.svd
-            left = backend.rotated(left, U, self.order)
-            right = backend.rotated(right, backend.adjoint(Vh), self.order)
+            left, right = (U, self.order), (backend.adjoint(Vh), self.order)
+            blocks = dataclasses.replace(self, left=(*self.left, left), right=(*self.right, right))
             border = backend.inner(U[:, :kept], self.B), s[:kept]
-        outer = (f.right, f.left) if self.adjoint else (f.left, f.right)
-        left, right = Product(backend, outer[0], left), Product(backend, outer[1], right)
+        outer, adjoint = blocks.bases(f), adjoint != self.adjoint
         return Triangular(
-            backend,
-            left,
-            self.T,
-            right,
-            lower=self.lower,
-            border=border,
-            adjoint=adjoint != self.adjoint,
+            backend, outer[0], self.T, outer[1], lower=self.lower, border=border, adjoint=adjoint
         )
 
 
@@ -119,15 +123,22 @@ class Split:
         vectors: bool = False,
     ) -> None:
         self._f, self._backend, self._threshold, self._adjoint = f, f.backend, threshold, adjoint
-        (rows, width), dtype = f.local_T.shape, f.T.dtype
-        bases = f.backend.identity(rows, dtype), f.backend.identity(width, dtype)
-        self._whole = Blocks(f.backend, *bases, f.local_T[:0, :0], f.local_T[:, :0], f.local_T)
+        L, width = f.local_T, f.local_T.shape[1]
+        self._whole = Blocks(f.backend, L[:0, :0], L[:, :0], L)
         found = self._cut()
         if rough and not found and width - self._blocks.order > max(width // 2, 2 * _SMALL):
             # A second QR shrinks a large window, or shows a gap, for far less than its SVD costs.
             self._whole = self._at(0).stepped("always")
             found = self._cut()
-        self.rank = self._blocks.order + (0 if found else self._count_window(vectors))
+        self._vectors = vectors
+
+        #: How many values are in doubt, and will take an SVD.
+        self.window = 0 if found else width - self._blocks.order
+        self._is_proved = found
+
+    @functools.cached_property
+    def rank(self) -> int:
+        return self._blocks.order + (0 if self._is_proved else self._count_window(self._vectors))
 
     def _at(self, order: int) -> Blocks:
         L, whole = self._whole.S, self._whole
@@ -189,22 +200,22 @@ class Split:
         self._blocks = self._blocks.stepped()
         if self._blocks.order and self._is_dropped(self._blocks):
             return 0
-        if vectors:
-            self._advance(threshold.upper)
-        s = backend.host(
-            self._blocks.svd[1] if vectors else backend.library_svdvals(self._blocks.S)
-        )
-        if not self._blocks.order:
+        while vectors and self._blocks.steps < self._steps_after(1, threshold.upper):
+            self._blocks = self._blocks.stepped()
+        blocks = self._blocks
+        s = backend.host(blocks.svd[1] if vectors else backend.library_svdvals(blocks.S))
+        if not blocks.order:
             return int(np.count_nonzero(s > threshold.cutoff.at(s[0])))
         return threshold.count(s)
 
-    def _advance(self, coupling: float) -> None:
-        """Take the steps that should make a coupling of this size negligible."""
-        # The bound on sigma_min(T) is low by at least the expected length of the probes.
-        smallest = self._smallest * math.sqrt(proof.PROBES) / proof.LEAST_LENGTH
-        while coupling > self._negligible and self._blocks.steps < _MOST_STEPS:
-            self._blocks = self._blocks.stepped()
-            coupling *= self._threshold.upper / smallest
+    def _steps_after(self, steps: int, coupling: float) -> int:
+        """How many steps in all should make negligible a coupling that is left after `steps`."""
+        while coupling > self._negligible and steps < _MOST_STEPS:
+            steps, coupling = (
+                steps + 1,
+                coupling * self._threshold.upper / self._smallest / _OVERSTATED,
+            )
+        return steps
 
     @property
     def _negligible(self) -> float:
@@ -212,17 +223,17 @@ class Split:
 
     @functools.cached_property
     def solver(self) -> Triangular:
-        kept = self.rank - self._blocks.order
-        if kept and self._blocks.order and "svd" not in vars(self._blocks):
-            self._advance(self._threshold.upper)
-        while (coupling := self._blocks.coupling(kept)) > self._negligible:
-            if self._blocks.steps >= _MOST_STEPS:
-                self._blocks, kept = self._at(0).stepped(), self.rank
-            elif kept:
-                self._advance(coupling)
-            else:
-                self._blocks = self._blocks.stepped()
-        return self._blocks.truncated(self._f, kept, self._adjoint)
+        kept, blocks = self.rank - self._blocks.order, self._blocks
+        # Measuring the coupling takes an SVD if part of the window is kept, so it is predicted.
+        wanted = self._steps_after(1, self._threshold.upper) if kept and blocks.order else 0
+        while True:
+            while blocks.steps < wanted:
+                blocks = blocks.stepped()
+            if (coupling := blocks.coupling(kept)) <= self._negligible:
+                return blocks.truncated(self._f, kept, self._adjoint)
+            if blocks.steps >= _MOST_STEPS:
+                return self._at(0).stepped().truncated(self._f, self.rank, self._adjoint)
+            wanted = self._steps_after(blocks.steps, coupling) if kept else blocks.steps + 1
 
 
 def of_factorization(f: Factorization, cutoff: Cutoff) -> Split:
@@ -235,4 +246,6 @@ def of_factorization(f: Factorization, cutoff: Cutoff) -> Split:
     diagonal = backend.host(backend.xp.abs(backend.xp.linalg.diagonal(L)))
     seed = zlib.crc32(diagonal.tobytes())
     largest = proof.of_matrix(backend, L, seed, float(diagonal.max(initial=0)))
-    return Split(f, Threshold(cutoff, largest, seed))
+    found = Split(f, Threshold(cutoff, largest, seed))
+    _ = found.rank  # counting changes its state, so that is done before threads can share it
+    return found

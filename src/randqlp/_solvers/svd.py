@@ -1,20 +1,21 @@
 """The library's own SVD: for stacks and small matrices, and where no value can be looked at."""
 
 import bisect
+import functools
 import math
 import operator
 from typing import Any
 
 import numpy as np
 
+from randqlp._backends.numpy import small_factorization
+from randqlp._kernels import lapack
 from randqlp._solvers.base import Problem, Solver
+from randqlp._solvers.cutoff import Cutoff
 from randqlp._support import checks
-from randqlp._support.types import Array
+from randqlp._support.types import Array, DType, NDArray
 
 UNEQUAL_RANKS = "The matrices differ in rank, so their bases cannot be stacked. Pass one at a time."
-
-# Up to this condition number, one refinement makes up for rows of any size.
-_WELL_CONDITIONED = 1000
 
 
 class SVD(Solver):
@@ -33,7 +34,8 @@ class SVD(Solver):
             self._V = backend.adjoint(Vh)
         self._s = s
         if A.in_memory:
-            self._count(A, s.tolist())
+            self.rank, self._divisors = _count(s.tolist(), A.cutoff), s[:, None].copy()
+            self._divisors[self.rank :] = math.inf
             return
         largest = s[..., :1]
         if backend.free_to_read and backend.anywhere(largest == math.inf):
@@ -44,14 +46,6 @@ class SVD(Solver):
         self.rank = xp.count_nonzero(self._kept, axis=-1)
         if not backend.is_known(s):  # no error can be raised, so a NaN gives the rank -1
             self.rank = xp.where(xp.isfinite(s[..., 0]), self.rank, -1)
-
-    def _count(self, A: Problem, values: list[float]) -> None:
-        """For one matrix in memory, the rank is a plain number and the condition is known."""
-        cutoff = A.cutoff.at(values[0])
-        self.rank = bisect.bisect_left(values, -cutoff, key=operator.neg)
-        self._divisors = self._s[:, None].copy()
-        self._divisors[self.rank :] = math.inf
-        self.tolerates_heavy_rows = values[-1] > max(cutoff, values[0] / _WELL_CONDITIONED)
 
     def _per_matrix(self, level: Any, dtype: Any) -> Any:
         if isinstance(level, np.ndarray):
@@ -88,3 +82,38 @@ class SVD(Solver):
         if backend.anywhere(ranks != backend.xp.min(ranks)):
             raise ValueError(UNEQUAL_RANKS)
         return int(backend.xp.min(ranks))
+
+
+class Gelsd(Solver):
+    """LAPACK's solution for right-hand sides that are known. It takes half the time of an SVD."""
+
+    refinements = 0
+
+    def __init__(self, x: NDArray, rank: int) -> None:
+        super().__init__(rank)
+        self._x = x
+
+    def solve(self, b: Array) -> Array:
+        return self._x
+
+
+def gelsd(A: Problem) -> Gelsd | None:
+    """None means that LAPACK did not converge, or that it took the cutoff for another."""
+    (m, n), count = A.shape, A.b.shape[1]
+    x = np.zeros((max(m, n), count or 1), A.dtype, order="F")
+    x[:m, :count] = A.b
+    spaces, routine = _workspaces(m, n, count or 1, A.dtype), lapack.wrapped("gelsd", A.dtype)
+    with small_factorization(min(m, n)):
+        x, s, rank, failed = routine(A.a, x, *spaces, A.cutoff.rtol, 0, 1)
+    agrees = rank == _count(s.tolist(), A.cutoff)
+    return Gelsd(x[:n, :count].copy(), rank) if agrees and not failed else None
+
+
+@functools.lru_cache(maxsize=64)
+def _workspaces(m: int, n: int, count: int, dtype: DType) -> tuple[int, ...]:
+    work, *others, _ = lapack.wrapped("gelsd_lwork", dtype)(m, n, count)
+    return int(work.real), *map(int, others)
+
+
+def _count(values: list[float], cutoff: Cutoff) -> int:
+    return bisect.bisect_left(values, -cutoff.at(values[0]), key=operator.neg)

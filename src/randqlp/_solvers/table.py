@@ -1,7 +1,8 @@
 """Which factorizations are tried, and in which order.
 
 Each either proves the rank or declines. The first three are shortcuts for matrices with a gap at
-the cutoff, and cost little beside the general solvers after them, which never decline.
+the cutoff, and give up early on any other. The QLP is the general solver. LAPACK's SVD takes small
+matrices, and never declines.
 """
 
 from collections.abc import Callable
@@ -48,6 +49,7 @@ METHODS = {
     "qlp": Method(qlp.factor, _in_memory, lambda m, n: m * n >= 2**17),
     "qlp on a device": Method(qlp.factor_by_products, _on_device, lambda m, n: min(m, n) > 256),
     "qlp on a cluster": Method(qlp.factor_by_products, _lazy, lambda m, n: True),
+    "gelsd": Method(svd.gelsd, lambda A: A.b is not None, lambda m, n: True),
     "svd": Method(svd.SVD, lambda A: True, lambda m, n: True),
 }
 

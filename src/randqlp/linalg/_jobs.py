@@ -81,16 +81,16 @@ def solve(
     `names` are those of the columns, for a warning.
     """
     xp, (m, n), k = backend.xp, a.shape[-2:], b.shape[-1]
-    if backend.is_complex(b.dtype) and not backend.is_complex(a.dtype):
-        parts = xp.concat([xp.real(b), xp.imag(b)], axis=-1)
-        x, ranks = solve(backend, a, parts, cutoff, seed, check_finite, names)
-        dtype = xp.result_type(x.dtype, b.dtype)
-        return backend.cast(x[..., :k], dtype) + 1j * backend.cast(x[..., k:], dtype), ranks
     if a.ndim == 2 and not backend.uses_host_memory and select.is_lazy(a):
         select.operator(a, Options(checks.generator(seed))).require_room()  # before any pass
     _require_finite(backend, a, check_finite)
     if check_finite:
         require_finite(backend, b[:, 0] if b.shape[1:] == (1,) else b, "b")
+    if backend.is_complex(b.dtype) and not backend.is_complex(a.dtype):
+        parts = xp.concat([xp.real(b), xp.imag(b)], axis=-1)
+        x, ranks = solve(backend, a, parts, cutoff, seed, False, names)
+        dtype = xp.result_type(x.dtype, b.dtype)
+        return backend.cast(x[..., :k], dtype) + 1j * backend.cast(x[..., k:], dtype), ranks
     rule = least_squares.rule_for(backend, a, a.dtype, cutoff, seed)
 
     def of_whole(a: Array, b: Array) -> tuple[Array, Any]:
