@@ -6,21 +6,25 @@ from pathlib import Path
 
 from randqlp._support import figures
 
+# Without a gap at the cutoff, gelsy's answer is not the SVD's, and only these peers count.
+SVDS = "original", "MKL"
+
 # A record's title, what to call the job, and the peers that give the same answer, if not all do.
 JOBS = {
-    "matrix_rank, n = 4000, rank 4000": ("rank, 4000 x 4000", None),
-    "matrix_rank, n = 4000, rank 3900": ("rank, 4000 x 4000 of rank 3900", None),
-    "lstsq, n = 4000, rank 3900": ("least squares, the same", None),
+    "lstsq at 1e-7, wide kernel": ("least squares, Gaussian kernel, n = 2000", SVDS),
+    "lstsq at 1e-7, blur": ("least squares, blur, n = 2000", SVDS),
+    "lstsq at 1e-7, Cauchy": ("least squares, Cauchy matrix, n = 2000", SVDS),
+    "lstsq at 1e-7, snapshots": ("least squares, 6000 x 1000 snapshots", SVDS),
+    "lstsq at 1e-7, nnc1374": ("least squares, nnc1374", SVDS),
+    "matrix_rank, n = 4000, rank 4000": ("rank, Gaussian, n = 4000", None),
+    "lstsq, n = 4000, rank 3900": ("least squares, Gaussian of rank 3900", None),
     "null_space, n = 4000, rank 3900": ("null space, the same", None),
     "pinv, n = 4000, rank 3900": ("pseudoinverse, the same", None),
-    "svdvals, n = 4000": ("singular values, 4000 x 4000", None),
-    "n = 4000, all formed": ("Q, L and P, 4000 x 4000", ("SVD", "torch SVD")),
-    "rank 100, at equal error": ("rank 100 of 10000 x 4000", None),
     "rank 50, sparse, exact": ("exact rank 50 of sparse 200000 x 20000", None),
     "PCA(50), float32 5000 x 2000, decaying": ("PCA(50), 5000 x 2000", None),
     "IncrementalPCA, decaying": ("IncrementalPCA(50), 20000 x 1000", None),
 }
-PEERS = {"gelsy": "SciPy's gelsy", "SVD": "SciPy's SVD", "torch SVD": "MKL's SVD"}
+PEERS = {"gelsy": "SciPy's gelsy"}
 
 
 def main(record: str, picture: str) -> None:

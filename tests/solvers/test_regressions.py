@@ -10,7 +10,7 @@ import pytest
 import scipy.linalg
 
 import randqlp
-from randqlp import linalg, qlp
+from randqlp import gallery, linalg, qlp
 
 from helpers import gaussian, spec
 from matrices import exact_solution
@@ -316,3 +316,11 @@ def test_a_large_matrix_in_single_precision(rank):
     )
     A = G if rank == 600 else G @ gaussian(300, 600, "f4", seed=1)
     assert linalg.lstsq(A, A[:, 0])[2] == rank
+
+
+def test_single_precision_that_is_all_subnormal():
+    A = (gallery.low_rank_product(400, k=150).round() * 2.0**-145).astype("f4")
+    x, _, rank, _ = linalg.lstsq(A, A[:, 0], 1e-2)
+    expected = np.linalg.lstsq(A.astype(float), A[:, 0].astype(float), 1e-2)
+    assert rank == expected[2] == 150
+    np.testing.assert_allclose(x, expected[0], atol=1e-6)

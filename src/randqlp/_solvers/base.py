@@ -113,7 +113,7 @@ class Problem(Operator):
 
         The tails of a Gaussian kernel are full of them.
         """
-        large = self.in_memory and self.a.size > arrays.CACHED_ENTRIES
+        large = self.in_memory and self.a.size > arrays.COPY_TILE**2
         safe = large and arrays.is_safe(self._norm, self.backend.eps(self.a.dtype))
         return subnormals.flushed() if safe else nullcontext()
 

@@ -20,6 +20,15 @@ from randqlp._solvers.cutoff import Cutoff
 from randqlp._solvers.sorted_qr import SortedQR
 from randqlp._support.types import Array
 
+# From this many entries, the Gram matrix is quicker than a sorted QR, where it is accurate.
+_LEAST_GRAM = 1500
+
+# An entry of a null vector below this many eps is rounding: its column takes no part.
+_NOT_INVOLVED = 100
+
+# Fitted values that move by at most this many eps ||A|| ||y|| have changed only by rounding.
+_ROUNDING = 16
+
 
 class Solution(NamedTuple):
     x: Array
@@ -43,9 +52,9 @@ class Rule(NamedTuple):
     spread: float = scaling.EVEN_COLUMNS
 
 
-def rule_for(backend: Backend, a: Array, dtype: Any, cutoff: Cutoff | None, seed: int) -> Rule:
+def rule_for(backend: Backend, a: Array, cutoff: Cutoff | None, seed: int) -> Rule:
     """The caller's cutoff, or else the default. As in NumPy, the work is in double precision."""
-    dtype = backend.double(dtype)
+    dtype = backend.double(a.dtype)
     if cutoff is not None:
         return Rule(cutoff, dtype, seed)
     shape, data_eps = a.shape[-2:], backend.eps(a.dtype)
@@ -89,17 +98,14 @@ class Equilibrated:
         Such a direction is well conditioned once they are gone. So this cutoff is high, lest
         light rows bring in values that A itself holds only as rounding.
         """
-        backend, rule = self.backend, self.rule
-        if rule.floor is None or self.row_weights is None:
+        backend, rule, weights = self.backend, self.rule, self.row_weights
+        if rule.floor is None or weights is None:
             return None
-        hidden = self.is_deficient or (self.zeroed is not None and backend.anywhere(self.zeroed))
-        if not hidden:
+        if not (self.is_deficient or (self.zeroed is not None and backend.anywhere(self.zeroed))):
             return None
         rtol = max(rule.cutoff.rtol, math.sqrt(backend.eps(rule.dtype)))
-        a = (
-            backend.cast(self.a, rule.dtype)
-            * backend.cast(self.row_weights, backend.real_dtype(rule.dtype))[..., None]
-        )
+        weights = backend.cast(weights, backend.real_dtype(rule.dtype))
+        a = backend.cast(self.a, rule.dtype) * weights[..., None]
         return Equilibrated(backend, a, rule._replace(cutoff=Cutoff(0.0, rtol)), job)
 
 
@@ -161,9 +167,8 @@ def _with_heavy_rows(scaled: Equilibrated, a: Array, b: Array) -> Solution:
     A = Problem(backend, a, rule.cutoff, "solve", rule.seed, rule.dtype, weights, norms)
     V, kept = solver.padded_row_space()
     V = backend.local(V)
-    return _in_callers_units(
-        scaled, A, V @ SortedQR(backend, A.multiply(V), kept, tall=True, even=True).solve(b), b
-    )
+    y = V @ SortedQR(backend, A.multiply(V), kept, tall=True, even=True).solve(b)
+    return _in_callers_units(scaled, A, y, b)
 
 
 def _in_callers_units(scaled: Equilibrated, A: Problem, y: Array, b: Array) -> Solution:
@@ -171,7 +176,7 @@ def _in_callers_units(scaled: Equilibrated, A: Problem, y: Array, b: Array) -> S
     backend, solver, weights = A.backend, scaled.solver, scaled.weights
     if weights is not None:
         if backend.anywhere(solver.rank < A.shape[1]):
-            y = shortest(A, solver, weights, y, b)
+            y = _least_norm(A, solver, weights, y, b)
         y = y * backend.cast(weights, y.dtype)[..., None]
     return Solution(y, solver.rank, scaled.zeroed)
 
@@ -188,26 +193,23 @@ def _either(backend: Backend, condition: Array, one: Solution, other: Solution) 
     )
 
 
-# An entry of a null vector below this many eps is rounding: its column takes no part.
-_NOT_INVOLVED = 100
+def _least_norm(A: Problem, solver: Solver, weights: Array, y: Array, b: Array) -> Array:
+    """The y for which `weights` times y is shortest, in each column whose fit stays as good.
 
-# Fitted values that move by at most this many eps ||A|| ||y|| have changed only by rounding.
-_ROUNDING = 16
-
-
-def shortest(A: Problem, solver: Solver, weights: Array, y: Array, b: Array) -> Array:
-    """The y for which `weights` times y is shortest, in each column whose fit stays as good."""
+    Any y that differs by a null vector fits as well, so this is a weighted problem of full rank
+    on the null space, or on the row space.
+    """
     backend, xp, (m, n) = A.backend, A.backend.xp, A.shape
     y, weights = backend.local(y), backend.cast(weights, backend.real_dtype(y.dtype))
     if A.in_memory and solver.rank == 0:
         return y
     if A.in_memory and solver.rank == m:  # the rows themselves span the row space
         w = xp.where(weights > 0, weights, 1.0)[:, None]
-        moved = _solved(A, A.a * (weights > 0).astype(A.dtype), b, tall=False) / w
+        moved = _graded_solution(A, A.a * (weights > 0).astype(A.dtype), b, tall=False) / w
     elif A.in_memory and 2 * solver.rank >= n:
         N = solver.null_space()
         w = _costs(A, weights, backend.row_norms(N))
-        moved = y - backend.matmul(N, _solved(A, w * N, w * y, tall=True))
+        moved = y - backend.matmul(N, _graded_solution(A, w * N, w * y, tall=True))
     else:
         V, kept = solver.padded_row_space()
         V = backend.local(V)
@@ -215,7 +217,9 @@ def shortest(A: Problem, solver: Solver, weights: Array, y: Array, b: Array) -> 
         for _ in range(2):
             probes = probes - V @ backend.inner(V, probes)
         w = _costs(A, weights, backend.row_norms(probes))
-        moved = _solved(A, backend.adjoint(V / w), backend.inner(V, y), kept, tall=False) / w
+        moved = (
+            _graded_solution(A, backend.adjoint(V / w), backend.inner(V, y), kept, tall=False) / w
+        )
     return xp.where(_fits_as_well(A, moved, y, b)[..., None, :], moved, y)
 
 
@@ -232,9 +236,11 @@ def _costs(A: Problem, weights: Array, null_rows: Array) -> Array:
     return A.backend.cast(xp.where(weights > 0, costs, most), A.dtype)[..., None]
 
 
-def _solved(A: Problem, B: Array, c: Array, kept: Array | None = None, *, tall: bool) -> Array:
+def _graded_solution(
+    A: Problem, B: Array, c: Array, kept: Array | None = None, *, tall: bool
+) -> Array:
     """B^+ c, for a B of full rank that is graded along its long side."""
-    if A.in_memory and B.size > 1500:
+    if A.in_memory and B.size > _LEAST_GRAM:
         small = Problem(A.backend, B, Cutoff(0.0, 0.0), "solve", A.seed)
         if (solver := cholesky.factor(small)) and solver.rank == min(B.shape):
             z = solver.solve(c)

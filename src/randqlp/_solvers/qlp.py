@@ -60,7 +60,7 @@ def _stopped_qr(A: Problem, negligible: float) -> Factorization | None:
     (short, long), tall, B = sorted(A.shape), A.shape[0] > A.shape[1], A.a
     Y, floor = arrays.workspace(long, short, A.dtype), _REST_FOR_RANK * A.threshold.lower
     omega = mixing.draw(short, A.dtype, checks.generator(A.seed))
-    with subnormals.flushed():
+    with A.flushed():
         if A.weights is not None:
             B = A.copy_into(Y if tall else Y.T)
         omega.sketch(B.T if tall else B, Y, conjugate=not tall)
