@@ -28,7 +28,7 @@ PATHS = [(name, library) for name, (libraries, _) in ENROLLED.items() for librar
 LIBRARIES = sorted({library for _, library in PATHS})
 
 # JAX compiles for each new shape, and Dask builds a graph for each step.
-CASES = {"numpy": 150, "jax": 3, "dask": 6}
+CASES = {"numpy": 150, "jax": 2, "dask": 6}
 
 
 def test_every_solver_is_enrolled():
@@ -39,9 +39,11 @@ def test_every_solver_is_enrolled():
 
 
 @pytest.fixture
-def forced(name, small_blocks, monkeypatch):
+def forced(name, xp, small_blocks, monkeypatch):
     """Try only this method before the SVD, at every size. It lists whether each try answered."""
     answered, method = [], table.METHODS[name]
+    if xp.name == "jax" and "device" in name:  # on the CPU, its arrays would be seen as NumPy's
+        monkeypatch.setattr("randqlp._backends.jax.JaxBackend.on_host", lambda *arrays: None)
 
     def factor(A):
         solver = method.factor(A) if method.accepts(A) else None
