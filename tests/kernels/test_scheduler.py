@@ -1,9 +1,12 @@
 import _thread
+import contextlib
+import gc
 import multiprocessing
 import os
 import signal
 import threading
 import time
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -165,3 +168,26 @@ def test_ctrl_c_again_and_again_still_waits_for_the_helpers(monkeypatch):
         assert len(finished) == 1
     finally:
         signal.signal(signal.SIGINT, before)
+
+
+def test_a_failed_run_frees_its_arrays_without_the_garbage_collector():
+    def failed_run():
+        work = np.zeros(8)
+
+        def task(key):
+            if not work[key]:
+                raise ZeroDivisionError
+
+        with contextlib.suppress(ZeroDivisionError):
+            scheduler.run(task, range(8), flops=1e9)
+        return weakref.ref(work)
+
+    gc.disable()
+    try:
+        work = failed_run()
+        deadline = time.monotonic() + 10  # a helper that starts late still holds the task
+        while work() is not None and time.monotonic() < deadline:
+            time.sleep(0.01)
+        assert work() is None
+    finally:
+        gc.enable()

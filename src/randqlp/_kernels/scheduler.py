@@ -106,6 +106,17 @@ class _Graph(Generic[Key]):
             except BaseException as error:
                 self.error = self.error or error
 
+    def outcome(self) -> list[Any]:
+        """The results, or else the first error is raised."""
+        if self.error is None:
+            return self.results
+        try:
+            raise self.error
+        finally:
+            # Its traceback leads back here, and that cycle would keep every task's arrays alive.
+            # Some error must stay, to turn away a helper that arrives late.
+            self.error = InterruptedError()
+
     def _next(self) -> int | None:
         with self.changed:
             while self.left and self.error is None:
@@ -159,9 +170,7 @@ def run(
         except BaseException as error:
             graph.stop(error)
         graph.join()
-    if graph.error is not None:
-        raise graph.error
-    return graph.results
+    return graph.outcome()
 
 
 def run_panels(
