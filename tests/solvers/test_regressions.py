@@ -320,7 +320,7 @@ def test_a_large_matrix_in_single_precision(rank):
 
 def test_single_precision_that_is_all_subnormal():
     A = (gallery.low_rank_product(400, k=150).round() * 2.0**-145).astype("f4")
-    x, _, rank, _ = linalg.lstsq(A, A[:, 0], 1e-2)
-    expected = np.linalg.lstsq(A.astype(float), A[:, 0].astype(float), 1e-2)
+    x, _, rank, _ = linalg.lstsq(A, A[:, 0], 0.05)
+    expected = np.linalg.lstsq(A.astype(float), A[:, 0].astype(float), 0.05)
     assert rank == expected[2] == 150
     np.testing.assert_allclose(x, expected[0], atol=1e-6)
