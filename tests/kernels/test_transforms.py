@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from randqlp._kernels import householder, mixing, tiling, triangular
+from randqlp._kernels import arrays, householder, mixing, tiling, triangular
 
 from helpers import DTYPES, assert_orthonormal, assert_reconstructs, gaussian
 
@@ -47,3 +47,11 @@ def test_omega_is_orthogonal_and_spread_out(n):
     A, Y = gaussian(n, n + 3, complex), np.empty((n + 3, n), complex, order="F")
     omega.sketch(A, Y)
     np.testing.assert_allclose(Y, A.conj().T @ Omega, atol=1e-13)
+
+
+@pytest.mark.parametrize("n", [0, 1, 128, 300, 1100])
+def test_a_transpose_in_place_works_on_a_reversed_view(n):
+    a = np.arange(n * n, dtype=float).reshape((n, n), order="F")[::-1]
+    expected = a.T.copy()
+    arrays.transpose_in_place(a)
+    assert np.array_equal(a, expected)

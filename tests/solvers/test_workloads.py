@@ -1,5 +1,9 @@
 """The ill-conditioned matrices of real work, at sizes where the solvers choose for themselves."""
 
+import gc
+import time
+import weakref
+
 import numpy as np
 import pytest
 
@@ -105,3 +109,18 @@ def test_redundant_dummies_need_no_copy():
     b = A @ np.ones(A.shape[1])
     assert peak_bytes(lambda: linalg.lstsq(A, b)) < A.nbytes
     np.testing.assert_allclose(linalg.lstsq(A, b)[0], np.linalg.lstsq(A, b)[0], atol=1e-7)
+
+
+def test_a_solve_leaves_no_cycle_that_holds_the_matrix():
+    A = gallery.blur(500)
+    matrix = weakref.ref(A)
+    gc.disable()
+    try:
+        linalg.lstsq(A, np.ones(500))
+        del A
+        deadline = time.monotonic() + 10  # a helper thread may still be letting go of its task
+        while matrix() is not None and time.monotonic() < deadline:
+            time.sleep(0.01)
+        assert matrix() is None
+    finally:
+        gc.enable()

@@ -224,10 +224,13 @@ class Backend(ABC):
         Q, R = self.library_qr(xp.take_along_axis(y, order, axis=-2))
         return xp.take_along_axis(Q, xp.argsort(order, axis=-2), axis=-2), R
 
-    def fold(self, T: Array, B: Array, S: Array, *, lower: bool) -> tuple[Any, Array, Array, Array]:
+    def fold(
+        self, T: Array, B: Array, S: Array, *, lower: bool, overwrite: bool = False
+    ) -> tuple[Any, Array, Array, Array]:
         """Z, T', C and S' with ``[[T, 0], [B, S]] = Z [[T', C], [0, S']]``, for `rotated`.
 
-        Z is unitary. T and T' are both lower or both upper triangular.
+        Z is unitary. T and T' are both lower or both upper triangular. With `overwrite`, T has
+        zeros in its other half, and its memory may be used for T'.
         """
         xp, n = self.xp, T.shape[0]
         lead = xp.concat([xp.tril(T) if lower else xp.triu(T), B], axis=0)

@@ -156,10 +156,15 @@ class NumpyBackend(Backend):
         Q, R = self.basis(y[order])
         return Q.matrix()[np.argsort(order)], R
 
-    def fold(self, T: Array, B: Array, S: Array, *, lower: bool) -> tuple[Any, Array, Array, Array]:
+    def fold(
+        self, T: Array, B: Array, S: Array, *, lower: bool, overwrite: bool = False
+    ) -> tuple[Any, Array, Array, Array]:
         # The kernel takes an upper triangle, which a lower one is when it is read backwards.
         order, n = slice(None, None, -1 if lower else 1), len(T)
-        R = arrays.upper_triangle(T[order, order])
+        if overwrite and (R := T[order, order].T[::-1, ::-1]).flags.f_contiguous:
+            arrays.transpose_in_place(R[::-1])  # T was the adjoint of the last fold's triangle
+        else:
+            R = arrays.upper_triangle(T[order, order])
         rest = np.zeros((n + len(S), S.shape[1]), T.dtype, order="F")
         arrays.copy_into(rest[n:], S)
         with subnormals.flushed():

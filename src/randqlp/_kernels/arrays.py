@@ -94,6 +94,19 @@ def upper_triangle(a: NDArray) -> NDArray:
     return R
 
 
+def transpose_in_place(a: NDArray) -> None:
+    """Transpose the square `a` where it lies."""
+
+    def task(columns: slice) -> None:
+        for rows in tiling.by_width(columns.start, COPY_TILE // 2):
+            tile = a[rows, columns].copy(order="K")
+            a[rows, columns], a[columns, rows] = a[columns, rows].T, tile.T
+        a[columns, columns] = a[columns, columns].T.copy()
+
+    parts = tiling.by_width(len(a), COPY_TILE // 2)[::-1]
+    scheduler.run(task, parts, flops=FLOPS_PER_COPY * a.size, uses_blas=False)
+
+
 def _product_slices(length: int) -> list[slice]:
     count = scheduler.limit()
     rounds = -(-length // (_PRODUCT_ROWS * count))

@@ -1,5 +1,6 @@
 """What every factorization provides once it has found the rank."""
 
+import copy
 import functools
 import math
 from contextlib import AbstractContextManager, nullcontext
@@ -133,7 +134,8 @@ class Problem(Operator):
     def threshold(self) -> proof.Threshold:
         """The cutoff. What one solver learns of sigma_1 is kept here for the next."""
         (m, n), norm = self.shape, self._norm
-        maps: tuple[proof.Map, proof.Map] = self.multiply, self.adjoint_multiply
+        A = copy.copy(self)  # a cycle through `self` would keep the caller's matrix alive
+        maps: tuple[proof.Map, proof.Map] = A.multiply, A.adjoint_multiply
         maps, bounds = maps if m >= n else maps[::-1], (norm / math.sqrt(min(m, n)), norm)
         largest = proof.NormBounds(NUMPY, maps, min(m, n), self.dtype, self.seed, bounds)
         return proof.Threshold(self.cutoff, largest, self.seed)

@@ -60,12 +60,17 @@ class Blocks:
     def order(self) -> int:
         return int(self.T.shape[0])
 
-    def stepped(self, qr: Literal["always", "if tall", "never"] = "if tall") -> "Blocks":
-        """Fold B into T, replace S by the triangle of its `qr`, and go on with the adjoint."""
+    def stepped(
+        self, qr: Literal["always", "if tall", "never"] = "if tall", *, overwrite: bool = False
+    ) -> "Blocks":
+        """Fold B into T, replace S by the triangle of its `qr`, and go on with the adjoint.
+
+        With `overwrite`, these blocks came from a step and will not be used again.
+        """
         backend, left, T, S = self.backend, self.left, self.T, self.S
         C = backend.constant(np.zeros((self.order, S.shape[1])), T.dtype)
         if 0 not in self.B.shape:
-            Z, T, C, S = backend.fold(T, self.B, S, lower=self.lower)
+            Z, T, C, S = backend.fold(T, self.B, S, lower=self.lower, overwrite=overwrite)
             left += ((Z, 0),)
         if qr == "always" or (qr == "if tall" and S.shape[0] > S.shape[1] > 0):
             Z, S = backend.complete_qr(S)
@@ -201,7 +206,7 @@ class Split:
         if self._blocks.order and self._is_dropped(self._blocks):
             return 0
         while vectors and self._blocks.steps < self._steps_after(1, threshold.upper):
-            self._blocks = self._blocks.stepped()
+            self._blocks = self._blocks.stepped(overwrite=True)
         blocks = self._blocks
         s = backend.host(blocks.svd[1] if vectors else backend.library_svdvals(blocks.S))
         if not blocks.order:
@@ -228,7 +233,7 @@ class Split:
         wanted = self._steps_after(1, self._threshold.upper) if kept and blocks.order else 0
         while True:
             while blocks.steps < wanted:
-                blocks = blocks.stepped()
+                blocks = blocks.stepped(overwrite=blocks is not self._blocks)
             if (coupling := blocks.coupling(kept)) <= self._negligible:
                 return blocks.truncated(self._f, kept, self._adjoint)
             if blocks.steps >= _MOST_STEPS:

@@ -8,7 +8,7 @@ from randqlp._solvers.base import Solver
 from randqlp._support.types import Array
 
 # A large pseudoinverse is formed in this many parts, so that the temporary arrays stay small.
-_PARTS, _LEAST_PART = 8, 256
+_PARTS, _LEAST_PART = 16, 128
 
 
 class Triangular(Solver):
