@@ -1,4 +1,5 @@
 import _thread
+import signal
 import threading
 import time
 
@@ -96,6 +97,10 @@ def test_no_thread_is_left_in_lapack_after_ctrl_c(banded, monkeypatch):
     if threading.current_thread() is not threading.main_thread():
         pytest.skip("signals go to the main thread")
     monkeypatch.setattr(lapack, "gbbrd", interrupted)
-    with pytest.raises(KeyboardInterrupt):
-        linalg.svdvals(gaussian(30, 30))
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            linalg.svdvals(gaussian(30, 30))
+    finally:
+        signal.signal(signal.SIGINT, before)
     assert running == [threading.main_thread()]
