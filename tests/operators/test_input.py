@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+from scipy.sparse.linalg import LinearOperator
 
 from randqlp import qlp
 
@@ -172,3 +173,20 @@ def test_a_frame_of_decimals_beside_integers():
     frame.loc[1, "price"] = None
     with pytest.raises(ValueError, match="row 1, column 0"):
         qlp(frame)
+
+
+def test_an_operator_whose_adjoint_only_wraps_it():
+    A = np.random.default_rng(0).standard_normal((30, 4))
+
+    class Wrapped(LinearOperator):
+        def _matvec(self, x):
+            return A @ x
+
+        def _rmatvec(self, y):
+            return A.T @ y
+
+        def _adjoint(self):
+            return super()._adjoint()
+
+    Q, L, P = qlp(Wrapped(A.dtype, A.shape), rank=4)
+    np.testing.assert_allclose(Q @ L @ P.T, A, atol=1e-12)

@@ -98,6 +98,8 @@ def _takes_blocks(operator: Any, adjoint: bool) -> bool:
     if not isinstance(operator, LinearOperator):
         return False
     name, kind = "rmatmat" if adjoint else "matmat", type(operator)
+    if kind.__name__ in ("MatrixLinearOperator", "_AdjointMatrixOperator"):  # aslinearoperator's
+        return True
     if kind.__name__ == "_CustomLinearOperator":  # what LinearOperator(shape, matvec, ...) makes
         return getattr(operator, f"_CustomLinearOperator__{name}_impl", None) is not None
     if parts := [a for a in getattr(operator, "args", ()) if isinstance(a, LinearOperator)]:
@@ -108,4 +110,6 @@ def _takes_blocks(operator: Any, adjoint: bool) -> bool:
 
     if defines(f"_{name}") or defines(name):
         return True
-    return adjoint and defines("_adjoint") and _takes_blocks(operator.H, False)
+    H = operator.H if adjoint and defines("_adjoint") else None
+    # An adjoint that only wraps the operator has no product of its own.
+    return all(a is not operator for a in getattr(H, "args", ())) and _takes_blocks(H, False)
