@@ -70,6 +70,7 @@ def small_blocks(monkeypatch):
     monkeypatch.setattr(lu, "LEAST_REPAIRED", 0)
     monkeypatch.setattr(sketch, "_STRIP", 2)
     monkeypatch.setattr(sketch, "_SPARE", 8)
+    monkeypatch.setattr(sketch, "_LEVEL", 1)
     monkeypatch.setattr(householder, "_SAMPLE_COLUMNS", 8)
     monkeypatch.setattr(tiling, "dense", lambda n: tiling.Tiling(16, 8))
     monkeypatch.setattr(tiling, "LEAST_FOLDED_ROWS", 8)

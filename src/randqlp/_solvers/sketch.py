@@ -24,8 +24,9 @@ _STRIP = 8
 # Columns beyond the rank: with these, the residual is within a few times the least possible.
 _SPARE = 20
 
-# A fall by this factor from one pivot to the next but one suggests a gap.
-_FALL = 30.0
+# A gap shows as a fall by this factor from one pivot to the next but one, after which this many
+# pivots stay within that factor. Values that merely decay quickly go on falling.
+_FALL, _LEVEL = 30.0, 8
 
 _MOST_ROUNDS = 3
 
@@ -56,7 +57,7 @@ def factor(A: Problem) -> Triangular | None:
 
 
 def _guess(A: Problem) -> int | None:
-    """The rank, if the pivots of a strip of A fall steeply to below the cutoff."""
+    """The rank, if the pivots of a strip of A show a gap, and end below the cutoff."""
     m, n = A.shape
     size = max(min(m, n) // _STRIP, 1)
     # The strip spans the short side, so that a sparse matrix does not look deficient.
@@ -70,8 +71,11 @@ def _guess(A: Problem) -> int | None:
         lapack.getrf(strip)
     pivots = np.sort(abs(strip.diagonal()))[::-1]
     guess = int(np.count_nonzero(pivots > A.cutoff.at(A.norm())))
-    fits = guess < len(pivots) and guess + _SPARE <= min(m, n)
-    return guess if fits and (pivots[:-2] > _FALL * pivots[2:]).any() else None
+    if guess + _LEVEL + 2 > len(pivots) or guess + _SPARE > min(m, n):
+        return None
+    pivots = np.maximum(pivots, A.eps * A.norm())
+    before, after, later = (pivots[start : start + guess] for start in (0, 2, 2 + _LEVEL))
+    return guess if ((before > _FALL * after) & (after < _FALL * later)).any() else None
 
 
 def _beyond(A: Problem, U: NDArray) -> proof.NormBounds:
