@@ -8,9 +8,12 @@ from randqlp._kernels import lapack, scheduler, tiling
 from randqlp._support.types import NDArray
 
 
-def factor(a: NDArray, give_up: Callable[[NDArray], bool]) -> NDArray | None:
-    """Overwrite the square column-major `a` with its LU, and return LAPACK's row exchanges.
+def factor(
+    a: NDArray, load: Callable[[NDArray, slice], object], give_up: Callable[[NDArray], bool]
+) -> NDArray | None:
+    """Put an LU into the square column-major `a`, and return LAPACK's row exchanges.
 
+    ``load(part, columns)`` writes those columns of the matrix into `part`, once they are needed.
     `give_up` sees the factors of each leading block, except the whole. If it says so, the result
     is None. The first columns are finished before the others are touched, so that costs little.
     """
@@ -20,6 +23,8 @@ def factor(a: NDArray, give_up: Callable[[NDArray], bool]) -> NDArray | None:
     def task(k: int, j: int) -> None:
         K = blocks[k]
         panel, part, width = a[K.start :, K], a[K.start :, blocks[j]], K.stop - K.start
+        if k == 0:
+            load(part, blocks[j])
         if j == k:
             exchanges[k] = lapack.getrf(panel)
             if K.stop < n and give_up(a[: K.stop, : K.stop]):

@@ -123,11 +123,11 @@ class Problem(Operator):
         a = self.backend.cast(self.a, self.dtype)
         return a if self.weights is None else a * self.weights
 
-    def copy_into(self, work: NDArray) -> NDArray:
-        """Write the matrix into `work`, and return that."""
-        arrays.copy_into(work, self.a)
+    def copy_into(self, work: NDArray, columns: slice = slice(None)) -> NDArray:
+        """Write the matrix, or only these columns of it, into `work`, and return that."""
+        arrays.copy_into(work, self.a[:, columns])
         if self.weights is not None:
-            work *= self.weights
+            work *= self.weights[columns]
         return work
 
     @functools.cached_property

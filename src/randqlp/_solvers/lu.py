@@ -112,7 +112,7 @@ class LU(Solver):
 
     def _prove_nullity(self, tiny: NDArray) -> bool:
         A, packed = self._A, self._packed
-        n, d, s = len(packed), len(tiny), A.norm() / math.sqrt(len(packed))
+        n, d, s = len(packed), len(tiny), _raise(A)
         packed[tiny, tiny] += s
         E = np.zeros((n, d), A.dtype, order="F")
         E[tiny, np.arange(d)] = 1
@@ -174,22 +174,33 @@ def _tiny(A: Problem) -> float:
     return float(A.eps**0.55 * A.norm())
 
 
+def _raise(A: Problem) -> float:
+    """What a tiny pivot is raised by: the size of a typical column."""
+    return A.norm() / math.sqrt(A.shape[1])
+
+
 def _is_hopeless(A: Problem, leading: NDArray) -> bool:
     """Whether the LU of this leading block already shows that the proof would fail."""
-    tiny = np.count_nonzero(abs(leading.diagonal()) <= _tiny(A))
-    if tiny or len(leading) > _CHECKED_ORDER:
-        return bool(tiny > _MOST_NULLITY * len(leading))
-    # A block can be singular with no small pivot, as that of a blur is. No repair helps then.
-    x = np.array(proof.probes(len(leading), A.seed, A.dtype)[:, :1])
-    for lower in True, False:
-        lapack.triangle_times(leading, x, lower=lower, adjoint=False, inverse=True, unit=lower)
+    tiny = np.flatnonzero(abs(leading.diagonal()) <= _tiny(A))
+    if len(tiny) > _MOST_NULLITY * len(leading):
+        return True
+    if len(leading) > _CHECKED_ORDER:
+        return False
+    # U can be singular even with its tiny pivots raised, as that of a blur is.
+    x, saved = (
+        np.array(proof.probes(A.shape[0], A.seed, A.dtype)[: len(leading), :1]),
+        leading[tiny, tiny],
+    )
+    leading[tiny, tiny] += _raise(A)
+    lapack.triangle_times(leading, x, lower=False, adjoint=False, inverse=True)
+    leading[tiny, tiny] = saved
     return not arrays.norm(x) * A.eps * A.norm() < len(leading)
 
 
 def factor(A: Problem) -> LU | None:
     with blas.serial(), A.flushed():
-        packed = A.copy_into(np.empty(A.shape, A.dtype, order="F"))
-        order = elimination.factor(packed, functools.partial(_is_hopeless, A))
+        packed = np.empty(A.shape, A.dtype, order="F")
+        order = elimination.factor(packed, A.copy_into, functools.partial(_is_hopeless, A))
         if order is None or not (solver := LU(A, packed, order)).prove_rank():
             return None
     return solver if A.job != "pinv" or solver.invert() else None
