@@ -171,4 +171,4 @@ def thread_limit() -> int:
     ]
     with _hold.lock:
         counts = _hold.saved or [each.get_threads() for each in _shared()]
-    return max(1, min(counts + own, default=os.cpu_count() or 1))
+    return max(1, min(counts + own or [os.cpu_count() or 1]))

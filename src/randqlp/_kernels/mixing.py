@@ -22,7 +22,7 @@ _GROUP = 32
 _PATHS = 16
 
 # A block of columns is mixed while it is in cache. It is wide enough to load whole lines.
-_BLOCK_BYTES = 2**19
+_BLOCK_BYTES = 2**20
 _LEAST_COLUMNS = 32
 
 
@@ -79,24 +79,31 @@ class Mixer:
     rounds: list[_Round]
 
     def apply(self, c: NDArray, *, adjoint: bool = False, first: int | None = None) -> None:
-        def task(columns: slice) -> None:
-            c[:, columns] = self._mixed(c[:, columns], c.dtype, adjoint)
-
-        # No BLAS starts threads for products this small, so ours may run beside any.
-        scheduler.run(task, _cached_columns(c), flops=self._flops(c), uses_blas=False)
+        self._mix(c, c, adjoint=adjoint, conjugate=False)
 
     def sketch(self, a: NDArray, y: NDArray, *, conjugate: bool = True) -> None:
         """Set `y` to A^H Omega, or to A^T Omega. It may share its memory with ``a.T``."""
+        self._mix(a, y.T, adjoint=True, conjugate=conjugate and y.dtype.kind == "c")
 
-        def task(columns: slice) -> None:
-            block = self._mixed(a[:, columns], y.dtype, adjoint=True)
-            y.T[:, columns] = block.conj() if conjugate else block
+    def _mix(self, source: NDArray, target: NDArray, *, adjoint: bool, conjugate: bool) -> None:
+        strips = _cached_columns(target)
 
-        scheduler.run(task, _cached_columns(y.T), flops=self._flops(y), uses_blas=False)
+        def task(part: slice) -> None:
+            # One buffer serves several strips, since fresh memory costs a page fault for each 4 kB.
+            buffer = np.empty((2, target[:, strips[0]].size), target.dtype)
+            for columns in strips[part]:
+                strip = source[:, columns]
+                block, spare = (half[: strip.size].reshape(strip.shape) for half in buffer)
+                block[:] = strip
+                self._rounds(block, spare, adjoint)
+                target[:, columns] = np.conjugate(block, out=block) if conjugate else block
 
-    def _mixed(self, block: NDArray, dtype: DType, adjoint: bool) -> NDArray:
-        block = np.array(block, dtype, order="C")
-        spare = np.empty_like(block)
+        parts = tiling.evenly(len(strips), 2 * scheduler.limit(uses_blas=False))
+        flops = target.size * (len(self.rounds) + 1) * (2 * _GROUP + arrays.FLOPS_PER_COPY)
+        # No BLAS starts threads for products this small, so ours may run beside any.
+        scheduler.run(task, parts, flops=flops, uses_blas=False)
+
+    def _rounds(self, block: NDArray, spare: NDArray, adjoint: bool) -> None:
         # "clip" spares NumPy a buffer, and the indices are in range.
         for each in self.rounds if adjoint else self.rounds[::-1]:
             if adjoint:
@@ -104,10 +111,6 @@ class Mixer:
             else:
                 each.turn(block, spare, back=True)
                 spare.take(each.inverse, 0, block, "clip")
-        return block
-
-    def _flops(self, c: NDArray) -> int:
-        return c.size * (len(self.rounds) + 1) * (2 * _GROUP + arrays.FLOPS_PER_COPY)
 
 
 def _haar(size: int, rng: np.random.Generator) -> NDArray:
