@@ -34,18 +34,24 @@ class Fold:
         scheduler.run(task, tiling.applied_columns(c.shape[1]), flops=4 * self.v.size * c.shape[1])
 
 
-def factor(R: NDArray, B: NDArray) -> Fold:
-    """Update the column-major R in place. The reflectors take the place of the column-major B."""
+def factor(R: NDArray, B: NDArray, rest: NDArray | None = None) -> Fold:
+    """Update the column-major R in place. The reflectors take the place of the column-major B.
+
+    `rest` holds further columns beside R and B, and is multiplied by Q^H as the panels are found.
+    """
     p, n = B.shape
     tile, panel, _ = tiling.fold(p, n)
     t, blocks = np.zeros((min(panel, n), n), R.dtype, order="F"), tiling.by_width(n, tile)
+    columns = [(R[:, J], B[:, J]) for J in blocks]
+    if rest is not None:
+        columns += [(rest[:n, J], rest[n:, J]) for J in tiling.by_width(rest.shape[1], 2 * tile)]
 
-    def update(K: slice, J: slice) -> None:
-        lapack.tpmqrt(B[:, K], t[: K.stop - K.start, K], R[K, J], B[:, J], True, left=True)
+    def update(K: slice, top: NDArray, bottom: NDArray) -> None:
+        lapack.tpmqrt(B[:, K], t[: K.stop - K.start, K], top[K], bottom, True, left=True)
 
     def task(k: int, j: int) -> None:
         if j > k:
-            return update(blocks[k], blocks[j])
+            return update(blocks[k], *columns[j])
         if p < tiling.LEAST_FOLDED_ROWS:
             return lapack.tpqrt(
                 R[blocks[k], blocks[k]], B[:, blocks[k]], t[: len(R[blocks[k]]), blocks[k]]
@@ -59,7 +65,8 @@ def factor(R: NDArray, B: NDArray) -> Fold:
             lapack.geqrt(stacked, t[:width, K])
             R[K, K], B[:, K] = stacked[:width], stacked[width:]
             if K.stop < blocks[k].stop:
-                update(K, slice(K.stop, blocks[k].stop))
+                update(K, R[:, K.stop : blocks[k].stop], B[:, K.stop : blocks[k].stop])
 
-    scheduler.run_panels(task, len(blocks), len(blocks), flops=2 * p * n * n)
+    width = n if rest is None else n + 2 * rest.shape[1]
+    scheduler.run_panels(task, len(blocks), len(columns), flops=2 * p * n * width)
     return Fold(B, t)

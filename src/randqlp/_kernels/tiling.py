@@ -68,10 +68,10 @@ LEAST_FOLDED_ROWS = 48
 
 def fold(rows: int, n: int) -> Tiling:
     """For folding rows into a triangle of order n. A panel wider than the rows only adds flops."""
-    panel = min(max(rows // 32 * 8, 8), 48)
+    panel = min(max(rows // 32 * 8, 8), 64)
     if rows < LEAST_FOLDED_ROWS:
         return Tiling(max(n, 1), panel)
-    return Tiling((96 if blas.is_controlled() else 960) // panel * panel, panel)
+    return Tiling((128 if blas.is_controlled() else 960) // panel * panel, panel)
 
 
 #: Below this order, reflectors make the second triangular step as quickly as Cholesky does.
