@@ -13,7 +13,7 @@ import numpy as np
 from randqlp._backends.base import Basis
 from randqlp._backends.implicit import Implicit
 from randqlp._backends.numpy import NUMPY
-from randqlp._kernels import arrays, householder, mixing, subnormals
+from randqlp._kernels import arrays, householder, mixing, subnormals, tiling
 from randqlp._operators import select
 from randqlp._operators.base import Options
 from randqlp._qlp import routes
@@ -34,14 +34,18 @@ _REST_FOR_VECTORS, _ROUNDING = 1e-9, 4
 
 # LAPACK solves for a known right-hand side without forming any singular vectors. That is quicker
 # than the SVD of a window that holds more than this share of the values.
-_MOST_WINDOW = 0.85
+_MOST_WINDOW = 0.7
 
 # The QR stops on an estimate of the rest, which is allowed to be low by this factor.
 _MARGIN = 2
 
+# Leaving out columns of L with this share of sigma_1 changes that by 0.005%. They are looked at
+# this many at a time.
+_REST_FOR_NORM, _NORM_COLUMNS = 0.01, 64
+
 
 def factor(A: Problem) -> Solver | None:
-    A.threshold.narrow(2)
+    A.threshold.largest.lower = max(A.threshold.largest.lower, _power_steps(A))
     rest = _REST_FOR_RANK * A.threshold.lower
     if A.job != "rank":
         rounding = _MARGIN * _ROUNDING * NUMPY.eps(A.a.dtype) * A.norm()
@@ -107,13 +111,27 @@ def _leading(basis: Basis, width: int) -> Implicit:
     return Implicit(basis.rows, basis.transforms, basis.signs[:width], basis.dtype)
 
 
+def _power_steps(A: Problem) -> float:
+    """A lower bound on sigma_1 from one vector. It is rarely below half of it."""
+    x, length = proof.probes(A.shape[1], A.seed, A.dtype)[:, :1], 0.0
+    for product in A.multiply, A.adjoint_multiply, A.multiply:
+        length = arrays.norm(x := product(x / (arrays.norm(x) or 1.0)))
+    return length
+
+
 def _threshold(A: Problem, L: NDArray) -> proof.Threshold:
-    """The cutoff, with any further work on sigma_1 done on L in single precision.
+    """The cutoff, with any further work on sigma_1 done on L's first columns in single precision.
 
     A flat top of the spectrum can need dozens of products, and these cost far less than A's.
     """
-    norm, single = A.norm(), np.dtype("F" if A.dtype.kind == "c" else "f")
-    unit = functools.cache(lambda: arrays.lower_triangle(L, single, 1 / norm))
+    norm, largest = A.norm(), A.threshold.largest
+    single, rest, width = np.dtype("F" if A.dtype.kind == "c" else "f"), 1.0, 0
+    for columns in tiling.by_width(L.shape[1], _NORM_COLUMNS):
+        if rest > (_REST_FOR_NORM * largest.lower / norm) ** 2:
+            top, below = np.tril(L[columns, columns]), L[columns.stop :, columns]
+            rest -= (arrays.norm(top) / norm) ** 2 + (arrays.norm(below) / norm) ** 2
+            width = columns.stop
+    unit = functools.cache(lambda: arrays.lower_triangle(L[:, :width], single, 1 / norm))
 
     def product(x: NDArray, adjoint: bool) -> NDArray:
         with subnormals.flushed():
@@ -121,9 +139,8 @@ def _threshold(A: Problem, L: NDArray) -> proof.Threshold:
         return image.astype(A.dtype) * norm
 
     maps = functools.partial(product, adjoint=False), functools.partial(product, adjoint=True)
-    bounds = A.threshold.largest.lower, A.threshold.largest.upper
-    largest = proof.NormBounds(NUMPY, maps, L.shape[1], A.dtype, A.seed, bounds)
-    return proof.Threshold(A.cutoff, largest, A.seed)
+    bounds = proof.NormBounds(NUMPY, maps, width, A.dtype, A.seed, (largest.lower, largest.upper))
+    return proof.Threshold(A.cutoff, bounds, A.seed)
 
 
 def factor_by_products(A: Problem) -> Solver:
