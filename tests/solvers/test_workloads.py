@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from randqlp import gallery, linalg, qlp
-from randqlp._kernels import householder
-from randqlp._solvers import table
+from randqlp._kernels import elimination, householder
+from randqlp._solvers import sketch, table
 
 import promises
 from helpers import gaussian, named, peak_bytes, spec
@@ -124,3 +124,38 @@ def test_a_solve_leaves_no_cycle_that_holds_the_matrix():
         assert matrix() is None
     finally:
         gc.enable()
+
+
+@pytest.fixture
+def loaded_columns(monkeypatch):
+    """The columns that each LU had copied when it gave up."""
+    found, original = [], elimination.factor
+
+    def spy(a, load, give_up):
+        loaded = []
+        order = original(a, lambda *part: loaded.append(load(*part).shape[1]), give_up)
+        found.append(sum(loaded))
+        return order
+
+    monkeypatch.setattr(elimination, "factor", spy)
+    return found
+
+
+@pytest.mark.parametrize("name", ["blur", "cauchy", "wide kernel"])
+def test_the_shortcuts_give_up_early_on_a_smooth_spectrum(name, loaded_columns, monkeypatch):
+    monkeypatch.setattr(sketch.algorithm1, "from_sketch", lambda *a, **k: pytest.fail("sketched"))
+    linalg.matrix_rank(SMOOTH[name](1000))
+    assert 0 < loaded_columns[0] <= 400
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8", "c16"])
+@pytest.mark.parametrize(("least", "rtol"), [(1e-2, 0.1), (1e-4, 2e-3), (1e-18, 1e-12)])
+def test_a_window_is_squared_only_where_no_digit_is_lost(least, rtol, dtype, monkeypatch):
+    monkeypatch.delitem(table.METHODS, "gelsd")
+    monkeypatch.delitem(table.METHODS, "svd")
+    monkeypatch.setattr("randqlp._solvers.qlp._MOST_WINDOW", 1)
+    A = spec(400, 400, np.geomspace(1, least, 400), dtype)
+    x, b, _ = check(A, rtol := max(rtol, 100 * float(np.finfo(dtype).eps)))
+    expected = np.linalg.lstsq(A.astype(np.promote_types(dtype, float)), b, rtol)[0]
+    limit = 1e-11 + 1000 * np.finfo(dtype).eps / rtol
+    assert np.linalg.norm(x - expected) <= limit * np.linalg.norm(expected)

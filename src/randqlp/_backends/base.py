@@ -259,6 +259,15 @@ class Backend(ABC):
         """These columns of a square orthogonal matrix that begins with `q`."""
         return self.xp.linalg.qr(q, mode="complete")[0][:, start:stop]
 
+    def eigh(self, a: Array) -> tuple[Array, Array]:
+        """The eigenvalues and vectors of a semidefinite matrix, largest first."""
+        values, vectors = self.xp.linalg.eigh(a)
+        return self.xp.clip(self.xp.flip(values), 0.0, None), self.xp.flip(vectors, axis=1)
+
+    def eigvalsh(self, a: Array) -> Array:
+        """Those eigenvalues alone."""
+        return self.xp.clip(self.xp.flip(self.xp.linalg.eigvalsh(a)), 0.0, None)
+
     def svd(self, a: Array) -> tuple[Array, Array, Array]:
         """The thin SVD, as U, S and Vh."""
         return self.library_svd(a, full=False)

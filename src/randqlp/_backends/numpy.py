@@ -168,8 +168,7 @@ class NumpyBackend(Backend):
         rest = np.zeros((n + len(S), S.shape[1]), T.dtype, order="F")
         arrays.copy_into(rest[n:], S)
         with subnormals.flushed():
-            Z = fold.factor(R, arrays.column_major(B[:, order]))
-            Z.apply(rest, adjoint=True)
+            Z = fold.factor(R, arrays.column_major(B[:, order]), rest)
         return dataclasses.replace(Z, reversed=lower), R[order, order], rest[:n][order], rest[n:]
 
     def complete_qr(self, y: Array) -> tuple[Any, Array]:
@@ -185,6 +184,13 @@ class NumpyBackend(Backend):
             return Implicit(basis.rows, basis.transforms + transforms, basis.signs, dtype)
         ones = np.ones(basis.width, self.real_dtype(dtype))
         return Product(self, basis, Implicit(basis.width, transforms, ones, dtype))
+
+    def eigh(self, a: Array) -> tuple[Array, Array]:
+        return eigh(a)
+
+    def eigvalsh(self, a: Array) -> Array:
+        with small_factorization(len(a)):
+            return super().eigvalsh(a)
 
     def library_svd(self, a: Array, *, full: bool) -> tuple[Array, Array, Array]:
         # Divide and conquer can leave an error of hundreds of eps, too much in single precision.

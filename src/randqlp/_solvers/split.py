@@ -9,6 +9,9 @@ holds all those in doubt. A step folds B into T by a QR and goes on with the adj
 the coupling between a value sigma of S and T by sigma / sigma_min(T). After one step the values of
 S near the cutoff are those of L, to the square of that ratio, and can be counted. A few more
 steps make their vectors those of L too.
+
+The window spans only a few orders of magnitude, so its singular values and vectors usually come
+from the eigenvalues of S S^H, in less than half the time of an SVD.
 """
 
 import dataclasses
@@ -41,6 +44,9 @@ _SMALL = 100
 # This many steps cost less than the SVD of the whole of L.
 _MOST_STEPS = 9
 
+# To be counted, the values may move by this share of the cutoff.
+_VALUES = 1e-4
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Blocks:
@@ -68,8 +74,9 @@ class Blocks:
         With `overwrite`, these blocks came from a step and will not be used again.
         """
         backend, left, T, S = self.backend, self.left, self.T, self.S
-        C = backend.constant(np.zeros((self.order, S.shape[1])), T.dtype)
-        if 0 not in self.B.shape:
+        if 0 in self.B.shape:
+            C = backend.constant(np.zeros((self.order, S.shape[1])), T.dtype)
+        else:
             Z, T, C, S = backend.fold(T, self.B, S, lower=self.lower, overwrite=overwrite)
             left += ((Z, 0),)
         if qr == "always" or (qr == "if tall" and S.shape[0] > S.shape[1] > 0):
@@ -80,15 +87,26 @@ class Blocks:
             backend, T, B, S, self.right, left, not self.lower, not self.adjoint, self.steps + 1
         )
 
-    @functools.cached_property
-    def svd(self) -> tuple[Array, Array, Array]:
-        return self.backend.svd(self.S)
+    def left_vectors(self, squared: bool) -> tuple[Array, Array]:
+        """The singular values of S and its left vectors: if `squared`, from S S^H."""
+        if not squared:
+            return self.backend.svd(self.S)[1::-1]
+        gram, scale = self._gram()
+        values, U = self.backend.eigh(gram)
+        return scale * values**0.5, self.backend.cast(U, self.S.dtype)
 
-    def coupling(self, kept: int) -> float:
-        """The norm of the rows of B that are dropped, if `kept` values of S are not."""
+    def values(self, squared: bool) -> Array:
+        """The singular values alone."""
+        if not squared:
+            return self.backend.library_svdvals(self.S)
+        gram, scale = self._gram()
+        return scale * self.backend.eigvalsh(gram) ** 0.5
+
+    def _gram(self) -> tuple[Array, float]:
         backend = self.backend
-        B = backend.inner(self.svd[0][:, kept:], self.B) if kept else self.B
-        return backend.number(backend.norm(B)) if 0 not in B.shape else 0.0
+        scale = backend.number(backend.norm(self.S)) or 1.0
+        unit = backend.cast(self.S, backend.double(self.S.dtype)) / scale
+        return backend.matmul(unit, backend.adjoint(unit)), scale
 
     def bases(self, f: Factorization) -> tuple[Basis, Basis]:
         """The bases to the left and right of the blocks, if L is the middle factor of `f`."""
@@ -96,14 +114,17 @@ class Blocks:
         rotated = functools.partial(self.backend.rotated, dtype=self.T.dtype)
         return rotated(left, self.left), rotated(right, self.right)
 
-    def truncated(self, f: Factorization, kept: int, adjoint: bool) -> Triangular:
-        """Keep T and the first `kept` singular triplets of S."""
+    def truncated(self, f: Factorization, U: Array | None, kept: int, adjoint: bool) -> Triangular:
+        """Keep T and the first `kept` singular triplets of S, whose left vectors are U."""
         backend, blocks, border = self.backend, self, None
-        if kept:
-            U, s, Vh = self.svd
-            left, right = (U, self.order), (backend.adjoint(Vh), self.order)
-            blocks = dataclasses.replace(self, left=(*self.left, left), right=(*self.right, right))
-            border = backend.inner(U[:, :kept], self.B), s[:kept]
+        if U is not None:
+            # The columns of S^H U are orthogonal, so their R is diagonal.
+            scale = backend.number(backend.norm(self.S))
+            V, R = backend.complete_qr(backend.inner(self.S / scale, U[:, :kept]))
+            s = scale * backend.xp.real(backend.xp.linalg.diagonal(R))
+            left, right = (*self.left, (U, self.order)), (*self.right, (V, self.order))
+            blocks = dataclasses.replace(self, left=left, right=right)
+            border = backend.inner(U[:, :kept], self.B), s
         outer, adjoint = blocks.bases(f), adjoint != self.adjoint
         return Triangular(
             backend, outer[0], self.T, outer[1], lower=self.lower, border=border, adjoint=adjoint
@@ -132,10 +153,13 @@ class Split:
         self._whole = Blocks(f.backend, L[:0, :0], L[:, :0], L)
         found = self._cut()
         if rough and not found and width - self._blocks.order > max(width // 2, 2 * _SMALL):
-            # A second QR shrinks a large window, or shows a gap, for far less than its SVD costs.
+            # A QR of all of L may show a gap. It is also the first step, wherever L is cut.
+            order, smallest = self._blocks.order, self._smallest
             self._whole = self._at(0).stepped("always")
-            found = self._cut()
+            if not (found := self._cut()):
+                self._blocks, self._smallest = self._at(order, steps=1), smallest
         self._vectors = vectors
+        self._U: Array = None  # the left vectors of the window, if counting it found them
 
         #: How many values are in doubt, and will take an SVD.
         self.window = 0 if found else width - self._blocks.order
@@ -145,11 +169,11 @@ class Split:
     def rank(self) -> int:
         return self._blocks.order + (0 if self._is_proved else self._count_window(self._vectors))
 
-    def _at(self, order: int) -> Blocks:
+    def _at(self, order: int, steps: int = 0) -> Blocks:
         L, whole = self._whole.S, self._whole
         S = self._backend.lower_triangle(L[order:, order:])
         return dataclasses.replace(
-            whole, T=L[:order, :order], B=L[order:, :order], S=S, lower=True, steps=0
+            whole, T=L[:order, :order], B=L[order:, :order], S=S, lower=True, steps=steps
         )
 
     def _cut(self) -> bool:
@@ -160,7 +184,7 @@ class Split:
             self._blocks = self._at(0)
             return not threshold.largest.upper
         diagonal = backend.host(backend.xp.abs(backend.xp.linalg.diagonal(L)))
-        if (diagonal <= _CLEARANCE * threshold.upper).any():
+        if ((diagonal > threshold.lower) & (diagonal <= _CLEARANCE * threshold.upper)).any():
             threshold.narrow(2)
         k = int(np.argmin(np.append(diagonal > threshold.lower, False)))
         bounds = self._inverse_bounds(L[:k, :k])
@@ -174,6 +198,7 @@ class Split:
         if threshold.keeps(inverse) and self._is_dropped(blocks := self._at(k)):
             self._blocks, self._smallest = blocks, 1 / inverse.upper if k else math.inf
             return True
+        threshold.narrow(2)
         order = int(np.count_nonzero(bounds[1:] * _CLEARANCE * threshold.upper < 1))
         order = order if L.shape[1] > _SMALL and 8 * order > L.shape[1] else 0
         self._blocks, self._smallest = self._at(order), 1 / bounds[order] if order else math.inf
@@ -202,16 +227,43 @@ class Split:
     def _count_window(self, vectors: bool) -> int:
         """How many of the window's values lie above the cutoff."""
         backend, threshold = self._backend, self._threshold
-        self._blocks = self._blocks.stepped()
+        is_view = self._blocks.steps > 0  # of the whole, which must not be overwritten
+        self._blocks = self._stepped(self._blocks, 1, False)
         if self._blocks.order and self._is_dropped(self._blocks):
             return 0
-        while vectors and self._blocks.steps < self._steps_after(1, threshold.upper):
-            self._blocks = self._blocks.stepped(overwrite=True)
-        blocks = self._blocks
-        s = backend.host(blocks.svd[1] if vectors else backend.library_svdvals(blocks.S))
-        if not blocks.order:
+        if vectors:
+            self._blocks = self._stepped(self._blocks, self._expected_steps, not is_view)
+            s, self._U = self._left_vectors(self._blocks)
+        else:
+            s = self._blocks.values(self._can_square(self._blocks, _VALUES * threshold.lower))
+        s = backend.host(s)
+        if not self._blocks.order:
             return int(np.count_nonzero(s > threshold.cutoff.at(s[0])))
         return threshold.count(s)
+
+    def _can_square(self, blocks: Blocks, allowed: float) -> bool:
+        """Whether rounding in S S^H moves S by less than `allowed`, as seen from the cutoff."""
+        backend, threshold, S = self._backend, self._threshold, blocks.S
+        if min(S.shape) <= _SMALL or not arrays.is_safe(threshold.largest.upper, self._f.eps):
+            return False
+        limit = math.sqrt(allowed * threshold.lower / (4 * backend.eps(backend.double(S.dtype))))
+        size = proof.of_matrix(backend, S, threshold.seed)
+        return Threshold(Cutoff(limit, 0.0), threshold.largest, threshold.seed).drops(size)
+
+    def _left_vectors(self, blocks: Blocks) -> tuple[Array, Array]:
+        # Values within 1% of the cutoff need not be told apart, so that is the narrowest gap.
+        allowed = self._threshold.negligible(self._threshold.lower / 100, self._f.eps)
+        return blocks.left_vectors(self._can_square(blocks, allowed))
+
+    def _stepped(self, blocks: Blocks, steps: int, overwrite: bool) -> Blocks:
+        while blocks.steps < steps:
+            blocks, overwrite = blocks.stepped(overwrite=overwrite), True
+        return blocks
+
+    @property
+    def _expected_steps(self) -> int:
+        """After the first step, the coupling is about as large as the cutoff."""
+        return self._steps_after(1, self._threshold.upper) if self._blocks.order else 0
 
     def _steps_after(self, steps: int, coupling: float) -> int:
         """How many steps in all should make negligible a coupling that is left after `steps`."""
@@ -228,17 +280,23 @@ class Split:
 
     @functools.cached_property
     def solver(self) -> Triangular:
-        kept, blocks = self.rank - self._blocks.order, self._blocks
+        backend, kept, blocks = self._backend, self.rank - self._blocks.order, self._blocks
         # Measuring the coupling takes an SVD if part of the window is kept, so it is predicted.
-        wanted = self._steps_after(1, self._threshold.upper) if kept and blocks.order else 0
+        wanted = self._expected_steps if kept else 0
         while True:
-            while blocks.steps < wanted:
-                blocks = blocks.stepped(overwrite=blocks is not self._blocks)
-            if (coupling := blocks.coupling(kept)) <= self._negligible:
-                return blocks.truncated(self._f, kept, self._adjoint)
+            blocks = self._stepped(blocks, wanted, blocks is not self._blocks)
+            U, dropped = None, blocks.B
+            if kept:
+                known = blocks is self._blocks and self._U is not None
+                U = self._U if known else self._left_vectors(blocks)[1]
+                dropped = backend.inner(U[:, kept:], blocks.B)
+            coupling = 0.0 if 0 in dropped.shape else backend.number(backend.norm(dropped))
+            if coupling <= self._negligible:
+                return blocks.truncated(self._f, U, kept, self._adjoint)
             if blocks.steps >= _MOST_STEPS:
-                return self._at(0).stepped().truncated(self._f, self.rank, self._adjoint)
-            wanted = self._steps_after(blocks.steps, coupling) if kept else blocks.steps + 1
+                blocks, kept, wanted = self._at(0).stepped(), self.rank, 0
+            else:
+                wanted = self._steps_after(blocks.steps, coupling) if kept else blocks.steps + 1
 
 
 def of_factorization(f: Factorization, cutoff: Cutoff) -> Split:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from randqlp._backends.base import Backend, Basis
-from randqlp._kernels import arrays, tiling
+from randqlp._kernels import arrays, scheduler, tiling
 from randqlp._solvers.base import Solver
 from randqlp._support.types import Array
 
@@ -79,8 +79,13 @@ class Triangular(Solver):
             return backend.matmul(Z, backend.adjoint(self.column_space()))
         # At a high rank, applying the left basis costs less than forming it and multiplying.
         adjoint, width = arrays.workspace(m, n, self._T.dtype), max(n // _PARTS, _LEAST_PART)
-        for part in tiling.by_width(k, width):
+
+        def divide(part: slice) -> None:
             arrays.copy_into(adjoint[part], arrays.adjoint_in_place(self._inverse_columns(part)))
-        for part in tiling.by_width(n, width):
-            arrays.copy_into(adjoint[:, part], self._left.apply(adjoint[:k, part]))
+
+        def rotate(part: slice) -> None:
+            adjoint[:, part] = self._left.apply(adjoint[:k, part])
+
+        for task, count in (divide, k), (rotate, n):
+            scheduler.run(task, tiling.by_width(count, width), flops=2 * m * k * count)
         return arrays.adjoint_in_place(adjoint)
