@@ -6,7 +6,6 @@ import numpy as np
 
 from randqlp._backends.base import Backend, Explicit
 from randqlp._operators.base import Operator, Residual
-from randqlp._qlp import record, truncation
 from randqlp._qlp.record import Factorization, explicit
 from randqlp._qlp.request import Request
 from randqlp._qlp.stopping import ROUNDING
@@ -156,7 +155,7 @@ def cut(A: Operator, f: Factorization, rest: Residual | None, request: Request) 
     """What was asked for, from a wider `f` whose own error is `rest`, or from a full one."""
     rest, limit = rest or Residual(0.0, 0.0), min(A.shape) if request.rank is None else request.rank
     if (tol := request.tol) is None:
-        return truncation.best(f, limit, rest.value)
+        return best(f, limit, rest.value)
     f = _to_tolerance(A, f, rest, tol, limit)
     errors = f.backend.host(f.errors)
     if errors[-1] > tol * errors[0]:
@@ -164,7 +163,7 @@ def cut(A: Operator, f: Factorization, rest: Residual | None, request: Request) 
         reason = "Raise rank= to go further." if k == limit else "The sketch has no more columns."
         if reached <= _MOST_ROUNDING * f.eps:
             reason = f"That is the limit of {A.dtype}."
-        truncation.warn_unmet(tol, reached, k, reason)
+        warn_unmet(tol, reached, k, reason)
     return f
 
 
@@ -187,9 +186,9 @@ def _to_tolerance(
     target = aim(tol, eps) * norm
 
     def smallest(values: NDArray, rest: float) -> int:
-        k = truncation.first_within(tails(values, rest), target)
+        k = first_within(tails(values, rest), target)
         if k is None:  # then all is kept but what is lost in rounding anyway
-            k = truncation.first_within(tails(values, 0.0), min(rest, ROUNDING * eps * norm))
+            k = first_within(tails(values, 0.0), min(rest, ROUNDING * eps * norm))
         return min(k or 0, limit)
 
     # Where L's own columns end in a gap, they are already the best, and its SVD is spared.
@@ -199,12 +198,12 @@ def _to_tolerance(
     if not (
         wide.complete and tails(values, 0.0)[k] <= target < diagonal[:k].min(initial=np.inf) / _GAP
     ):
-        svd = truncation.small_svd(backend, L)
+        svd = small_svd(backend, L)
         values = backend.host(svd[1])
         k = smallest(values, rest.bound)
 
     for _ in range(_RETRIES):
-        f = truncation.best(wide, k, rest.value, svd) if svd else truncation.leading(wide, k)
+        f = best(wide, k, rest.value, svd) if svd else leading(wide, k)
         error = f.residual
         if not _needs_measuring(A, wide, tol, backend.number(error) / (norm or 1.0)):
             break
@@ -215,4 +214,4 @@ def _to_tolerance(
         if (further := smallest(values, _MARGIN * rounding)) <= k:
             break
         k = further
-    return record.explicit(backend, *f.formed(), error)
+    return explicit(backend, *f.formed(), error)
