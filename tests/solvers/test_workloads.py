@@ -10,6 +10,7 @@ import pytest
 from randqlp import gallery, linalg, qlp
 from randqlp._kernels import elimination, householder
 from randqlp._solvers import sketch, table
+from randqlp._solvers.triangular import Triangular
 
 import promises
 from helpers import gaussian, named, peak_bytes, spec
@@ -75,10 +76,11 @@ def test_the_ranks_that_the_gallery_states():
 def test_the_qr_stops_soon_after_the_rank():
     Y = np.asfortranarray(gallery.low_rank_product(600, k=200))
     A = Y.copy()
-    Q, width, rest, _ = householder.factor_until(Y, 1e-9)
+    Q, width, rest = householder.factor_until(Y, 1e-9)
     assert 200 <= width <= 220
     Q.apply(rotated := np.asfortranarray(A), adjoint=True)
     np.testing.assert_allclose(rotated[:width], np.triu(Y[:width]), atol=1e-10)
+    np.testing.assert_allclose(rotated[width:, width:], Y[width:, width:], atol=1e-12)
     assert np.linalg.norm(rotated[width:]) == pytest.approx(rest, abs=1e-10)
 
 
@@ -159,3 +161,17 @@ def test_a_window_is_squared_only_where_no_digit_is_lost(least, rtol, dtype, mon
     expected = np.linalg.lstsq(A.astype(np.promote_types(dtype, float)), b, rtol)[0]
     limit = 1e-11 + 1000 * np.finfo(dtype).eps / rtol
     assert np.linalg.norm(x - expected) <= limit * np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize("dtype", ["f8", "c16"])
+@pytest.mark.parametrize("shape", [(500, 400), (400, 500)])
+def test_a_solution_is_corrected_for_the_rest_of_an_early_stop(shape, dtype, monkeypatch):
+    A, b = spec(*shape, 0.9 ** np.arange(400), dtype), gaussian(shape[0], 2, dtype, seed=1)
+    expected = np.linalg.lstsq(A, b, 1e-5)[0]
+
+    def error():
+        return np.linalg.norm(linalg.lstsq(A, b, 1e-5)[0] - expected) / np.linalg.norm(expected)
+
+    assert error() < 1e-9
+    monkeypatch.setattr(Triangular, "adjoint_solve", lambda K, b: 0 * K._left.apply(b[: K.rank]))
+    assert error() > 1e-8, "the QR no longer stops early"

@@ -67,8 +67,18 @@ def column_major(a: NDArray, dtype: DType | None = None) -> NDArray:
 
 def lower_triangle(a: NDArray, dtype: DType | None = None, scale: float = 1.0) -> NDArray:
     """A column-major copy of `a` times `scale`, with zeros above the diagonal."""
+    L = lapack.aligned(a.size, dtype or a.dtype).reshape(a.shape, order="F")
+    return _fill_lower(L, a, scale)
+
+
+def upper_triangle(a: NDArray) -> NDArray:
+    """A column-major copy of the square `a`, with zeros below the diagonal."""
+    return _fill_lower(np.zeros(a.shape, a.dtype), a.T).T
+
+
+def _fill_lower(L: NDArray, a: NDArray, scale: float = 1.0) -> NDArray:
+    """Copy the lower triangle of `a` into the zeros of L, in whatever layout L has."""
     m, n = a.shape
-    L = lapack.aligned(m * n, dtype or a.dtype).reshape((m, n), order="F")
 
     def task(columns: slice) -> None:
         for rows in tiling.by_width(m, COPY_TILE, columns.start):
@@ -78,20 +88,6 @@ def lower_triangle(a: NDArray, dtype: DType | None = None, scale: float = 1.0) -
     parts = tiling.by_width(n, COPY_TILE // 2)
     scheduler.run(task, parts, flops=FLOPS_PER_COPY * m * n / 2, uses_blas=False)
     return L
-
-
-def upper_triangle(a: NDArray) -> NDArray:
-    """A column-major copy of the square `a`, with zeros below the diagonal."""
-    R = np.zeros(a.shape, a.dtype, order="F")
-
-    def task(columns: slice) -> None:
-        for rows in tiling.by_width(columns.start, COPY_TILE):
-            R[rows, columns] = a[rows, columns]
-        R[columns, columns] = np.triu(a[columns, columns])
-
-    parts = tiling.by_width(len(a), COPY_TILE // 2)[::-1]
-    scheduler.run(task, parts, flops=FLOPS_PER_COPY * a.size / 2, uses_blas=False)
-    return R
 
 
 def transpose_in_place(a: NDArray) -> None:

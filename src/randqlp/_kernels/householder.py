@@ -1,6 +1,5 @@
 """Householder QR of a dense matrix, in place, as a graph of tasks."""
 
-import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -110,8 +109,7 @@ class Stopped(NamedTuple):
 
     Q: Any  #: a `Transform`
     width: int
-    rest: float  #: the true Frobenius norm of what is left
-    intact: bool  #: whether ``a[w:, w:]`` holds what is left, and no further reflectors
+    rest: float  #: the true Frobenius norm of what is left, which is in ``a[w:, w:]``
 
 
 def factor(a: NDArray) -> Transform:
@@ -131,7 +129,7 @@ def factor_until(a: NDArray, negligible: float, floor: float = 0.0) -> Stopped:
     """
     m, n = a.shape
     if n and (leaves := m // tiling.leaf_rows(n)) > 1:
-        return Stopped(_factor_tree(a, leaves), n, 0.0, True)
+        return Stopped(_factor_tree(a, leaves), n, 0.0)
     return _factor_blocked(a, tiling.dense(n), negligible, floor)
 
 
@@ -145,30 +143,31 @@ def _factor_blocked(
 ) -> Stopped:
     m, n = a.shape
     t = np.zeros((max(min(sizes.panel, n), 1), n), a.dtype, order="F")
-    blocks, width, last = tiling.by_width(n, sizes.tile), n, slice(n, n)
+    blocks, width = tiling.by_width(n, sizes.tile), n
+
+    def update(k: int, columns: slice) -> None:
+        block = slice(blocks[k].start, min(blocks[k].stop, width))
+        v, c = a[block.start :, block], a[block.start :, columns]
+        if v.size and c.size:
+            lapack.gemqrt(v, _factors(t, block), c, adjoint=True)
 
     def task(k: int, j: int) -> None:
-        nonlocal width, last
-        block = slice(blocks[k].start, min(blocks[k].stop, width))
+        nonlocal width
+        block = blocks[k]
+        if j > k or block.start >= width:
+            return update(k, blocks[j])
         v = a[block.start :, block]
-        if block.start >= width:
-            return
-        if j > k:
-            lapack.gemqrt(v, _factors(t, block), a[block.start :, blocks[j]], adjoint=True)
-            return
+        before = v.copy("F") if negligible else v
         lapack.geqrt(v, _factors(t, block))
-        if (
-            negligible
-            and (steps := _steps_needed(v, n - block.start, negligible, floor)) is not None
-        ):
-            width, last = max(block.start + steps, 1), block
+        steps = _steps_needed(v, n - block.start, negligible, floor) if negligible else None
+        if steps is not None:  # the block's later columns go back to being part of the rest
+            width = max(block.start + steps, 1)
+            a[block.start :, width : block.stop] = before[:, width - block.start :]
+            update(k, slice(width, block.stop))
 
     scheduler.run_panels(task, len(blocks), len(blocks), flops=2 * m * n * n)
-    factored = np.triu(a[width : last.stop, width : last.stop])
-    rest = (
-        math.hypot(arrays.norm(factored), arrays.norm(a[width:, last.stop :])) if width < n else 0
-    )
-    return Stopped(Reflectors(a[:, :width], t[:, :width]), width, rest, width >= last.stop)
+    rest = arrays.norm(a[width:, width:]) if width < n else 0.0
+    return Stopped(Reflectors(a[:, :width], t[:, :width]), width, rest)
 
 
 # The last columns of a block, which estimate the norm of all that is left to within a fifth.

@@ -187,10 +187,8 @@ def _is_hopeless(A: Problem, leading: NDArray) -> bool:
     if len(leading) > _CHECKED_ORDER:
         return False
     # U can be singular even with its tiny pivots raised, as that of a blur is.
-    x, saved = (
-        np.array(proof.probes(A.shape[0], A.seed, A.dtype)[: len(leading), :1]),
-        leading[tiny, tiny],
-    )
+    x = np.array(proof.probes(A.shape[0], A.seed, A.dtype)[: len(leading), :1])
+    saved = leading[tiny, tiny]
     leading[tiny, tiny] += _raise(A)
     lapack.triangle_times(leading, x, lower=False, adjoint=False, inverse=True)
     leading[tiny, tiny] = saved

@@ -7,6 +7,7 @@ column of B^H Omega a fair sample of the rest, so the QR can tell when to stop, 
 
 import dataclasses
 import functools
+import math
 
 import numpy as np
 
@@ -16,12 +17,13 @@ from randqlp._backends.numpy import NUMPY
 from randqlp._kernels import arrays, householder, mixing, subnormals, tiling
 from randqlp._operators import select
 from randqlp._operators.base import Options
-from randqlp._qlp import routes
+from randqlp._qlp import record, routes
 from randqlp._qlp.record import Factorization
 from randqlp._qlp.request import Request
 from randqlp._solvers import proof, split
 from randqlp._solvers.base import Problem, Solver
 from randqlp._solvers.cutoff import Cutoff
+from randqlp._solvers.triangular import Triangular
 from randqlp._support import checks
 from randqlp._support.types import NDArray
 
@@ -46,21 +48,59 @@ _REST_FOR_NORM, _NORM_COLUMNS = 0.01, 64
 
 def factor(A: Problem) -> Solver | None:
     A.threshold.largest.lower = max(A.threshold.largest.lower, _power_steps(A))
-    rest = _REST_FOR_RANK * A.threshold.lower
-    if A.job != "rank":
-        rounding = _MARGIN * _ROUNDING * NUMPY.eps(A.a.dtype) * A.norm()
-        rest = min(rest, max(_REST_FOR_VECTORS * A.threshold.lower, rounding))
-    f = _stopped_qr(A, rest) or _stopped_qr(A, 0.0)
-    assert f is not None
+    negligible, enough = _levels(A)
+    whole, rest = _stopped_qr(A, enough)
+    if rest > enough and (rest := _proved_norm(A, whole)) == math.inf:
+        whole, rest = _stopped_qr(A, 0.0)  # it stopped too soon, which is rare
+    f = dataclasses.replace(whole, T=whole.T[:, : whole.right.width])
+    if corrected := negligible < rest <= enough:
+        f = record.unfactored(NUMPY, f.T)
+    elif rest > enough:
+        f = _separated(whole, rest, negligible, A.threshold.lower)
     options = {"adjoint": A.shape[0] > A.shape[1], "vectors": A.job != "rank"}
     found = split.Split(f, _threshold(A, f.T), rough=True, **options)
+    if A.job == "rank":
+        return Solver(found.rank)
     if A.b is not None and found.window > _MOST_WINDOW * min(A.shape):
         return None
-    return Solver(found.rank) if A.job == "rank" else found.solver
+    return Corrected(whole, found.solver, options["adjoint"]) if corrected else found.solver
 
 
-def _stopped_qr(A: Problem, negligible: float) -> Factorization | None:
-    """B as Omega R^H Q^H, or None in the rare case that the QR stopped too soon."""
+def _levels(A: Problem) -> tuple[float, float]:
+    """The norm of a rest that can be ignored, and of one at which the QR may stop."""
+    cutoff = A.threshold.lower
+    most = _REST_FOR_RANK * cutoff
+    rounding = _MARGIN * _ROUNDING * NUMPY.eps(A.a.dtype) * A.norm()
+    negligible = most if A.job == "rank" else min(most, max(_REST_FOR_VECTORS * cutoff, rounding))
+    return negligible, negligible if A.b is None else min(most, math.sqrt(negligible * cutoff))
+
+
+class Corrected(Solver):
+    """Solves with ``left [L, E] right^H``, or its adjoint, where E is zero above the rest S.
+
+    `K` is the truncated SVD of L alone. Its left vectors are those of [L, E] to second order
+    in ||S|| / cutoff. The right vectors lack the rows ``E^H U / sigma``, which are added here.
+    """
+
+    refinements = 0  # it is as stable as LAPACK's solver, whose place it takes
+
+    def __init__(self, f: Factorization, K: Triangular, adjoint: bool) -> None:
+        super().__init__(K.rank)
+        self._left, self._right, self._w = f.left, f.right.completed(), f.right.width
+        self._S, self._K, self._adjoint = f.T[self._w :, self._w :], K, adjoint
+
+    def solve(self, b: NDArray) -> NDArray:
+        K, S, w = self._K, self._S, self._w
+        if self._adjoint:
+            c = self._right.project(b)
+            image = np.pad(arrays.matmul(S, c[w:]), ((w, 0), (0, 0)))
+            return self._left.apply(K.solve(c[:w] + K.adjoint_solve(image)))
+        y = K.solve(self._left.project(b))
+        return self._right.apply(np.vstack([y, arrays.inner(S, K.adjoint_solve(y)[w:])]))
+
+
+def _stopped_qr(A: Problem, level: float) -> tuple[Factorization, float]:
+    """B as Omega R^H Q^H, with a Q of w columns, and the norm of the rest ``T[w:, w:]``."""
     (short, long), tall, B = sorted(A.shape), A.shape[0] > A.shape[1], A.a
     Y, floor = arrays.workspace(long, short, A.dtype), _REST_FOR_RANK * A.threshold.lower
     omega = mixing.draw(short, A.dtype, checks.generator(A.seed))
@@ -68,38 +108,35 @@ def _stopped_qr(A: Problem, negligible: float) -> Factorization | None:
         if A.weights is not None:
             B = A.copy_into(Y if tall else Y.T)
         omega.sketch(B.T if tall else B, Y, conjugate=not tall)
-        levels = (negligible / _MARGIN, floor * _MARGIN) if negligible else (0.0, 0.0)
-        Q, width, rest, intact = householder.factor_until(Y, *levels)
+        levels = (level / _MARGIN, floor * _MARGIN) if level else (0.0, 0.0)
+        Q, width, rest = householder.factor_until(Y, *levels)
     if A.dtype.kind == "c":  # all but the reflectors, so that R^H and the rest's adjoint are views
         for j in range(short):
             column = Y[: j + 1 if j < width else long, j]
             np.conjugate(column, out=column)
     ones = np.ones(short, Y.real.dtype)
-    left, right = (
-        Implicit(short, [omega], ones, A.dtype),
-        Implicit(long, [Q], ones[:width], A.dtype),
-    )
-    if rest <= negligible:
-        return Factorization(NUMPY, left, Y[:width].T, right)
-    return _above_floor(A, Factorization(NUMPY, left, Y.T, right), negligible) if intact else None
+    left = Implicit(short, [omega], ones, A.dtype)
+    return Factorization(NUMPY, left, Y.T, Implicit(long, [Q], ones[:width], A.dtype)), rest
 
 
-def _above_floor(A: Problem, f: Factorization, negligible: float) -> Factorization | None:
+def _proved_norm(A: Problem, f: Factorization) -> float:
+    """A bound on the 2-norm of the rest, or inf unless that is far below the cutoff."""
+    w, limit = f.right.width, Cutoff(_REST_FOR_RANK * A.threshold.lower, 0.0)
+    rest = proof.of_matrix(NUMPY, f.T[w:, w:], A.seed)
+    is_below = proof.Threshold(limit, A.threshold.largest, A.seed).drops(rest)
+    return rest.upper if is_below else math.inf
+
+
+def _separated(f: Factorization, rest: float, negligible: float, cutoff: float) -> Factorization:
     """Separate the leading triangle from a rest that is far below the cutoff, but not negligible.
 
     Noise in the data leaves such a floor. Each step divides its effect on the values that are
     kept by the ratio of the cutoff to its 2-norm.
     """
-    L, w, cutoff = f.T, f.right.width, A.threshold.lower
-    S = L[w:, w:]
-    rest, limit = proof.of_matrix(NUMPY, S, A.seed), Cutoff(_REST_FOR_RANK * cutoff, 0.0)
-    if not proof.Threshold(limit, A.threshold.largest, A.seed).drops(rest):
-        return None
-    blocks, effect = split.Blocks(NUMPY, L[:w, :w], L[w:, :w], S), rest.upper
-    if effect <= negligible:
-        return dataclasses.replace(f, T=L[:, :w])
+    L, w = f.T, f.right.width
+    blocks, effect = split.Blocks(NUMPY, L[:w, :w], L[w:, :w], L[w:, w:]), rest
     while effect > negligible:
-        blocks, effect = blocks.stepped("never"), effect * rest.upper / cutoff
+        blocks, effect = blocks.stepped("never"), effect * rest / cutoff
     left, right = blocks.bases(dataclasses.replace(f, right=f.right.completed()))
     if blocks.adjoint:
         return Factorization(NUMPY, _leading(right, w), blocks.T.conj().T, _leading(left, w))

@@ -150,7 +150,8 @@ class Split:
     ) -> None:
         self._f, self._backend, self._threshold, self._adjoint = f, f.backend, threshold, adjoint
         L, width = f.local_T, f.local_T.shape[1]
-        self._whole = Blocks(f.backend, L[:0, :0], L[:, :0], L)
+        self._whole = self._blocks = Blocks(f.backend, L[:0, :0], L[:, :0], L)
+        self._smallest = math.inf  # a lower bound on sigma_min(T)
         found = self._cut()
         if rough and not found and width - self._blocks.order > max(width // 2, 2 * _SMALL):
             # A QR of all of L may show a gap. It is also the first step, wherever L is cut.
@@ -179,7 +180,6 @@ class Split:
     def _cut(self) -> bool:
         """Choose T, and return whether that alone proves the rank."""
         backend, threshold, L = self._backend, self._threshold, self._whole.S
-        self._smallest = math.inf  # a lower bound on sigma_min(T)
         if not arrays.is_safe(threshold.largest.upper, self._f.eps):
             self._blocks = self._at(0)
             return not threshold.largest.upper

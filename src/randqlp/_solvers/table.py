@@ -44,7 +44,7 @@ METHODS = {
         cholesky.factor, _in_memory, lambda m, n: m != n and m * n * min(m, n) > 2**16
     ),
     "lu": Method(
-        lu.factor, lambda A: A.shape[0] == A.shape[1] and _in_memory(A), lambda m, n: n >= 56
+        lu.factor, lambda A: A.shape[0] == A.shape[1] and _in_memory(A), lambda m, n: n >= 80
     ),
     "qlp": Method(qlp.factor, _in_memory, lambda m, n: m * n >= 2**17),
     "qlp on a device": Method(qlp.factor_by_products, _on_device, lambda m, n: min(m, n) > 256),

@@ -50,6 +50,11 @@ class Triangular(Solver):
         c = self._backend.local(self._left.project(b))[: self.rank, :]
         return self._right.apply(self._divided(c, self._adjoint))
 
+    def adjoint_solve(self, b: Array) -> Array:
+        """The same for the adjoint of the matrix."""
+        c = self._backend.local(self._right.project(b))[: self.rank, :]
+        return self._left.apply(self._divided(c, not self._adjoint))
+
     def _divided(self, c: Array, adjoint: bool) -> Array:
         """K^-1 c, or K^-H c."""
         backend, n = self._backend, self._T.shape[0]
