@@ -15,7 +15,7 @@ from typing import IO, Any
 
 from randqlp._support import memory
 from randqlp.exceptions import FormatError
-from randqlp.io import _common, _streams
+from randqlp.io import _common
 from randqlp.io._common import Reading, quoted
 
 #: A compressed file may expand to this size, and past it by at most this ratio.
@@ -197,7 +197,7 @@ MOST_MEMBERS = 10_000
 
 @contextmanager
 def _members(file: IO[bytes]) -> Iterator[tarfile.TarFile]:
-    with tarfile.open(fileobj=_streams.decompressed(file), mode="r|") as archive:
+    with tarfile.open(fileobj=decompressed(file), mode="r|") as archive:
         yield archive
 
 
@@ -218,7 +218,7 @@ def read_tar(
         stream = archive.extractfile(member)
         assert stream is not None
         try:
-            return text(_streams.buffered(stream), name)
+            return text(buffered(stream), name)
         except FormatError as error:
             raise FormatError(error.located(f"in {quoted(name)}")) from None
 
