@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from randqlp._kernels import householder, mixing, scheduler, tiling
 from randqlp._qlp import spectrum
-from randqlp._solvers import cholesky, lu, sketch, split
+from randqlp._solvers import cholesky, lu, qlp, sketch, split
 
 pytest.register_assert_rewrite("helpers", "promises")
 
@@ -66,6 +66,7 @@ def tiny_blocks(monkeypatch):
 def small_blocks(monkeypatch):
     """Let small matrices take the steps of large ones."""
     monkeypatch.setattr(split, "_SMALL", 4)
+    monkeypatch.setattr(qlp, "_MOST_WINDOW", 1)
     monkeypatch.setattr(cholesky, "LEAST_PIVOTED", 0)
     monkeypatch.setattr(lu, "LEAST_REPAIRED", 0)
     monkeypatch.setattr(sketch, "_STRIP", 2)

@@ -9,7 +9,7 @@ import pytest
 
 from randqlp import gallery, linalg, qlp
 from randqlp._kernels import elimination, householder
-from randqlp._solvers import sketch, table
+from randqlp._solvers import sketch, split, table
 from randqlp._solvers.triangular import Triangular
 
 import promises
@@ -40,6 +40,7 @@ def check(A, rtol):
 @pytest.mark.parametrize("name", SMOOTH)
 def test_at_a_cutoff_of_1e_7_the_solution_is_numpys_to_1e_7(name, monkeypatch):
     monkeypatch.delitem(table.METHODS, "svd")
+    monkeypatch.setattr("randqlp._solvers.qlp._MOST_WINDOW", 1)
     x, b, rank = check(A := SMOOTH[name](400), 1e-7)
     expected, _, their_rank, _ = np.linalg.lstsq(A, b, 1e-7)
     assert rank == their_rank
@@ -175,3 +176,18 @@ def test_a_solution_is_corrected_for_the_rest_of_an_early_stop(shape, dtype, mon
     assert error() < 1e-9
     monkeypatch.setattr(Triangular, "adjoint_solve", lambda K, b: 0 * K._left.apply(b[: K.rank]))
     assert error() > 1e-8, "the QR no longer stops early"
+
+
+def test_a_gap_just_below_the_cutoff_is_proved_without_an_svd(monkeypatch):
+    A = spec(700, 700, np.where(np.arange(700) < 200, 1, 1e-3))
+    monkeypatch.setattr(split.Split, "_count_window", lambda *a: pytest.fail("counted"))
+    monkeypatch.delitem(table.METHODS, "gelsd")
+    monkeypatch.delitem(table.METHODS, "svd")
+    check(A, 3e-3)
+
+
+def test_a_window_of_nearly_all_the_values_is_left_to_lapack(monkeypatch):
+    monkeypatch.setattr(split.Blocks, "stepped", lambda *a: pytest.fail("stepped"))
+    A, b = spec(400, 400, np.geomspace(1, 1e-3, 400)), gaussian(400, 1)
+    x, _, rank, _ = linalg.lstsq(A, b, 0.03)
+    promises.Reference(A, 0.03).solution(x, b, rank)

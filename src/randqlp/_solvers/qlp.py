@@ -34,8 +34,8 @@ _REST_FOR_RANK = 0.07
 # this many eps ||A||, which is what rounding leaves.
 _REST_FOR_VECTORS, _ROUNDING = 1e-9, 4
 
-# LAPACK solves for a known right-hand side without forming any singular vectors. That is quicker
-# than the SVD of a window that holds more than this share of the values.
+# Once the window holds this share of the longer side, LAPACK's SVD of A itself is quicker than
+# the steps, the window's SVD, and the products that join them.
 _MOST_WINDOW = 0.7
 
 # The QR stops on an estimate of the rest, which is allowed to be low by this factor.
@@ -61,7 +61,7 @@ def factor(A: Problem) -> Solver | None:
     found = split.Split(f, _threshold(A, f.T), rough=True, **options)
     if A.job == "rank":
         return Solver(found.rank)
-    if A.b is not None and found.window > _MOST_WINDOW * min(A.shape):
+    if found.window > _MOST_WINDOW * max(A.shape):
         return None
     return Corrected(whole, found.solver, options["adjoint"]) if corrected else found.solver
 

@@ -29,7 +29,7 @@ from randqlp._solvers import proof
 from randqlp._solvers.cutoff import Cutoff
 from randqlp._solvers.proof import Threshold
 from randqlp._solvers.triangular import Triangular
-from randqlp._support.types import Array
+from randqlp._support.types import Array, NDArray
 
 # T is proved to lie this many times above the cutoff. The values in the window then come out
 # right to 0.5 / 15^2, or 0.2%.
@@ -43,6 +43,10 @@ _SMALL = 100
 
 # This many steps cost less than the SVD of the whole of L.
 _MOST_STEPS = 9
+
+# A single QR smears a gap over about this many entries. One that a second QR can prove still
+# falls there by this many times more than the rest of the diagonal does.
+_SPAN, _SUDDEN = 32, 5
 
 # To be counted, the values may move by this share of the cutoff.
 _VALUES = 1e-4
@@ -153,12 +157,11 @@ class Split:
         self._whole = self._blocks = Blocks(f.backend, L[:0, :0], L[:, :0], L)
         self._smallest = math.inf  # a lower bound on sigma_min(T)
         found = self._cut()
-        if rough and not found and width - self._blocks.order > max(width // 2, 2 * _SMALL):
-            # A QR of all of L may show a gap. It is also the first step, wherever L is cut.
-            order, smallest = self._blocks.order, self._smallest
+        is_large = width - self._blocks.order > max(width // 2, 2 * _SMALL)
+        if rough and not found and is_large and _falls_suddenly(L, self._blocks.order):
+            # A second QR can prove a gap, for far less than the window's SVD costs.
             self._whole = self._at(0).stepped("always")
-            if not (found := self._cut()):
-                self._blocks, self._smallest = self._at(order, steps=1), smallest
+            found = self._cut()
         self._vectors = vectors
         self._U: Array = None  # the left vectors of the window, if counting it found them
 
@@ -170,11 +173,11 @@ class Split:
     def rank(self) -> int:
         return self._blocks.order + (0 if self._is_proved else self._count_window(self._vectors))
 
-    def _at(self, order: int, steps: int = 0) -> Blocks:
+    def _at(self, order: int) -> Blocks:
         L, whole = self._whole.S, self._whole
         S = self._backend.lower_triangle(L[order:, order:])
         return dataclasses.replace(
-            whole, T=L[:order, :order], B=L[order:, :order], S=S, lower=True, steps=steps
+            whole, T=L[:order, :order], B=L[order:, :order], S=S, lower=True, steps=0
         )
 
     def _cut(self) -> bool:
@@ -227,12 +230,11 @@ class Split:
     def _count_window(self, vectors: bool) -> int:
         """How many of the window's values lie above the cutoff."""
         backend, threshold = self._backend, self._threshold
-        is_view = self._blocks.steps > 0  # of the whole, which must not be overwritten
-        self._blocks = self._stepped(self._blocks, 1, False)
+        self._blocks = self._blocks.stepped()
         if self._blocks.order and self._is_dropped(self._blocks):
             return 0
         if vectors:
-            self._blocks = self._stepped(self._blocks, self._expected_steps, not is_view)
+            self._blocks = self._stepped(self._blocks, self._expected_steps, True)
             s, self._U = self._left_vectors(self._blocks)
         else:
             s = self._blocks.values(self._can_square(self._blocks, _VALUES * threshold.lower))
@@ -297,6 +299,14 @@ class Split:
                 blocks, kept, wanted = self._at(0).stepped(), self.rank, 0
             else:
                 wanted = self._steps_after(blocks.steps, coupling) if kept else blocks.steps + 1
+
+
+def _falls_suddenly(L: NDArray, order: int) -> bool:
+    """Whether the diagonal hints at a gap beyond `order`. Its last entries fall in any case."""
+    span = min(_SPAN, L.shape[1] // 8)
+    sizes = np.log(abs(L.diagonal()[max(order - span, 0) : -span]) + np.finfo(L.dtype).tiny)
+    falls = sizes[:-span] - sizes[span:]
+    return bool(falls.max() > np.median(falls) + math.log(_SUDDEN))
 
 
 def of_factorization(f: Factorization, cutoff: Cutoff) -> Split:
