@@ -10,6 +10,7 @@ from randqlp import gallery, linalg, qlp
 from randqlp._backends.numpy import NUMPY
 from randqlp._solvers import proof, table
 
+import promises
 from helpers import DTYPES, REAL, assert_orthonormal, gaussian, hard_matrices, named, spec
 
 
@@ -234,6 +235,14 @@ def test_the_bounds_on_a_norm_hold_and_close(n, decay, seed):
         assert bounds.lower <= 1 + 1e-9
         assert bounds.upper >= 1 - 1e-9
     assert bounds.upper < 1.15 * bounds.lower
+
+
+def test_the_range_holds_a_large_dependent_column(early):
+    A = gaussian(200, 20, np.float32)
+    A[:, :3] = A[:, 3:4] + np.float32(0.01) * A[:, :3]
+    A[:, 4] = 100 * (A[:, 0].astype(float) - A[:, 1])
+    promises.Reference(A).column_space(linalg.orth(A))
+    assert early[-1] == "cholesky"
 
 
 def test_the_probes_follow_the_seed(early):

@@ -84,6 +84,12 @@ class Cholesky(Solver):
         B, (inverse, condition) = B if self._tall else B.conj().T, cholesky.of_gram(self._gram)[1:]
         W = np.zeros((B.shape[1], self.rank), inverse.dtype)
         W[self._kept] = inverse
+        if self._N.size:
+            # The columns that are kept span the range only to ||B N|| ||N^H W||, which is more
+            # than rounding if a dependent column is much larger than they are.
+            typical = A.norm() / math.sqrt(len(W))
+            condition = max(condition, typical * arrays.norm(arrays.inner(self._N, W)))
+            W = arrays.outside(self._N, W)
         if condition <= cholesky.ONE_PASS_CONDITION:
             return B, W, W
         Y = arrays.matmul(B, W.astype(A.dtype))
@@ -92,7 +98,7 @@ class Cholesky(Solver):
 
     def pinv(self) -> NDArray:
         Y, W, Z = self._orthonormalizer()
-        small = arrays.matmul(Z, self._outside_null_space(W).conj().T)
+        small = arrays.matmul(Z, W.conj().T)
         X = arrays.matmul(Y, small.astype(Y.dtype))
         return arrays.adjoint_in_place(X) if self._tall else X
 
