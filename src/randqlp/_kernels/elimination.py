@@ -40,7 +40,7 @@ def factor(
 
     try:
         scheduler.run_panels(
-            task, len(blocks), len(blocks), flops=n**3 * 2 / 3, lead=len(blocks) * 3 // 8
+            task, len(blocks), len(blocks), flops=n**3 * 2 / 3, lead=len(blocks) * 5 // 8
         )
     except np.linalg.LinAlgError:
         return None

@@ -32,6 +32,8 @@ LEAST_REPAIRED = 200
 # The condition of the leading block is looked at up to this order, while that costs nothing.
 _CHECKED_ORDER = 512
 
+_RUN = 12  # tiny pivots in a row
+
 _MOST_REFINEMENTS = 8
 _NULL_REFINEMENTS = 3
 
@@ -182,7 +184,10 @@ def _raise(A: Problem) -> float:
 def _is_hopeless(A: Problem, leading: NDArray) -> bool:
     """Whether the LU of this leading block already shows that the proof would fail."""
     tiny = np.flatnonzero(abs(leading.diagonal()) <= _tiny(A))
-    if len(tiny) > _MOST_NULLITY * len(leading):
+    # After a run of tiny pivots the rank is probably used up, and all the others will be tiny too.
+    is_used_up = len(tiny) >= _RUN and tiny[-_RUN] == len(leading) - _RUN
+    order = A.shape[0] if is_used_up else len(leading)
+    if len(tiny) + order - len(leading) > _MOST_NULLITY * order:
         return True
     if len(leading) > _CHECKED_ORDER:
         return False
