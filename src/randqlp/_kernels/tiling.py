@@ -62,16 +62,15 @@ def elimination(n: int) -> int:
     return _shrunk(n, 128 if n < 1500 else 192 if n < 3000 else 384, 32).tile
 
 
-#: Fewer rows than this are folded into a triangle by LAPACK's own routine, in one task.
-LEAST_FOLDED_ROWS = 48
+#: Up to about this many rows, LAPACK's own routine finds the reflectors of a fold as quickly.
+LEAST_FOLDED_ROWS = 512
 
 
 def fold(rows: int, n: int) -> Tiling:
     """For folding rows into a triangle of order n. A panel wider than the rows only adds flops."""
-    panel = min(max(rows // 32 * 8, 8), 64)
-    if rows < LEAST_FOLDED_ROWS:
-        return Tiling(max(n, 1), panel)
-    return Tiling((128 if blas.is_controlled() else 960) // panel * panel, panel)
+    if rows < 32:  # too little work to share out
+        return Tiling(max(n, 1), 8)
+    return Tiling(128 if blas.is_controlled() else 1024, 32 if rows < 256 else 64)
 
 
 #: Below this order, reflectors make the second triangular step as quickly as Cholesky does.
