@@ -9,8 +9,7 @@ import pytest
 
 from randqlp import gallery, linalg, qlp
 from randqlp._kernels import elimination, householder
-from randqlp._solvers import sketch, split, table
-from randqlp._solvers.triangular import Triangular
+from randqlp._solvers import sketch, split, stopped, table
 
 import promises
 from helpers import gaussian, named, peak_bytes, spec
@@ -26,6 +25,12 @@ SMOOTH = {
 }
 
 
+def leave_out(monkeypatch, *names):
+    """A new table, since a key that is deleted and put back would lose its place."""
+    methods = {name: method for name, method in table.METHODS.items() if name not in names}
+    monkeypatch.setattr(table, "METHODS", methods)
+
+
 def check(A, rtol):
     svd, b = promises.Reference(A, rtol), gaussian(len(A), 1, A.dtype, seed=1)
     svd.rank(linalg.matrix_rank(A, rtol=rtol))
@@ -39,7 +44,7 @@ def check(A, rtol):
 
 @pytest.mark.parametrize("name", SMOOTH)
 def test_at_a_cutoff_of_1e_7_the_solution_is_numpys_to_1e_7(name, monkeypatch):
-    monkeypatch.delitem(table.METHODS, "svd")
+    leave_out(monkeypatch, "svd")
     monkeypatch.setattr("randqlp._solvers.qlp._MOST_WINDOW", 1)
     x, b, rank = check(A := SMOOTH[name](400), 1e-7)
     expected, _, their_rank, _ = np.linalg.lstsq(A, b, 1e-7)
@@ -85,6 +90,13 @@ def test_the_qr_stops_soon_after_the_rank():
     assert np.linalg.norm(rotated[width:]) == pytest.approx(rest, abs=1e-10)
 
 
+def test_a_flat_rest_is_judged_by_its_2_norm():
+    Y = np.asfortranarray(gallery.low_rank_product(1000, k=130) + 1e-9 * gaussian(1000, 1000))
+    _, width, rest = householder.factor_until(Y, 8e-7)
+    assert width < 250
+    assert np.linalg.norm(Y[width:, width:], 2) < 8e-7 < rest
+
+
 def test_a_qr_that_stopped_too_soon_is_taken_again(monkeypatch):
     monkeypatch.setattr(householder, "_steps_needed", lambda *arguments: 5)
     check(gallery.blur(400), None)
@@ -102,7 +114,7 @@ def test_a_floor_of_noise_below_the_cutoff_ends_the_qr(shape, dtype, noise, monk
         return found
 
     monkeypatch.setattr(householder, "factor_until", spy)
-    monkeypatch.delitem(table.METHODS, "sketch")
+    leave_out(monkeypatch, "sketch")
     check(spec(*shape, np.maximum(0.8 ** np.arange(min(shape)), noise), dtype), 1.1e-6)
     assert 0 < max(widths) <= 400
 
@@ -154,8 +166,7 @@ def test_the_shortcuts_give_up_early_on_a_smooth_spectrum(name, loaded_columns, 
 @pytest.mark.parametrize("dtype", ["f4", "f8", "c16"])
 @pytest.mark.parametrize(("least", "rtol"), [(1e-2, 0.1), (1e-4, 2e-3), (1e-18, 1e-12)])
 def test_a_window_is_squared_only_where_no_digit_is_lost(least, rtol, dtype, monkeypatch):
-    monkeypatch.delitem(table.METHODS, "gelsd")
-    monkeypatch.delitem(table.METHODS, "svd")
+    leave_out(monkeypatch, "gelsd", "svd")
     monkeypatch.setattr("randqlp._solvers.qlp._MOST_WINDOW", 1)
     A = spec(400, 400, np.geomspace(1, least, 400), dtype)
     x, b, _ = check(A, rtol := max(rtol, 100 * float(np.finfo(dtype).eps)))
@@ -174,15 +185,20 @@ def test_a_solution_is_corrected_for_the_rest_of_an_early_stop(shape, dtype, mon
         return np.linalg.norm(linalg.lstsq(A, b, 1e-5)[0] - expected) / np.linalg.norm(expected)
 
     assert error() < 1e-9
-    monkeypatch.setattr(Triangular, "adjoint_solve", lambda K, b: 0 * K._left.apply(b[: K.rank]))
+    original = stopped.Corrected.solve
+
+    def without_the_rest(solver, b):
+        solver._S = 0 * solver._S
+        return original(solver, b)
+
+    monkeypatch.setattr(stopped.Corrected, "solve", without_the_rest)
     assert error() > 1e-8, "the QR no longer stops early"
 
 
 def test_a_gap_just_below_the_cutoff_is_proved_without_an_svd(monkeypatch):
     A = spec(700, 700, np.where(np.arange(700) < 200, 1, 1e-3))
     monkeypatch.setattr(split.Split, "_count_window", lambda *a: pytest.fail("counted"))
-    monkeypatch.delitem(table.METHODS, "gelsd")
-    monkeypatch.delitem(table.METHODS, "svd")
+    leave_out(monkeypatch, "gelsd", "svd")
     check(A, 3e-3)
 
 
@@ -191,3 +207,9 @@ def test_a_window_of_nearly_all_the_values_is_left_to_lapack(monkeypatch):
     A, b = spec(400, 400, np.geomspace(1, 1e-3, 400)), gaussian(400, 1)
     x, _, rank, _ = linalg.lstsq(A, b, 0.03)
     promises.Reference(A, 0.03).solution(x, b, rank)
+
+
+@pytest.mark.parametrize("name", ["narrow kernel", "blur"])
+def test_the_pseudoinverse_takes_the_place_of_the_qr(name):
+    A = SMOOTH[name](1000)
+    assert peak_bytes(lambda: linalg.pinv(A, rtol=1e-12)) < 3 * A.nbytes

@@ -49,6 +49,14 @@ class Reflectors:
 
         scheduler.run(task, tiling.applied_columns(c.shape[1]), flops=4 * n * m * c.shape[1])
 
+    def overwrite_with_columns(self) -> None:
+        """Replace the reflectors in `v` by as many leading columns of Q. That is their last use."""
+        for block in tiling.by_width(self.v.shape[1], self.t.shape[0] * _PANELS_PER_CALL)[::-1]:
+            last = Reflectors(self.v[block.start :, block].copy("F"), _factors(self.t, block))
+            self.v[:, block] = 0
+            np.fill_diagonal(self.v[block, block], 1)
+            last.apply(self.v[block.start :, block.start :])
+
 
 # Few enough to skip most zeros and to answer Ctrl-C, enough to hide the cost of a call.
 _PANELS_PER_CALL = 2
@@ -173,7 +181,7 @@ def _factor_blocked(
 # The last columns of a block, which estimate the norm of all that is left to within a fifth.
 _SAMPLE_COLUMNS = 16
 
-# A rest that keeps this share of its norm through a whole block has stopped shrinking.
+# A rest that keeps this share of its norm has stopped shrinking.
 _STALLED = 0.6
 
 
@@ -185,12 +193,21 @@ def _steps_needed(block: NDArray, columns: int, negligible: float, floor: float)
     sample = np.triu(block[: block.shape[1], steps:], -steps)
     tails = np.hypot.accumulate(arrays.column_norms(sample.T)[::-1])[::-1][: steps + 1]
     scales = np.sqrt((columns - np.arange(steps + 1)) / _SAMPLE_COLUMNS)
-    if (small := tails * scales <= negligible).any():
-        return int(small.argmax())
-    stalled = tails[-1] > _STALLED * tails[0] and 2 * block.shape[1] < columns
-    if stalled and np.linalg.norm(sample[steps:], 2) * scales[-1] <= floor:
-        return int(block.shape[1])
-    return None
+    sizes, small = tails * scales, np.flatnonzero(tails * scales <= negligible)
+
+    def is_floor(start: int, stop: int, level: float) -> bool:
+        """Whether the rest hardly shrinks in these steps, and its 2-norm ends below `level`."""
+        stalled = tails[stop] > _STALLED * tails[start]
+        return bool(stalled and np.linalg.norm(sample[stop:], 2) * scales[stop] <= level)
+
+    # A floor is flat, so its 2-norm is negligible well before its Frobenius norm is.
+    for stop in range(2 * _SAMPLE_COLUMNS, small.min(initial=steps), _SAMPLE_COLUMNS):
+        is_near = sizes[stop] <= negligible * _SAMPLE_COLUMNS**0.5
+        if is_near and is_floor(stop - 2 * _SAMPLE_COLUMNS, stop, negligible):
+            return stop
+    if len(small):
+        return int(small[0])
+    return block.shape[1] if 2 * block.shape[1] < columns and is_floor(0, steps, floor) else None
 
 
 def _factor_tree(a: NDArray, count: int) -> Tree:

@@ -75,6 +75,12 @@ class NormBounds:
     def is_worth_tightening(self) -> bool:
         return not self.is_final and len(self._lengths) < _PRODUCTS_FOR_A_PROOF
 
+    def is_below(self, level: float) -> bool:
+        """Whether a few products can prove that the norm is at most `level`."""
+        while self.upper > level >= self.lower * _CLOSEST and self.is_worth_tightening:
+            self.tighten()
+        return self.upper <= level
+
     def tighten(self) -> None:
         """Take one more product: with the map or with its adjoint, in turn."""
         backend, lengths = self._backend, self._lengths

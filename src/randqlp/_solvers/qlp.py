@@ -20,10 +20,8 @@ from randqlp._operators.base import Options
 from randqlp._qlp import record, routes
 from randqlp._qlp.record import Factorization
 from randqlp._qlp.request import Request
-from randqlp._solvers import proof, split
+from randqlp._solvers import proof, split, stopped
 from randqlp._solvers.base import Problem, Solver
-from randqlp._solvers.cutoff import Cutoff
-from randqlp._solvers.triangular import Triangular
 from randqlp._support import checks
 from randqlp._support.types import NDArray
 
@@ -50,20 +48,24 @@ def factor(A: Problem) -> Solver | None:
     A.threshold.largest.lower = max(A.threshold.largest.lower, _power_steps(A))
     negligible, enough = _levels(A)
     whole, rest = _stopped_qr(A, enough)
-    if rest > enough and (rest := _proved_norm(A, whole)) == math.inf:
+    if rest > enough and (rest := _proved_norm(A, whole, enough)) == math.inf:
         whole, rest = _stopped_qr(A, 0.0)  # it stopped too soon, which is rare
-    f = dataclasses.replace(whole, T=whole.T[:, : whole.right.width])
-    if corrected := negligible < rest <= enough:
-        f = record.unfactored(NUMPY, f.T)
-    elif rest > enough:
+    tall, f = A.shape[0] > A.shape[1], dataclasses.replace(whole, T=whole.T[:, : whole.right.width])
+    outer: type[stopped.Corrected | stopped.Inverted] | None = None
+    if rest > enough:
         f = _separated(whole, rest, negligible, A.threshold.lower)
-    options = {"adjoint": A.shape[0] > A.shape[1], "vectors": A.job != "rank"}
+    elif rest > negligible or A.job == "pinv":
+        f = record.unfactored(NUMPY, f.T)
+        outer = stopped.Inverted if A.job == "pinv" else stopped.Corrected
+    options = {"adjoint": tall and not outer, "vectors": A.job != "rank"}
     found = split.Split(f, _threshold(A, f.T), rough=True, **options)
     if A.job == "rank":
         return Solver(found.rank)
     if found.window > _MOST_WINDOW * max(A.shape):
         return None
-    return Corrected(whole, found.solver, options["adjoint"]) if corrected else found.solver
+    solver = found.solver
+    del found, f  # their copies of the window would add to the peak memory
+    return outer(whole, solver, tall) if outer else solver
 
 
 def _levels(A: Problem) -> tuple[float, float]:
@@ -73,30 +75,6 @@ def _levels(A: Problem) -> tuple[float, float]:
     rounding = _MARGIN * _ROUNDING * NUMPY.eps(A.a.dtype) * A.norm()
     negligible = most if A.job == "rank" else min(most, max(_REST_FOR_VECTORS * cutoff, rounding))
     return negligible, negligible if A.b is None else min(most, math.sqrt(negligible * cutoff))
-
-
-class Corrected(Solver):
-    """Solves with ``left [L, E] right^H``, or its adjoint, where E is zero above the rest S.
-
-    `K` is the truncated SVD of L alone. Its left vectors are those of [L, E] to second order
-    in ||S|| / cutoff. The right vectors lack the rows ``E^H U / sigma``, which are added here.
-    """
-
-    refinements = 0  # it is as stable as LAPACK's solver, whose place it takes
-
-    def __init__(self, f: Factorization, K: Triangular, adjoint: bool) -> None:
-        super().__init__(K.rank)
-        self._left, self._right, self._w = f.left, f.right.completed(), f.right.width
-        self._S, self._K, self._adjoint = f.T[self._w :, self._w :], K, adjoint
-
-    def solve(self, b: NDArray) -> NDArray:
-        K, S, w = self._K, self._S, self._w
-        if self._adjoint:
-            c = self._right.project(b)
-            image = np.pad(arrays.matmul(S, c[w:]), ((w, 0), (0, 0)))
-            return self._left.apply(K.solve(c[:w] + K.adjoint_solve(image)))
-        y = K.solve(self._left.project(b))
-        return self._right.apply(np.vstack([y, arrays.inner(S, K.adjoint_solve(y)[w:])]))
 
 
 def _stopped_qr(A: Problem, level: float) -> tuple[Factorization, float]:
@@ -119,11 +97,14 @@ def _stopped_qr(A: Problem, level: float) -> tuple[Factorization, float]:
     return Factorization(NUMPY, left, Y.T, Implicit(long, [Q], ones[:width], A.dtype)), rest
 
 
-def _proved_norm(A: Problem, f: Factorization) -> float:
-    """A bound on the 2-norm of the rest, or inf unless that is far below the cutoff."""
-    w, limit = f.right.width, Cutoff(_REST_FOR_RANK * A.threshold.lower, 0.0)
+def _proved_norm(A: Problem, f: Factorization, wanted: float) -> float:
+    """A bound on the 2-norm of the rest, below `wanted` if it can be.
+
+    It is inf unless the rest is at least far below the cutoff.
+    """
+    w = f.right.width
     rest = proof.of_matrix(NUMPY, f.T[w:, w:], A.seed)
-    is_below = proof.Threshold(limit, A.threshold.largest, A.seed).drops(rest)
+    is_below = rest.is_below(wanted) or rest.is_below(_REST_FOR_RANK * A.threshold.lower)
     return rest.upper if is_below else math.inf
 
 

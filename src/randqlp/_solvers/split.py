@@ -249,8 +249,7 @@ class Split:
         if min(S.shape) <= _SMALL or not arrays.is_safe(threshold.largest.upper, self._f.eps):
             return False
         limit = math.sqrt(allowed * threshold.lower / (4 * backend.eps(backend.double(S.dtype))))
-        size = proof.of_matrix(backend, S, threshold.seed)
-        return Threshold(Cutoff(limit, 0.0), threshold.largest, threshold.seed).drops(size)
+        return proof.of_matrix(backend, S, threshold.seed).is_below(limit)
 
     def _left_vectors(self, blocks: Blocks) -> tuple[Array, Array]:
         # Values within 1% of the cutoff need not be told apart, so that is the narrowest gap.

@@ -3,12 +3,8 @@
 import numpy as np
 
 from randqlp._backends.base import Backend, Basis
-from randqlp._kernels import arrays, scheduler, tiling
 from randqlp._solvers.base import Solver
 from randqlp._support.types import Array
-
-# A large pseudoinverse is formed in this many parts, so that the temporary arrays stay small.
-_PARTS, _LEAST_PART = 16, 128
 
 
 class Triangular(Solver):
@@ -30,7 +26,7 @@ class Triangular(Solver):
         adjoint: bool = False,
     ) -> None:
         super().__init__(T.shape[0] + (border[1].shape[0] if border else 0))
-        self._backend, self._T, self._lower, self._border = backend, T, lower, border
+        self._backend, self.T, self._lower, self._border = backend, T, lower, border
         self._adjoint = adjoint
         self._left, self._right = (right, left) if adjoint else (left, right)
 
@@ -57,40 +53,25 @@ class Triangular(Solver):
 
     def _divided(self, c: Array, adjoint: bool) -> Array:
         """K^-1 c, or K^-H c."""
-        backend, n = self._backend, self._T.shape[0]
+        backend, n = self._backend, self.T.shape[0]
         if not self._border:
-            return backend.divided(self._T, c, lower=self._lower, adjoint=adjoint)
+            return backend.divided(self.T, c, lower=self._lower, adjoint=adjoint)
         (B, s), top, bottom = self._border, c[:n, :], c[n:, :]
         if adjoint:
             bottom = bottom / s[:, None]
             top = backend.divided(
-                self._T, top - backend.inner(B, bottom), lower=self._lower, adjoint=True
+                self.T, top - backend.inner(B, bottom), lower=self._lower, adjoint=True
             )
         else:
-            top = backend.divided(self._T, top, lower=self._lower, adjoint=False)
+            top = backend.divided(self.T, top, lower=self._lower, adjoint=False)
             bottom = (bottom - backend.matmul(B, top)) / s[:, None]
         return backend.xp.concat([top, bottom], axis=0)
 
-    def _inverse_columns(self, part: slice) -> Array:
-        """These columns of ``right K^-1``."""
-        unit = np.eye(self.rank, part.stop - part.start, -part.start)
-        c = self._backend.constant(unit, self._T.dtype)
-        return self._right.apply(self._divided(c, self._adjoint))
+    def pinv_factors(self) -> tuple[Array, Array]:
+        """Z and U, with as many columns as the rank, for which the pseudoinverse is Z U^H."""
+        identity = self._backend.constant(np.eye(self.rank), self.T.dtype)
+        return self._right.apply(self._divided(identity, self._adjoint)), self.column_space()
 
     def pinv(self) -> Array:
-        backend, k, m, n = self._backend, self.rank, self._left.rows, self._right.rows
-        if 2 * k <= m or not backend.uses_host_memory:
-            Z = self._inverse_columns(slice(0, k))
-            return backend.matmul(Z, backend.adjoint(self.column_space()))
-        # At a high rank, applying the left basis costs less than forming it and multiplying.
-        adjoint, width = arrays.workspace(m, n, self._T.dtype), max(n // _PARTS, _LEAST_PART)
-
-        def divide(part: slice) -> None:
-            arrays.copy_into(adjoint[part], arrays.adjoint_in_place(self._inverse_columns(part)))
-
-        def rotate(part: slice) -> None:
-            adjoint[:, part] = self._left.apply(adjoint[:k, part])
-
-        for task, count in (divide, k), (rotate, n):
-            scheduler.run(task, tiling.by_width(count, width), flops=2 * m * k * count)
-        return arrays.adjoint_in_place(adjoint)
+        Z, U = self.pinv_factors()
+        return self._backend.matmul(Z, self._backend.adjoint(U))
