@@ -45,7 +45,7 @@ def test_with_tiny_blocks(tiny_blocks, shape, dtype):
         np.testing.assert_allclose(f.singular_values / scale, exact, atol=0.15 * exact[0])
 
 
-@pytest.mark.parametrize("n", [63, 64, 65, 95, 96, 97, 127, 128, 129, 191, 192, 193, 256, 257, 601])
+@pytest.mark.parametrize("n", [31, 32, 33, 63, 64, 65, 96, 129, 160, 161, 257, 449, 450, 799, 800])
 def test_around_block_boundaries(n):
     for shape in [(n, n), (n + 1, n), (n, n + 1)]:
         A = gaussian(*shape)
@@ -179,3 +179,32 @@ def test_an_ill_conditioned_triangle_is_left_alone():
     before = L.copy()
     assert cholesky.step(L) is None
     np.testing.assert_array_equal(L, before)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize("digits", [0, 0.1, 0.3, 0.42, 0.5, 1])
+def test_a_long_matrix_is_as_accurate_at_any_condition_number(digits, wide, dtype):
+    """CholeskyQR takes one pass, then two, and then gives way to reflectors."""
+    eps = np.finfo(dtype).eps
+    A = spec(1500, 40, np.geomspace(1, float(eps) ** digits, 40), dtype)
+    A = (A * np.geomspace(1, 1e-3, 40).astype(A.real.dtype)).T if wide else A
+    given = A.copy("K")
+    Q, L, P = f = qlp(given)
+    np.testing.assert_array_equal(given, A)
+    assert_qlp(A, f)
+    assert np.linalg.norm(A - Q @ L @ P.conj().T) <= 15 * eps * np.linalg.norm(A)
+    for basis in Q, P:
+        assert np.linalg.norm(basis.conj().T @ basis - np.eye(40), 2) <= 40 * eps
+
+
+@pytest.mark.parametrize("wide", [False, True])
+def test_a_long_result_keeps_its_own_copy_and_has_both_null_spaces(wide):
+    A = gaussian(*(900, 40)[:: -1 if wide else 1], complex)
+    f = qlp(given := A.copy())
+    given[:] = 0
+    assert_qlp(A, f)
+    N = f.null_space() if wide else f.left_null_space()
+    assert N.shape == (900, 860)
+    assert abs((A if wide else A.conj().T) @ N).max() < 1e-12
+    np.testing.assert_allclose(f.solve(A[:, 0]), np.linalg.lstsq(A, A[:, 0])[0], atol=1e-12)

@@ -109,7 +109,11 @@ class DaskBackend(NumpyBackend):
         return self._panel_qr(y)
 
     def _panel_qr(self, y: Array) -> tuple[Array, NDArray]:
-        return (y.size and self._cholesky_qr(y)) or tsqr(y, NUMPY.qr)
+        found = self.cholesky_qr(y, y.dtype) if y.size else None
+        return (self.matmul(*found[:2]), found[2]) if found else tsqr(y, NUMPY.qr)
+
+    def gram(self, y: Array, dtype: Any) -> NDArray:
+        return self.inner(y, y)
 
     def sorted_qr(self, y: Array) -> tuple[Array, Array]:
         return tsqr(y, NUMPY.sorted_qr) if _lazy(y) else NUMPY.sorted_qr(y)

@@ -120,23 +120,36 @@ class NumpyBackend(Backend):
 
     def qr(self, y: Array) -> tuple[Array, Array]:
         rows, columns = y.shape
-        if rows >= _THIN * columns and y.size >= _LARGE and (found := self._cholesky_qr(y)):
-            return found
+        if rows >= _THIN * columns and y.size >= _LARGE and (found := self.cholesky_qr(y, y.dtype)):
+            return self.matmul(*found[:2]), found[2]
         q, r = self.basis(y)
         return q.matrix(), r
 
-    def _cholesky_qr(self, y: Array) -> tuple[Array, Array] | None:
-        """CholeskyQR, once or twice, or None where it would not match Householder QR."""
-        r = np.eye(y.shape[1], dtype=y.dtype)
-        for _ in range(2):
-            with np.errstate(all="ignore"):
-                factor, inverse, condition = cholesky.of_gram(self.inner(y, y))
-            if not condition <= _TWO_PASS_CONDITION:
-                return None
-            y, r = self.matmul(y, inverse.astype(y.dtype)), self.matmul(factor.astype(y.dtype), r)
-            if condition <= cholesky.ONE_PASS_CONDITION:
-                break
-        return y, r
+    def gram(self, y: Array, dtype: Any) -> NDArray:
+        """y^H y, worked in `dtype`."""
+        return arrays.gram(y, dtype).astype(dtype)
+
+    def cholesky_qr(
+        self, y: Array, dtype: Any, *, solve: bool = False
+    ) -> tuple[Array, NDArray, NDArray] | None:
+        """Y, W and R, with `y` = Y W R for an orthonormal Y W; or None if `y` is ill conditioned.
+
+        This is CholeskyQR, once or twice. Y is `y` itself if one pass is enough. With `solve`, the
+        first pass solves with its R. That is slower than multiplying by the inverse, but leaves
+        a residual of only eps in each row, so a far larger condition number can be borne.
+        """
+        with np.errstate(all="ignore"):
+            R, W, condition = cholesky.of_gram(self.gram(y, dtype))
+        R, W = R.astype(dtype), W.astype(dtype)
+        if condition <= cholesky.ONE_PASS_CONDITION:
+            return y, W, R
+        if not condition <= (0.1 / self.eps(dtype) ** 0.5 if solve else _TWO_PASS_CONDITION):
+            return None
+        y = arrays.solve_triangular(R.T, y.T, lower=True).T if solve else self.matmul(y, W)
+        second, W, condition = cholesky.of_gram(self.gram(y, dtype))
+        if not condition <= cholesky.ONE_PASS_CONDITION:
+            return None
+        return y, W.astype(dtype), self.matmul(second.astype(dtype), R)
 
     def basis(self, y: Array) -> tuple[Basis, Array]:
         rows, columns = y.shape

@@ -7,6 +7,7 @@ rounding error. The mode belongs to a thread, and the scheduler hands it on to i
 
 import ctypes
 import functools
+import math
 import platform
 import sys
 import threading
@@ -18,6 +19,9 @@ from randqlp._kernels import blas
 # On x86-64 Linux, fenv_t is eight 32-bit words and the last is the MXCSR register.
 _Environment = ctypes.c_uint32 * 8
 _FLUSH_TO_ZERO_AND_DENORMALS_ARE_ZERO = 0x8040
+
+# OpenBLAS starts no threads for a matrix of this many entries.
+_FEW_ENTRIES = 1024
 
 
 @functools.cache
@@ -56,9 +60,12 @@ def mode(flush: bool) -> Iterator[None]:
         _thread.flushed = before
 
 
-def flushed() -> AbstractContextManager[None]:
-    """Treat subnormals as zero inside the block, on platforms where that is known to work."""
-    return nullcontext() if is_flushed() else _flushed()
+def flushed(entries: float = math.inf) -> AbstractContextManager[None]:
+    """Treat subnormals as zero inside the block, on platforms where that is known to work.
+
+    It also holds the BLAS at one thread. A matrix of very few `entries` needs neither.
+    """
+    return nullcontext() if entries <= _FEW_ENTRIES or is_flushed() else _flushed()
 
 
 @contextmanager

@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from randqlp._backends import scaling
-from randqlp._backends.base import Backend, Basis, Explicit
+from randqlp._backends.base import Backend, Basis, Explicit, Product
 from randqlp._backends.implicit import Implicit, diagonal_signs, identity
 from randqlp._backends.numpy import NUMPY
 from randqlp._kernels import (
@@ -39,6 +39,9 @@ _SPREAD_WORTH_SORTING = 16.0
 # Columns of L in one task of a copy. A square of this side stays in cache.
 _BAND = 128
 
+# From this ratio of the sides and this many entries, CholeskyQR beats Householder QR.
+_LONG, _LEAST_ENTRIES = 6, 2**15
+
 
 def factor(
     backend: Backend, core: Core, power_iterations: int, rng: np.random.Generator
@@ -54,7 +57,7 @@ def factor(
         a, disposable = (a if disposable else a.astype(dtype)), True
         arrays.times_power_of_two(a, -exponent)
 
-    f = _triangular_steps(
+    f = _through_cholesky(a, dtype, power_iterations, rng, disposable) or _triangular_steps(
         _mixed_qr(a, dtype, norms, rng, disposable=disposable), power_iterations + 1
     )
     if exponent:
@@ -71,6 +74,32 @@ def factor(
     )
 
 
+def _through_cholesky(
+    a: NDArray, dtype: DType, power_iterations: int, rng: np.random.Generator, disposable: bool
+) -> Factorization | None:
+    """Reduce a long, well-conditioned matrix to a square one by CholeskyQR, and factor that."""
+    (short, long), tall = sorted(a.shape), a.shape[0] > a.shape[1]
+    if long < _LONG * short or a.size < _LEAST_ENTRIES:
+        return None
+    progress.step("reducing to square")
+    B = a if tall else a.T
+    with subnormals.flushed():
+        if (found := NUMPY.cholesky_qr(B, dtype, solve=True)) is None:
+            return None
+    Y, W, R = found
+    if Y is B and not disposable:
+        Y = arrays.copy_into(np.empty_like(B, dtype), B)
+    if not tall:  # that was the QR of A^T
+        Y, W, R = arrays.adjoint_in_place(Y).T, W.conj(), R.T
+    Q = Product(NUMPY, Explicit(NUMPY, Y), Explicit(NUMPY, W))
+    f = _mixed_qr(R, dtype, arrays.column_norms(R), rng, disposable=False)
+    f = _triangular_steps(f, power_iterations + 1)
+    if not tall:
+        return dataclasses.replace(f, right=Product(NUMPY, Q, f.right))
+    qr = Factorization(NUMPY, Q, R, identity(short, dtype))
+    return dataclasses.replace(f, left=Product(NUMPY, Q, f.left), qr=qr)
+
+
 def _mixed_qr(
     a: NDArray, dtype: DType, norms: NDArray, rng: np.random.Generator, *, disposable: bool
 ) -> Factorization:
@@ -79,7 +108,7 @@ def _mixed_qr(
     left: list[Transform] = []
     right: list[Transform] = []
     ones, qr = np.ones(r, np.finfo(dtype).dtype), None
-    with subnormals.flushed():
+    with subnormals.flushed(a.size):
         if m > n:
             progress.step("reducing to square")
             a = a if disposable and lapack.is_column_major(a) else arrays.column_major(a, dtype)
@@ -103,7 +132,7 @@ def _triangular_steps(f: Factorization, pairs: int) -> Factorization:
     # Each step's reflectors take the signs as they fall. The signs that would have made
     # every diagonal positive multiply up, and are put on Q and P at the end.
     p_signs = diagonal_signs(L)
-    with subnormals.flushed():
+    with subnormals.flushed(L.size):
         for _ in range(pairs):
             progress.step("triangular steps")
             left.append(triangular.step(L))
