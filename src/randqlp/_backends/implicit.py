@@ -33,10 +33,11 @@ class Implicit:
         diagonal = np.ones(stop - start)
         diagonal[: max(self.width - start, 0)] = self.signs[start:stop]
         np.fill_diagonal(c[start:stop], diagonal)
-        with subnormals.flushed():
+        reach = 0
+        with subnormals.flushed(self.rows * self.width):
             for position, transform in enumerate(self.transforms[::-1]):
                 # Until a transform reaches them, later columns are still the identity's.
-                reach = max([transform.size] + [t.size for t in self.transforms[::-1][:position]])
+                reach = max(reach, transform.size)
                 part = c[: transform.size, : max(reach - start, 0)]
                 if part.size:
                     transform.apply(part, first=start if position == 0 else None)
@@ -97,5 +98,4 @@ def identity(rows: int, dtype: DType) -> Implicit:
 
 def diagonal_signs(r: NDArray) -> NDArray:
     """The signs that make a QR's diagonal non-negative. LAPACK leaves that diagonal real."""
-    diagonal = r.diagonal().real
-    return np.where(diagonal < 0, -1, 1).astype(diagonal.dtype)
+    return np.copysign(1, r.diagonal().real + 0)  # adding zero clears the sign of a zero

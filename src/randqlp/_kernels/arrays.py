@@ -76,14 +76,23 @@ def upper_triangle(a: NDArray) -> NDArray:
     return _fill_lower(np.zeros(a.shape, a.dtype), a.T).T
 
 
+@functools.lru_cache(maxsize=32)
+def lower_mask(rows: int, columns: int) -> NDArray:
+    """True on and below the diagonal of a tile. It is shared, and must not be changed."""
+    return np.asfortranarray(np.tri(rows, columns, dtype=bool))
+
+
 def _fill_lower(L: NDArray, a: NDArray, scale: float = 1.0) -> NDArray:
     """Copy the lower triangle of `a` into the zeros of L, in whatever layout L has."""
     m, n = a.shape
 
     def task(columns: slice) -> None:
         for rows in tiling.by_width(m, COPY_TILE, columns.start):
-            tile = np.tril(a[rows, columns]) if rows.start == columns.start else a[rows, columns]
-            L[rows, columns] = tile if scale == 1 else tile * scale
+            tile = a[rows, columns] if scale == 1 else a[rows, columns] * scale
+            if rows.start == columns.start:
+                np.copyto(L[rows, columns], tile, where=lower_mask(*tile.shape))
+            else:
+                L[rows, columns] = tile
 
     parts = tiling.by_width(n, COPY_TILE // 2)
     scheduler.run(task, parts, flops=FLOPS_PER_COPY * m * n / 2, uses_blas=False)
@@ -182,8 +191,8 @@ def gram(a: Any, dtype: DType) -> NDArray:
 
     if m <= height:
         return term(slice(0, m))
-    # Each thread keeps an n x n sum of its own, so it must have several times n rows to add.
-    if (count := m // max(height, 4 * n)) < 2 or not blas.is_controlled():
+    # Each thread keeps an n x n sum of its own, so it must have 2 n rows or more to add.
+    if (count := m // max(height, 2 * n)) < 2 or not blas.is_controlled():
         return task(slice(0, m))
     parts = tiling.evenly(m, min(count, scheduler.limit()))
     return total(iter(scheduler.run(task, parts, flops=m * n * n)))

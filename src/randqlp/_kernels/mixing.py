@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from randqlp._kernels import arrays, blas, scheduler, tiling
+from randqlp._kernels import arrays, lapack, scheduler, tiling
 from randqlp._support.types import DType, NDArray
 
 # Rows in a group. With fewer than two groups' worth, Omega is one Haar matrix.
@@ -113,22 +113,42 @@ class Mixer:
                 spare.take(each.inverse, 0, block, "clip")
 
 
-def _haar(size: int, rng: np.random.Generator) -> NDArray:
-    q, r = np.linalg.qr(rng.standard_normal((size, size)))
-    return q * np.copysign(1, r.diagonal())
+@dataclass(frozen=True)
+class Haar:
+    """Omega as one matrix, which is how a single group is mixed."""
+
+    matrix: NDArray
+
+    @property
+    def size(self) -> int:
+        return len(self.matrix)
+
+    def apply(self, c: NDArray, *, adjoint: bool = False, first: int | None = None) -> None:
+        c[:] = arrays.matmul(self.matrix.T if adjoint else self.matrix, c)
+
+    def sketch(self, a: NDArray, y: NDArray, *, conjugate: bool = True) -> None:
+        for rows in tiling.by_width(len(y), _BLOCK_BYTES // y.itemsize // self.size):
+            block = a[:, rows].astype(y.dtype, copy=False)
+            y[rows] = (block.conj() if conjugate else block).T @ self.matrix
 
 
-def draw(size: int, dtype: DType, rng: np.random.Generator) -> Mixer:
+def _haar(size: int, real: DType, rng: np.random.Generator) -> NDArray:
+    """A Haar matrix, but for the signs of its columns."""
+    packed, scalars = lapack.wrapped("geqrf", real)(rng.standard_normal((size, size), real).T)[:2]
+    return lapack.wrapped("orgqr", real)(packed, scalars)[0]
+
+
+def draw(size: int, dtype: DType, rng: np.random.Generator) -> Mixer | Haar:
     """A random real orthogonal matrix, for operands of type `dtype`."""
-    real, groups = np.empty(0, dtype).real.dtype, max(size // _GROUP - 1, 0)
-    count = max(math.ceil(math.log(_PATHS * size, _GROUP)), 3) if groups else 1
-    with blas.serial():
-        shared = _haar(_GROUP if groups else 0, rng).astype(real)
-        last = _haar(size - groups * _GROUP, rng).astype(real)
+    real, groups = np.dtype(dtype.char.lower()), max(size // _GROUP - 1, 0)
+    last = _haar(size - groups * _GROUP, real, rng)
+    if not groups:
+        return Haar(last)
+    count, shared = max(math.ceil(math.log(_PATHS * size, _GROUP)), 3), _haar(_GROUP, real, rng)
+    signs = np.copysign(1, rng.random((count, size)) - 0.5).astype(real)
+    split = groups * _GROUP
     rounds = []
-    for _ in range(count):
-        order, signs = rng.permutation(size), np.where(rng.random(size) < 0.5, -1, 1).astype(real)
-        head, tail = np.split(signs, [groups * _GROUP])
-        turns = shared * head.reshape(groups, 1, len(shared))
-        rounds.append(_Round(order, np.argsort(order), turns, last * tail))
+    for each in signs:
+        order, turns = rng.permutation(size), shared * each[:split].reshape(groups, 1, _GROUP)
+        rounds.append(_Round(order, np.argsort(order), turns, last * each[split:]))
     return Mixer(size, rounds)

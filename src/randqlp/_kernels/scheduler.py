@@ -10,7 +10,7 @@ import os
 import queue
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, Generic, TypeVar
 
 from randqlp._kernels import blas, subnormals
@@ -182,6 +182,10 @@ def run_panels(
     block j with it. A block is factored as soon as it is up to date, ahead of the other updates.
     All the work on the first `lead` blocks comes before any on the rest.
     """
+
+    if blocks == panels == 1:
+        with blas.serial() if flops >= _UNTHREADED_FLOPS else nullcontext():
+            return task(0, 0)
 
     def needs(key: tuple[int, int]) -> list[tuple[int, int]]:
         k, j = key

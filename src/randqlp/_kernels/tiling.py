@@ -41,14 +41,18 @@ def dense(n: int) -> Tiling:
 
 
 def triangular(n: int, dtype: DType) -> Tiling:
-    """For the QR of a triangle. Tiles of b rows waste 1.5 b / n of the flops on zeros."""
+    """For the QR of a triangle. Tiles of b rows waste 1.5 b / n of the flops on zeros.
+
+    A small triangle is one tile, and so gets a dense QR. That has twice the flops, in far fewer
+    and larger calls.
+    """
+    if n < 800:
+        return Tiling(n, 0)
     if dtype.kind == "f" and blas.has_small_kernels():
         # Their products stay within the million multiply-adds that go unpacked.
-        return Tiling(160, 16, 160) if n < 500 else Tiling(192, 24, 144 if n < 1500 else 192)
+        return Tiling(192, 24, 144 if n < 1500 else 192)
     if not blas.is_controlled() and n >= 1000:
         return Tiling(384, 64, 768)
-    if n < 500:
-        return Tiling(160, 32, 160)
     if dtype.kind == "c" and 1000 <= n < 2500:
         return Tiling(192, 48, 192)
     # Tiles advance as a wave, half of them at a time.
@@ -74,7 +78,7 @@ def fold(rows: int, n: int) -> Tiling:
 
 
 #: Below this order, reflectors make the second triangular step as quickly as Cholesky does.
-LEAST_CHOLESKY = 600
+LEAST_CHOLESKY = 450
 
 
 def cholesky(n: int) -> int:
@@ -105,7 +109,9 @@ def leaf_rows(n: int) -> int:
 
 def applied_columns(columns: int) -> list[slice]:
     """Equal column blocks to apply reflectors to, the last first: it can cost the most."""
-    count = scheduler.limit() if columns >= 2 * _LEAST_APPLIED_WIDTH else 1
+    if columns < 2 * _LEAST_APPLIED_WIDTH:
+        return by_width(columns, columns)
+    count = scheduler.limit()
     rounds = -(-columns // (_APPLIED_WIDTH * count))
     pieces = min(rounds * count, max(columns // _LEAST_APPLIED_WIDTH, 1))
     return evenly(columns, pieces)[::-1]
@@ -140,7 +146,7 @@ _UNPACKED = 10**6
 
 def by_width(stop: int, width: int, start: int = 0) -> list[slice]:
     """Consecutive slices of `width` that cover start..stop."""
-    return [slice(i, min(i + width, stop)) for i in range(start, stop, max(width, 1))]
+    return [slice(i, min(i + width, stop)) for i in range(start, stop, width or 1)]
 
 
 def evenly(stop: int, pieces: int) -> list[slice]:

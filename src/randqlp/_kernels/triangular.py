@@ -12,8 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from randqlp._kernels import lapack, scheduler, tiling
+from randqlp._kernels import arrays, householder, lapack, scheduler, tiling
 from randqlp._kernels.arrays import COPY_TILE
+from randqlp._kernels.householder import Transform
 from randqlp._support.types import DType, NDArray
 
 
@@ -58,10 +59,14 @@ class TriangularQ:
             lapack.gemqrt(v, self.t[i][: len(v), rows], ch[:, rows], adjoint, left=False)
 
 
-def step(L: NDArray) -> TriangularQ:
+def step(L: NDArray) -> Transform:
     """Replace the column-major, lower triangular `L` by the R^H of its QR, and return Q."""
     n = len(L)
     tile, panel, width = tiling.triangular(n, L.dtype)
+    if n <= tile:  # a single tile has no zeros that can be skipped
+        Q = householder.factor(work := L.copy("F"))
+        np.copyto(L, work.conj().T, where=arrays.lower_mask(n, n))
+        return Q
     blocks = tiling.by_width(n, tile)
     v = _carve([(b.stop - b.start, b.stop) for b in blocks], L.dtype)
     t = _carve([(panel, b.stop) for b in blocks], L.dtype)

@@ -1,5 +1,6 @@
 """Checks on what callers pass: numbers, dtypes and NumPy arrays."""
 
+import functools
 import math
 import numbers
 import operator
@@ -45,15 +46,21 @@ def tolerance(name: str, value: Any) -> float:
 def generator(rng: Seed) -> np.random.Generator:
     """A stream derived from `rng`. A generator that is passed in advances."""
     if isinstance(rng, np.random.RandomState):
-        entropy = rng.randint(2**31 - 1, size=4)
-    else:
-        try:
-            entropy = np.random.default_rng(rng).integers(2**63, size=2)
-        except (TypeError, ValueError) as error:
-            raise type(error)(
-                f"rng must be None, a non-negative integer or a NumPy generator; got {rng!r}."
-            ) from None
-    return np.random.default_rng([_STREAM, *entropy.tolist()])
+        return np.random.default_rng([_STREAM, *rng.randint(2**31 - 1, size=4).tolist()])
+    return np.random.default_rng(_entropy_of_int(rng) if type(rng) is int else _entropy(rng))
+
+
+def _entropy(rng: Seed) -> NDArray:
+    try:
+        drawn = np.random.default_rng(rng).integers(2**63, size=2)
+    except (TypeError, ValueError) as error:
+        raise type(error)(
+            f"rng must be None, a non-negative integer or a NumPy generator; got {rng!r}."
+        ) from None
+    return np.array([_STREAM, *drawn.astype("<u8").view("<u4")], np.uint32)
+
+
+_entropy_of_int = functools.lru_cache(maxsize=16)(_entropy)
 
 
 def seed(rng: Seed) -> int:
