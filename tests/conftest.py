@@ -49,7 +49,6 @@ def two_threads():
 def tiny_blocks(monkeypatch):
     """Make the blocked and threaded code run on small matrices."""
     monkeypatch.setattr(tiling, "dense", lambda n: tiling.Tiling(4, 2))
-    monkeypatch.setattr(tiling, "triangular", lambda n, dtype: tiling.Tiling(6, 3, 4))
     monkeypatch.setattr(tiling, "cholesky", lambda n: 4)
     monkeypatch.setattr(tiling, "LEAST_CHOLESKY", 10)
     monkeypatch.setattr(tiling, "leaf", lambda n: tiling.Tiling(4, 4))

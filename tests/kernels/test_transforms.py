@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from randqlp._kernels import arrays, householder, mixing, tiling, triangular
+from randqlp._kernels import arrays, householder, mixing
 
 from helpers import DTYPES, assert_orthonormal, assert_reconstructs, gaussian
 
@@ -27,13 +27,11 @@ def test_householder(tiny_blocks, shape, dtype):
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("n", [3, 5, 6, 7, 12, 13, 26, 50])
-@pytest.mark.parametrize("span", [1, 2, 3, 100])
-def test_a_triangular_step(tiny_blocks, monkeypatch, n, dtype, span):
-    monkeypatch.setattr(tiling, "tiles_per_task", lambda tiles: span)
+@pytest.mark.parametrize("n", [3, 5, 6, 7, 12, 13, 26, 50, 130])
+def test_a_triangular_step(tiny_blocks, n, dtype):
     L = np.tril(gaussian(n, n, dtype))
     work = L.copy("F")
-    Q = formed(triangular.step(work), dtype)
+    Q = formed(householder.step(work), dtype)
     assert_reconstructs(L, Q, work.conj().T, np.eye(n, dtype=dtype))
     assert not np.triu(work, 1).any()
 

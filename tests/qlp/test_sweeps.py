@@ -45,7 +45,7 @@ def test_with_tiny_blocks(tiny_blocks, shape, dtype):
         np.testing.assert_allclose(f.singular_values / scale, exact, atol=0.15 * exact[0])
 
 
-@pytest.mark.parametrize("n", [31, 32, 33, 63, 64, 65, 96, 129, 160, 161, 257, 449, 450, 799, 800])
+@pytest.mark.parametrize("n", [31, 32, 33, 63, 64, 65, 96, 129, 160, 161, 257, 449, 450, 601])
 def test_around_block_boundaries(n):
     for shape in [(n, n), (n + 1, n), (n, n + 1)]:
         A = gaussian(*shape)

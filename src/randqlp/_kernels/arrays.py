@@ -67,8 +67,7 @@ def column_major(a: NDArray, dtype: DType | None = None) -> NDArray:
 
 def lower_triangle(a: NDArray, dtype: DType | None = None, scale: float = 1.0) -> NDArray:
     """A column-major copy of `a` times `scale`, with zeros above the diagonal."""
-    L = lapack.aligned(a.size, dtype or a.dtype).reshape(a.shape, order="F")
-    return _fill_lower(L, a, scale)
+    return _fill_lower(np.zeros(a.shape, dtype or a.dtype, order="F"), a, scale)
 
 
 def upper_triangle(a: NDArray) -> NDArray:
@@ -107,6 +106,20 @@ def transpose_in_place(a: NDArray) -> None:
             tile = a[rows, columns].copy(order="K")
             a[rows, columns], a[columns, rows] = a[columns, rows].T, tile.T
         a[columns, columns] = a[columns, columns].T.copy()
+
+    parts = tiling.by_width(len(a), COPY_TILE // 2)[::-1]
+    scheduler.run(task, parts, flops=FLOPS_PER_COPY * a.size, uses_blas=False)
+
+
+def mirror_upper(a: NDArray) -> None:
+    """Replace the square `a` by the adjoint of its upper triangle."""
+
+    def task(columns: slice) -> None:
+        for rows in tiling.by_width(columns.start, COPY_TILE // 2):
+            np.conjugate(a[rows, columns].T, out=a[columns, rows])
+            a[rows, columns] = 0
+        tile = a[columns, columns]
+        tile[:] = np.where(lower_mask(*tile.shape), tile.conj().T, 0)
 
     parts = tiling.by_width(len(a), COPY_TILE // 2)[::-1]
     scheduler.run(task, parts, flops=FLOPS_PER_COPY * a.size, uses_blas=False)

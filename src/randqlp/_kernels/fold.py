@@ -27,7 +27,7 @@ class Fold:
 
         def task(columns: slice) -> None:
             top = np.array(c[:n, columns][::-1], order="F") if self.reversed else c[:n, columns]
-            lapack.tpmqrt(self.v, self.t, top, c[n:, columns], adjoint, left=True)
+            lapack.tpmqrt(self.v, self.t, top, c[n:, columns], adjoint)
             if self.reversed:
                 c[:n, columns] = top[::-1]
 
@@ -40,14 +40,14 @@ def factor(R: NDArray, B: NDArray, rest: NDArray | None = None) -> Fold:
     `rest` holds further columns beside R and B, and is multiplied by Q^H as the panels are found.
     """
     p, n = B.shape
-    tile, panel, _ = tiling.fold(p, n)
+    tile, panel = tiling.fold(p, n)
     t, blocks = np.zeros((min(panel, n), n), R.dtype, order="F"), tiling.by_width(n, tile)
     columns = [(R[:, J], B[:, J]) for J in blocks]
     if rest is not None:
         columns += [(rest[:n, J], rest[n:, J]) for J in tiling.by_width(rest.shape[1], 2 * tile)]
 
     def update(K: slice, top: NDArray, bottom: NDArray) -> None:
-        lapack.tpmqrt(B[:, K], t[: K.stop - K.start, K], top[K], bottom, True, left=True)
+        lapack.tpmqrt(B[:, K], t[: K.stop - K.start, K], top[K], bottom, True)
 
     def task(k: int, j: int) -> None:
         if j > k:

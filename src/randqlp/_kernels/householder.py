@@ -24,6 +24,33 @@ class Transform(Protocol):
 
 
 @dataclass(frozen=True)
+class Panels:
+    """A product of blocks of reflectors: each one's first row, its vectors and its factors."""
+
+    size: int
+    blocks: list[tuple[int, NDArray, NDArray]]
+
+    def apply(self, c: NDArray, *, adjoint: bool = False, first: int | None = None) -> None:
+        def task(columns: slice) -> None:
+            for start, v, t in self.blocks if adjoint else self.blocks[::-1]:
+                skipped = 0 if first is None else start - first
+                part = c[start:, max(columns.start, skipped) : columns.stop]
+                scheduler.checkpoint()
+                if part.size:
+                    lapack.gemqrt(v, t, part, adjoint)
+
+        parts = tiling.applied_columns(c.shape[1])
+        if first is not None and len(parts) > 1:  # later columns meet more of the reflectors
+            met = np.minimum(first + np.arange(1, c.shape[1] + 1), self._count)
+            parts = tiling.by_cost(met * (2.0 * self.size - met), len(parts))[::-1]
+        scheduler.run(task, parts, flops=4 * self._count * c.size)
+
+    @property
+    def _count(self) -> int:
+        return sum(v.shape[1] for _, v, _ in self.blocks)
+
+
+@dataclass(frozen=True)
 class Reflectors:
     """The Q of a blocked QR: reflectors below the diagonal of `v`, block factors in `t`."""
 
@@ -34,28 +61,30 @@ class Reflectors:
     def size(self) -> int:
         return int(self.v.shape[0])
 
+    def _blocks(self) -> list[tuple[int, NDArray, NDArray]]:
+        blocks = tiling.by_width(self.v.shape[1], self.t.shape[0] * _PANELS_PER_CALL)
+        return [(J.start, self.v[J.start :, J], _factors(self.t, J)) for J in blocks]
+
     def apply(self, c: NDArray, *, adjoint: bool = False, first: int | None = None) -> None:
-        m, n = self.v.shape
-        blocks = tiling.by_width(n, self.t.shape[0] * _PANELS_PER_CALL)
+        Panels(self.size, self._blocks()).apply(c, adjoint=adjoint, first=first)
 
-        def task(columns: slice) -> None:
-            for block in blocks if adjoint else blocks[::-1]:
-                skipped = 0 if first is None else block.start - first
-                part = c[block.start :, max(columns.start, skipped) : columns.stop]
-                scheduler.checkpoint()
-                if part.size:
-                    v = self.v[block.start :, block]
-                    lapack.gemqrt(v, _factors(self.t, block), part, adjoint)
-
-        scheduler.run(task, tiling.applied_columns(c.shape[1]), flops=4 * n * m * c.shape[1])
+    def copy(self) -> Panels:
+        """The same Q in memory of its own, without the triangle above the reflectors."""
+        blocks, copies = self._blocks(), []
+        # One allocation is large enough for huge pages, which are far quicker to touch first.
+        memory = np.empty(sum(v.size for _, v, _ in blocks), self.v.dtype)
+        for start, v, t in blocks:
+            part, memory = memory[: v.size].reshape(v.shape, order="F"), memory[v.size :]
+            copies.append((start, arrays.copy_into(part, v), t))
+        return Panels(self.size, copies)
 
     def overwrite_with_columns(self) -> None:
         """Replace the reflectors in `v` by as many leading columns of Q. That is their last use."""
-        for block in tiling.by_width(self.v.shape[1], self.t.shape[0] * _PANELS_PER_CALL)[::-1]:
-            last = Reflectors(self.v[block.start :, block].copy("F"), _factors(self.t, block))
-            self.v[:, block] = 0
-            np.fill_diagonal(self.v[block, block], 1)
-            last.apply(self.v[block.start :, block.start :])
+        for start, v, t in self._blocks()[::-1]:
+            last = Reflectors(v.copy("F"), t)
+            self.v[:, start : start + v.shape[1]] = 0
+            np.fill_diagonal(v, 1)
+            last.apply(self.v[start:, start:])
 
 
 # Few enough to skip most zeros and to answer Ctrl-C, enough to hide the cost of a call.
@@ -139,6 +168,17 @@ def factor_until(a: NDArray, negligible: float, floor: float = 0.0) -> Stopped:
     if n and (leaves := m // tiling.leaf_rows(n)) > 1:
         return Stopped(_factor_tree(a, leaves), n, 0.0)
     return _factor_blocked(a, tiling.dense(n), negligible, floor)
+
+
+def step(L: NDArray) -> Transform:
+    """Replace the column-major, lower triangular `L` by the R^H of its QR, and return Q.
+
+    Skipping L's zeros would halve the flops, but only in products too narrow to run at full
+    speed. Once Q is formed too, the dense QR is the quicker.
+    """
+    Q = _factor_blocked(L, tiling.dense(len(L))).Q.copy()
+    arrays.mirror_upper(L)
+    return Q
 
 
 def factor_leaf(a: NDArray) -> Reflectors:

@@ -135,13 +135,12 @@ def geqrt(a: NDArray, t: NDArray) -> None:
     _call("geqrt", 9, (a, t), m, n, block, a, t, np.empty(block * n, a.dtype), _INFO)
 
 
-def gemqrt(v: NDArray, t: NDArray, c: NDArray, adjoint: bool, *, left: bool = True) -> None:
-    """Multiply `c`, from the left or the right, by the Q that `geqrt` left in `v` and `t`."""
+def gemqrt(v: NDArray, t: NDArray, c: NDArray, adjoint: bool) -> None:
+    """Multiply `c` from the left by the Q that `geqrt` left in `v` and `t`."""
     (m, n), (block, k) = c.shape, t.shape
-    _require(v.shape == (m if left else n, k) and 1 <= block <= k <= len(v), "gemqrt")
-    work = np.empty(block * (n if left else m), c.dtype)
-    how = b"L" if left else b"R", _operation(c, adjoint)
-    _call("gemqrt", 14, (c,), *how, m, n, k, block, v, t, c, work, _INFO)
+    _require(v.shape == (m, k) and 1 <= block <= k <= m, "gemqrt")
+    work = np.empty(block * n, c.dtype)
+    _call("gemqrt", 14, (c,), b"L", _operation(c, adjoint), m, n, k, block, v, t, c, work, _INFO)
 
 
 def tpqrt(r: NDArray, b: NDArray, t: NDArray) -> None:
@@ -151,15 +150,11 @@ def tpqrt(r: NDArray, b: NDArray, t: NDArray) -> None:
     _call("tpqrt", 12, (r, b, t), m, n, 0, block, r, b, t, np.empty(block * n, r.dtype), _INFO)
 
 
-def tpmqrt(
-    v: NDArray, t: NDArray, a: NDArray, b: NDArray, adjoint: bool, *, left: bool = False
-) -> None:
-    """Multiply `a` beside `b` from the right, or `a` above `b` from the left, by `tpqrt`'s Q."""
+def tpmqrt(v: NDArray, t: NDArray, a: NDArray, b: NDArray, adjoint: bool) -> None:
+    """Multiply `a` above `b` from the left by `tpqrt`'s Q."""
     (m, n), (block, k) = b.shape, t.shape
-    shapes = ((m, k), (k, n)) if left else ((n, k), (m, k))
-    _require((v.shape, a.shape) == shapes and 1 <= block <= k, "tpmqrt")
-    work = aligned(block * (n if left else m), b.dtype, np.empty)
-    how = b"L" if left else b"R", _operation(b, adjoint)
+    _require((v.shape, a.shape) == ((m, k), (k, n)) and 1 <= block <= k, "tpmqrt")
+    how, work = (b"L", _operation(b, adjoint)), np.empty(block * n, b.dtype)
     _call("tpmqrt", 17, (a, b), *how, m, n, k, 0, block, v, t, a, b, work, _INFO)
 
 
@@ -176,13 +171,6 @@ def laswp(a: NDArray, pivots: NDArray) -> None:
     fits = pivots.dtype == _bind("dgetrf", 6)[1] and pivots.flags.contiguous
     _require(fits and 0 < pivots.min() <= pivots.max() <= len(a) >= len(pivots), "laswp")
     _call("laswp", 7, (a,), a.shape[1], a, 1, len(pivots), pivots, 1)
-
-
-def aligned(size: int, dtype: DType, allocate: Callable[..., NDArray] = np.zeros) -> NDArray:
-    """A vector that starts on a cache line, for the kernels that do not pack their operands."""
-    raw = allocate(size * dtype.itemsize + 64, np.uint8)
-    start = -raw.ctypes.data % 64
-    return raw[start : start + size * dtype.itemsize].view(dtype)
 
 
 def trsm(t: NDArray, b: NDArray, *, lower: bool) -> None:

@@ -3,14 +3,15 @@
 import itertools
 from typing import NamedTuple
 
+import numpy as np
+
 from randqlp._kernels import blas, scheduler
-from randqlp._support.types import DType
+from randqlp._support.types import DType, NDArray
 
 
 class Tiling(NamedTuple):
     tile: int  #: rows or columns in one task; a multiple of `panel`
     panel: int  #: reflectors in one compact WY block
-    width: int = 0  #: in a triangular step, the most columns to apply them to at once
 
 
 # At this width a QR took no more work in all than at twice it, and half as long a chain.
@@ -40,25 +41,6 @@ def dense(n: int) -> Tiling:
     return _shrunk(n, 192, 96) if n < 3000 else _shrunk(n, 256, 256)
 
 
-def triangular(n: int, dtype: DType) -> Tiling:
-    """For the QR of a triangle. Tiles of b rows waste 1.5 b / n of the flops on zeros.
-
-    A small triangle is one tile, and so gets a dense QR. That has twice the flops, in far fewer
-    and larger calls.
-    """
-    if n < 800:
-        return Tiling(n, 0)
-    if dtype.kind == "f" and blas.has_small_kernels():
-        # Their products stay within the million multiply-adds that go unpacked.
-        return Tiling(192, 24, 144 if n < 1500 else 192)
-    if not blas.is_controlled() and n >= 1000:
-        return Tiling(384, 64, 768)
-    if dtype.kind == "c" and 1000 <= n < 2500:
-        return Tiling(192, 48, 192)
-    # Tiles advance as a wave, half of them at a time.
-    return Tiling(128, 32, 96) if n < max(2500, 200 * scheduler.limit()) else Tiling(256, 64, 256)
-
-
 def elimination(n: int) -> int:
     """Columns in one task of an LU."""
     if n < 400 or not blas.is_controlled():
@@ -84,17 +66,6 @@ LEAST_CHOLESKY = 450
 def cholesky(n: int) -> int:
     """Columns in one task of the second triangular step."""
     return _shrunk(n, 192 if n < 2500 else 256, 32).tile
-
-
-def tiles_per_task(tiles: int) -> int:
-    """How many tiles' reflectors one task applies: fewer calls, or work for more threads."""
-    return max(1, tiles // max(scheduler.limit() - 1, 1))
-
-
-def folded_columns(columns: int, width: int) -> list[slice]:
-    """Column blocks for a triangular step's Q, the last first, as in `applied_columns`."""
-    share = -(-columns // scheduler.limit())
-    return by_width(columns, min(width, -(-share // 48) * 48))[::-1]
 
 
 def leaf(n: int) -> Tiling:
@@ -154,3 +125,10 @@ def evenly(stop: int, pieces: int) -> list[slice]:
     pieces = max(1, min(pieces, stop))
     edges = [stop * i // pieces for i in range(pieces + 1)]
     return [slice(a, b) for a, b in itertools.pairwise(edges) if a < b]
+
+
+def by_cost(costs: NDArray, pieces: int) -> list[slice]:
+    """At most `pieces` consecutive slices, each with a nearly equal sum of these costs."""
+    sums = np.cumsum(costs)
+    edges = np.searchsorted(sums, sums[-1] * np.arange(1, pieces) / pieces).tolist()
+    return [slice(a, b) for a, b in itertools.pairwise([0, *edges, len(costs)]) if a < b]

@@ -24,7 +24,6 @@ from randqlp._kernels import (
     scheduler,
     subnormals,
     tiling,
-    triangular,
 )
 from randqlp._kernels.householder import Transform
 from randqlp._operators.base import Core
@@ -135,11 +134,11 @@ def _triangular_steps(f: Factorization, pairs: int) -> Factorization:
     with subnormals.flushed(L.size):
         for _ in range(pairs):
             progress.step("triangular steps")
-            left.append(triangular.step(L))
+            left.append(householder.step(L))
             q_signs = p_signs * diagonal_signs(L)
             progress.step("second triangular step")
             quick = cholesky.step(L) if len(L) >= tiling.LEAST_CHOLESKY else None
-            right.append(quick or triangular.step(L))
+            right.append(quick or householder.step(L))
             p_signs = q_signs * diagonal_signs(L)
         progress.step("copies and signs")
         _apply_signs(L, q_signs, p_signs)
