@@ -21,7 +21,7 @@ from harness import Stopwatch, gaussian, options, race, report
 # Flops, in units of one n x n x n product.
 FLOORS = {
     "QR": 2 / 3,
-    "triangular steps": 1 / 3,
+    "triangular steps": 2 / 3,
     "second triangular step": 1 / 3,
     "forming Q": 2 / 3,
     "forming P": 4 / 3,
@@ -72,22 +72,35 @@ def steps() -> None:
         print(f"{name:<24} {value:5.2f}   floor {FLOORS.get(name, 0):.2f}")
     total = sum(medians.values()) - medians["estimates"]
     print(
-        f"{'L alone':<24} {total - medians['forming Q'] - medians['forming P']:5.2f}   floor 1.33"
+        f"{'L alone':<24} {total - medians['forming Q'] - medians['forming P']:5.2f}   floor 1.67"
     )
-    print(f"{'Q, L and P':<24} {total:5.2f}   floor 3.33   (the last GEMM took {gemm:.3g} s)")
+    print(f"{'Q, L and P':<24} {total:5.2f}   floor 3.67   (the last GEMM took {gemm:.3g} s)")
+
+
+def _with_gemms(title: str, A: np.ndarray) -> None:
+    product = np.zeros_like(A)
+    times = race(formed(A) | {"GEMM": lambda: np.matmul(A, A, out=product)})
+    gemm = times.pop("GEMM")
+    report(title, times)
+    print(f"    {times['ours'] / gemm:.1f} GEMMs")
 
 
 def sizes() -> None:
     """Other sizes and types, all formed."""
-    for n in (30, 100, 300, 1000, 2000):
-        report(f"n = {n}, all formed", race(formed(gaussian(n, n))))
+    for n in (30, 100, 300, 600, 1000, 2000):
+        _with_gemms(f"n = {n}, all formed", gaussian(n, n))
     for dtype in ("float32", "complex128"):
-        report(f"n = 2000, {dtype}", race(formed(gaussian(2000, 2000, dtype))))
+        _with_gemms(f"n = 2000, {dtype}", gaussian(2000, 2000, dtype))
 
 
 def tall() -> None:
-    """A tall matrix, all formed."""
-    report("100000 x 200, all formed", race(formed(gaussian(100_000, 200))))
+    """Tall matrices, all formed. Their condition number decides how they are made square."""
+    report("20000 x 1000, all formed", race(formed(gaussian(20_000, 1000))))
+    report("100000 x 200, all formed", race(formed(A := gaussian(100_000, 200))))
+    V = np.linalg.qr(gaussian(200, 200)).Q
+    for least in 1e-4, 1e-12:
+        graded = (A * np.geomspace(1, least, 200)) @ V
+        report(f"the same, condition {1 / least:.0e}", race(formed(graded)))
 
 
 def real() -> None:
