@@ -9,7 +9,7 @@ import numpy as np
 
 from randqlp._backends.base import Backend
 from randqlp._backends.numpy import NUMPY
-from randqlp._kernels import arrays, lapack, tiling
+from randqlp._kernels import arrays, blas, lapack, scheduler, tiling
 from randqlp._operators.base import Core, Costs, Operator, Options, Residual
 from randqlp._support import checks, progress
 from randqlp._support.types import DType, NDArray
@@ -25,6 +25,9 @@ _LEAST_LINES = 64
 
 # A slab across the short side may be as large as this many blocks.
 _SLAB_BLOCKS = 4
+
+# A slab of this size is still in cache for its second product, if the block has no more columns.
+_CACHED_BYTES, _FUSED_COLUMNS = 2**20, 32
 
 _Index = tuple[slice, slice]
 
@@ -158,6 +161,24 @@ class InMemory(Blocked):
     def adjoint_multiply(self, y: NDArray) -> NDArray:
         self.norm()
         return arrays.inner(self.source, y)
+
+    def gram_multiply(self, x: NDArray) -> NDArray:
+        """Each thread takes its slabs there and back while they are in cache."""
+        tall = self.shape[0] >= self.shape[1]
+        B, x = (self.source, x) if tall else (self.source.T, x.conj())
+        if x.shape[1] > _FUSED_COLUMNS or not blas.is_controlled() or B.strides[0] < B.strides[1]:
+            return super().gram_multiply(x if tall else x.conj())
+        self.norm()
+        height = max(_CACHED_BYTES // max(B[:1].nbytes, 1), 8 * x.shape[1])
+
+        def task(rows: slice) -> NDArray:
+            slabs = (B[part] for part in tiling.by_width(rows.stop, height, rows.start))
+            # For a result this small, np.dot lets go of Python's lock and np.matmul does not.
+            return arrays.total(np.dot(np.dot(slab, x).conj().T, slab) for slab in slabs)
+
+        parts, flops = tiling.evenly(len(B), scheduler.limit()), B.size * (4 * x.shape[1] + 30)
+        image = arrays.total(iter(scheduler.run(task, parts, flops=flops))).T
+        return image.conj() if tall else image
 
     def gram(self) -> NDArray:
         if self.shape[0] >= self.shape[1]:

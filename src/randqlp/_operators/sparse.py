@@ -107,6 +107,8 @@ class Sparse(Operator):
         def task(part: slice) -> NDArray:
             return functools.reduce(operator.iadd, itertools.starmap(term, self._slabs[part]))
 
+        if len(self._slabs) == 1:
+            return task(slice(0, 1))
         parts = tiling.evenly(len(self._slabs), scheduler.limit(uses_blas=False))
         return functools.reduce(
             operator.iadd, scheduler.run(task, parts, flops=flops, uses_blas=False)
