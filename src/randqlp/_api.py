@@ -19,6 +19,8 @@ def qlp(
     *,
     rank: int | None = None,
     tol: float | None = None,
+    atol: float = 0,
+    rtol: float | None = None,
     exact: bool = False,
     power_iterations: int | None = None,
     oversample: int | None = None,
@@ -44,6 +46,9 @@ def qlp(
     tol : float, optional
         Return an approximation with ``||A - Q L P^H||_F <= tol * ||A||_F``, of nearly the
         smallest rank possible. With `rank` too, the first one met ends the work.
+    atol, rtol : float, optional
+        Keep the singular triplets above ``atol + rtol * sigma_1``, exactly, at a cost that
+        follows how many there are. `rank` caps their number. Not with `tol`.
     exact : bool
         With `rank` or `tol`: iterate until the kept singular values and vectors are right
         to working precision. Without it, only the error is pursued, to 1% of the best.
@@ -101,14 +106,26 @@ def qlp(
     counts = {"rank": rank, "power_iterations": power_iterations, "oversample": oversample}
     checked: dict[str, Any] = {k: checks.count(k, n) for k, n in counts.items() if n is not None}
     tol = None if tol is None else checks.tolerance("tol", tol)
+    levels = checks.tolerance("atol", atol), checks.tolerance("rtol", rtol or 0.0)
+    if levels[0] or rtol is not None:
+        if tol is not None:
+            raise ValueError(
+                "tol= bounds the Frobenius error, and atol= and rtol= cut the singular values. "
+                "Pass one kind or the other."
+            )
+        checked["threshold"], exact = levels, True
     request = Request(checks.generator(rng), tol=tol, sketch=sketch, exact=bool(exact), **checked)
     if request.is_full and request.oversample:
         raise ValueError("oversample applies to low rank only. Pass rank= or tol= with it.")
-    options, backend = (
-        Options(request.rng, overwrite_a and request.is_full, check_finite),
-        select.backend_of(a),
-    )
-    with backend.working(), bar(progress):
+    with bar(progress):
+        return factor(
+            a, request, Options(request.rng, overwrite_a and request.is_full, check_finite)
+        )
+
+
+def factor(a: Any, request: Request, options: Options) -> QLP:
+    """`qlp`, for arguments that have been checked."""
+    with (backend := select.backend_of(a)).working():
         if isinstance(backend, Differentiable) and backend.is_traced(a):
             return QLP(factoring.factor(backend, a, request, options))
         return QLP(routes.factor(select.operator(a, options), request))
@@ -119,6 +136,8 @@ def svd(
     *,
     rank: int | None = None,
     tol: float | None = None,
+    atol: float = 0,
+    rtol: float | None = None,
     exact: bool = False,
     power_iterations: int | None = None,
     oversample: int | None = None,
@@ -128,10 +147,10 @@ def svd(
     check_finite: bool = True,
     progress: bool = False,
 ) -> SVDResult:
-    """A truncated SVD, by rank or by tolerance: ``qlp(a, ...).svd()``.
+    """A truncated SVD, by rank, by error or by threshold: ``qlp(a, ...).svd()``.
 
-    It takes the arguments of `qlp`. Without `rank` or `tol` it is the whole SVD, for which
-    `scipy.linalg.svd` is faster.
+    It takes the arguments of `qlp`. Without `rank`, `tol`, `atol` or `rtol` it is the whole SVD,
+    for which `scipy.linalg.svd` is faster.
 
     Returns
     -------

@@ -36,9 +36,9 @@ def factor(backend: Differentiable, a: Array, request: Request, options: Options
     constant, dtype, a = backend.detached(a), a.dtype, backend.protected(a)
     A0 = select.operator(constant, options)
     A = OnDevice(a, options._replace(check_finite=False), backend)
-    if request.tol is not None:
+    if request.tol is not None or request.threshold is not None:
         rank = routes.factor(A0, request).right.width
-        request = Request(request.rng, rank)
+        request = Request(request.rng, rank, exact=request.threshold is not None)
     if not request.rank or 0 in A.shape or request.rank > min(A.shape):
         f = routes.factor(A, request)
         return Taped(f, dtype, a if f.complete else None)

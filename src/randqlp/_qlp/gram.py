@@ -23,8 +23,10 @@ def size_in_bytes(A: Operator) -> int:
 
 def multiply(A: Operator, x: NDArray, first: bool = False) -> NDArray:
     """G x / ||A||^2, whatever the norm. The `first` product may be what finds the norm."""
-    with np.errstate(all="ignore"):
-        image = A.gram_multiply(x) if first and A.costs.pass_is_slow else None
+    image = None
+    if first and A.costs.pass_is_slow:
+        with np.errstate(all="ignore"):
+            image = A.gram_multiply(x)
     norm = A.norm() or 1.0
     if arrays.is_safe(norm, checks.EPS[x.dtype.char]):
         return (A.gram_multiply(x) if image is None else image) / (norm * norm)
@@ -53,7 +55,8 @@ def leading(A: Operator, rule: StoppingRule, spare: int = 0) -> tuple[NDArray, N
     while True:
         k, top = n if (count := rule.count(values)) is None else count, values[done]
         depth = rule.depth(rule.tail(values, k, top))
-        if values[max(min(k + spare, live), 1) - 1] >= depth * top or top <= noise:
+        least = max(values[max(min(k + spare, live), 1) - 1], rule.level(values))
+        if least >= depth * top or top <= noise:
             return values, V, k
         progress.step("deflating")
         done += int(np.count_nonzero(values[done:] >= max(rule.exact_depth * top, noise)))

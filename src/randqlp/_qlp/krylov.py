@@ -3,6 +3,9 @@
 The basis lies on the short side of A, and a product with G can take a single pass. Rounding
 hides the values below eps times the largest, so for a steep spectrum the large ones are
 locked once they are exact, and the iteration starts again beside them.
+
+A few exact vectors take the fewest products if the block is a single vector. That finds only one
+copy of a repeated value, so its result is locked too, and a new start looks for further copies.
 """
 
 import itertools
@@ -22,6 +25,13 @@ from randqlp._support.types import NDArray
 
 # A block that keeps this much of its length in a projection is orthogonal to rounding.
 _KEPT_LENGTH = 0.3
+
+# A longer vector than this can be divided by its length in any precision.
+_LEAST_LENGTH = 1e-30
+
+
+# After a restart, a step is counted as only this share of a degree of the polynomial.
+_GAIN_AFTER_RESTART = 0.6
 
 
 class Ritz(NamedTuple):
@@ -47,7 +57,8 @@ class Lanczos:
         rng: np.random.Generator,
     ) -> None:
         self._multiply, self._rng, self._first = multiply, rng, locked.shape[1]
-        self.block, self.size = block, 0
+        self.block, self.size, self.degree = block, 0, 0.0  # of the polynomial that it has applied
+        self._gain = 1.0
         self._coupled = 0  # the first column of V that G F has a part in
         self._basis = np.empty((len(locked), self._first + capacity + block), locked.dtype, "F")
         self._basis[:, : self._first] = locked
@@ -63,7 +74,12 @@ class Lanczos:
 
     def _orthonormal(self, Z: NDArray, count: int) -> NDArray:
         """Orthonormal columns that span Z beyond the first `count` of the basis, and more."""
-        V, F, lengths = self._basis[:, :count], Z, arrays.column_norms(Z)
+        V = self._basis[:, :count]
+        if self.block == 1:  # the same first attempt, where a QR is only a division
+            F = Z - V @ (Z.conj().T @ V).conj().T
+            if (length := arrays.norm(F)) > max(_KEPT_LENGTH * arrays.norm(Z), _LEAST_LENGTH):
+                return F / length
+        F, lengths = Z, arrays.column_norms(Z)
         for attempt in itertools.count():
             F, R = NUMPY.qr(F - arrays.matmul(V, arrays.inner(V, F)))
             if (kept := R.diagonal().real > _KEPT_LENGTH * lengths).all():
@@ -86,7 +102,7 @@ class Lanczos:
         self._columns(j + b, j + 2 * b)[:] = F
         self._H[j : j + b, j : j + b] = C[-b:]
         self._H[j + b : j + 2 * b, j : j + b] = arrays.inner(F, Z)
-        self.size, self._coupled = j + b, j
+        self.size, self._coupled, self.degree = j + b, j, self.degree + self._gain
 
     def _outside(self, vectors: NDArray) -> NDArray:
         j, last = self.size, self._coupled
@@ -112,7 +128,7 @@ class Lanczos:
         self._H[:] = 0
         self._H[:count, :count] = np.diag(ritz.values[:count])
         self._H[count : count + b, :count] = E
-        self.size, self._coupled = count, 0
+        self.size, self._coupled, self._gain = count, 0, _GAIN_AFTER_RESTART
 
     def grow(self, capacity: int) -> None:
         """Make room for more columns instead."""
@@ -126,8 +142,11 @@ class Lanczos:
 # dense products are efficient. Where a pass over A is slow, the block holds the whole rank, and
 # this many columns or this share more.
 _SPARSE_BLOCKS = 4, 8
-_DENSE_BLOCKS = 16, 24
+_DENSE_BLOCKS = 16, 32
 _SLOW_SPARE, _SLOW_SHARE = 20, 0.75
+
+# Up to these ranks, exact vectors are found one product at a time.
+_MOST_SINGLE_DENSE, _MOST_SINGLE_SPARSE = 4, 24
 
 # Narrow products take this much longer than their flops. Orthogonalizing a column costs this
 # many flops for each entry of the result's short side, and its share of the calls this many.
@@ -153,15 +172,25 @@ EIGH_FLOPS = 25
 # as much as that does.
 _PRODUCTS_PER_EIGH = 3
 
+# They are also computed once the basis, taken to be at least this large, has grown by a quarter.
+_LEAST_SIZE = 40
+
+# After this many starts from one vector have each found something, a block takes over.
+_MOST_STARTS = 3
+
 
 def first_guess(rule: StoppingRule) -> int:
-    return rule.rank if rule.tol is None else min(rule.rank, _FIRST_GUESS)
+    return rule.rank if rule.knows_rank else min(rule.rank, _FIRST_GUESS)
 
 
-def block_for(A: Operator, k: int) -> int:
+def block_for(A: Operator, k: int, exact: bool = False) -> int:
     if A.costs.pass_is_slow:
         return k + max(_SLOW_SPARE, math.ceil(_SLOW_SHARE * k))
+    if exact and k <= (_MOST_SINGLE_DENSE if A.costs.wide_is_cheap else _MOST_SINGLE_SPARSE):
+        return 1
     least, most = _DENSE_BLOCKS if A.costs.wide_is_cheap else _SPARSE_BLOCKS
+    if exact and A.costs.wide_is_cheap:  # high accuracy comes from many steps
+        least, most = least // 2, most // 2
     # Each step also reads the whole basis, which a wider block does less often.
     wide = (
         k >= 2 * most
@@ -173,7 +202,7 @@ def block_for(A: Operator, k: int) -> int:
 
 def capacity_for(k: int, block: int) -> int:
     ranks = k if block >= k else int(_RANKS_HELD * k)
-    return ranks + max(_BLOCKS_HELD * block, _LEAST_SPARE)
+    return ranks + max(_BLOCKS_HELD * block, _LEAST_SPARE // (2 if block == 1 else 1))
 
 
 def column_flops(A: Operator, k: int) -> float:
@@ -194,9 +223,9 @@ class Search:
     ) -> None:
         self._A, self._rule, self._spare, self._budget, self._rng = A, rule, spare, budget, rng
         self._guess = first_guess(rule)
-        self._block = block_for(A, self._guess)
+        self._block = block_for(A, self._guess, rule.exact)
         self._locked, self._values = np.empty((min(A.shape), 0), A.dtype), np.empty(0)
-        self._spent = 0
+        self._spent = self._starts = 0
         self.converged = False
 
     def _multiply(self, x: NDArray) -> NDArray:
@@ -219,8 +248,9 @@ class Search:
         while True:
             lanczos.step()
             since = self._spent - before
-            due = since * flops >= _PRODUCTS_PER_EIGH * EIGH_FLOPS * lanczos.size**3
-            if due or self._A.costs.pass_is_slow or lanczos.is_full or 4 * since >= lanczos.size:
+            due = since * flops >= _PRODUCTS_PER_EIGH * (EIGH_FLOPS * lanczos.size**3 + _CALL_FLOPS)
+            has_grown = 4 * since >= max(lanczos.size, _LEAST_SIZE)
+            if due or has_grown or self._A.costs.pass_is_slow or lanczos.is_full:
                 return lanczos.ritz()
 
     def _iterate(self, lanczos: Lanczos) -> NDArray | None:
@@ -231,6 +261,9 @@ class Search:
             k, wanted = self._rule.count(merged), len(ritz.values)
             if k is not None:  # of the k values, these are not among the locked ones
                 wanted = min(max(k - int(np.sum(self._values >= merged[k - 1])), 1), wanted)
+            if self._starts and self._block == 1 and self._has_no_more_copies(lanczos, ritz):
+                self.converged = True
+                return self._locked
             if not self._can_go_on(lanczos, ritz, merged, k, wanted):
                 return None
             if self.converged or (self._spent > self._budget and k is not None):
@@ -244,21 +277,52 @@ class Search:
     ) -> bool:
         """Set `converged`. False means that vectors were locked or that the block was widened."""
         rule, (values, _, residuals) = self._rule, ritz
-        tail = rule.tail(merged, k or len(merged), values[0])
+        tail, level = rule.tail(merged, k or len(merged), values[0]), rule.level(merged)
         if values[0] <= (ROUNDING * rule.eps) ** 2 * merged[0]:
             # Only rounding is left, unless A is graded. One full basis is spent on finding out.
             self.converged = k is not None and (lanczos.is_full or self._A.costs.pass_is_slow)
-        elif values[wanted - 1] < rule.depth(tail if k else 1.0) * values[0]:
+        elif max(values[wanted - 1], level) < rule.depth(tail if k else 1.0) * values[0]:
             return not self._lock(lanczos, ritz)
         elif k is not None and wanted < len(values):
             allowed = rule.allowance(merged, k, tail)
-            if rule.is_met(values, residuals, wanted, allowed):
-                cluster = rule.cluster(values, residuals, wanted, self._block, allowed)
-                if cluster == "repeated":
-                    self._block = min(_WIDENING * self._block, k + self._block)
-                    return False
-                self.converged = cluster == "none"
+            # The first value below a threshold need not converge, but only stay below it.
+            spare = bool(rule.threshold) and self._is_below(lanczos, ritz, wanted - 1, level, True)
+            if not rule.is_met(values, residuals, wanted - spare, allowed):
+                return True
+            if self._block == 1:
+                return self._ends_single_run(lanczos, ritz, merged, k, wanted - spare)
+            cluster = rule.cluster(values, residuals, wanted, self._block, allowed)
+            if cluster == "repeated":
+                self._block = min(_WIDENING * self._block, k + self._block)
+                return False
+            self.converged = cluster == "none"
         return True
+
+    def _is_below(self, lanczos: Lanczos, ritz: Ritz, i: int, level: float, lenient: bool) -> bool:
+        pair = ritz.values[i], ritz.residuals[i]
+        return self._rule.is_below(*pair, level, lanczos.degree, len(self._locked), lenient)
+
+    def _ends_single_run(
+        self, lanczos: Lanczos, ritz: Ritz, merged: NDArray, k: int, count: int
+    ) -> bool:
+        """Set `converged`; or lock `count` vectors and return False, if copies of them matter."""
+        if not count or not self._rule.is_above(ritz.values[0], merged, k):
+            self.converged = True
+            return True
+        self._set_aside(lanczos, ritz, count)
+        self._starts += 1
+        if self._starts >= _MOST_STARTS:
+            self._block = block_for(self._A, self._guess)
+        return False
+
+    def _has_no_more_copies(self, lanczos: Lanczos, ritz: Ritz) -> bool:
+        """Whether a new start has missed every locked value whose copy would change the result."""
+        locked = np.sort(self._values)[::-1]
+        k = self._rule.count(locked)
+        above = locked[self._rule.is_above(locked, locked, k)] if k else locked[:0]
+        if not (k and len(above)) or ritz.values[0] > locked[k - 1]:
+            return False
+        return self._is_below(lanczos, ritz, 0, above[-1], False)
 
     def _lock(self, lanczos: Lanczos, ritz: Ritz) -> bool:
         """Set the leading pairs aside if they are exact and far above the rest, and say if so."""
@@ -267,9 +331,12 @@ class Search:
         count = int(np.argmin(exact))
         if not (count and values[count] < math.sqrt(depth) * values[0]):
             return False
-        self._locked = np.hstack([self._locked, lanczos.vectors(ritz, count)])
-        self._values = np.concatenate([self._values, values[:count]])
+        self._set_aside(lanczos, ritz, count)
         return True
+
+    def _set_aside(self, lanczos: Lanczos, ritz: Ritz, count: int) -> None:
+        self._locked = np.hstack([self._locked, lanczos.vectors(ritz, count)])
+        self._values = np.concatenate([self._values, ritz.values[:count]])
 
     def _make_room(
         self, lanczos: Lanczos, ritz: Ritz, merged: NDArray, k: int | None, wanted: int
@@ -280,7 +347,7 @@ class Search:
         capacity = capacity_for(self._guess, block)
         if k is None:
             capacity = max(capacity, 2 * lanczos.size)
-        elif not self._A.costs.pass_is_slow:
+        elif not self._A.costs.pass_is_slow and block > 1:
             # Restarts cost products, so the basis may grow as large as the result's long factor.
             capacity = max(capacity, min(2 * capacity, max(self._A.shape) * k // n, n // 4))
         if not fits(n, self._guess, block) or locked + capacity + block > n:
@@ -295,6 +362,8 @@ class Search:
 
 def _least_rank(values: NDArray, rule: StoppingRule) -> int:
     """Roughly the least rank that can meet the tolerance, if the first half has converged."""
+    if rule.tol is None:  # all these values are above a threshold
+        return len(values)
     half = len(values) // 2
-    missing = 1 - values[:half].sum() - (rule.tol or 0.0) ** 2
+    missing = 1 - values[:half].sum() - rule.tol**2
     return half + int(min(missing / max(values[half // 2], rule.eps), rule.rank))

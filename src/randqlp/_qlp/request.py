@@ -26,9 +26,15 @@ class Request:
     #: given, each of our vectors must be at least as accurate as that method's would be.
     to_match: tuple[int, int] | None = None
 
+    #: The same two numbers, for a method whose error is all that must be matched.
+    rival: tuple[int, int] | None = None
+
+    #: ``(atol, rtol)``: keep the singular values above ``atol + rtol * sigma_1``. It needs `exact`.
+    threshold: tuple[float, float] | None = None
+
     @property
     def is_full(self) -> bool:
-        return self.rank is None and self.tol is None
+        return self.rank is None and self.tol is None and self.threshold is None
 
     @property
     def automatic(self) -> bool:

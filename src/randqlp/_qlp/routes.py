@@ -57,7 +57,8 @@ def factor(A: Operator, request: Request) -> Factorization:
     if min(A.shape) == 0 or rank == 0 or (tol is not None and tol >= 1):
         return _of_rank_zero(A, request)
     if request.exact and (request.power_iterations is not None or request.given):
-        raise ValueError("exact=True sets its own steps. Leave out power_iterations and sketch.")
+        what = "atol= or rtol=" if request.threshold else "exact=True"
+        raise ValueError(f"{what} sets its own steps. Leave out power_iterations and sketch.")
     if tol is not None and request.exact and not short_side.accepts(A, request):
         # Squares cannot resolve this tolerance, so an approximate run finds the rank first.
         rank = factor(A, dataclasses.replace(request, exact=False)).right.width

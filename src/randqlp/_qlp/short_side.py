@@ -5,11 +5,12 @@ and a QR. So its factors are orthonormal and its error is true, however good P i
 """
 
 import math
+from contextlib import nullcontext
 
 import numpy as np
 
 from randqlp._backends.numpy import NUMPY
-from randqlp._kernels import arrays
+from randqlp._kernels import arrays, blas
 from randqlp._operators.base import Operator
 from randqlp._qlp import gram, krylov, record, truncation
 from randqlp._qlp.record import Factorization
@@ -59,7 +60,10 @@ def _costs(A: Operator, rule: StoppingRule) -> tuple[float, float]:
     n, guess = min(A.shape), krylov.first_guess(rule)
     flops = n * (_DENSE_GRAM if A.costs.wide_is_cheap else 2) * A.column_flops()
     direct = (flops + krylov.EIGH_FLOPS * n**3) / krylov.column_flops(A, guess)
-    return (_COLUMNS_PER_VALUE * guess + _COLUMNS) * (1 + rule.exact), direct
+    usual = (_COLUMNS_PER_VALUE * guess + _COLUMNS) * (1 + rule.exact)
+    if rule.rival is not None:  # we need no more columns than its steps take
+        usual = min(usual, max(rule.rival[0], 2) * (guess + rule.rival[1]) + _COLUMNS // 4)
+    return usual, direct
 
 
 def krylov_pays(A: Operator, request: Request) -> bool:
@@ -79,9 +83,12 @@ def by_krylov(A: Operator, request: Request) -> Factorization | None:
     usual, direct = _costs(A, rule := StoppingRule.of(A, request))
     A.require_room(krylov.first_guess(rule))
     can_fall_back = direct < _MOST_WORK * usual and memory.fits(2 * gram.size_in_bytes(A))
-    budget = max(direct / 2, usual) if can_fall_back else _MOST_WORK * usual
+    budget = max(direct / 2, usual) if can_fall_back else _MOST_WORK * max(usual, _COLUMNS)
     search = krylov.Search(A, rule, _spare(A, request), budget, request.rng)
-    if (P := search.run()) is None or (can_fall_back and not search.converged):
+    # An operator's own products keep the user's threads.
+    with blas.serial() if A.costs.norm_is_exact and A.backend.uses_host_memory else nullcontext():
+        P = search.run()
+    if P is None or (can_fall_back and not search.converged):
         return None
     # The recurrence knows the residuals, unless underflow or an inexact adjoint misleads it.
     trusted = search.converged and A.costs.norm_is_exact and arrays.is_safe(A.norm(), rule.eps)
@@ -101,7 +108,7 @@ def _from_vectors(A: Operator, P: NDArray, request: Request, *, verify: bool) ->
     tall, rank = A.shape[0] >= A.shape[1], min(request.rank or P.shape[1], P.shape[1])
     f = _projected(A, NUMPY.qr(P)[0], right=tall)
     if verify:
-        _verify(A, f, rank)
+        _verify(A, f, rank, request.threshold or (0.0, 0.0))
     if (s := _values(f))[-1] < math.sqrt(f.eps) * s[0]:
         # The error of so steep a spectrum is small enough for the rounding in P to show.
         # One power iteration removes it, and ends on the same side as before.
@@ -127,14 +134,15 @@ def _values(f: Factorization) -> NDArray:
     return NUMPY.svdvals([f.T.astype(np.promote_types(f.T.dtype, np.float64))])[0]
 
 
-def _verify(A: Operator, f: Factorization, k: int) -> None:
+def _verify(A: Operator, f: Factorization, k: int, threshold: tuple[float, float]) -> None:
     """Measure the residuals against A itself. On the other side they are zero."""
     progress.step("checking the residuals")
     tall, (Q, T, P) = A.shape[0] >= A.shape[1], f.formed()
     U, s, V = truncation.small_svd(NUMPY, T if tall else T.conj().T)
+    k = min(k, int(np.count_nonzero(s >= threshold[0] + threshold[1] * s[0])))
     image = A.backend.local(A.adjoint_multiply(Q) if tall else A.multiply(P))
     difference = arrays.matmul(image, U[:, :k]) - arrays.matmul(P if tall else Q, V[:, :k] * s[:k])
-    reached = float(arrays.column_norms(difference).max()) / (float(s[0]) or 1.0)
+    reached = float(arrays.column_norms(difference).max(initial=0)) / (float(s[0]) or 1.0)
     if reached > _ROUNDING * f.eps:
         warn(
             f"exact=True did not converge: the largest residual reached is {reached:.3g} times "

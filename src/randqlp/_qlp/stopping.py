@@ -4,8 +4,9 @@ Both iterations hand the rule their Ritz pairs of the Gram matrix. The values he
 squared singular values, as shares of ||A||^2, and the residuals are in the same units.
 """
 
-from dataclasses import dataclass
-from typing import Literal
+import dataclasses
+import math
+from typing import Any, Literal
 
 import numpy as np
 
@@ -36,14 +37,24 @@ _RESIDUAL = 8
 # A randomized SVD's squared angles are rarely below their expected value by more than this factor.
 _MARGIN_ON_ANGLES = 10
 
+# Its excess in the squared error is estimated no better than to this factor. Below this share of
+# our usual allowance, two errors agree to seven digits.
+_MARGIN_ON_ERROR, _LEAST_EXCESS = 3, 1e-4
+
 # Ritz values closer than this many residuals may stand for any number of singular values.
 _UNRESOLVED = 2
 
 # Values this close would take longer to tell apart than a wider block takes.
 _TIGHT = 1e-3
 
+# A singular value within 0.5% of a threshold may fall on either side of it.
+_UNDECIDED = 1.01
 
-@dataclass(frozen=True)
+# A random block is allowed to hold this many times less of a vector than it usually does.
+_UNLUCKY = 1000
+
+
+@dataclasses.dataclass(frozen=True)
 class StoppingRule:
     """At most `rank` values; with `tol`, only as many as leave a share tol^2."""
 
@@ -59,10 +70,45 @@ class StoppingRule:
     #: Whether the error of the approximation matters, or only the values and vectors do.
     approximates: bool = True
 
+    #: As in `Request`, but with `atol` as a share of ||A||. The first value below it is counted
+    #: too, as a witness that none is missing.
+    threshold: tuple[float, float] | None = None
+
+    rival: tuple[int, int] | None = None  #: as in `Request`
+
     @classmethod
     def of(cls, A: Operator, request: Request) -> "StoppingRule":
         rank, eps = min(A.shape) if request.rank is None else request.rank, A.backend.eps(A.dtype)
-        return cls(rank, request.tol, eps, request.exact, request.to_match, A.costs.norm_is_exact)
+        rule = cls(rank, request.tol, eps, request.exact, request.to_match, A.costs.norm_is_exact)
+        if request.threshold is None:
+            return dataclasses.replace(rule, rival=request.rival)
+        atol, rtol = request.threshold
+        return dataclasses.replace(rule, threshold=(min(atol / (A.norm() or 1.0), 1e10), rtol))
+
+    @property
+    def knows_rank(self) -> bool:
+        return self.tol is None and self.threshold is None
+
+    def level(self, values: NDArray) -> float:
+        """The values up to this are not wanted."""
+        atol, rtol = self.threshold or (0.0, 0.0)
+        return (atol + min(rtol, 2.0) * math.sqrt(values[0])) ** 2
+
+    def is_below(
+        self, value: float, residual: float, level: float, degree: float, n: int, lenient: bool
+    ) -> bool:
+        """Whether Lanczos would by now have found any value from `level` up beside this one.
+
+        A Chebyshev polynomial of that `degree` lifts it from 1 / sqrt(n) of the start to all of it.
+        If `lenient`, a value just above `level` may be missed.
+        """
+        ratio = level / max(value + residual, level * self.eps, 1e-300)
+        growth = math.acosh(2 * max(ratio, _UNDECIDED if lenient else 1.0) - 1)
+        return value <= level and (degree - 1) * growth >= math.log(_UNLUCKY * math.sqrt(n))
+
+    def is_above(self, some: Any, values: NDArray, k: int) -> Any:
+        """Whether these lie clearly above value k, so that a copy would displace it."""
+        return some - values[k - 1] > ROUNDING * self.eps * np.sqrt(values[0] * some)
 
     def count(self, values: NDArray) -> int | None:
         """How many values are wanted, or None if these are too few to tell."""
@@ -70,6 +116,8 @@ class StoppingRule:
             left = 1 - np.cumsum(values[: self.rank]) + _NOISE * self.eps
             if len(met := np.flatnonzero(left <= self.tol**2)):
                 return int(met[0]) + 1
+        if self.threshold and len(below := np.flatnonzero(values <= self.level(values))):
+            return min(int(below[0]) + 1, self.rank)
         return self.rank if len(values) >= self.rank else None
 
     def tail(self, values: NDArray, k: int, top: float) -> float:
@@ -98,6 +146,11 @@ class StoppingRule:
     def allowance(self, values: NDArray, k: int, tail: float) -> float:
         """How far the squared error at rank k, which is `tail`, may be above the best."""
         allowed = _EXCESS * min(tail, _VALUES_SLACK * float(values[:k].sum()))
+        if self.rival is not None and values[k - 1] > 0:
+            squares, rest = _squared_angles(values, k, *self.rival), values[k + self.rival[1] :]
+            lost = (values[:k] - rest[: len(rest) // 2 + 1].mean()) if len(rest) else 0.0
+            theirs = float(np.sum(lost * squares / (1 + squares)))
+            allowed = max(theirs / _MARGIN_ON_ERROR, allowed * _LEAST_EXCESS)
         if self.tol is not None and k < self.rank:
             allowed = min(allowed, (_SAVING * k + 1) * float(values[k - 1]))
         return allowed
@@ -117,9 +170,7 @@ class StoppingRule:
         gaps = np.maximum.reduce([values[:k] - rest, residuals[:k], least_gap * values[:k]])
         gain = np.sum(residuals[:k] ** 2 / np.where(gaps > 0, gaps, 1))
         if self.to_match is not None:
-            iterations, extra = self.to_match
-            ratios = values[k + extra :] / values[:k, None]
-            theirs = (ratios ** (2 * iterations + 1)).sum(axis=1) / (extra + np.arange(k, 0, -1))
+            theirs = _squared_angles(values, k, *self.to_match)
             if not (done | (angles * _MARGIN_ON_ANGLES <= theirs)).all():
                 return False
         return bool(gain <= allowed)
@@ -146,3 +197,9 @@ class StoppingRule:
         if not (matters := unresolved & (loss > least)).any():
             return "none"
         return "repeated" if tight[matters].any() else "unresolved"
+
+
+def _squared_angles(values: NDArray, k: int, iterations: int, extra: int) -> NDArray:
+    """The expected squared tangents between the first k vectors and a randomized SVD's."""
+    ratios = values[k + extra :] / values[:k, None]
+    return (ratios ** (2 * iterations + 1)).sum(axis=1) / (extra + np.arange(k, 0, -1))

@@ -154,6 +154,10 @@ def outside(A: Operator, f: Factorization, s: NDArray, level: float, *, measure:
 def cut(A: Operator, f: Factorization, rest: Residual | None, request: Request) -> Factorization:
     """What was asked for, from a wider `f` whose own error is `rest`, or from a full one."""
     rest, limit = rest or Residual(0.0, 0.0), min(A.shape) if request.rank is None else request.rank
+    if request.threshold is not None:
+        (atol, rtol), svd = request.threshold, small_svd(f.backend, f.local_T)
+        s = f.backend.host(svd[1])
+        return best(f, min(int(np.count_nonzero(s > atol + rtol * s[0])), limit), rest.value, svd)
     if (tol := request.tol) is None:
         return best(f, limit, rest.value)
     f = _to_tolerance(A, f, rest, tol, limit)
