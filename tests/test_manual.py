@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from randqlp._cli.main import run
@@ -71,3 +72,10 @@ def test_examples(script, answer, tmp_path):
     command = [sys.executable, ROOT / "examples" / script]
     options = {"cwd": tmp_path, "env": os.environ | {"MPLBACKEND": "Agg"}}
     assert answer in subprocess.check_output(command, text=True, **options)
+
+
+def test_the_example_that_compresses_a_layer(tmp_path):
+    np.save(path := tmp_path / "layer.npy", np.diag(np.repeat(np.float32([2, 1]), [64, 448])))
+    command = [sys.executable, ROOT / "examples" / "compress_layer.py", path]
+    expected = "rank 64: 25% of the size, error 80% in all and 50% in the 2-norm"
+    assert expected in subprocess.check_output(command, text=True)

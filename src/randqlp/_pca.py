@@ -31,6 +31,11 @@ class Components(NamedTuple):
     rest: float  #: the norm of what the components leave
 
 
+def default_iterations(rank: int, size: int) -> int:
+    """The power iterations that scikit-learn takes for this rank, if the short side is `size`."""
+    return 7 if rank < 0.1 * size else 4
+
+
 def is_thin(shape: tuple[int, int]) -> bool:
     return shape[1] <= _THIN_COLUMNS and shape[0] >= _THIN * shape[1]
 

@@ -6,7 +6,7 @@ import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
 import randqlp
-from randqlp import _pca, estimators
+from randqlp import _pca, estimators, linalg
 from randqlp._qlp import krylov, routes
 
 import matrices
@@ -92,6 +92,52 @@ def test_the_full_factorization(name, xp, forced):
         with about(case := matrices.draw(seed, extreme=xp.name != "jax")):
             assert_qlp(case.A, map(xp.get, randqlp.qlp(xp.put(case.A), rng=seed)))
     assert all(forced)
+
+
+def check_threshold(A, found, atol, rtol, rank):
+    svd, k = promises.Reference(A, rtol, atol), len(found[1])
+    if k != rank:
+        svd.rank(k)
+    assert k <= (rank or k)
+    assert not k or svd.s[k - 1] > 0.99 * svd.cutoff - 4 * svd.eps
+    if k:
+        svd.low_rank(*found, rank=k, exact=True)
+
+
+@pytest.mark.parametrize(("name", "xp"), [p for p in PATHS if p[0] != "subspace"], indirect=["xp"])
+def test_a_threshold(name, xp, forced):
+    for seed in seeds(CASES.get(xp.name, 20) * 2 // 3):
+        case, rng = matrices.draw(seed, SIDES, extreme=False), np.random.default_rng(seed)
+        s, store = np.linalg.svdvals(case.A.astype(complex)), xp.put
+        level = pick(rng, [0.97, 1.03, 0.3]) * float(s[rng.integers(len(s) // 5 + 1)])
+        level = max(level, 1000 * float(np.finfo(case.A.dtype).eps) * s[0], 1e-30)
+        atol, rtol = pick(rng, [(level, 0.0), (0.0, min(level / (s[0] or 1), 2.0))])
+        rank = pick(rng, [None, None, min(3, len(s))])
+        if xp.name == "numpy":
+            store = pick(rng, [store, scipy.sparse.csr_array, aslinearoperator])
+        with about(case._replace(label=f"{case.label}, {atol}, {rtol}, {rank}, {store.__name__}")):
+            found = randqlp.svd(store(case.A), atol=atol, rtol=rtol, rank=rank, rng=seed)
+            check_threshold(case.A, [*map(xp.get, found)], atol, rtol, rank)
+
+
+@pytest.mark.parametrize("xp", ["numpy", "torch", "dask", *DEVICES], indirect=True)
+def test_the_names_from_other_libraries(xp):
+    for seed in seeds(CASES.get(xp.name, 20) // 2):
+        case = matrices.draw(seed, SIDES[1:], extreme=False)
+        A, a, svd = case.A, xp.put(case.A), promises.Reference(case.A)
+        k = int(np.random.default_rng(seed).integers(1, min(A.shape) // 4 + 2))
+        with about(case):
+            U, s, Vh = map(xp.get, linalg.svds(a, k, rng=seed))
+            svd.low_rank(U[:, ::-1], s[::-1], Vh[::-1], rank=k, exact=True)
+            U, s, Vh = map(xp.get, linalg.svds(a, k, which="SM"))
+            np.testing.assert_allclose(s / svd.unit, svd.s[-2 : -k - 2 : -1], atol=svd.noise)
+            assert promises.norm(svd.A @ Vh.conj().T - U * (s / svd.unit)) <= 3 * svd.noise
+            svd.low_rank(*map(xp.get, linalg.randomized_svd(a, k, random_state=seed)), rank=k)
+            U, s, V = map(xp.get, linalg.svd_lowrank(a, k, 7, rng=seed))
+            svd.low_rank(U, s, V.conj().T, rank=k)
+            for order, value in (2, svd.s[0]), (-2, svd.s[-2]), ("nuc", svd.s.sum()):
+                found = float(linalg.norm(a, order)) / svd.unit
+                assert found == pytest.approx(value, abs=svd.noise * max(value, 1))
 
 
 def check_pca(estimator, X, store, *, centred=True, exact=True):

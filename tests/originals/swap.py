@@ -16,6 +16,9 @@ SWAPS = {
     "scipy": ("scipy.linalg", "randqlp.linalg", ["lstsq", "pinv", "orth", "null_space"]),
     "numpy": ("numpy.linalg", "randqlp.linalg", ["lstsq", "pinv", "matrix_rank"]),
     "sklearn": ("sklearn.decomposition", "randqlp.estimators", ["PCA", "TruncatedSVD"]),
+    "svds": ("scipy.sparse.linalg", "randqlp.linalg", ["svds"]),
+    "randomized_svd": ("sklearn.utils.extmath", "randqlp.linalg", ["randomized_svd"]),
+    "norm": ("numpy.linalg", "randqlp.linalg", ["norm"]),
 }
 calls, outcomes = [], {}
 

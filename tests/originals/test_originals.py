@@ -84,3 +84,43 @@ def test_scikit_learns_tests(tmp_path):
     assert {name.partition("[")[0] for name in failed} == LEFT_OUT.keys()
     for name, why in failed.items():
         assert "DID NOT RAISE" in why or "arpack" in name, why
+
+
+def check_differences(found, expected):
+    """Just the `expected` tests fail, and the manual's table has a row for each reason."""
+    failed = {name.rpartition("::")[2].partition("[")[0] for name in failures(found)}
+    assert failed == expected.keys()
+    table = (HERE.parents[1] / "docs" / "index.md").read_text(encoding="utf-8")
+    for row in expected.values():
+        assert f"\n| {row} |" in table
+
+
+def test_the_tests_of_svds(tmp_path):
+    found = outcomes("svds", ["scipy.sparse.linalg._eigen.tests.test_svds"], "test", tmp_path)
+    assert len(found) >= 450
+    # With LOBPCG, they expect its warning that the problem is small.
+    found = {name: why for name, why in found.items() if "DID NOT WARN" not in (why or "")}
+    settings = "Solver settings of `svds`"
+    expected = dict.fromkeys(["test_svd_v0", "test_svd_maxiter"], settings)
+    expected |= dict.fromkeys(["test_svd_rng", "test_svd_rng_3"], "Seeds")
+    expected["test_svds_input_validation_k_1"] = "`k` equal to min(m, n)"
+    expected["test_svds_input_validation_A"] = "Text, or three axes, in `svds`"
+    check_differences(found, expected)
+
+
+def test_the_tests_of_randomized_svd(tmp_path):
+    modules = ["sklearn.utils.tests.test_extmath"]
+    found = outcomes("randomized_svd", modules, "randomized_svd", tmp_path)
+    assert len(found) >= 10
+    poor = "low_rank_with_noise", "infinite_rank", "power_iteration_normalizer"
+    expected = {f"test_randomized_svd_{name}": "Few iterations" for name in poor}
+    expected["test_randomized_svd_low_rank_all_dtypes"] = "Vectors of a zero singular value"
+    expected["test_randomized_svd_sparse_warnings"] = "LIL and DOK matrices"
+    check_differences(found, expected)
+
+
+def test_the_tests_of_norm(tmp_path):
+    modules = [f"numpy.linalg.tests.test_{name}" for name in ("linalg", "regression")]
+    found = outcomes("norm", modules, "norm", tmp_path)
+    assert len(found) >= 30
+    assert failures(found) == {}

@@ -59,6 +59,13 @@ class PortableBackend(Backend):
         self.require_finite(x, name)
         return x
 
+    def as_sparse(self, a: Array, *others: Any) -> Any:
+        """A sparse `a` as SciPy's, unless it is on a device, or it or `others` are traced."""
+        return None
+
+    def as_dense(self, a: Array) -> Array:
+        return a
+
     def require_same_library(self, x: Array, name: str) -> None:
         if array_api_compat.array_namespace(x) is not self.xp:
             raise TypeError(f"{name} is a {type(x).__name__}, of another library than the matrix.")

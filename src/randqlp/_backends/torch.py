@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 import torch
 from torch.autograd import forward_ad
 
@@ -75,6 +76,17 @@ class TorchBackend(Differentiable):
 
     def is_traced(self, x: Array) -> bool:
         return torch.is_tensor(x) and _is_traced(x)
+
+    def as_sparse(self, a: Array, *others: Any) -> Any:
+        if a.layout == torch.strided or a.ndim != 2 or not a.is_cpu:
+            return None
+        if any(map(self.is_traced, (a, *others))):
+            return None
+        a = a.to_sparse_coo().coalesce()
+        return scipy.sparse.csr_array((a.values().numpy(), tuple(a.indices().numpy())), a.shape)
+
+    def as_dense(self, a: Array) -> Array:
+        return a.to_dense()
 
     @contextlib.contextmanager
     def working(self) -> Iterator[None]:

@@ -19,9 +19,6 @@ from randqlp.estimators._common import FORMATS, projected, request_for, restored
 # scikit-learn takes the whole SVD up to this size, and from this share of the components.
 _SMALL_SIDE, _NEARLY_ALL = 500, 0.8
 
-# It takes this many power iterations for less than this share of them, and otherwise that many.
-_FEW_COMPONENTS, _MORE_ITERATIONS, _FEWER_ITERATIONS = 0.1, 7, 4
-
 
 class PCA(decomposition.PCA):  # type: ignore[misc]
     """Principal component analysis, like `sklearn.decomposition.PCA`.
@@ -114,7 +111,7 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
     def _randomized_settings(self, rank: int, size: int) -> tuple[int, int]:
         iterations = self.iterated_power
         if iterations == "auto":
-            iterations = _MORE_ITERATIONS if rank < _FEW_COMPONENTS * size else _FEWER_ITERATIONS
+            iterations = _pca.default_iterations(rank, size)
         return iterations, self.n_oversamples
 
     def fit_transform(self, X: Any, y: Any = None) -> NDArray:

@@ -1,4 +1,4 @@
-"""NumPy's `matrix_rank` and `cond`, and SciPy's `null_space`, `orth`, `pinv`, `lstsq`, `svdvals`.
+"""Functions of NumPy, SciPy, scikit-learn and PyTorch that usually go through an SVD.
 
 They take the originals' arguments. The rank is proved to be the SVD's, by the
 cheapest factorization that can prove it. By default, singular values up to
@@ -17,8 +17,22 @@ from randqlp._solvers.cutoff import Cutoff
 from randqlp._support import checks
 from randqlp._support.types import Array, Seed
 from randqlp.linalg import _input, _jobs, _traced
+from randqlp.linalg._norm import norm
+from randqlp.linalg._truncated import randomized_svd, svd_lowrank, svds
 
-__all__ = ["cond", "lstsq", "matrix_rank", "null_space", "orth", "pinv", "svdvals"]
+__all__ = [
+    "cond",
+    "lstsq",
+    "matrix_rank",
+    "norm",
+    "null_space",
+    "orth",
+    "pinv",
+    "randomized_svd",
+    "svd_lowrank",
+    "svds",
+    "svdvals",
+]
 
 
 def matrix_rank(
@@ -89,7 +103,7 @@ def null_space(
     array([[0.7071],
            [0.7071]])
     """
-    _check_driver(lapack_driver, "gesdd", "gesvd")
+    _input.one_of("lapack_driver", lapack_driver, "gesdd", "gesvd")
     backend, A = _input.as_matrix(A, "A")
     rtol = _input.tolerances("rcond", rcond)
     return _answer("null_space", backend, A, None, rtol, rng, check_finite)[0]
@@ -233,7 +247,7 @@ def lstsq(
     >>> x.round(12), rank
     (array([1., 2.]), 1)
     """
-    _check_driver(lapack_driver or "gelsd", "gelsd", "gelsy", "gelss")
+    _input.one_of("lapack_driver", lapack_driver or "gelsd", "gelsd", "gelsy", "gelss")
     if rcond is not None:
         if cond is not None:
             raise ValueError("`cond` and `rcond` can't be both set. You must choose one.")
@@ -329,11 +343,6 @@ def _answer(
     with backend.working():
         found, ranks = _traced.answer(job, backend, a, atol, rtol, checks.seed(rng), check_finite)
         return None if job == "rank" else backend.publish(found), _integers(backend, ranks)
-
-
-def _check_driver(driver: str, *known: str) -> None:
-    if driver not in known:
-        raise ValueError(f"lapack_driver must be one of {', '.join(known)}; got {driver!r}.")
 
 
 def _integers(backend: Backend, ranks: Any) -> Any:

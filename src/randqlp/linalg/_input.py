@@ -110,3 +110,8 @@ def mirrored(backend: Backend, a: Array) -> Array:
         below = backend.constant(np.tri(a.shape[-1], k=-1, dtype=bool), None)
         real = backend.cast(xp.real(a), a.dtype) if backend.is_complex(a.dtype) else a
         return xp.where(below, a, xp.where(below.T, backend.conj(xp.moveaxis(a, -1, -2)), real))
+
+
+def one_of(name: str, value: Any, *known: Any) -> None:
+    if value not in known:
+        raise ValueError(f"{name} must be one of {', '.join(map(str, known))}; got {value!r}.")

@@ -1,0 +1,97 @@
+"""`norm`: the orders that need singular values are ours, and the others are passed on."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+from numpy.lib.array_utils import normalize_axis_tuple
+from numpy.linalg import norm as numpy_norm
+
+from randqlp._backends.numpy import NUMPY
+from randqlp._operators import select
+from randqlp._support.types import Array
+from randqlp.linalg import _input, _jobs, _truncated
+
+# From this short side on, finding sigma_1 alone is quicker than finding every value.
+_LEAST_ITERATED = 200
+
+
+def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
+    """A matrix or vector norm, like `numpy.linalg.norm`, also of sparse matrices and operators.
+
+    Parameters
+    ----------
+    x : array, sparse matrix or LinearOperator
+    ord : {None, 2, -2, "nuc", "fro", 1, -1, inf, -inf} or number
+        For a matrix, 2 is the largest singular value, which is found to rounding by products
+        alone. -2 is the smallest and "nuc" is their sum, and those need a dense copy. Every
+        other norm is left to NumPy, to SciPy or to the array's own library.
+    axis : int or pair of ints, optional
+        The axis of the vectors, or the two axes of the matrices.
+    keepdims : bool
+        Keep those axes, with length one.
+
+    Returns
+    -------
+    norm : float or array
+
+    Raises
+    ------
+    ValueError
+        If the singular values of a matrix that is not finite are needed, or `ord` is unknown.
+
+    Examples
+    --------
+    >>> from randqlp.linalg import norm
+    >>> float(norm([[3, 0], [0, -4]], 2)), float(norm([[3, 0], [0, -4]], "nuc"))
+    (4.0, 7.0)
+    """
+    x = x if hasattr(x, "shape") and not hasattr(x, "iloc") else np.asarray(x)
+    ndim = len(x.shape)
+    axes = tuple(range(ndim)) if axis is None else axis
+    if not (isinstance(axes, tuple) and len(axes) == 2 and ord in (2, -2, "nuc")):
+        return _passed_on(x, ord, axis, keepdims)
+    axes = normalize_axis_tuple(axes, ndim)
+    xp = (select.library_of(x) or select.backend_of(x)).xp
+    found = _spectral(x if ndim == 2 else xp.moveaxis(x, axes, (-2, -1)), ord)
+    kept = tuple(1 if i in axes else size for i, size in enumerate(x.shape))
+    return xp.reshape(found, kept) if keepdims else found
+
+
+def _spectral(x: Any, ord: Any) -> Array:
+    """The norm of each matrix in the last two axes."""
+    library, batch = select.library_of(x), tuple(x.shape[:-2])
+    backend = library or select.backend_of(x)
+    is_large = min(x.shape[-2:]) >= _LEAST_ITERATED or select.kind_of(x)
+    if ord == 2 and is_large and 0 not in x.shape and not (library and not library.on_host(x)):
+        return _jobs.assembled(backend, _jobs.each(_truncated.largest_value, batch, x), batch)
+    backend, x = _input.as_matrix(x, "x", long_double=False)
+    with backend.working():
+        real = backend.real_dtype(x.dtype)
+        # NumPy works in double precision whatever it is given.
+        x = backend.cast(x, backend.double(x.dtype)) if backend is NUMPY else x
+        s = _jobs.singular_values(backend, x)
+        if ord == -2 and not s.shape[-1]:
+            raise ValueError("An empty matrix has no smallest singular value.")
+        wanted = s if ord == "nuc" else s[..., :1] if ord == 2 else s[..., -1:]
+        found = backend.local(backend.publish(backend.cast(backend.xp.sum(wanted, axis=-1), real)))
+    return found[()] if isinstance(found, np.ndarray) else found
+
+
+def _passed_on(x: Any, ord: Any, axis: Any, keepdims: bool) -> Any:
+    if scipy.sparse.issparse(x):
+        found = scipy.sparse.linalg.norm(x, ord, axis)
+        return np.expand_dims(found, (0, 1) if axis is None else axis) if keepdims else found
+    if hasattr(x, "matvec"):
+        x = select.dense_array(x)
+    if (library := select.library_of(x)) is None:
+        return numpy_norm(x, ord, axis, keepdims)
+    linalg = library.xp.linalg
+    if hasattr(linalg, "norm"):
+        return linalg.norm(x, ord, axis, keepdims)
+    if ord is not None and (x.ndim == 2 if axis is None else isinstance(axis, tuple)):
+        if axis not in (None, (-2, -1), (x.ndim - 2, x.ndim - 1)):
+            raise ValueError("This library has matrix norms only over the last two axes.")
+        return linalg.matrix_norm(x, ord=ord, keepdims=keepdims)
+    return linalg.vector_norm(x, ord=2 if ord is None else ord, axis=axis, keepdims=keepdims)

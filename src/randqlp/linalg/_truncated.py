@@ -1,0 +1,269 @@
+"""The truncated SVD under the names, orders and signs of SciPy, scikit-learn and PyTorch."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import aslinearoperator
+
+from randqlp import _api, _pca
+from randqlp._operators import select
+from randqlp._operators.base import Options
+from randqlp._qlp import truncation
+from randqlp._qlp.request import Request
+from randqlp._result.qlp import SVDResult
+from randqlp._support import checks
+from randqlp._support.types import Array, Seed
+from randqlp.linalg import _input, _jobs
+
+
+def _svd(a: Any, rng: Seed, rank: int, **settings: Any) -> SVDResult:
+    request = Request(checks.generator(0 if rng is None else rng), rank, **settings)
+    return _api.factor(a, request, Options(request.rng)).svd()
+
+
+def _matrix(a: Any) -> Any:
+    """`a` with a shape, and with no container around it."""
+    a = select.unwrapped(a)
+    return a if select.kind_of(a) or select.library_of(a) else _input.as_numbers(a, "A")
+
+
+def svds(
+    A: Any,
+    k: int = 6,
+    ncv: int | None = None,
+    tol: float = 0,
+    which: str = "LM",
+    v0: Any = None,
+    maxiter: int | None = None,
+    return_singular_vectors: bool | str = True,
+    solver: str = "arpack",
+    rng: Seed = None,
+    options: Any = None,
+    *,
+    random_state: Seed = None,
+) -> Any:
+    """The largest or smallest singular triplets, exactly, like `scipy.sparse.linalg.svds`.
+
+    A repeated value comes out as often as it occurs.
+
+    Parameters
+    ----------
+    A : (m, n) matrix
+        Anything that `randqlp.qlp` takes.
+    k : int
+        How many triplets, from 1 to min(m, n).
+    which : {"LM", "SM"}
+        The largest values, or the smallest. The smallest come from the SVD of a dense copy.
+    return_singular_vectors : {True, False, "u", "vh"}
+        With "u" or "vh", the other side is None.
+    rng, random_state : int, Generator or None
+        The seed, under either of SciPy's names. None is a fixed seed.
+    ncv, tol, v0, maxiter, solver, options
+        Checked, and otherwise unused: the method is chosen here, and runs to rounding error.
+
+    Returns
+    -------
+    u : (m, k) array
+    s : (k,) array
+        In ascending order. It is returned alone if `return_singular_vectors` is False.
+    vh : (k, n) array
+
+    Raises
+    ------
+    ValueError
+        If `A` is empty or not finite, or an argument is out of range.
+
+    Examples
+    --------
+    >>> import scipy.sparse
+    >>> from randqlp.linalg import svds
+    >>> svds(scipy.sparse.diags_array([1.0, 5.0, 5.0, 3.0]), k=3)[1].round(12)
+    array([3., 5., 5.])
+    """
+    A, which, wanted = _matrix(A), str(which).upper(), return_singular_vectors
+    _input.one_of("solver", str(solver).lower(), "arpack", "lobpcg", "propack")
+    for name, value, known in (
+        ("which", which, ("LM", "SM")),
+        ("return_singular_vectors", wanted, (True, False, "u", "vh")),
+    ):
+        if value not in known:
+            raise ValueError(f"`{name}` must be in {known}; got {value!r}.")
+    if rng is not None and random_state is not None:
+        raise TypeError("`rng` and `random_state` can't be both set. You must choose one.")
+    size = min(checks.matrix_shape(tuple(A.shape), "A"))
+    if not size:
+        raise ValueError("`A` must not be empty.")
+    if int(k) != k or not 0 < k <= size:
+        raise ValueError(f"`k` must be an integer satisfying 0 < k <= {size}; got {k!r}.")
+    _check_unused(A.shape, int(k), str(solver).lower(), ncv, tol, v0, maxiter)
+    rank = int(k) if which == "LM" else size
+    U, s, Vh = _svd(A, random_state if rng is None else rng, rank, exact=True)
+    xp, last = (select.library_of(s) or select.backend_of(s)).xp, slice(rank - int(k), rank)
+    U, s, Vh = xp.flip(U[:, last], axis=1), xp.flip(s[last], axis=0), xp.flip(Vh[last, :], axis=0)
+    return (None if wanted == "vh" else U, s, None if wanted == "u" else Vh) if wanted else s
+
+
+def _check_unused(
+    shape: tuple[int, int], k: int, solver: str, ncv: Any, tol: Any, v0: Any, maxiter: Any
+) -> None:
+    """What SciPy would refuse is a mistake here too. The messages begin as SciPy's do."""
+    if tol < 0 or not math.isfinite(tol):
+        raise ValueError(f"`tol` must be a non-negative floating point value. It is {tol}.")
+    if maxiter is not None and (int(maxiter) != maxiter or maxiter < 1):
+        raise ValueError(f"`maxiter` must be a positive integer. It is {maxiter}.")
+    if solver == "arpack" and ncv is not None and not (int(ncv) == ncv and k < ncv < min(shape)):
+        raise ValueError(f"`ncv` must be an integer satisfying {k} < ncv < {min(shape)}.")
+    if v0 is not None:
+        v0, length = (
+            np.asarray(select.to_numpy(v0)),
+            shape[0] if solver == "propack" else min(shape),
+        )
+        if v0.dtype.kind not in "fc":
+            raise ValueError("`v0` must be of floating or complex floating data type.")
+        if v0.shape != (length,):
+            raise ValueError(f"`v0` must have shape ({length},), but has shape {v0.shape}.")
+
+
+def randomized_svd(
+    M: Any,
+    n_components: int,
+    *,
+    n_oversamples: int = 10,
+    n_iter: int | str = "auto",
+    power_iteration_normalizer: str = "auto",
+    transpose: bool | str = "auto",
+    flip_sign: bool = True,
+    random_state: Seed = None,
+    svd_lapack_driver: str = "gesdd",
+) -> tuple[Array, Array, Array]:
+    """A truncated SVD, like `sklearn.utils.extmath.randomized_svd`, and with an error as small.
+
+    Parameters
+    ----------
+    M : (m, n) matrix
+        Anything that `randqlp.qlp` takes.
+    n_components : int
+        The rank k. It is cut down to min(m, n).
+    n_oversamples, n_iter : int
+        They set the accuracy, not the method: that which scikit-learn would reach with them.
+    flip_sign : bool
+        Make the largest entry of each column of U positive.
+    random_state : int, RandomState, Generator or None
+        None is a fixed seed.
+    power_iteration_normalizer, transpose, svd_lapack_driver
+        Checked, and otherwise unused.
+
+    Returns
+    -------
+    U : (m, k) array
+    s : (k,) array
+        In descending order.
+    Vh : (k, n) array
+
+    Raises
+    ------
+    ValueError
+        If `M` is not finite, or an argument is out of range.
+
+    Examples
+    --------
+    >>> from randqlp import gallery, linalg
+    >>> linalg.randomized_svd(gallery.fast_decay(300), 3)[1].round(4)
+    array([1.    , 0.25  , 0.1111])
+    """
+    normalizers = "auto", "QR", "LU", "none"
+    _input.one_of("power_iteration_normalizer", power_iteration_normalizer, *normalizers)
+    _input.one_of("transpose", transpose, "auto", True, False)
+    _input.one_of("svd_lapack_driver", svd_lapack_driver, "gesdd", "gesvd")
+    size = min(checks.matrix_shape(tuple((M := _matrix(M)).shape), "M"))
+    k, extra = (
+        checks.count("n_components", n_components, 1),
+        checks.count("n_oversamples", n_oversamples),
+    )
+    steps = _pca.default_iterations(k, size) if n_iter == "auto" else checks.count("n_iter", n_iter)
+    U, s, Vh = _svd(M, random_state, min(k, size), rival=(steps, extra))
+    if flip_sign:
+        backend = select.library_of(U) or select.backend_of(U)
+        with backend.working():
+            U, phases = truncation.rephased(backend, U)
+            Vh = Vh * phases.T
+    return U, s, Vh
+
+
+def svd_lowrank(
+    A: Any, q: int | None = 6, niter: int | None = 2, M: Any = None, *, rng: Seed = 0
+) -> tuple[Array, Array, Array]:
+    """A truncated SVD of ``A - M``, like `torch.svd_lowrank`, and with an error as small.
+
+    It takes the arrays of every library, and has gradients in `A` and `M`.
+
+    Parameters
+    ----------
+    A : (..., m, n) array
+        A matrix, dense or sparse, or a batch of dense ones.
+    q : int
+        The rank k. It is cut down to min(m, n).
+    niter : int
+        It sets the accuracy, not the method: that which PyTorch would reach with it.
+    M : array, optional
+        What to subtract, such as a mean. It is broadcast to the shape of `A`.
+
+    Returns
+    -------
+    U : (..., m, k) array
+    S : (..., k) array
+        In descending order.
+    V : (..., n, k) array
+        As in PyTorch, this is V and not its adjoint.
+
+    Raises
+    ------
+    ValueError
+        If `A` is not finite, or an argument is out of range.
+
+    Examples
+    --------
+    >>> from randqlp import gallery, linalg
+    >>> U, S, V = linalg.svd_lowrank(gallery.fast_decay(300), q=3)
+    >>> S.round(2), V.shape
+    (array([1.  , 0.25, 0.11]), (300, 3))
+    """
+    library = select.library_of(A := _matrix(A))
+    batch, shape = tuple(A.shape[:-2]), checks.matrix_shape(tuple(A.shape[-2:]), "A")
+    k = min(checks.count("q", 6 if q is None else q), *shape)
+    steps = checks.count("niter", 2 if niter is None else niter)
+    if M is not None and np.broadcast_shapes(np.shape(M), A.shape) != tuple(A.shape):
+        raise ValueError(f"M has shape {np.shape(M)}, which does not fit A's {tuple(A.shape)}.")
+    if library and (sparse := library.as_sparse(A, M)) is not None:
+        found = svd_lowrank(sparse, k, steps, None if M is None else select.to_numpy(M), rng=rng)
+        return tuple(library.constant(x, None) for x in found)
+
+    def of_matrix(a: Any) -> tuple[Array, Array, Array]:
+        U, S, Vh = _svd(a, rng, k, rival=(steps, 0))
+        return U, S, (library or select.backend_of(Vh)).adjoint(Vh)
+
+    A = library.as_dense(A) if library else A
+    results = _jobs.each(of_matrix, batch, A if M is None else _less(A, M))
+    backend = library or select.backend_of(A)
+    return tuple(
+        _jobs.assembled(backend, list(parts), batch) for parts in zip(*results, strict=True)
+    )
+
+
+def _less(A: Any, M: Any) -> Any:
+    """A - M, where a sparse A stays sparse if M is only a row or a column."""
+    if not scipy.sparse.issparse(A):
+        return A - M
+    M, (m, n) = np.atleast_2d(M.toarray() if scipy.sparse.issparse(M) else M), A.shape
+    if min(M.shape) > 1:
+        return A.toarray() - M
+    ones = np.ones((m if len(M) == 1 else n, 1), np.result_type(A.dtype, M.dtype))
+    left, right = (ones, np.broadcast_to(M, (1, n))) if len(M) == 1 else (M, ones.T)
+    return aslinearoperator(A) - aslinearoperator(left) @ aslinearoperator(right)
+
+
+def largest_value(a: Any) -> Array:
+    """sigma_1 of one matrix."""
+    return _svd(a, 0, 1, exact=True).S[0]
