@@ -119,13 +119,18 @@ def gaussian(m: int, n: int, dtype: Any = np.float64, seed: int = 0) -> np.ndarr
     )
 
 
-def public(name: str) -> np.ndarray | None:
-    """A public matrix, dense, from a folder of $RANDQLP_DATA."""
+def public_path(name: str) -> Path | None:
+    """A public matrix's file, in a folder of $RANDQLP_DATA."""
     for folder in "paper", "matrices":
         if (path := Path(os.environ.get("RANDQLP_DATA", "."), folder, name)).exists():
-            return read_matrix(path).toarray()
+            return path
     print(f"skipped: there is no {name} in $RANDQLP_DATA")
     return None
+
+
+def public(name: str) -> np.ndarray | None:
+    """That matrix, dense."""
+    return None if (path := public_path(name)) is None else read_matrix(path).toarray()
 
 
 class Stopwatch:
