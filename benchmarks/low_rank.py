@@ -107,6 +107,8 @@ def pca() -> None:
     ):
         X = build()
         fits = {"ours": estimators.PCA(k).fit, "scikit-learn": decomposition.PCA(k).fit}
+        if title.startswith("1000 x 600"):  # ours is exact there, and their default is not
+            fits["their exact solver"] = decomposition.PCA(k, svd_solver="full").fit
         report(
             f"PCA({k}), {title}",
             race({name: functools.partial(fit, X) for name, fit in fits.items()}),

@@ -20,6 +20,9 @@ from randqlp._support.types import NDArray
 # Data with at most this many columns, and this many times as many rows, is long and thin.
 _THIN_COLUMNS, _THIN = 1000, 10
 
+# From this many rows for each column, a QR saves the SVD more than it costs.
+_TALL = 1.2
+
 # A column whose spread is below this many eps of its mean is constant.
 _ROUNDING = 4
 
@@ -111,8 +114,10 @@ def by_svd(A: Operator, rank: int | None, tol: float | None) -> Components:
     """From LAPACK's SVD, for a matrix that is small or is wanted nearly whole."""
     norm, core = A.norm(), A.core()
     assert core is not None
-    options = {"overwrite_a": core.disposable, "check_finite": False}
-    V, s, _ = scipy.linalg.svd(core.T.T, full_matrices=False, **options)
+    a, disposable = core.T, core.disposable
+    if a.shape[0] >= _TALL * a.shape[1]:  # its R has the same values and right vectors
+        a, disposable = NUMPY.basis(a.astype(core.dtype, copy=False))[1], True
+    V, s, _ = scipy.linalg.svd(a.T, full_matrices=False, overwrite_a=disposable, check_finite=False)
     if tol is not None:
         left = 1 - np.cumsum((s / (norm or 1.0)) ** 2, dtype=np.float64)
         rank = min(int(np.count_nonzero(left >= tol * tol)) + 1, len(s)) if norm else 1
