@@ -53,3 +53,11 @@ def test_a_transpose_in_place_works_on_a_reversed_view(n):
     expected = a.T.copy()
     arrays.transpose_in_place(a)
     assert np.array_equal(a, expected)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex64])
+@pytest.mark.parametrize("scale", [1e-36, 1e-21, 1e-12, 1, 1e18, 1e34])
+def test_a_norm_in_single_precision_is_accurate_at_any_scale(scale, dtype):
+    for A in gaussian(301, 211, dtype), np.full((301, 211), 0.1, dtype):
+        A = A * np.float32(scale)
+        assert arrays.norm(A) == pytest.approx(np.linalg.norm(A.astype(complex)), rel=5e-7, abs=0)

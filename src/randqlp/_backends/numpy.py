@@ -36,7 +36,7 @@ _TWO_PASS_CONDITION = 150.0
 _UNBLOCKED, _THREADED_FROM = 32, 600
 
 # Householder QR is as fast on a block that is less thin, or has fewer entries, than these.
-_THIN, _LARGE = 4, 2**15
+_THIN, _LARGE = 4, 2**13
 
 # Each piece of this size has its own stream, so the draw does not depend on the threads.
 _RANDOM_BLOCK_ENTRIES = 2**19

@@ -21,6 +21,9 @@ CACHED_ENTRIES = 2**18
 # A vector is summed in pieces of this length, which bounds the temporary arrays.
 _VECTOR_ENTRIES = 2**22
 
+# A dot product of this length is accurate to a few eps.
+_DOT_ENTRIES = 512
+
 # What moving one entry through memory costs, in the flops that a GEMM does in that time.
 FLOPS_PER_COPY = 60
 
@@ -293,6 +296,15 @@ def norm(a: NDArray) -> float:
     if a.size <= _UNTHREADED_DOT and a.dtype.char in "dD":
         flat = a.ravel("K")
         if _SAFE_NORM < (plain := math.sqrt(np.vdot(flat, flat).real)) < math.inf:
+            return plain
+    if a.size > _UNTHREADED_DOT and a.dtype.char in "fF" and a.flags.forc:
+        # Short dot products lose nothing in single precision, and spare converting each entry.
+        flat = a.ravel("K").view(np.float32)
+        rows, rest = np.split(flat, [len(flat) // _DOT_ENTRIES * _DOT_ENTRIES])
+        with np.errstate(all="ignore"), subnormals.flushed():
+            rows = rows.reshape(-1, _DOT_ENTRIES)
+            plain = math.sqrt(np.vecdot(rows, rows).sum(dtype=float) + float(rest @ rest))
+        if 1e-10 < plain < math.inf:
             return plain
     if a.ndim == 1:
         parts = tiling.by_width(len(a), _VECTOR_ENTRIES)

@@ -173,7 +173,7 @@ EIGH_FLOPS = 25
 _PRODUCTS_PER_EIGH = 3
 
 # They are also computed once the basis, taken to be at least this large, has grown by a quarter.
-_LEAST_SIZE = 40
+_LEAST_SIZE = 24
 
 # After this many starts from one vector have each found something, a block takes over.
 _MOST_STARTS = 3
@@ -244,13 +244,15 @@ class Search:
     def _advance(self, lanczos: Lanczos) -> Ritz:
         """Take steps until they have cost enough to justify computing the Ritz values."""
         progress.step("Krylov iteration")
-        before, flops = self._spent, 2 * self._A.column_flops()
+        before, flops, rule = self._spent, 2 * self._A.column_flops(), self._rule
+        least = rule.rank - len(self._values) if rule.knows_rank else 0
         while True:
             lanczos.step()
             since = self._spent - before
             due = since * flops >= _PRODUCTS_PER_EIGH * (EIGH_FLOPS * lanczos.size**3 + _CALL_FLOPS)
             has_grown = 4 * since >= max(lanczos.size, _LEAST_SIZE)
-            if due or has_grown or self._A.costs.pass_is_slow or lanczos.is_full:
+            is_enough = lanczos.size > least
+            if (is_enough and (due or has_grown)) or self._A.costs.pass_is_slow or lanczos.is_full:
                 return lanczos.ritz()
 
     def _iterate(self, lanczos: Lanczos) -> NDArray | None:

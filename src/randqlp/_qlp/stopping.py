@@ -39,7 +39,7 @@ _MARGIN_ON_ANGLES = 10
 
 # Its excess in the squared error is estimated no better than to this factor. Below this share of
 # our usual allowance, two errors agree to seven digits.
-_MARGIN_ON_ERROR, _LEAST_EXCESS = 3, 1e-4
+_MARGIN_ON_ERROR, _LEAST_EXCESS = 2, 1e-4
 
 # Ritz values closer than this many residuals may stand for any number of singular values.
 _UNRESOLVED = 2
