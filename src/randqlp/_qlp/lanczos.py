@@ -1,0 +1,125 @@
+"""The Lanczos recurrence for a semidefinite matrix G, and its Ritz pairs."""
+
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from randqlp._backends.numpy import NUMPY, eigh
+from randqlp._kernels import arrays
+from randqlp._support.types import NDArray
+
+# A block that keeps this much of its length in a projection is orthogonal to rounding.
+_KEPT_LENGTH = 0.3
+
+# A longer vector than this can be divided by its length in any precision.
+_LEAST_LENGTH = 1e-30
+
+
+# After a restart, a step is counted as only this share of a degree of the polynomial.
+_GAIN_AFTER_RESTART = 0.6
+
+
+class Ritz(NamedTuple):
+    """Approximate eigenpairs, largest first. The vectors are coordinates in the basis."""
+
+    values: NDArray
+    vectors: NDArray
+    residuals: NDArray
+
+
+class Lanczos:
+    """Block Lanczos with full reorthogonalization and thick restarts.
+
+    G V = V T + F E, on the complement of the columns `locked`. F is the next block.
+    """
+
+    def __init__(
+        self,
+        multiply: Callable[[NDArray], NDArray],
+        locked: NDArray,
+        block: int,
+        capacity: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self._multiply, self._rng, self._first = multiply, rng, locked.shape[1]
+        self.block, self.size = block, 0
+        self.degree, self._gain = 0.0, 1.0  # of the polynomial in G so far, and what a step adds
+        self._coupled = 0  # the first column of V that G F has a part in
+        self._basis = np.empty((len(locked), self._first + capacity + block), locked.dtype, "F")
+        self._basis[:, : self._first] = locked
+        self._H = np.zeros((capacity + block,) * 2, np.promote_types(locked.dtype, np.float64))
+        self._columns(0, block)[:] = self._orthonormal(self._random(), self._first)
+
+    def _columns(self, start: int, stop: int) -> NDArray:
+        return self._basis[:, self._first + start : self._first + stop]
+
+    def _random(self) -> NDArray:
+        shape = len(self._basis), self.block
+        return NUMPY.random(*shape, self._basis.dtype, self._rng, gaussian=False)
+
+    def _orthonormal(self, Z: NDArray, count: int) -> NDArray:
+        """Orthonormal columns that span Z beyond the first `count` of the basis, and more."""
+        V = self._basis[:, :count]
+        if self.block == 1:  # the same first attempt, where a QR is only a division
+            F = Z - V @ (Z.conj().T @ V).conj().T
+            if (length := arrays.norm(F)) > max(_KEPT_LENGTH * arrays.norm(Z), _LEAST_LENGTH):
+                return F / length
+        F, lengths = Z, arrays.column_norms(Z)
+        for attempt in itertools.count():
+            F, R = NUMPY.qr(F - arrays.matmul(V, arrays.inner(V, F)))
+            if (kept := R.diagonal().real > _KEPT_LENGTH * lengths).all():
+                break
+            if attempt > 1:  # the Krylov space has run out, and any new direction will do
+                F = np.where(kept, F, self._random())
+            lengths = np.ones(len(kept))
+        return F
+
+    @property
+    def is_full(self) -> bool:
+        return self.size + 2 * self.block > len(self._H)
+
+    def step(self) -> None:
+        j, b = self.size, self.block
+        near, Z = self._columns(self._coupled, j + b), self._multiply(self._columns(j, j + b))
+        C = arrays.inner(near, Z)
+        Z -= arrays.matmul(near, C)
+        F = self._orthonormal(Z, self._first + j + b)
+        self._columns(j + b, j + 2 * b)[:] = F
+        self._H[j : j + b, j : j + b] = C[-b:]
+        self._H[j + b : j + 2 * b, j : j + b] = arrays.inner(F, Z)
+        self.size, self._coupled, self.degree = j + b, j, self.degree + self._gain
+
+    def _outside(self, vectors: NDArray) -> NDArray:
+        j, last = self.size, self._coupled
+        return arrays.matmul(self._H[j : j + self.block, last:j], vectors[last:])
+
+    def ritz(self) -> Ritz:
+        values, vectors = eigh(self._H[: self.size, : self.size])
+        return Ritz(values, vectors, arrays.column_norms(self._outside(vectors)))
+
+    def vectors(self, ritz: Ritz, count: int, *, improved: bool = False) -> NDArray:
+        """The leading Ritz vectors. `improved`: times G, which is free; not orthonormal."""
+        W = ritz.vectors[:, :count]
+        if improved:
+            sizes = np.maximum(ritz.values, ritz.residuals)[:count]
+            W = np.vstack([W, self._outside(W) / np.where(sizes > 0, sizes, 1)])
+        return arrays.matmul(self._columns(0, len(W)), W.astype(self._basis.dtype))
+
+    def restart(self, ritz: Ritz, count: int) -> None:
+        """Keep only the leading Ritz vectors."""
+        j, b, E = self.size, self.block, self._outside(ritz.vectors[:, :count])
+        self._columns(0, count)[:] = self.vectors(ritz, count)
+        self._columns(count, count + b)[:] = self._columns(j, j + b).copy()
+        self._H[:] = 0
+        self._H[:count, :count] = np.diag(ritz.values[:count])
+        self._H[count : count + b, :count] = E
+        self.size, self._coupled, self._gain = count, 0, _GAIN_AFTER_RESTART
+
+    def grow(self, capacity: int) -> None:
+        """Make room for more columns instead."""
+        more, used = capacity + self.block - len(self._H), self._first + self.size + self.block
+        basis = np.empty((len(self._basis), self._basis.shape[1] + more), self._basis.dtype, "F")
+        basis[:, :used] = self._basis[:, :used]
+        self._basis, self._H = basis, np.pad(self._H, (0, more))
