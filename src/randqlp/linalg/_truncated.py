@@ -13,12 +13,12 @@ from randqlp._operators.base import Options
 from randqlp._qlp import truncation
 from randqlp._qlp.request import Request
 from randqlp._result.qlp import SVDResult
-from randqlp._support import checks
+from randqlp._support import checks, memory
 from randqlp._support.types import Array, Seed
 from randqlp.linalg import _input, _jobs
 
 
-def _svd(a: Any, rng: Seed, rank: int, **settings: Any) -> SVDResult:
+def _svd(a: Any, rng: Seed, rank: int | None, **settings: Any) -> SVDResult:
     request = Request(checks.generator(0 if rng is None else rng), rank, **settings)
     return _api.factor(a, request, Options(request.rng)).svd()
 
@@ -98,9 +98,15 @@ def svds(
     if int(k) != k or not 0 < k <= size:
         raise ValueError(f"`k` must be an integer satisfying 0 < k <= {size}; got {k!r}.")
     _check_unused(A.shape, int(k), str(solver).lower(), ncv, tol, v0, maxiter)
-    rank = int(k) if which == "LM" else size
-    U, s, Vh = _svd(A, random_state if rng is None else rng, rank, exact=True)
-    xp, last = (select.library_of(s) or select.backend_of(s)).xp, slice(rank - int(k), rank)
+    if which == "SM" and select.kind_of(A) and not select.is_lazy(A):
+        what = (
+            f'which="SM" takes the SVD of a dense copy of this {A.shape[0]} x {A.shape[1]} matrix'
+        )
+        remedy = "Use scipy.sparse.linalg.eigsh on A^H A, with a shift sigma= just below zero."
+        memory.require(8 * (3 * math.prod(A.shape) + 6 * size**2), f"{what}, and", remedy)
+    seed = random_state if rng is None else rng
+    U, s, Vh = _svd(A, seed, int(k), exact=True) if which == "LM" else _svd(A, seed, None)
+    xp, last = (select.library_of(s) or select.backend_of(s)).xp, slice(s.shape[0] - int(k), None)
     U, s, Vh = xp.flip(U[:, last], axis=1), xp.flip(s[last], axis=0), xp.flip(Vh[last, :], axis=0)
     return (None if wanted == "vh" else U, s, None if wanted == "u" else Vh) if wanted else s
 
