@@ -16,7 +16,6 @@ _KEPT_LENGTH = 0.3
 # A longer vector than this can be divided by its length in any precision.
 _LEAST_LENGTH = 1e-30
 
-
 # After a restart, a step is counted as only this share of a degree of the polynomial.
 _GAIN_AFTER_RESTART = 0.6
 

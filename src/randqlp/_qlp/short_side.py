@@ -75,6 +75,8 @@ def krylov_pays(A: Operator, request: Request) -> bool:
 
 
 def _spare(A: Operator, request: Request) -> int:
+    if request.exact:  # the final SVD would mix a half-converged copy of a value into the result
+        return 0
     return request.oversample or (0 if A.costs.norm_is_exact else _SPARE)
 
 
