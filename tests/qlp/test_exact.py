@@ -45,6 +45,12 @@ def assert_exact(A, found, s):
         assert np.linalg.norm(residual / s[0], axis=0).max() < 100 * eps
 
 
+def staircase(stairs, decay):
+    """400 values: runs of equal ones, each followed by its fall, and then a steady decay."""
+    falls = [fall if j == count - 1 else 1 for count, fall in stairs for j in range(count)]
+    return np.cumprod([1.0, *falls, *[decay] * 400])[:400]
+
+
 i = np.arange(300.0)
 SPECTRA = {
     "slow": 1 / (i + 1),
@@ -84,12 +90,46 @@ def test_each_kind_of_spectrum(method, name, store, dtype, shape):
     st.integers(0, 999),
 )
 def test_any_staircase(stairs, decay, k, store, dtype, seed):
-    falls = [fall if j == count - 1 else 1 for count, fall in stairs for j in range(count)]
-    s = np.cumprod([1.0, *falls, *[decay] * 400])[:400]
+    s = staircase(stairs, decay)
     A, best = spec(400, 420, s, dtype, seed), optimal_errors(s)
     assert_exact(A, randqlp.svd(store(A), rank=k, exact=True, rng=seed), s)
     rounding = 30 * np.finfo(dtype).eps * best[0]
     assert error_of(A, qlp(store(A), rank=k, rng=seed)) <= 1.01 * best[k] + rounding
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("copies", "dtype"), [(3, "f4"), (9, "f4"), (24, "f8")])
+@pytest.mark.parametrize("rest", [0.5 * 0.97 ** np.arange(400), np.full(400, 1e-5)])
+def test_half_converged_copies_do_not_spoil_an_operators_triplet(copies, dtype, rest, seed):
+    s = np.r_[np.ones(copies), rest[copies:]]
+    A = spec(400, 420, s, dtype, seed)
+    assert_exact(A, randqlp.svd(aslinearoperator(A), rank=1, exact=True, rng=seed), s)
+
+
+@pytest.mark.parametrize("lower", [0.9999, 0.99, 0.9, 0.7])
+@pytest.mark.parametrize("higher", [1, 3])
+@pytest.mark.parametrize(("store", "block"), [(np.asarray, 16), (scipy.sparse.csr_array, 4)])
+def test_no_value_is_lost_from_a_cluster_just_wider_than_the_block(store, block, higher, lower):
+    k = higher + block
+    s = np.r_[np.ones(higher), np.full(block, lower), np.full(400 - k, 0.01 * lower)]
+    A = spec(400, 420, s)
+    assert error_of(A, qlp(store(A), rank=k, rng=0)) <= 1.01 * optimal_errors(s)[k]
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("stairs", "k", "store"),
+    [
+        ([(17, 0.1), (3, 0.9999)], 20, scipy.sparse.csr_array),  # copies beside locked values
+        ([(1, 0.1), (2, 0.5), (17, 0.5)], 20, scipy.sparse.csr_array),
+        ([(16, 0.95), (5, 1e-5)], 16, np.asarray),  # close values that two blocks have not seen
+        ([(16, 0.95), (4, 0.7)], 15, scipy.sparse.csr_array),
+    ],
+)
+def test_a_staircase_of_low_rank_is_not_cut_short(stairs, k, store, seed):
+    s = staircase(stairs, 0)
+    A = spec(400, 420, s, "f4", seed)
+    assert error_of(A, qlp(store(A), rank=k, rng=seed)) <= 1.01 * optimal_errors(s)[k] + 1e-5
 
 
 @pytest.mark.parametrize("name", REAL)

@@ -170,11 +170,15 @@ class Search:
             allowed = rule.allowance(merged, k, tail)
             # The first value below a threshold need not converge, but only stay below it.
             spare = bool(rule.threshold) and self._is_below(lanczos, ritz, wanted - 1, level, True)
-            if not rule.is_met(values, residuals, wanted - spare, allowed):
+            # The last block of Ritz values comes from the random start, and says nothing about
+            # how close the values that are still unseen may lie.
+            seen = max(len(values) - self._block, wanted)
+            if not rule.is_met(values[:seen], residuals[:seen], wanted - spare, allowed):
                 return True
             if self._block == 1:
                 return self._ends_single_run(lanczos, ritz, merged, k, wanted - spare)
-            cluster = rule.cluster(values, residuals, wanted, self._block, allowed)
+            pairs = values[: wanted + 1], residuals[: wanted + 1]
+            cluster = rule.cluster(*pairs, merged[:k], self._block, allowed)
             if cluster == "repeated":
                 self._block = min(_WIDENING * self._block, k + self._block)
                 return False

@@ -34,6 +34,10 @@ _NOISE = 100
 # An exact triplet's residual, by the recurrence, in eps times the largest singular value.
 _RESIDUAL = 8
 
+# Rounding adds about 2 eps sigma_1^2 / sigma to that. Deflating at this ratio of the squares
+# keeps the sum below 100 eps sigma_1.
+_EXACT_DEPTH = 1e-3
+
 # A randomized SVD's squared angles are rarely below their expected value by more than this factor.
 _MARGIN_ON_ANGLES = 10
 
@@ -138,7 +142,7 @@ class StoppingRule:
     @property
     def exact_depth(self) -> float:
         """How far below the largest value a pair is accurate enough to be deflated."""
-        return float(self.eps**0.3)
+        return max(float(self.eps**0.3), _EXACT_DEPTH if self.exact else 0.0)
 
     def at_rounding(self, values: NDArray, residuals: NDArray) -> NDArray:
         return residuals <= _RESIDUAL * self.eps * np.sqrt(values[0] * values)
@@ -176,24 +180,30 @@ class StoppingRule:
         return bool(gain <= allowed)
 
     def cluster(
-        self, values: NDArray, residuals: NDArray, k: int, block: int, allowed: float
+        self, values: NDArray, residuals: NDArray, kept: NDArray, block: int, allowed: float
     ) -> Literal["none", "unresolved", "repeated"]:
         """Whether as many values as the block has columns lie together, and that matters.
 
         A block finds no more copies of a value than it has columns, so there may be more.
         They are "repeated" if they are nearly equal, and "unresolved" if it is too early to say.
+        `values` are this run's wanted values and one more. `kept` are those of the whole result,
+        which may include locked ones.
         """
-        if block >= k:
+        if block >= len(values):
             return "none"
-        windows = np.lib.stride_tricks.sliding_window_view(residuals[: k - 1], block)
-        first, last = values[: k - block], values[block - 1 : k - 1]
+        windows = np.lib.stride_tricks.sliding_window_view(residuals[:-1], block)
+        first, last = values[:-block], values[block - 1 : -1]
         noise = _NOISE * self.eps * values[0]
-        unresolved = first - last <= _UNRESOLVED * windows.max(axis=1) + noise
-        # Further copies would take the place of all the values after the cluster.
-        after = np.cumsum(values[:k][::-1])[::-1][block:]
-        loss = last * np.arange(k - block, 0, -1) - after
+        # Values that stand above a cliff converge in a step or two, before a further one among
+        # them has had time to show. Only very small residuals rule that out.
+        above_cliff = last - values[block:] > np.minimum(first - last, last / 2)
+        reach = np.where(above_cliff, _UNLUCKY, _UNRESOLVED) * windows.max(axis=1)
+        unresolved = first - last <= reach + noise
+        # Further copies would take the place of all the smaller values.
+        loss = np.maximum(last[:, None] - kept, 0).sum(axis=1)
         tight = first - last <= _TIGHT * first + noise
-        least = k * noise + np.where(tight & (self.to_match is not None) | self.exact, 0, allowed)
+        strict = tight & (self.to_match is not None) | self.exact
+        least = len(kept) * noise + np.where(strict, 0, allowed)
         if not (matters := unresolved & (loss > least)).any():
             return "none"
         return "repeated" if tight[matters].any() else "unresolved"
