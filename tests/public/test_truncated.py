@@ -68,7 +68,7 @@ def test_what_svds_returns():
 
 
 def test_the_smallest_values_of_a_huge_matrix_are_refused_with_a_remedy():
-    with pytest.raises(MemoryError, match="dense copy.*eigsh"):
+    with pytest.raises(MemoryError, match="dense.*copy.*eigsh"):
         linalg.svds(scipy.sparse.eye_array(3_000_000), 2, which="SM")
 
 

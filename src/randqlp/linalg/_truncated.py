@@ -99,9 +99,7 @@ def svds(
         raise ValueError(f"`k` must be an integer satisfying 0 < k <= {size}; got {k!r}.")
     _check_unused(A.shape, int(k), str(solver).lower(), ncv, tol, v0, maxiter)
     if which == "SM" and select.kind_of(A) and not select.is_lazy(A):
-        what = (
-            f'which="SM" takes the SVD of a dense copy of this {A.shape[0]} x {A.shape[1]} matrix'
-        )
+        what = f'which="SM" takes the SVD of a dense {A.shape[0]} x {A.shape[1]} copy'
         remedy = "Use scipy.sparse.linalg.eigsh on A^H A, with a shift sigma= just below zero."
         memory.require(8 * (3 * math.prod(A.shape) + 6 * size**2), f"{what}, and", remedy)
     seed = random_state if rng is None else rng
