@@ -114,20 +114,18 @@ def weights() -> None:
                 print(f"    above the best error: {excess[ours]:.3f}% and {excess[peer]:.3f}%")
             if k == 64:
                 _draw(ax, W.shape, times, excess)
-    axes[0].legend()
+    axes[1].legend(fontsize=8)
     figures.save(figure, options.plot)
 
 
-def _draw(
-    ax: Any, shape: tuple[int, ...], times: dict[str, float], excess: dict[str, float]
-) -> None:
-    for library in "randqlp", "PyTorch", "scikit-learn":
-        points = {n: (1e3 * times[n], max(excess[n], 1e-3)) for n in times if library in n}
-        ax.loglog(*zip(*points.values(), strict=True), "o", markersize=4, label=library)
-        for name, point in points.items():
-            ax.annotate(name.partition("|")[2], point, (4, 2), textcoords="offset points", size=7)
+def _draw(ax: Any, shape: Any, times: dict[str, float], excess: dict[str, float]) -> None:
+    points = {name: (1e3 * times[name], max(excess[name], 1e-3)) for name in times}
+    theirs = sorted((points.pop(name) for name in times if "PyTorch" in name), key=lambda p: -p[1])
+    ax.semilogy(*zip(*theirs, strict=True), ".-", label="PyTorch, 1 to 16 iterations")
+    for (name, point), marker in zip(points.items(), "o+sD", strict=True):
+        ax.semilogy(*point, marker, label=name.replace("|", ": "), fillstyle="none", markersize=8)
     ax.set(title="{} x {}".format(*shape), xlabel="milliseconds", ylabel="% above the best error")
-    ax.margins(0.25, 0.1)
+    ax.set_xlim(left=0)
     ax.grid(alpha=0.3)
 
 
