@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
+import scipy.sparse
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
 from randqlp._kernels import householder, mixing, scheduler, tiling
 from randqlp._qlp import spectrum
-from randqlp._solvers import cholesky, lu, qlp, sketch, split
+from randqlp._solvers import cholesky, lu, qlp, shifted, sketch, split
 
 pytest.register_assert_rewrite("helpers", "promises")
 
@@ -78,6 +79,13 @@ def small_blocks(monkeypatch):
     monkeypatch.setattr(tiling, "elimination", lambda n: 16)
 
 
+@pytest.fixture
+def always_sparse(monkeypatch):
+    """Try the sparse solvers on a sparse matrix of any size, whatever they cost."""
+    monkeypatch.setattr(shifted, "pays", lambda a: True)
+    monkeypatch.setattr(shifted, "budget", lambda a: 1e30)
+
+
 def need(module):
     """Import a large optional library. Under RANDQLP_REQUIRE its absence is a failure."""
     if module in os.environ.get("RANDQLP_REQUIRE", "").split(","):
@@ -106,6 +114,10 @@ class Library(NamedTuple):
     get: Callable
 
 
+def _sparse(a):
+    return scipy.sparse.csc_array(a) if a.ndim == 2 else a
+
+
 def _read_only(a):
     a = np.array(a)
     a.flags.writeable = False
@@ -128,8 +140,10 @@ def _read_only(a):
 def xp(request, monkeypatch):
     """Each array library: how to put a NumPy array into it, and get one back."""
     name = request.param
-    if name == "numpy":
-        return Library(name, _read_only, np.asarray)
+    if name == "sparse":
+        request.getfixturevalue("always_sparse")
+    if name in ("numpy", "sparse"):
+        return Library(name, _read_only if name == "numpy" else _sparse, np.asarray)
     if name.startswith("strict"):
         import array_api_strict as strict
 

@@ -151,3 +151,12 @@ def peak_bytes(call):
         return tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
+
+
+def incidence(*sides):
+    """The incidence matrix of a grid: a row for each edge, and a column for each point."""
+    steps = [scipy.sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n)) for n in sides]
+    eyes = [scipy.sparse.eye_array(n) for n in sides]
+    factors = ([*eyes[:i], step, *eyes[i + 1 :]] for i, step in enumerate(steps))
+    kron = functools.partial(scipy.sparse.kron, format="csr")
+    return scipy.sparse.vstack([functools.reduce(kron, f) for f in factors], format="csr")

@@ -15,6 +15,8 @@ from matrices import about, seeds
 
 # Each method, the libraries that have it, and the least share of the cases that it must answer.
 ENROLLED = {
+    "sparse gram": (["sparse"], 0.9),
+    "augmented": (["sparse"], 0.9),
     "sketch": (["numpy"], 0.05),
     "cholesky": (["numpy"], 0.15),
     "lu": (["numpy"], 0.08),
@@ -25,10 +27,10 @@ ENROLLED = {
     "svd": (["numpy", "strict", "torch-portable", "torch-cuda", "jax", "cupy"], 1),
 }
 PATHS = [(name, library) for name, (libraries, _) in ENROLLED.items() for library in libraries]
-LIBRARIES = sorted({library for _, library in PATHS})
+LIBRARIES = sorted({library for _, library in PATHS} - {"sparse"})
 
 # JAX compiles for each new shape, and Dask builds a graph for each step.
-CASES = {"numpy": 150, "jax": 2, "dask": 6}
+CASES = {"numpy": 150, "sparse": 60, "jax": 2, "dask": 6}
 
 
 def test_every_solver_is_enrolled():
@@ -46,8 +48,11 @@ def forced(name, xp, small_blocks, monkeypatch):
         monkeypatch.setattr("randqlp._backends.jax.JaxBackend.on_host", lambda *arrays: None)
 
     def factor(A):
+        if xp.name == "sparse" and not A.is_sparse:  # this job needs a dense copy
+            return None
+        answered.append(False)
         solver = method.factor(A) if method.accepts(A) else None
-        answered.append(solver is not None)
+        answered[-1] = solver is not None
         return solver
 
     first = table.Method(factor, lambda A: True, lambda m, n: True)

@@ -158,10 +158,10 @@ class Operator(ABC):
             self._require_memory(width, "pass a Dask array, with a distributed client")
 
     def _require_memory(self, width: int | None, otherwise: str, copies: int = 1) -> None:
-        m, n = self.shape
-        r, size = min(m, n), np.dtype(self.dtype).itemsize
+        (m, n), size = self.shape, np.dtype(self.dtype).itemsize
         if width is None:
-            need, what, remedy = copies * (m * n + 2 * r * r) * size, "A full", _LOW_RANK_REMEDY
+            need, what = copies * memory.for_dense_work(self.shape, size), "A full"
+            remedy = _LOW_RANK_REMEDY
         else:
             need, what = 3 * (m + n) * width * size, f"A width-{width}"
             remedy = f"Ask for a lower rank= or a larger tol=, or {otherwise}."

@@ -56,6 +56,14 @@ class Sparse(Operator):
         checks.representable(norm := arrays.norm(rows.data), self.dtype)
         return rows, norm
 
+    def compressed_rows(self) -> Any:
+        """A, checked, with neither repeated entries nor stored zeros. It must not be changed."""
+        rows = self._entries[0].T.tocsr() if self._transposed else self._entries[0]
+        if not rows.data.all():
+            rows = rows.copy()
+            rows.eliminate_zeros()
+        return rows
+
     def _slab(self, part: slice) -> Any:
         """Some rows, sharing their entries. Slicing or the constructor would copy them."""
         rows = self._entries[0]

@@ -7,6 +7,7 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Literal
 
 import numpy as np
+import scipy.sparse
 
 from randqlp._backends.base import Backend
 from randqlp._backends.numpy import NUMPY
@@ -18,6 +19,10 @@ from randqlp._support import checks
 from randqlp._support.types import Array, NDArray
 
 
+class NeedsDenseCopy(Exception):
+    """A sparse matrix cannot be kept so. The message completes the words "because ..."."""
+
+
 class Solver:
     """The truncated SVD of a matrix or a stack, without the singular vectors themselves.
 
@@ -27,6 +32,9 @@ class Solver:
     #: Whether the part of A that is kept is so well conditioned, or is factored so exactly,
     #: that refinement gives an accurate solution however much its rows differ in size.
     tolerates_heavy_rows = False
+
+    #: Whether a sparse solver's solution is to be taken although some rows are heavy.
+    refines_each_row = False
 
     #: The steps of iterative refinement that `solve` needs after it.
     refinements = 1
@@ -61,7 +69,8 @@ Job = Literal["rank", "solve", "null_space", "column_space", "pinv"]
 class Problem(Operator):
     """The matrix `a` with its columns times `weights`, in `dtype`.
 
-    For one NumPy matrix, neither change is made in a copy. Only there is `norm` available.
+    For one NumPy matrix, neither change is made in a copy. Only there, and for a sparse matrix,
+    is `norm` available.
     """
 
     def __init__(
@@ -83,12 +92,13 @@ class Problem(Operator):
         self.b: Array = b if self.in_memory and weights is None else None
         self.shape, self.dtype = tuple(a.shape[-2:]), a.dtype if dtype is None else dtype
         self.a, self.weights, self.eps = a, weights, self.backend.eps(self.dtype)
+        self.is_sparse = not self.in_memory and scipy.sparse.issparse(a)
+        self.obstacle = ""  #: why the last sparse factorization declined
         if not self.in_memory:
-            self.a = backend.cast(a, self.dtype)
-            self.a, self.weights = (
-                self.a if weights is None else self.a * weights[..., None, :],
-                None,
-            )
+            a = backend.cast(a, self.dtype)
+            a = a if weights is None else a * weights[..., None, :]
+            self.a, self.weights = a.tocsr() if self.is_sparse else a, None
+            self._norm = arrays.norm(self.a.data) if self.is_sparse else math.nan
             return
         whole = a if column_norms is None else column_norms
         self._norm = arrays.norm(whole if weights is None else column_norms * weights)

@@ -15,7 +15,7 @@ from randqlp._backends.base import Backend
 from randqlp._kernels import arrays
 from randqlp._solvers import cholesky, proof, table
 from randqlp._solvers import cutoff as cutoffs
-from randqlp._solvers.base import Job, Problem, Solver
+from randqlp._solvers.base import Job, NeedsDenseCopy, Problem, Solver
 from randqlp._solvers.cutoff import Cutoff
 from randqlp._solvers.sorted_qr import SortedQR
 from randqlp._support.types import Array
@@ -132,6 +132,8 @@ def _is_in_range(backend: Backend, b: Array) -> bool:
 
 def _solve(backend: Backend, a: Array, b: Array, rule: Rule) -> Solution:
     first = Equilibrated(backend, a, rule, "solve", b)
+    if first.A.is_sparse and first.row_weights is not None:
+        return _sparse_with_heavy_rows(first, first.row_weights[:, None], b)
     if (second := first.without_heavy_rows()) is None:
         heavy = first.row_weights is not None and not first.is_deficient
         return _with_heavy_rows(first, a, b) if heavy else _with_even_rows(first, b)
@@ -147,12 +149,16 @@ def _solve(backend: Backend, a: Array, b: Array, rule: Rule) -> Solution:
     return _either(backend, better, found, _with_even_rows(first, b))
 
 
-def _with_even_rows(scaled: Equilibrated, b: Array) -> Solution:
+def _refined(scaled: Equilibrated, b: Array) -> Array:
     A, solver = scaled.A, scaled.solver
     y = solver.solve(b)
     for _ in range(solver.refinements):
         y = y + solver.solve(b - A.multiply(y))
-    return _in_callers_units(scaled, A, y, b)
+    return y
+
+
+def _with_even_rows(scaled: Equilibrated, b: Array) -> Solution:
+    return _in_callers_units(scaled, scaled.A, _refined(scaled, b), b)
 
 
 def _with_heavy_rows(scaled: Equilibrated, a: Array, b: Array) -> Solution:
@@ -169,6 +175,28 @@ def _with_heavy_rows(scaled: Equilibrated, a: Array, b: Array) -> Solution:
     V = backend.local(V)
     y = V @ SortedQR(backend, A.multiply(V), kept, tall=True, even=True).solve(b)
     return _in_callers_units(scaled, A, y, b)
+
+
+def _sparse_with_heavy_rows(first: Equilibrated, weights: Array, b: Array) -> Solution:
+    """There is no sparse QR to sort, so refinement has to keep the light rows accurate."""
+    backend, a, rule, second = first.backend, first.a, first.rule, first.without_heavy_rows()
+    best = second if second and second.solver.rank >= first.solver.rank else first
+    if best.solver.rank == a.shape[0]:  # every row can be met, so their weights do not matter
+        even = Equilibrated(backend, a * weights, rule._replace(cutoff=Cutoff(0.0, 0.0)))
+        return _with_even_rows(even, b * weights)
+    if best is first and first.is_deficient:
+        return _with_even_rows(first, b)
+    if best.solver.rank > first.solver.rank or not first.solver.refines_each_row:
+        raise NeedsDenseCopy("some of its rows are so heavy that they hide part of the others")
+    if best is first or a.shape[0] < a.shape[1]:
+        return _with_even_rows(first, b)
+    # The null space is more accurate without the heavy rows.
+    w1, w2 = (np.ones(a.shape[1]) if e.weights is None else e.weights for e in (first, best))
+    y = _refined(first, b) * (w1 / np.where(w2 > 0, w2, np.inf))[:, None]
+    A = Problem(backend, a, rule.cutoff, "solve", rule.seed, rule.dtype, w2)
+    return Solution(
+        _least_norm(A, best.solver, w2, y, b) * w2[:, None], best.solver.rank, first.zeroed
+    )
 
 
 def _in_callers_units(scaled: Equilibrated, A: Problem, y: Array, b: Array) -> Solution:
@@ -206,7 +234,9 @@ def _least_norm(A: Problem, solver: Solver, weights: Array, y: Array, b: Array) 
     if A.in_memory and solver.rank == m:  # the rows themselves span the row space
         w = xp.where(weights > 0, weights, 1.0)[:, None]
         moved = _graded_solution(A, A.a * (weights > 0).astype(A.dtype), b, tall=False) / w
-    elif A.in_memory and 2 * solver.rank >= n:
+    elif A.is_sparse and m < n:
+        moved = _without_weights(A, solver.rank, weights, b)
+    elif A.is_sparse or (A.in_memory and 2 * solver.rank >= n):
         N = solver.null_space()
         w = _costs(A, weights, backend.row_norms(N))
         moved = y - backend.matmul(N, _graded_solution(A, w * N, w * y, tall=True))
@@ -221,6 +251,15 @@ def _least_norm(A: Problem, solver: Solver, weights: Array, y: Array, b: Array) 
             _graded_solution(A, backend.adjoint(V / w), backend.inner(V, y), kept, tall=False) / w
         )
     return xp.where(_fits_as_well(A, moved, y, b)[..., None, :], moved, y)
+
+
+def _without_weights(A: Problem, rank: int, weights: Array, b: Array) -> Array:
+    """For a wide sparse A, whose null space and row space are both too large to hold."""
+    w = np.where(weights > 0, weights, 1.0)
+    solver = table.factor(Problem(A.backend, A.a, A.cutoff, "solve", A.seed, weights=1 / w))
+    if solver.rank != rank:
+        raise NeedsDenseCopy("its rank depends on the units of its columns")
+    return solver.solve(b) / w[:, None]
 
 
 def _costs(A: Problem, weights: Array, null_rows: Array) -> Array:

@@ -1,8 +1,8 @@
 """Which factorizations are tried, and in which order.
 
-Each either proves the rank or declines. The first three are shortcuts for matrices with a gap at
-the cutoff, and give up early on any other. The QLP is the general solver. LAPACK's SVD takes small
-matrices, and never declines.
+Each either proves the rank or declines. The first two are for sparse matrices. The next three are
+shortcuts for dense matrices with a gap at the cutoff, and give up early on any other. The QLP is
+the general solver. LAPACK's SVD takes small matrices, and never declines a dense one.
 """
 
 from collections.abc import Callable
@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from randqlp._backends.portable import PortableBackend
 from randqlp._kernels import arrays
-from randqlp._solvers import cholesky, lu, qlp, sketch, svd
-from randqlp._solvers.base import Problem, Solver
+from randqlp._solvers import cholesky, deflated, lu, qlp, sketch, svd
+from randqlp._solvers.base import NeedsDenseCopy, Problem, Solver
 
 
 class Method(NamedTuple):
@@ -39,6 +39,8 @@ def _lazy(A: Problem) -> bool:
 
 
 METHODS = {
+    "sparse gram": Method(deflated.by_gram, lambda A: A.is_sparse, lambda m, n: True),
+    "augmented": Method(deflated.by_augmented, lambda A: A.is_sparse, lambda m, n: True),
     "sketch": Method(sketch.factor, _in_memory, lambda m, n: min(m, n) >= 300),
     "cholesky": Method(
         cholesky.factor, _in_memory, lambda m, n: m != n and m * n * min(m, n) > 2**16
@@ -50,7 +52,7 @@ METHODS = {
     "qlp on a device": Method(qlp.factor_by_products, _on_device, lambda m, n: min(m, n) > 256),
     "qlp on a cluster": Method(qlp.factor_by_products, _lazy, lambda m, n: True),
     "gelsd": Method(svd.gelsd, lambda A: A.b is not None, lambda m, n: True),
-    "svd": Method(svd.SVD, lambda A: True, lambda m, n: True),
+    "svd": Method(svd.SVD, lambda A: not A.is_sparse, lambda m, n: True),
 }
 
 
@@ -59,4 +61,4 @@ def factor(A: Problem) -> Solver:
     for method in METHODS.values():
         if method.pays(*A.shape) and method.accepts(A) and (solver := method.factor(A)):
             return solver
-    raise AssertionError("the SVD never declines")
+    raise NeedsDenseCopy(A.obstacle)

@@ -65,6 +65,12 @@ def format_bytes(count: float) -> str:
     return f"{count:.3g} EB"
 
 
+def for_dense_work(shape: tuple[int, int], itemsize: int) -> int:
+    """The least bytes that a dense matrix and its full factorization take."""
+    m, n = map(int, shape)
+    return (m * n + 2 * min(m, n) ** 2) * itemsize
+
+
 def fits(count: int) -> bool:
     """Whether `count` bytes can be held."""
     return count <= _ALWAYS_FITS or count <= capacity()

@@ -3,7 +3,8 @@
 They take the originals' arguments. The rank is proved to be the SVD's, by the
 cheapest factorization that can prove it. By default, singular values up to
 ``min(max(m, n) * eps, sqrt(eps)) * sigma_1`` count as zero; `lstsq` has a rule of its own.
-They also take sparse matrices, and return PyTorch, JAX, CuPy and Dask arrays for such input.
+They return PyTorch, JAX, CuPy and Dask arrays for such input. They also take sparse matrices,
+which stay sparse in all but `pinv`, `orth` and `svdvals`.
 """
 
 from typing import Any
@@ -16,7 +17,7 @@ from randqlp._solvers.base import Job
 from randqlp._solvers.cutoff import Cutoff
 from randqlp._support import checks
 from randqlp._support.types import Array, Seed
-from randqlp.linalg import _input, _jobs, _traced
+from randqlp.linalg import _input, _jobs, _norm, _traced
 from randqlp.linalg._norm import norm
 from randqlp.linalg._truncated import randomized_svd, svd_lowrank, svds
 
@@ -61,7 +62,7 @@ def matrix_rank(
     """
     if tol is not None and rtol is not None:
         raise ValueError("`tol` and `rtol` can't be both set. You must choose one.")
-    backend, A = _input.as_matrix(A, "A", long_double=False)
+    backend, A = _input.as_matrix(A, "A", long_double=False, keep_sparse=True)
     if A.ndim < 2:
         return int(matrix_rank(backend.xp.reshape(A, (1, -1))))
     if hermitian:
@@ -104,7 +105,7 @@ def null_space(
            [0.7071]])
     """
     _input.one_of("lapack_driver", lapack_driver, "gesdd", "gesvd")
-    backend, A = _input.as_matrix(A, "A")
+    backend, A = _input.as_matrix(A, "A", keep_sparse=True)
     rtol = _input.tolerances("rcond", rcond)
     return _answer("null_space", backend, A, None, rtol, rng, check_finite)[0]
 
@@ -252,7 +253,7 @@ def lstsq(
         if cond is not None:
             raise ValueError("`cond` and `rcond` can't be both set. You must choose one.")
         cond = rcond
-    backend, a = _input.as_matrix(a, "a", b)
+    backend, a = _input.as_matrix(a, "a", b, keep_sparse=not singular_values)
     with backend.working():
         m, n = checks.matrix_shape(a.shape[-2:])
         b = _input.right_hand_side(backend, b, m)
@@ -310,8 +311,9 @@ def cond(x: Any, p: Any = None) -> Any:
     ----------
     x : (..., m, n) array
     p : {None, 2, -2, 1, -1, inf, -inf, "fro", "nuc"}
-        The norm. The first three come from `svdvals`. The others are left to NumPy, or to the
-        array's own library, and need square matrices.
+        The norm. The first three come from `svdvals`, or for a sparse matrix from just its
+        extreme values. The others are left to NumPy, or to the array's own library, and need
+        square matrices.
 
     Returns
     -------
@@ -324,12 +326,12 @@ def cond(x: Any, p: Any = None) -> Any:
     >>> float(cond([[8, 0], [0, 2]]))
     4.0
     """
-    backend, x = _input.as_matrix(x, "x", long_double=False)
+    backend, x = _input.as_matrix(x, "x", long_double=False, keep_sparse=p in (None, 2, -2))
     if x.ndim < 2:
         raise np.linalg.LinAlgError(f"x must be at least 2-D, but has shape {tuple(x.shape)}.")
     with backend.working():
         if p in (None, 2, -2):
-            c = _jobs.condition(backend, x, p)
+            c = _norm.condition(backend, x, p)
         else:
             c = backend.xp.linalg.cond(backend.local(x), p)
         c = backend.local(backend.publish(c))

@@ -3,13 +3,15 @@
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from randqlp._backends.base import Backend
 from randqlp._backends.numpy import NUMPY
 from randqlp._backends.portable import PortableBackend
+from randqlp._backends.sparse import SPARSE
 from randqlp._kernels import arrays, lapack
 from randqlp._operators import select
-from randqlp._operators.base import Options
+from randqlp._solvers import sparse
 from randqlp._support import checks, memory
 from randqlp._support.types import Array, DType, NDArray
 
@@ -18,7 +20,15 @@ _NATIVE = frozenset(map(np.dtype, "fdFD"))
 _FOR_LONG_DOUBLE = {"g": np.float64, "G": np.complex128}
 
 
-def as_matrix(a: Any, name: str, *others: Any, long_double: bool = True) -> tuple[Backend, Array]:
+_REMEDY = (
+    "Use randqlp.linalg.svds for the largest singular values, or pass a Dask array. Of a SciPy "
+    "sparse matrix, matrix_rank, null_space, lstsq and cond need no dense copy."
+)
+
+
+def as_matrix(
+    a: Any, name: str, *others: Any, long_double: bool = True, keep_sparse: bool = False
+) -> tuple[Backend, Array]:
     """The backend of the results, and `a`: as a NumPy array of a LAPACK type, wherever it can be.
 
     `others` are further arguments of the call, which may need a gradient.
@@ -33,7 +43,10 @@ def as_matrix(a: Any, name: str, *others: Any, long_double: bool = True) -> tupl
         elif select.is_lazy(a := select.unwrapped(a, name)):
             backend = select.backend_of(a)
             return backend, backend.cast(backend.adopt(a), checks.working_dtype(a.dtype, name))
+        elif keep_sparse and (rows := sparse.kept_sparse(a)) is not None:
+            return SPARSE, rows
         elif select.kind_of(a) and len(a.shape) == 2:
+            _require_room(a.shape, checks.working_dtype(a.dtype, name))
             return backend, select.dense_array(a)
     if type(a) is not np.ndarray or a.dtype not in _NATIVE:
         a = as_numbers(a, name, long_double)
@@ -45,12 +58,17 @@ def _for_lapack(a: NDArray, dtype: DType) -> NDArray:
     if a.ndim != 2:
         return a.astype(dtype, copy=False)
     if not memory.fits(3 * a.size * dtype.itemsize):
-        select.operator(a, Options(np.random.default_rng(0))).require_room()
+        _require_room(a.shape, dtype)
     if a.dtype == dtype and (
         a.flags.forc or lapack.is_column_major(a) or lapack.is_column_major(a.T)
     ):
         return a
     return arrays.copy_into(np.empty(a.shape, dtype), a)
+
+
+def _require_room(shape: tuple[int, int], dtype: DType) -> None:
+    what = f"Working densely on a {shape[0]} x {shape[1]} matrix"
+    memory.require(memory.for_dense_work(shape, dtype.itemsize), what, _REMEDY)
 
 
 def as_numbers(a: Any, name: str, long_double: bool = True) -> NDArray:
@@ -105,6 +123,9 @@ def mirrored(backend: Backend, a: Array) -> Array:
     """The Hermitian matrices that have the lower triangles of `a`."""
     if a.shape[-1] != a.shape[-2]:
         raise np.linalg.LinAlgError(f"hermitian=True needs square matrices; got shape {a.shape}.")
+    if backend is SPARSE:
+        below = scipy.sparse.tril(a, -1)
+        return (below + below.T.conj() + scipy.sparse.diags_array(a.diagonal().real)).tocsr()
     xp = backend.xp
     with backend.working():
         below = backend.constant(np.tri(a.shape[-1], k=-1, dtype=bool), None)

@@ -9,13 +9,14 @@ import numpy as np
 
 from randqlp._backends.base import Backend
 from randqlp._backends.numpy import NUMPY
+from randqlp._backends.sparse import SPARSE
 from randqlp._kernels import arrays, band
 from randqlp._operators import select
 from randqlp._operators.base import Options
 from randqlp._qlp import routes
 from randqlp._qlp.request import Request
 from randqlp._solvers import cutoff as cutoffs
-from randqlp._solvers import least_squares, table, units
+from randqlp._solvers import least_squares, sparse, table, units
 from randqlp._solvers.base import Job, Problem
 from randqlp._solvers.cutoff import Cutoff
 from randqlp._solvers.svd import UNEQUAL_RANKS
@@ -33,6 +34,12 @@ def answer(
     cutoff = Cutoff(0.0 if atol is None else atol, rtol)
 
     def of_whole(a: Array, cutoff: Cutoff) -> tuple[Array, Any]:
+        if backend is SPARSE:
+            return sparse.or_dense(
+                a,
+                lambda: sparse.answer(job, a, cutoff, seed),
+                lambda dense: answer(job, NUMPY, dense, *cutoff, seed),
+            )
         if job == "null_space" and shape[0] < shape[1] and backend.uses_host_memory:
             n, least = shape[1], shape[1] - shape[0]
             remedy = "Project onto the complement of orth(A^H) instead."
@@ -96,7 +103,10 @@ def solve(
     def of_whole(a: Array, b: Array) -> tuple[Array, Any]:
         if not m * n:
             return backend.constant(np.zeros((n, k)), rule.dtype), 0
-        x, rank, zeroed = least_squares.solve(backend, a, b, rule)
+        if backend is SPARSE:
+            x, rank, zeroed = sparse.solve(a, b, rule)
+        else:
+            x, rank, zeroed = least_squares.solve(backend, a, b, rule)
         if zeroed is not None:
             backend.once_known(functools.partial(units.warn_of_zeroed_columns, names=names), zeroed)
         return x, rank
@@ -153,16 +163,6 @@ def for_lstsq(backend: Backend, a: Array, dtype: Any, batch: tuple[int, ...]) ->
     xp, real = backend.xp, backend.real_dtype(dtype)
     s = singular_values(backend, backend.cast(a, dtype if backend.is_complex(a.dtype) else real))
     return xp.asarray(xp.broadcast_to(s, (*batch, s.shape[-1])), copy=True)
-
-
-def condition(backend: Backend, a: Array, p: Any) -> Array:
-    """In the 2-norm, or its reciprocal for a `p` of -2."""
-    if 0 in a.shape[-2:]:
-        raise np.linalg.LinAlgError("cond is not defined on empty arrays")
-    s, xp = singular_values(backend, a), backend.xp
-    first, last = (s[..., -1], s[..., 0]) if p == -2 else (s[..., 0], s[..., -1])
-    with np.errstate(all="ignore"):
-        return xp.where(s[..., 0] == 0, xp.full_like(last, math.inf), first / last)
 
 
 # Up to this short side, a batched SVD is as quick as the solvers on one matrix after another.

@@ -1,5 +1,6 @@
-"""`norm`: the orders that need singular values are ours, and the others are passed on."""
+"""Norms and condition numbers. Those that need singular values are ours, and others passed on."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,11 @@ import scipy.sparse.linalg
 from numpy.lib.array_utils import normalize_axis_tuple
 from numpy.linalg import norm as numpy_norm
 
+from randqlp._backends.base import Backend
 from randqlp._backends.numpy import NUMPY
+from randqlp._backends.sparse import SPARSE
 from randqlp._operators import select
+from randqlp._solvers import sparse
 from randqlp._support.types import Array
 from randqlp.linalg import _input, _jobs, _truncated
 
@@ -25,8 +29,9 @@ def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> A
     x : array, sparse matrix or LinearOperator
     ord : {None, 2, -2, "nuc", "fro", 1, -1, inf, -inf} or number
         For a matrix, 2 is the largest singular value, which is found to rounding by products
-        alone. -2 is the smallest and "nuc" is their sum, and those need a dense copy. Every
-        other norm is left to NumPy, to SciPy or to the array's own library.
+        alone. -2 is the smallest, for which a sparse matrix stays sparse. "nuc" is their sum, and
+        needs a dense copy. Every other norm is left to NumPy, to SciPy or to the array's
+        own library.
     axis : int or pair of ints, optional
         The axis of the vectors, or the two axes of the matrices.
     keepdims : bool
@@ -66,7 +71,10 @@ def _spectral(x: Any, ord: Any) -> Array:
     is_large = min(x.shape[-2:]) >= _LEAST_ITERATED or select.kind_of(x)
     if ord == 2 and is_large and 0 not in x.shape and not (library and not library.on_host(x)):
         return _jobs.assembled(backend, _jobs.each(_truncated.largest_value, batch, x), batch)
-    backend, x = _input.as_matrix(x, "x", long_double=False)
+    backend, x = _input.as_matrix(x, "x", long_double=False, keep_sparse=ord == -2)
+    if backend is SPARSE:
+        least = sparse.or_dense(x, lambda: sparse.smallest_value(x), lambda a: _spectral(a, -2))
+        return backend.real_dtype(x.dtype).type(least)
     with backend.working():
         real = backend.real_dtype(x.dtype)
         # NumPy works in double precision whatever it is given.
@@ -77,6 +85,25 @@ def _spectral(x: Any, ord: Any) -> Array:
         wanted = s if ord == "nuc" else s[..., :1] if ord == 2 else s[..., -1:]
         found = backend.local(backend.publish(backend.cast(backend.xp.sum(wanted, axis=-1), real)))
     return found[()] if isinstance(found, np.ndarray) else found
+
+
+def condition(backend: Backend, a: Array, p: Any) -> Array:
+    """In the 2-norm, or its reciprocal for a `p` of -2."""
+    if 0 in a.shape[-2:]:
+        raise np.linalg.LinAlgError("cond is not defined on empty arrays")
+    if backend is SPARSE:
+        s = sparse.or_dense(a, lambda: _extremes(a), lambda a: _jobs.singular_values(NUMPY, a))
+    else:
+        s = _jobs.singular_values(backend, a)
+    xp, (first, last) = backend.xp, (s[..., -1], s[..., 0]) if p == -2 else (s[..., 0], s[..., -1])
+    with np.errstate(all="ignore"):
+        return xp.where(s[..., 0] == 0, xp.full_like(last, math.inf), first / last)
+
+
+def _extremes(a: Any) -> Array:
+    """The largest and the smallest singular value of a sparse matrix."""
+    least = sparse.smallest_value(a)
+    return np.array([_truncated.largest_value(a), least], SPARSE.real_dtype(a.dtype))
 
 
 def _passed_on(x: Any, ord: Any, axis: Any, keepdims: bool) -> Any:

@@ -13,6 +13,7 @@ from randqlp._operators.base import Options
 from randqlp._qlp import truncation
 from randqlp._qlp.request import Request
 from randqlp._result.qlp import SVDResult
+from randqlp._solvers import smallest, sparse
 from randqlp._support import checks, memory
 from randqlp._support.types import Array, Seed
 from randqlp.linalg import _input, _jobs
@@ -55,7 +56,8 @@ def svds(
     k : int
         How many triplets, from 1 to min(m, n).
     which : {"LM", "SM"}
-        The largest values, or the smallest. The smallest come from the SVD of a dense copy.
+        The largest values, or the smallest. The smallest come from a sparse factorization if A
+        is large and sparse, and otherwise from the SVD of a dense copy.
     return_singular_vectors : {True, False, "u", "vh"}
         With "u" or "vh", the other side is None.
     rng, random_state : int, Generator or None
@@ -98,15 +100,34 @@ def svds(
     if int(k) != k or not 0 < k <= size:
         raise ValueError(f"`k` must be an integer satisfying 0 < k <= {size}; got {k!r}.")
     _check_unused(A.shape, int(k), str(solver).lower(), ncv, tol, v0, maxiter)
-    if which == "SM" and select.kind_of(A) and not select.is_lazy(A):
-        what = f'which="SM" takes the SVD of a dense {A.shape[0]} x {A.shape[1]} copy'
-        remedy = "Use scipy.sparse.linalg.eigsh on A^H A, with a shift sigma= just below zero."
-        memory.require(8 * (3 * math.prod(A.shape) + 6 * size**2), f"{what}, and", remedy)
     seed = random_state if rng is None else rng
-    U, s, Vh = _svd(A, seed, int(k), exact=True) if which == "LM" else _svd(A, seed, None)
-    xp, last = (select.library_of(s) or select.backend_of(s)).xp, slice(s.shape[0] - int(k), None)
-    U, s, Vh = xp.flip(U[:, last], axis=1), xp.flip(s[last], axis=0), xp.flip(Vh[last, :], axis=0)
+    k = int(k)
+    U, s, Vh = _smallest(A, k, seed) if which == "SM" else _last(_svd(A, seed, k, exact=True), k)
     return (None if wanted == "vh" else U, s, None if wanted == "u" else Vh) if wanted else s
+
+
+def _last(found: SVDResult, k: int) -> tuple[Array, Array, Array]:
+    """The last k triplets, in ascending order."""
+    U, s, Vh = found
+    xp, last = (select.library_of(s) or select.backend_of(s)).xp, slice(s.shape[0] - k, None)
+    return xp.flip(U[:, last], axis=1), xp.flip(s[last], axis=0), xp.flip(Vh[last, :], axis=0)
+
+
+def _smallest(A: Any, k: int, rng: Seed) -> tuple[Array, Array, Array]:
+    def of_dense(a: Any) -> tuple[Array, Array, Array]:
+        if select.kind_of(A) and not select.is_lazy(A):
+            what = f'which="SM" takes the SVD of a dense {a.shape[0]} x {a.shape[1]} copy, and'
+            remedy = "Use scipy.sparse.linalg.eigsh on A^H A, with a shift sigma= just below zero."
+            memory.require(8 * (3 * math.prod(a.shape) + 6 * min(a.shape) ** 2), what, remedy)
+        return _last(_svd(a, rng, None), k)
+
+    def of_sparse() -> tuple[Array, Array, Array]:
+        U, s, V = smallest.triplets(rows, k, checks.seed(0 if rng is None else rng))
+        return U.astype(rows.dtype), s.astype(rows.real.dtype), V.conj().T.astype(rows.dtype)
+
+    if (rows := sparse.kept_sparse(A)) is None:
+        return of_dense(A)
+    return sparse.or_dense(rows, of_sparse, of_dense)
 
 
 def _check_unused(

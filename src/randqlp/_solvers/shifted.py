@@ -1,0 +1,126 @@
+"""Two sparse factorizations that give (B^H B + d^2 I)^-1, and whether they are affordable.
+
+B has a norm of at most one, and the shift d keeps each factorization from being singular.
+The Gram matrix has the smaller factors, but rounding hides the singular values below about
+sqrt(eps) in it. The augmented matrix resolves them down to a multiple of eps.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import block_array, eye_array
+
+from randqlp._kernels import scheduler, superlu
+from randqlp._solvers.base import NeedsDenseCopy
+from randqlp._support import checks, memory, progress
+from randqlp._support.types import NDArray
+
+_EPS = checks.EPS["d"]
+
+# The Gram matrix and its factors have errors of eps times the length of their sums. The shift
+# is set for sums of at least this length.
+_LEAST_TERMS = 400
+
+# A solve with the augmented matrix has a relative error of about eps / d, which must be small.
+_AUGMENTED_SHIFT = 1e4 * _EPS
+
+# Costs are counted in the flops that one core's dense product does in the same time. A dense copy
+# costs this much for each entry.
+_DENSE_ENTRY = 300
+
+# A sparse solver costs at least this much for its calls, for each unknown and for each entry of A.
+_CALLS, _UNKNOWN, _ENTRY = 2e8, 1e5, 8e3
+
+# A multiply-add of the sparse Gram matrix costs this much, and a flop of SuperLU this much.
+_PRODUCT, _FLOP = 400, 7
+
+# An entry of the factors costs this much when it is made, and this much in each solve.
+_MADE, _SOLVED = 2500, 50
+
+# SuperLU's arrays grow by copying, so at their peak they take this many times their final size.
+_GROWTH = 1.5
+
+# It counts the entries of a factor in a C int.
+_MOST_ENTRIES = 2**31
+
+
+class Inverse(NamedTuple):
+    apply: Callable[[NDArray], NDArray]
+    shift: float
+    cost: float  #: of applying it to one column
+
+
+def budget(a: Any) -> float:
+    """What a sparse attempt may cost: the least that a dense solver would take on its threads."""
+    if not memory.fits(memory.for_dense_work(a.shape, max(a.dtype.itemsize, 8))):
+        return math.inf
+    return math.prod(a.shape) * (min(a.shape) + _DENSE_ENTRY) / scheduler.limit()
+
+
+def pays(a: Any) -> bool:
+    """Whether `a` is so large and so sparse that an attempt is worth making."""
+    least = _CALLS + _UNKNOWN * min(a.shape) + _ENTRY * a.nnz
+    return math.prod(a.shape) * (min(a.shape) + _DENSE_ENTRY) > least and budget(a) > least
+
+
+def gram(B: Any, least_shift: float) -> Inverse:
+    """From [[S^H S + d^2 I, D^H], [D, -I]], without pivoting.
+
+    D is the few dense rows of B, each of which would fill B^H B, and S is the other rows.
+    """
+    n, lengths = B.shape[1], np.diff(B.indptr).astype(float)
+    dense = superlu.is_dense(lengths, n)
+    S, D = (B[~dense], B[dense]) if 0 < np.count_nonzero(dense) < n else (B, B[:0])
+    border, products = D.shape[0], float(np.sum(np.diff(S.indptr).astype(float) ** 2))
+    terms = np.bincount(S.indices).max(initial=_LEAST_TERMS)
+    shift = max(least_shift, math.sqrt(terms * _EPS))
+    _require_time(_PRODUCT * products, B)
+    progress.step("ordering the columns")
+    order, entries, flops = superlu.plan(S)
+    flops += 2 * border * (entries + n * border)
+    entries += 2 * border * (n + border)
+    _require_room(entries, flops, B)
+    progress.step("sparse Gram matrix")
+    G = S.T.conj(copy=False).tocsr() @ S + shift**2 * eye_array(n)
+    K = block_array([[G, D.T.conj()], [D, -eye_array(border)]], format="csr") if border else G
+    solve = _factor(K, np.append(order, n + np.arange(border)), pivots=False)
+    return Inverse(lambda y: solve(np.pad(y, ((0, border), (0, 0))))[:n], shift, _SOLVED * entries)
+
+
+def augmented(B: Any, least_shift: float) -> Inverse:
+    """From [[-d I, B^H], [B, d I]], with partial pivoting."""
+    (m, n), shift = B.shape, max(least_shift, _AUGMENTED_SHIFT)
+    _require_time(_UNKNOWN * (m + n), B)
+    blocks = [[-shift * eye_array(n), B.T.conj()], [B, shift * eye_array(m)]]
+    K = block_array(blocks, format="csr")
+    longest = float(np.diff(K.indptr).max())
+    _require_room(longest**2, longest**3, B)  # that row alone fills so much, and slows the ordering
+    progress.step("ordering the columns")
+    order, entries, flops = superlu.plan(K)
+    _require_room(entries, flops, B)
+    solve = _factor(K, order, pivots=True)
+    return Inverse(
+        lambda y: solve(np.pad(y, ((0, m), (0, 0))))[:n] / -shift, shift, _SOLVED * entries
+    )
+
+
+def _require_time(cost: float, B: Any) -> None:
+    if cost > budget(B):
+        raise NeedsDenseCopy("its sparse factors would take longer than dense ones")
+
+
+def _require_room(entries: float, flops: float, B: Any) -> None:
+    _require_time(_FLOP * flops + _MADE * entries, B)
+    size = int(_GROWTH * entries * (B.dtype.itemsize + 4))
+    if entries > _MOST_ENTRIES or not memory.fits(size):
+        raise NeedsDenseCopy(f"its sparse factors would fill, to {memory.format_bytes(size)}")
+
+
+def _factor(K: Any, order: NDArray, *, pivots: bool) -> Callable[[NDArray], NDArray]:
+    progress.step("sparse factorization")
+    try:
+        return superlu.factor(K, order, pivots=pivots)
+    except (MemoryError, RuntimeError) as error:
+        raise NeedsDenseCopy(f"SuperLU stopped ({str(error).strip() or 'no memory'})") from None

@@ -1,0 +1,99 @@
+"""The smallest singular triplets of a sparse matrix, by Lanczos on its inverse Gram matrix."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from randqlp._backends.numpy import NUMPY
+from randqlp._backends.sparse import SPARSE
+from randqlp._kernels import arrays
+from randqlp._operators.base import Operator, Options
+from randqlp._qlp import krylov
+from randqlp._qlp.stopping import StoppingRule
+from randqlp._solvers import deflated, shifted, table
+from randqlp._solvers.base import NeedsDenseCopy, Problem
+from randqlp._solvers.cutoff import Cutoff
+from randqlp._solvers.deflated import Deflated
+from randqlp._support import checks
+from randqlp._support.types import NDArray
+from randqlp._support.warn import warn
+
+_EPS = checks.EPS["d"]
+
+# Lanczos is given up after this many products, and this many more for each value.
+_PRODUCTS, _PRODUCTS_PER_VALUE = 400, 40
+
+# A product takes about this many solves. The dense SVD costs this many times a dense solver.
+_SOLVES, _SVD_COST = 3, 5
+
+
+class _Pseudoinverse(Operator):
+    """B^+, outside the vectors that the solver holds."""
+
+    def __init__(self, solver: Deflated, rng: np.random.Generator) -> None:
+        super().__init__(solver.B.shape[::-1], solver.B.dtype, Options(rng))
+        self._solver = solver
+
+    def multiply(self, x: NDArray) -> NDArray:
+        return self._solver.fitted(x)
+
+    def adjoint_multiply(self, y: NDArray) -> NDArray:
+        return self._solver.shortest(y)
+
+    def gram_multiply(self, x: NDArray) -> NDArray:
+        return self._solver.gram_divided(x)
+
+    def column_flops(self) -> float:
+        return _SOLVES * self._solver.inverse.cost
+
+    def norm(self) -> float:
+        """Any scale will do, because nothing can overflow."""
+        return 1.0
+
+
+def triplets(a: Any, k: int, seed: int) -> tuple[NDArray, NDArray, NDArray]:
+    """U, s and V for the k smallest values in ascending order, in double precision."""
+    problem = Problem(SPARSE, a, Cutoff(0.0, 0.0), "rank", seed, SPARSE.double(a.dtype))
+    solver, rng = table.factor(problem), checks.generator(seed)
+    assert isinstance(solver, Deflated)
+    if k > len(solver.s):
+        solver.extend(_next_vectors(solver, k - len(solver.s), rng))
+    B, U = solver.B, _left_vectors(solver, rng)
+    Y, s, Wh = NUMPY.library_svd(arrays.inner(U, B @ solver.V), full=False)
+    last = slice(None, -k - 1, -1)
+    U, s, V = U @ Y[:, last], s[last], solver.V @ Wh[last].conj().T
+    residuals = B @ V - U * s, SPARSE.inner(B, U) - V * s
+    if (reached := max(arrays.column_norms(r).max() for r in residuals)) > deflated.ROUNDING * _EPS:
+        if math.isfinite(shifted.budget(B)):
+            raise NeedsDenseCopy("its smallest singular values lie too close together")
+        warn(
+            f"The smallest singular values did not converge: the least found is "
+            f"{s[0] * solver.unit:.6g}, and the residuals are up to {reached * solver.unit:.2g}. "
+            "They lie too close together to be told apart. Each is too large, if anything."
+        )
+    return (V, s * solver.unit, U) if solver.is_adjoint else (U, s * solver.unit, V)
+
+
+def _next_vectors(solver: Deflated, count: int, rng: np.random.Generator) -> NDArray:
+    inverse = _Pseudoinverse(solver, rng)
+    affordable = _SVD_COST * shifted.budget(solver.B) / krylov.column_flops(inverse, count)
+    products = min(_PRODUCTS + _PRODUCTS_PER_VALUE * count, affordable)
+    rule = StoppingRule(count, None, _EPS, exact=True, knows_total=False)
+    if (found := krylov.Search(inverse, rule, 0, products, rng).run()) is None:
+        raise NeedsDenseCopy("so many of its singular values are wanted")
+    return found
+
+
+def _left_vectors(solver: Deflated, rng: np.random.Generator) -> NDArray:
+    """An orthonormal basis for the left vectors that go with the solver's V, largest value first.
+
+    B v / sigma has an error of eps / sigma along the other left vectors, which a least-squares fit
+    removes. For a value that is only rounding, the same fit makes a left vector of a random one.
+    """
+    B, s, V = solver.B, solver.s[::-1], solver.V[:, ::-1]
+    random = NUMPY.random(B.shape[0], len(s), B.dtype, rng, gaussian=True)
+    U = np.where(s > _EPS, B @ V, random)
+    for _ in range(2):  # the first fit may leave little of a random vector
+        U = NUMPY.qr(U - B @ solver.fitted(U))[0]
+    return U

@@ -1,0 +1,95 @@
+"""The jobs for a sparse matrix: its empty rows and columns, and the way back to a dense copy."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+import scipy.sparse
+
+from randqlp._backends.numpy import NUMPY
+from randqlp._backends.sparse import SPARSE
+from randqlp._operators import select
+from randqlp._operators.base import Options
+from randqlp._operators.sparse import Sparse
+from randqlp._solvers import least_squares, shifted, smallest, table
+from randqlp._solvers.base import Job, NeedsDenseCopy, Problem
+from randqlp._solvers.cutoff import Cutoff
+from randqlp._solvers.least_squares import Rule, Solution
+from randqlp._support import checks, memory
+from randqlp._support.types import NDArray
+
+T = TypeVar("T")
+
+# Index arrays, masks and vectors take at least this much for each row and column.
+_BYTES_PER_LINE = 40
+
+_REMEDY = (
+    "If the matrix falls into independent blocks, pass one at a time. Otherwise "
+    "scipy.sparse.linalg.lsmr solves least squares, and randqlp.linalg.svds finds the largest "
+    "singular values, by products alone."
+)
+
+
+def kept_sparse(a: Any) -> Any:
+    """`a` in compressed rows if it is sparse and worth keeping so, and otherwise None."""
+    if not (scipy.sparse.issparse(a) and a.ndim == 2 and 0 not in a.shape and shifted.pays(a)):
+        return None
+    what = f"Even kept sparse, a {a.shape[0]} x {a.shape[1]} matrix"
+    memory.require(_BYTES_PER_LINE * sum(a.shape), what, "Leave out its empty rows and columns.")
+    return Sparse(a, Options(checks.generator(0))).compressed_rows()
+
+
+def or_dense(a: Any, sparse: Callable[[], T], dense: Callable[[NDArray], T]) -> T:
+    """The result of `sparse`; or, if that declines and a dense copy fits, the result of `dense`."""
+    try:
+        return sparse()
+    except NeedsDenseCopy as error:
+        obstacle = str(error)  # the error itself would keep the sparse factors alive
+    m, n = a.shape
+    what = f"This {m} x {n} matrix cannot be kept sparse, because {obstacle}. Working densely"
+    memory.require(memory.for_dense_work(a.shape, max(a.dtype.itemsize, 8)), what, _REMEDY)
+    return dense(select.dense_array(a))
+
+
+def without_empty(a: Any) -> tuple[Any, NDArray, NDArray]:
+    """The rows and columns of `a` that hold an entry, and the masks that select them."""
+    rows, columns = np.diff(a.indptr) > 0, np.bincount(a.indices, minlength=a.shape[1]) > 0
+    a = a if rows.all() else a[rows]
+    return a if columns.all() else a[:, columns], rows, columns
+
+
+def answer(job: Job, a: Any, cutoff: Cutoff, seed: int) -> tuple[NDArray | None, int]:
+    """The null space, if that is the job, and the rank."""
+    core, _, columns = without_empty(a)
+    solver = table.factor(Problem(SPARSE, core, cutoff, job, seed)) if core.nnz else None
+    rank, n = solver.rank if solver else 0, len(columns)
+    if job == "rank":
+        return None, rank
+    remedy = "Leave out the empty columns: each is a null vector by itself."
+    memory.require(n * (n - rank) * a.dtype.itemsize, f"The null space, {n} x {n - rank},", remedy)
+    N, inside = np.zeros((n, n - rank), a.dtype), core.shape[1] - rank
+    N[~columns, np.arange(inside, n - rank)] = 1
+    if solver:
+        N[columns, :inside] = solver.null_space()
+    return N, rank
+
+
+def solve(a: Any, b: NDArray, rule: Rule) -> Solution:
+    return or_dense(
+        a, lambda: _solve(a, b, rule), lambda dense: least_squares.solve(NUMPY, dense, b, rule)
+    )
+
+
+def _solve(a: Any, b: NDArray, rule: Rule) -> Solution:
+    core, rows, columns = without_empty(a)
+    x, zeroed = np.zeros((len(columns), b.shape[1]), rule.dtype), np.zeros(len(columns), bool)
+    rank = 0
+    if core.nnz:
+        x[columns], rank, among_them = least_squares.solve(SPARSE, core, b[rows], rule)
+        zeroed[columns] = False if among_them is None else among_them
+    return Solution(x, rank, zeroed)
+
+
+def smallest_value(a: Any) -> float:
+    core = without_empty(a)[0]
+    return float(smallest.triplets(core, 1, 0)[1][0]) if min(core.shape) == min(a.shape) else 0.0
