@@ -6,11 +6,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.sparse
 
 import randqlp
 from randqlp.io import read_matrix
 
-from helpers import data, gaussian, spec
+from helpers import data, gaussian, incidence, spec
 
 MODULE = [sys.executable, "-m", "randqlp"]
 
@@ -186,3 +187,17 @@ def test_a_terminal_gets_a_bar_and_ctrl_c_ends_quietly():
         assert process.wait(60) == 130
     assert b"Traceback" not in shown + os.read(ours, 65536)
     os.close(ours)
+
+
+def test_solve_keeps_a_sparse_file_sparse(command, monkeypatch):
+    monkeypatch.setattr("randqlp._support.memory.capacity", lambda: 2 * 10**8)
+    A = incidence(70, 70)
+    x = np.sin(np.arange(4900))
+    scipy.sparse.save_npz("A.npz", A)
+    scipy.sparse.save_npz("Ab.npz", scipy.sparse.hstack([A, (A @ x + 2)[:, None]]))
+    np.save("b.npy", A @ x)
+    report = command("solve", "A.npz", "b.npy", "--json").json
+    assert (report["rank"], report["r_squared"]) == (4899, pytest.approx(1))
+    np.testing.assert_allclose(report["x"], x - x.mean(), atol=1e-12)
+    report = command("solve", "Ab.npz", "--target", 4901, "--intercept", "--json").json
+    assert (report["shape"], report["relative_residual"]) == ([9660, 4901], pytest.approx(0))

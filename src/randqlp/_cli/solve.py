@@ -7,7 +7,6 @@ import click
 import numpy as np
 import scipy.sparse
 
-from randqlp._backends.numpy import NUMPY
 from randqlp._cli import console, outputs, sources
 from randqlp._kernels import arrays
 from randqlp._result import storage
@@ -118,14 +117,14 @@ def _solved(
     matrix: Any, B: NDArray, names: list[str] | None, options: dict[str, Any]
 ) -> tuple[NDArray, int, NDArray]:
     """What `linalg.lstsq` gives: the solution and the rank; and the residual."""
-    a = _input.as_matrix(matrix, "a")[1]
-    b = _input.right_hand_side(NUMPY, B, len(a)).reshape(len(a), *(B.shape[1:] or [1]))
-    dtype, given = np.result_type(a, b), None
+    backend, a = _input.as_matrix(matrix, "a", keep_sparse=True)
+    b = _input.right_hand_side(backend, B, a.shape[0]).reshape(len(B), *(B.shape[1:] or [1]))
+    dtype, given = np.result_type(a.dtype, b), None
     if options["atol"] or options["rtol"] is not None:
         given = cutoff.given(a.shape, checks.EPS[dtype.char], options["atol"], options["rtol"])
     progress.step("solving")
-    x, rank = _jobs.solve(NUMPY, a, b, given, options["seed"], names=names)
-    return x.astype(dtype).reshape(len(x), *B.shape[1:]), int(rank), b - arrays.matmul(a, x)
+    x, rank = _jobs.solve(backend, a, b, given, options["seed"], names=names)
+    return x.astype(dtype).reshape(len(x), *B.shape[1:]), int(rank), b - backend.matmul(a, x)
 
 
 def _sides(
@@ -148,8 +147,9 @@ def _sides(
         names = sources.column_names(readings[0], A.shape[1])
     if intercept:
         with sources.about(a):
-            A = _input.as_matrix(A, "a")[1]
-        A = np.column_stack([np.ones(len(A), A.dtype), A])
+            A = _input.as_matrix(A, "a", keep_sparse=True)[1]
+        stack = scipy.sparse.hstack if scipy.sparse.issparse(A) else np.hstack
+        A = stack([np.ones((A.shape[0], 1), A.dtype), A])
         names = [
             "intercept",
             *(f"{name} (column)" if name == "intercept" else name for name in names),
@@ -159,8 +159,12 @@ def _sides(
 
 def _r_squared(A: Any, B: NDArray, residual: float) -> float | None:
     """About the mean if a column is constant, and otherwise about zero."""
-    if not isinstance(A, np.ndarray) or B.size != len(B) or not A.size:
+    is_sparse = scipy.sparse.issparse(A)
+    if not (is_sparse or isinstance(A, np.ndarray)) or B.size != len(B) or 0 in A.shape:
         return None
+    if is_sparse:  # only a column without zeros can be constant
+        A = scipy.sparse.csc_array(A)
+        A = A[:, np.flatnonzero(np.diff(A.indptr) >= len(B))].toarray()
     constant = ((A[0] == A).all(axis=0) & (A[0] != 0)).any()
     total = arrays.norm(B - B.mean(dtype=np.promote_types(B.dtype, float)) * constant)
     return 1 - (residual / total) ** 2 if total and not (constant and (B[0] == B).all()) else None
@@ -186,7 +190,7 @@ def _rows(report: dict[str, Any], x: NDArray | None) -> list[tuple[str, str]]:
     return rows + [("wrote", name) for name in report["written"]]
 
 
-def from_one(source: str, reading: Reading, target: str) -> tuple[NDArray, NDArray, list[str]]:
+def from_one(source: str, reading: Reading, target: str) -> tuple[Any, NDArray, list[str]]:
     """The other columns, the target, and the names of the former."""
     if reading.columns and not reading.transpose:
         reading.columns = [*reading.columns, target]
@@ -205,9 +209,12 @@ def from_one(source: str, reading: Reading, target: str) -> tuple[NDArray, NDArr
             raise ValueError(
                 f"--target {quoted(target)} is not among its columns of numbers: {held}."
             )
-        matrix = _input.as_matrix(matrix, "a")[1]
+        matrix = _input.as_matrix(matrix, "a", keep_sparse=True)[1]
+        others, names = np.arange(len(names)) != at, names[:at] + names[at + 1 :]
+        if scipy.sparse.issparse(matrix):
+            return matrix[:, others], matrix[:, [at]].toarray()[:, 0], names
         checks.finite(matrix)
-    return np.delete(matrix, at, axis=1), matrix[:, at].copy(), names[:at] + names[at + 1 :]
+    return matrix[:, others], matrix[:, at].copy(), names
 
 
 def from_two(
