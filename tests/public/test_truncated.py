@@ -69,7 +69,9 @@ def test_what_svds_returns():
 
 def test_the_smallest_values_of_a_huge_operator_are_refused_with_a_remedy():
     with pytest.raises(MemoryError, match="dense.*copy.*eigsh"):
-        linalg.svds(aslinearoperator(scipy.sparse.eye_array(3_000_000)), 2, which="SM")
+        linalg.svds(
+            scipy.sparse.linalg.aslinearoperator(scipy.sparse.eye_array(3_000_000)), 2, which="SM"
+        )
 
 
 def error(A, U, s, Vh):
