@@ -36,8 +36,9 @@ _PROOF_STEPS, _RATE = 8, 0.25
 # The block has this many columns more than are expected to be small, and at most this many in all.
 _SPARE, _MOST_COLUMNS = 4, 1200
 
-# The iteration holds this many blocks at once, and takes about this many steps.
-_BLOCKS, _USUAL_STEPS = 5, 4
+# The iteration holds this many blocks at once, and takes about this many steps. Each costs this
+# much for every product of two of the block's entries, in the units of `shifted.budget`.
+_BLOCKS, _USUAL_STEPS, _BLOCK_FLOPS = 5, 4, 20
 
 # At that rate, this many steps take any iteration from its start to rounding.
 _MOST_STEPS = 40
@@ -171,7 +172,7 @@ class Deflated(Solver):
 
     def _has_room(self, width: int, solve_cost: float) -> bool:
         long = sum(self.B.shape) * width
-        cost = _USUAL_STEPS * (solve_cost * width + 8 * long * width)
+        cost = _USUAL_STEPS * (solve_cost * width + _BLOCK_FLOPS * long * width)
         fits = width <= _MOST_COLUMNS and memory.fits(_BLOCKS * long * self.B.dtype.itemsize)
         return width <= 0 or (fits and cost <= shifted.budget(self.B))
 

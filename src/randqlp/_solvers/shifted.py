@@ -31,7 +31,7 @@ _AUGMENTED_SHIFT = 1e4 * _EPS
 _DENSE_ENTRY = 300
 
 # A sparse solver costs at least this much for its calls, for each unknown and for each entry of A.
-_CALLS, _UNKNOWN, _ENTRY = 2e8, 1e5, 8e3
+_CALLS, _UNKNOWN, _ENTRY = 5e8, 1e5, 8e3
 
 # A multiply-add of the sparse Gram matrix costs this much, and a flop of SuperLU this much.
 _PRODUCT, _FLOP = 400, 7
@@ -76,7 +76,7 @@ def gram(B: Any, least_shift: float) -> Inverse:
     border, products = D.shape[0], float(np.sum(np.diff(S.indptr).astype(float) ** 2))
     terms = np.bincount(S.indices).max(initial=_LEAST_TERMS)
     shift = max(least_shift, math.sqrt(terms * _EPS))
-    _require_time(_PRODUCT * products, B)
+    _require_time(_PRODUCT * products + _MADE * min(products, n * n), B)
     progress.step("ordering the columns")
     order, entries, flops = superlu.plan(S)
     flops += 2 * border * (entries + n * border)
