@@ -3,6 +3,7 @@ nav:
   - Which call for which job: index.md
   - Tutorial: tutorial.md
   - Accuracy: accuracy.md
+  - Sparse matrices: sparse.md
   - Performance: performance.md
   - Files and the command line: files.md
   - GPU arrays and Dask: gpu-and-dask.md

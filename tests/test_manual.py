@@ -62,6 +62,7 @@ def test_the_tutorial_shows_its_output(tmp_path, monkeypatch, capsys):
     ("script", "answer"),
     [
         ("compress_image.py", "wrote compressed.png"),
+        ("graph_potentials.py", "components: 3"),
         ("redundant_columns.py", "10 columns, rank 7"),
         ("sensor_stream.py", "second 150: the rank rose to 6"),
         ("sparse_pca.py", "100% of the documents"),
