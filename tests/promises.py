@@ -4,6 +4,8 @@ Every check looks at the output alone, and takes its reference from LAPACK's SVD
 precision or from exact arithmetic.
 """
 
+from fractions import Fraction
+
 import numpy as np
 
 from helpers import assert_orthonormal, optimal_errors
@@ -133,3 +135,23 @@ def regression(case, x, rank):
         assert np.linalg.norm(x - case.x) <= 3000 * eps * spread * np.linalg.norm(
             case.x * case.units
         )
+
+
+def standard_errors(case, fit):
+    """Those of exact arithmetic, and NaN for just the coefficients that a dependency involves."""
+    A = np.vectorize(Fraction, otypes=[object])(case.A.astype(float))
+    n, pivots = A.shape[1], []
+    system = np.hstack([A.T @ A, np.eye(n, dtype=int).astype(object)])
+    for j in range(n):
+        if system[j, j]:
+            row = system[j] / system[j, j]
+            system -= np.outer(system[:, j], row)
+            system[j] = row
+            pivots.append(j)
+    free = np.setdiff1d(range(n), pivots)
+    estimable = [j for j in pivots if not system[j, free].any()]
+    assert fit.rank == len(pivots)
+    assert fit.redundant == [f"x{j + 1}" for j in range(n) if j not in estimable]
+    assert fit.degrees_of_freedom == len(A) - fit.rank
+    exact = np.sqrt([float(system[j, n + j]) for j in estimable])
+    np.testing.assert_allclose(fit.standard_errors[estimable], fit.sigma * exact, rtol=1e-7)

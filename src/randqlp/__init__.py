@@ -4,15 +4,18 @@ import importlib
 from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
-__all__ = ["QLP", "Interpolative", "SVDResult", "load", "qlp", "svd"]
+__all__ = ["QLP", "Interpolative", "Regression", "SVDResult", "load", "qlp", "regress", "svd"]
 
 _SUBMODULES = ("baselines", "bounds", "estimators", "exceptions", "gallery", "io", "linalg", "plot")
 _HOMES = dict.fromkeys(__all__, "_result.qlp") | {"qlp": "_api", "svd": "_api"}
+_HOMES |= {"regress": "_regression", "Regression": "_result.regression"}
 
 if TYPE_CHECKING:
     from randqlp import baselines, bounds, estimators, exceptions, gallery, io, linalg, plot  # noqa: F401
     from randqlp._api import qlp, svd
+    from randqlp._regression import regress
     from randqlp._result.qlp import QLP, Interpolative, SVDResult, load
+    from randqlp._result.regression import Regression
 else:
 
     def __getattr__(name: str) -> object:

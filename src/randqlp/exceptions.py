@@ -6,6 +6,7 @@ All other errors are Python's `ValueError`, `TypeError`, `OSError` and `ImportEr
 
 __all__ = [
     "AssumptionWarning",
+    "FitWarning",
     "FormatError",
     "GradientWarning",
     "ToleranceWarning",
@@ -24,6 +25,10 @@ class UnitsWarning(UserWarning):
 
 class GradientWarning(UserWarning, RuntimeWarning):
     """A derivative was asked for where there is none."""
+
+
+class FitWarning(UserWarning):
+    """A regression has no degrees of freedom left, and so no standard errors."""
 
 
 class AssumptionWarning(UserWarning):

@@ -1,12 +1,14 @@
 """The contract of rank, subspaces and least squares, on every solver in every library."""
 
 import pkgutil
+import warnings
 
 import numpy as np
 import pytest
 
-from randqlp import _solvers, linalg, qlp
+from randqlp import _solvers, linalg, qlp, regress
 from randqlp._solvers import table
+from randqlp.exceptions import FitWarning
 
 import matrices
 import promises
@@ -117,6 +119,17 @@ def test_regressions(name, xp, forced):
             x, _, rank, _ = linalg.lstsq(xp.put(case.A), xp.put(case.b))
             assert not caught
             promises.regression(case, xp.get(x), rank)
+
+
+@pytest.mark.parametrize(
+    ("name", "xp"), [p for p in PATHS if p[1] in ("numpy", "sparse")], indirect=["xp"]
+)
+def test_standard_errors(name, xp, forced):
+    shapes = (40, 6), (200, 9), (9, 9), (5, 12)
+    for case in (matrices.regression(seed, shapes) for seed in seeds(30)):
+        with about(case):
+            warnings.simplefilter("ignore", FitWarning)
+            promises.standard_errors(case, regress(xp.put(case.A), case.b))
 
 
 @pytest.mark.parametrize("xp", LIBRARIES, indirect=True)

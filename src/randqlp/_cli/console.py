@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from randqlp._support import progress
-from randqlp._support.text import printable
+from randqlp._support.text import aligned, printable
 
 
 def say(text: str = "", *, err: bool = False) -> None:
@@ -43,12 +43,8 @@ def fields(title: str, rows: Iterable[tuple[str, str]]) -> None:
 
 
 def table(rows: Sequence[Sequence[str]]) -> None:
-    """Aligned columns: the first to the left, and the others to the right."""
-    rows = [[printable(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for first, *others in rows:
-        cells = (cell.rjust(width) for cell, width in zip(others, widths[1:], strict=True))
-        say("  ".join([first.ljust(widths[0]), *cells]).rstrip())
+    for line in aligned(rows):
+        say(line)
 
 
 def numbers(values: Iterable[complex]) -> str:

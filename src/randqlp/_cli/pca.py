@@ -12,9 +12,9 @@ from randqlp import _pca
 from randqlp._cli import console, outputs, sources
 from randqlp._qlp.request import Request
 from randqlp._support import checks, figures, progress
-from randqlp._support.text import printable
+from randqlp._support.text import listed, printable
 from randqlp._support.types import NDArray
-from randqlp.io._common import listed, quoted
+from randqlp.io._common import quoted
 
 _COMPONENTS, _LEADING = 10, 4
 

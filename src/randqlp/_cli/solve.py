@@ -13,9 +13,10 @@ from randqlp._result import storage
 from randqlp._result.qlp import QLP, load
 from randqlp._solvers import cutoff
 from randqlp._support import checks, memory, progress
+from randqlp._support.text import listed
 from randqlp._support.types import NDArray
 from randqlp.io import _lookalikes, _selection
-from randqlp.io._common import Reading, listed, quoted
+from randqlp.io._common import Reading, quoted
 from randqlp.linalg import _input, _jobs
 
 _ENTRIES_SHOWN = 8

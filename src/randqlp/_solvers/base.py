@@ -49,6 +49,14 @@ class Solver:
     def pinv(self) -> Array:
         raise NotImplementedError
 
+    def inverse_factor(self) -> Array:
+        """The pseudoinverse, but for any orthonormal factor on its right."""
+        return self.pinv()
+
+    def inverse_row_norms(self, rows: NDArray) -> NDArray:
+        """The norms of the rows of the pseudoinverse that this mask selects."""
+        return arrays.column_norms(self.inverse_factor()[rows].T)
+
     def column_space(self) -> Array:
         raise NotImplementedError
 

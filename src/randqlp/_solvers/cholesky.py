@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from randqlp._backends.numpy import NUMPY, small_factorization
-from randqlp._kernels import arrays, cholesky, lapack
+from randqlp._kernels import arrays, cholesky, lapack, tiling
 from randqlp._solvers import proof
 from randqlp._solvers.base import Problem, Solver
 from randqlp._support.types import NDArray
@@ -33,6 +33,10 @@ _MOST_DEPENDENT = 0.2
 
 # This many columns of a wide G are looked at first, so that a hopeless matrix costs little.
 _FIRST_COLUMNS = 96
+
+# Up to this condition number, G alone gives standard errors to about eleven digits. Beyond it,
+# the matrix is read again, in this many parts.
+_ONE_PASS_FOR_ERRORS, _PARTS = 300, 8
 
 #: With fewer entries, looking for dependencies costs more than the SVD that it would spare.
 LEAST_PIVOTED = 2**15
@@ -101,6 +105,20 @@ class Cholesky(Solver):
         small = arrays.matmul(Z, W.conj().T)
         X = arrays.matmul(Y, small.astype(Y.dtype))
         return arrays.adjoint_in_place(X) if self._tall else X
+
+    def inverse_factor(self) -> NDArray:
+        """A second pass of CholeskyQR, where it matters, is made a few rows at a time."""
+        if not self._tall:
+            return self.pinv()
+        A, (inverse, condition) = self._A, cholesky.of_gram(self._gram)[1:]
+        W = np.zeros((A.shape[1], self.rank), inverse.dtype)
+        W[self._kept] = inverse
+        if condition > _ONE_PASS_FOR_ERRORS:
+            right = W if A.weights is None else A.weights[:, None] * W
+            parts = tiling.evenly(A.shape[0], _PARTS)
+            gram = sum(arrays.gram(arrays.matmul(A.a[part], right), W.dtype) for part in parts)
+            W = arrays.matmul(W, cholesky.of_gram(np.asarray(gram))[1])
+        return self._outside_null_space(W)
 
     def _long_basis(self) -> NDArray:
         Y, _, Z = self._orthonormalizer()

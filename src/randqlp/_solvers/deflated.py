@@ -10,6 +10,7 @@ Both iterations apply M only to residuals, with G x formed as B^H (B x). The err
 slow them, but do not limit their accuracy.
 """
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -51,6 +52,9 @@ ROUNDING = 100
 
 # A product with G is taken in parts, so that B x has at most about this many entries.
 _LONG_ENTRIES = 2**23
+
+# Standard errors are found for this many unknowns at a time, and to this relative accuracy.
+_COLUMNS, _DIGITS = 32, 1e-8
 
 Factorization = Callable[[Any, float], shifted.Inverse]
 
@@ -214,6 +218,43 @@ class Deflated(Solver):
         """So far B N is small beside B. This makes each of its rows small beside that row of B."""
         N, kept = self.null_space(), self.V[:, self._dropped :]
         self.V = NUMPY.qr(np.hstack([N - self._solve(self.B @ N, False), kept]))[0]
+
+    def inverse_row_norms(self, rows: NDArray) -> NDArray:
+        """They take a few solves each."""
+        chosen, norms, divided = np.flatnonzero(rows), [], self._quick_gram_inverse()
+        V, s = self.V[:, self._dropped :], self.s[self._dropped :]
+        progress.step("standard errors")
+        for part in tiling.by_width(len(chosen), _COLUMNS):
+            progress.advance(part.start / len(chosen))
+            if self.is_adjoint:
+                units = self.B[chosen[part]].T.conj().toarray()
+                columns = np.vstack([divided(units), V.conj().T @ units / s[:, None] ** 2])
+                norms.append(arrays.column_norms(columns))
+            else:
+                units = np.zeros((len(V), len(chosen[part])), V.dtype)
+                units[at := (chosen[part], np.arange(units.shape[1]))] = 1
+                inside = arrays.column_norms((V[chosen[part]] / s).T)
+                norms.append(np.hypot(np.sqrt(abs(divided(units)[at])), inside))
+        return np.concatenate(norms) / self.unit
+
+    def _quick_gram_inverse(self) -> Callable[[NDArray], NDArray]:
+        """G^-1 outside V, as M (I + T + T^2 + ...) if probes show a few terms to be enough.
+
+        Unlike refinement, that series never reads B, which may have millions of rows.
+        """
+
+        def series(terms: int, c: NDArray) -> NDArray:
+            x = self._divided(c)
+            for _ in range(terms - 1):
+                x = self._divided(c + self.inverse.shift**2 * x)
+            return x
+
+        probes = proof.probes(len(self.V), self._seed, self.B.dtype)[:, :_SPARE]
+        exact = self.gram_divided(probes)
+        for terms in range(1, _PROOF_STEPS + 1):
+            if arrays.norm(series(terms, probes) - exact) <= _DIGITS * arrays.norm(exact):
+                return functools.partial(series, terms)
+        return self.gram_divided
 
     def null_space(self) -> NDArray:
         return self.V[:, : self._dropped]

@@ -17,7 +17,7 @@ from randqlp._solvers import cholesky, proof, table
 from randqlp._solvers import cutoff as cutoffs
 from randqlp._solvers.base import Job, NeedsDenseCopy, Problem, Solver
 from randqlp._solvers.cutoff import Cutoff
-from randqlp._solvers.sorted_qr import SortedQR
+from randqlp._solvers.sorted_qr import OnSubspace, SortedQR
 from randqlp._support.types import Array
 
 # From this many entries, the Gram matrix is quicker than a sorted QR, where it is accurate.
@@ -37,6 +37,17 @@ class Solution(NamedTuple):
     #: Which columns were not zero but were taken as zero, unless none can have been.
     zeroed: Array | None
 
+    factors: "Factors | None" = None
+
+
+class Factors(NamedTuple):
+    """`scaled` decided the rank. `solver` solves for A, whose columns have these `weights`."""
+
+    scaled: "Equilibrated"
+    solver: Solver
+    A: Problem
+    weights: Array | None
+
 
 class Rule(NamedTuple):
     """How the rank is decided."""
@@ -50,6 +61,9 @@ class Rule(NamedTuple):
 
     #: Columns within this factor of each other are not scaled.
     spread: float = scaling.EVEN_COLUMNS
+
+    #: Whether the factors must be able to do more than solve for the given right-hand sides.
+    keeps_factors: bool = False
 
 
 def rule_for(backend: Backend, a: Array, cutoff: Cutoff | None, seed: int) -> Rule:
@@ -117,8 +131,8 @@ def solve(backend: Backend, a: Array, b: Array, rule: Rule) -> Solution:
             return _solve(backend, a, b, rule)
         sizes = backend.local(xp.max(xp.abs(b), axis=-2, keepdims=True))
         sizes = 2.0 ** xp.floor(xp.log2(xp.where(sizes == 0, 1 + sizes, sizes)))
-        x, rank, zeroed = _solve(backend, a, b / sizes, rule)
-        return Solution(x * sizes, rank, zeroed)
+        found = _solve(backend, a, b / sizes, rule)
+        return found._replace(x=found.x * sizes)
 
 
 def _is_in_range(backend: Backend, b: Array) -> bool:
@@ -131,7 +145,7 @@ def _is_in_range(backend: Backend, b: Array) -> bool:
 
 
 def _solve(backend: Backend, a: Array, b: Array, rule: Rule) -> Solution:
-    first = Equilibrated(backend, a, rule, "solve", b)
+    first = Equilibrated(backend, a, rule, "solve", None if rule.keeps_factors else b)
     if first.A.is_sparse and first.row_weights is not None:
         return _sparse_with_heavy_rows(first, first.row_weights[:, None], b)
     if (second := first.without_heavy_rows()) is None:
@@ -149,8 +163,7 @@ def _solve(backend: Backend, a: Array, b: Array, rule: Rule) -> Solution:
     return _either(backend, better, found, _with_even_rows(first, b))
 
 
-def _refined(scaled: Equilibrated, b: Array) -> Array:
-    A, solver = scaled.A, scaled.solver
+def refined(A: Problem, solver: Solver, b: Array) -> Array:
     y = solver.solve(b)
     for _ in range(solver.refinements):
         y = y + solver.solve(b - A.multiply(y))
@@ -158,7 +171,7 @@ def _refined(scaled: Equilibrated, b: Array) -> Array:
 
 
 def _with_even_rows(scaled: Equilibrated, b: Array) -> Solution:
-    return _in_callers_units(scaled, scaled.A, _refined(scaled, b), b)
+    return _in_callers_units(Factors(scaled, scaled.solver, scaled.A, scaled.weights), b)
 
 
 def _with_heavy_rows(scaled: Equilibrated, a: Array, b: Array) -> Solution:
@@ -167,14 +180,13 @@ def _with_heavy_rows(scaled: Equilibrated, a: Array, b: Array) -> Solution:
     if not scaled.is_deficient:
         a = backend.cast(a, rule.dtype)
         a = a if weights is None else a * backend.cast(weights > 0, a.dtype)[..., None, :]
-        x = SortedQR(backend, a, tall=a.shape[-2] >= a.shape[-1]).solve(b)
-        return Solution(x, solver.rank, scaled.zeroed)
+        qr = SortedQR(backend, a, tall=a.shape[-2] >= a.shape[-1])
+        factors = Factors(scaled, qr, Problem(backend, a, rule.cutoff, "solve", rule.seed), None)
+        return Solution(qr.solve(b), solver.rank, scaled.zeroed, factors)
     norms = None if weights is None else backend.column_norms(a)
     A = Problem(backend, a, rule.cutoff, "solve", rule.seed, rule.dtype, weights, norms)
     V, kept = solver.padded_row_space()
-    V = backend.local(V)
-    y = V @ SortedQR(backend, A.multiply(V), kept, tall=True, even=True).solve(b)
-    return _in_callers_units(scaled, A, y, b)
+    return _in_callers_units(Factors(scaled, OnSubspace(A, backend.local(V), kept), A, weights), b)
 
 
 def _sparse_with_heavy_rows(first: Equilibrated, weights: Array, b: Array) -> Solution:
@@ -192,21 +204,22 @@ def _sparse_with_heavy_rows(first: Equilibrated, weights: Array, b: Array) -> So
         return _with_even_rows(first, b)
     # The null space is more accurate without the heavy rows.
     w1, w2 = (np.ones(a.shape[1]) if e.weights is None else e.weights for e in (first, best))
-    y = _refined(first, b) * (w1 / np.where(w2 > 0, w2, np.inf))[:, None]
+    y = refined(first.A, first.solver, b) * (w1 / np.where(w2 > 0, w2, np.inf))[:, None]
     A = Problem(backend, a, rule.cutoff, "solve", rule.seed, rule.dtype, w2)
-    return Solution(
-        _least_norm(A, best.solver, w2, y, b) * w2[:, None], best.solver.rank, first.zeroed
-    )
+    x = _least_norm(A, best.solver, w2, y, b) * w2[:, None]
+    factors = Factors(best, first.solver, first.A, first.weights)
+    return Solution(x, best.solver.rank, first.zeroed, factors)
 
 
-def _in_callers_units(scaled: Equilibrated, A: Problem, y: Array, b: Array) -> Solution:
-    """The last step, for a solution y of A, which has the column weights of `scaled`."""
-    backend, solver, weights = A.backend, scaled.solver, scaled.weights
+def _in_callers_units(factors: Factors, b: Array) -> Solution:
+    """Solve with the scaled columns, and then take the last step."""
+    scaled, _, A, weights = factors
+    backend, solver, y = A.backend, scaled.solver, refined(A, factors.solver, b)
     if weights is not None:
         if backend.anywhere(solver.rank < A.shape[1]):
             y = _least_norm(A, solver, weights, y, b)
         y = y * backend.cast(weights, y.dtype)[..., None]
-    return Solution(y, solver.rank, scaled.zeroed)
+    return Solution(y, solver.rank, scaled.zeroed, factors)
 
 
 def _either(backend: Backend, condition: Array, one: Solution, other: Solution) -> Solution:

@@ -69,6 +69,9 @@ class LU(Solver):
     def pinv(self) -> NDArray:
         return self._inverse
 
+    def inverse_factor(self) -> NDArray:
+        return self.solve(np.eye(len(self._packed), dtype=self._A.dtype))
+
     def column_space(self) -> NDArray:
         return NUMPY.complement(self._M, self._M.shape[1], len(self._M))
 

@@ -11,7 +11,7 @@ import scipy.linalg
 from randqlp._backends import scaling
 from randqlp._backends.base import Backend
 from randqlp._backends.numpy import small_factorization
-from randqlp._solvers.base import Solver
+from randqlp._solvers.base import Problem, Solver
 from randqlp._support import checks
 from randqlp._support.types import Array, NDArray
 
@@ -22,6 +22,8 @@ class SortedQR(Solver):
     In a stack, only the columns `kept` of B need be independent, and the others must be zero.
     With `even`, the columns of B are left unscaled, as those that come from a basis can be.
     """
+
+    refinements = 0
 
     def __init__(
         self,
@@ -63,6 +65,29 @@ class SortedQR(Solver):
         if self._tall:
             return W @ backend.divided(R, backend.inner(Q, b), lower=False, adjoint=False)
         return backend.matmul(Q, backend.divided(R, backend.inner(W, b), lower=False, adjoint=True))
+
+    def inverse_factor(self) -> Array:
+        """The pseudoinverse, but for an orthonormal factor on its right."""
+        R, eye = self._R, self._backend.constant(np.eye(self._R.shape[-1]), self._R.dtype)
+        if self._tall:
+            return self._W @ self._backend.divided(R, eye, lower=False, adjoint=False)
+        return self._solve(eye)
+
+
+class OnSubspace(Solver):
+    """The same for A on the span of V, where it has full rank."""
+
+    refinements = 0
+
+    def __init__(self, A: Problem, V: Array, kept: Array | None) -> None:
+        super().__init__(V.shape[-1])
+        self._V, self._qr = V, SortedQR(A.backend, A.multiply(V), kept, tall=True, even=True)
+
+    def solve(self, b: Array) -> Array:
+        return self._V @ self._qr.solve(b)
+
+    def inverse_factor(self) -> Array:
+        return self._V @ self._qr.inverse_factor()
 
 
 def _pivoted(backend: Backend, B: NDArray) -> tuple[NDArray, NDArray, NDArray]:

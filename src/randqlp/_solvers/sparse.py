@@ -34,6 +34,11 @@ def kept_sparse(a: Any) -> Any:
     """`a` in compressed rows if it is sparse and worth keeping so, and otherwise None."""
     if not (scipy.sparse.issparse(a) and a.ndim == 2 and 0 not in a.shape and shifted.pays(a)):
         return None
+    return compressed_rows(a)
+
+
+def compressed_rows(a: Any) -> Any:
+    """`a`, checked, with neither repeated entries nor stored zeros. It must not be changed."""
     what = f"Even kept sparse, a {a.shape[0]} x {a.shape[1]} matrix"
     memory.require(_BYTES_PER_LINE * sum(a.shape), what, "Leave out its empty rows and columns.")
     return Sparse(a, Options(checks.generator(0))).compressed_rows()
@@ -85,7 +90,7 @@ def _solve(a: Any, b: NDArray, rule: Rule) -> Solution:
     x, zeroed = np.zeros((len(columns), b.shape[1]), rule.dtype), np.zeros(len(columns), bool)
     rank = 0
     if core.nnz:
-        x[columns], rank, among_them = least_squares.solve(SPARSE, core, b[rows], rule)
+        x[columns], rank, among_them, _ = least_squares.solve(SPARSE, core, b[rows], rule)
         zeroed[columns] = False if among_them is None else among_them
     return Solution(x, rank, zeroed)
 

@@ -58,6 +58,9 @@ class SVD(Solver):
     def pinv(self) -> Array:
         return self._backend.matmul(self._V, self._backend.adjoint(self._U) / self._divisors)
 
+    def inverse_factor(self) -> Array:
+        return self._V / self._divisors.T
+
     def column_space(self) -> Array:
         return self._U[..., : self._common_rank()]
 

@@ -67,10 +67,13 @@ class Triangular(Solver):
             bottom = (bottom - backend.matmul(B, top)) / s[:, None]
         return backend.xp.concat([top, bottom], axis=0)
 
+    def inverse_factor(self) -> Array:
+        identity = self._backend.constant(np.eye(self.rank), self.T.dtype)
+        return self._right.apply(self._divided(identity, self._adjoint))
+
     def pinv_factors(self) -> tuple[Array, Array]:
         """Z and U, with as many columns as the rank, for which the pseudoinverse is Z U^H."""
-        identity = self._backend.constant(np.eye(self.rank), self.T.dtype)
-        return self._right.apply(self._divided(identity, self._adjoint)), self.column_space()
+        return self.inverse_factor(), self.column_space()
 
     def pinv(self) -> Array:
         Z, U = self.pinv_factors()

@@ -10,10 +10,9 @@ import scipy.sparse
 
 from randqlp._kernels.lapack import MAX_DIMENSION
 from randqlp._support import memory
+from randqlp._support.text import listed
 from randqlp._support.types import NDArray
 from randqlp.exceptions import AssumptionWarning, FormatError  # noqa: F401  (for released pickles)
-
-_MOST_LISTED = 12
 
 
 @dataclass
@@ -114,11 +113,6 @@ def pick(described: Mapping[str, str], candidates: list[str], reading: Reading) 
     if len(described) > 1:
         reading.notes.append(f"read {quoted(candidates[0])} from the file")
     return candidates[0]
-
-
-def listed(items: list[str]) -> str:
-    more = f" and {len(items) - _MOST_LISTED} more" if len(items) > _MOST_LISTED else ""
-    return ", ".join(items[:_MOST_LISTED]) + more
 
 
 def require_room(count: int, line: int | None = None) -> None:

@@ -9,9 +9,10 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
+from randqlp._support.text import listed
 from randqlp.exceptions import FormatError
 from randqlp.io import _dialect, _lookalikes, _selection
-from randqlp.io._common import Reading, listed, quoted
+from randqlp.io._common import Reading, quoted
 from randqlp.io._dialect import SPACES, Dialect
 from randqlp.io._numbers import CELLS_JUDGED, Row, kind, row_of
 

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from randqlp._support import extras
+from randqlp._support.text import listed
 from randqlp._support.types import NDArray
 from randqlp.exceptions import FormatError
 from randqlp.io import _common, _lookalikes, _selection
-from randqlp.io._common import Reading, listed, quoted
+from randqlp.io._common import Reading, quoted
 
 # Entries in one batch of rows, and the cells of a text column that are looked at.
 _BATCH_ENTRIES, _CELLS_JUDGED = 2**21, 200

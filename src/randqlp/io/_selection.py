@@ -9,9 +9,10 @@ import numpy as np
 import scipy.sparse
 
 from randqlp._operators.dense import View
+from randqlp._support.text import listed
 from randqlp.exceptions import FormatError
 from randqlp.io import _common
-from randqlp.io._common import Reading, listed, quoted
+from randqlp.io._common import Reading, quoted
 
 Names = list[str] | None
 

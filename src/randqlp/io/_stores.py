@@ -11,10 +11,11 @@ import numpy as np
 import scipy.sparse
 
 from randqlp._support import extras
+from randqlp._support.text import listed
 from randqlp._support.types import NDArray
 from randqlp.exceptions import FormatError
 from randqlp.io import _common, _matlab
-from randqlp.io._common import Entry, Reading, listed, quoted
+from randqlp.io._common import Entry, Reading, quoted
 
 _PARTS = "data", "indices", "indptr"
 

@@ -14,6 +14,7 @@ from pathlib import PurePosixPath
 from typing import IO, Any
 
 from randqlp._support import memory
+from randqlp._support.text import listed
 from randqlp.exceptions import FormatError
 from randqlp.io import _common
 from randqlp.io._common import Reading, quoted
@@ -234,6 +235,6 @@ def _main(names: list[str], reading: Reading) -> str:
     suffix = "_b" if reading.vector else ""
     found = [n for n in found if paths[n].stem == paths[n].parent.name + suffix] or found
     if not found and reading.key is None:
-        held = _common.listed([quoted(name) for name in paths]) or "nothing"
+        held = listed([quoted(name) for name in paths]) or "nothing"
         raise FormatError(f"it holds no Matrix Market, Rutherford-Boeing or CSV file, but {held}.")
     return _common.pick({name: repr(name) for name in paths}, found, reading)

@@ -104,9 +104,9 @@ def solve(
         if not m * n:
             return backend.constant(np.zeros((n, k)), rule.dtype), 0
         if backend is SPARSE:
-            x, rank, zeroed = sparse.solve(a, b, rule)
+            x, rank, zeroed, _ = sparse.solve(a, b, rule)
         else:
-            x, rank, zeroed = least_squares.solve(backend, a, b, rule)
+            x, rank, zeroed, _ = least_squares.solve(backend, a, b, rule)
         if zeroed is not None:
             backend.once_known(functools.partial(units.warn_of_zeroed_columns, names=names), zeroed)
         return x, rank
