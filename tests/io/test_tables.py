@@ -125,7 +125,7 @@ def test_an_assumption_is_said_and_an_option_settles_it(read, text, expected, op
         ("1,,3\n4,5,6\n7,8,9\n", "line 1, column 2: the cell is empty"),
         (",2,3\n4,5,6\n7,8,9\n", "line 1, column 1: the cell is empty"),
         ("1,2,\n4,5,6\n", "line 1, column 3: the cell is empty"),
-        ("a,b,c\n1,2,\n4,5,\n", "line 2, column 3: the cell is empty"),
+        ("a,b,c\n1,2,\n4,5,6\n", "line 2, column 3: the cell is empty"),
         ("NA,NA\n1,2\n3,4\n", "line 1, column 1: 'NA'"),
         ("a,b\n1,NA\n3,4\n", "line 2, column 2: 'NA'"),
         ("a,b\n1,2\n#N/A,4\n", "line 3, column 1: '#N/A'"),

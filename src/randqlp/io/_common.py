@@ -15,6 +15,17 @@ from randqlp._support.types import NDArray
 from randqlp.exceptions import AssumptionWarning, FormatError  # noqa: F401  (for released pickles)
 
 
+class Column(NamedTuple):
+    """A column that is kept beside the matrix, such as one of categories."""
+
+    cells: list[str]  #: empty where they are missing
+    numbers: NDArray | None  #: their values, if the column is numeric
+
+    def at(self, rows: NDArray) -> "Column":
+        cells = np.array(self.cells, object)[rows].tolist()
+        return Column(cells, None if self.numbers is None else self.numbers[rows])
+
+
 @dataclass
 class Reading:
     """The options for one file, and what was found on the way through it."""
@@ -31,10 +42,13 @@ class Reading:
     drop_missing: bool = False
     transpose: bool = False
     max_rows: int | None = None
+    missing: Sequence[str] = ()
+    skip_labels: Sequence[str] = ()
 
-    #: Whether the rows' names are wanted, and which other column is wanted as text.
+    #: Whether the rows' names are wanted.
     named: bool = True
-    text_column: str | None = None
+    #: The columns that are still to be moved to `aside`; with `transpose`, the file's rows.
+    set_aside: Sequence[str] = ()
     #: Whether missing values stay as NaN, for the caller to drop.
     keeps_missing: bool = False
     #: Whether a 1-D array will do.
@@ -46,9 +60,23 @@ class Reading:
     assumptions: list[str] = field(default_factory=list)
     row_names: list[str] | None = None
     column_names: list[str] | None = None
-    text: list[str] | None = None
-    #: Where each column of the matrix stands in a table, counted from 0. None for other files.
+    #: Whether the file is a table, whose reader chooses the columns itself.
+    is_table: bool = False
+    #: Where each column stands in the file, counted from 0. None means that all are in place.
     positions: list[int] | None = None
+    #: The number of each row among those of data, counted from 1. None means that all are there.
+    row_numbers: NDArray | None = None
+    #: The columns that were set aside, and the file's rows that will be, once it is transposed.
+    aside: dict[str, Column] = field(default_factory=dict)
+    aside_rows: dict[str, Column] = field(default_factory=dict)
+    #: The names of the columns that were left out only because they hold text.
+    text_columns: list[str] = field(default_factory=list)
+    #: The name of the column of labels, and the labels of the rows that were left out as asked.
+    label_column: str | None = None
+    skipped: list[str] = field(default_factory=list)
+
+    def row_number(self, i: int) -> int:
+        return int(i + 1 if self.row_numbers is None else self.row_numbers[i])
 
     def option(self, name: str, value: Any) -> str:
         """An option, spelled as the caller would type it."""

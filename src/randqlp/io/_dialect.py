@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from randqlp.exceptions import FormatError
-from randqlp.io import _numbers
+from randqlp.io import _missing, _numbers
 from randqlp.io._common import Reading, quoted
 from randqlp.io._numbers import kind
 
@@ -31,12 +31,19 @@ _BRACKETS = re.compile(r"^\s*(\w+ *= *)?\[+|\]+[;,]?\s*$|;\s*$")
 class Dialect(NamedTuple):
     delimiter: str
     printed: bool = False
+    missing: frozenset[str] = frozenset()
 
     def bare(self, line: str) -> str:
         return _BRACKETS.sub("", line) if self.printed else line
 
     def split(self, line: str) -> list[str]:
         """The cells of a line, unquoted and trimmed."""
+        cells = self._split(line)
+        if self.missing.isdisjoint(cells if self.missing else ()):
+            return cells
+        return [_numbers.Code(cell) if cell in self.missing else cell for cell in cells]
+
+    def _split(self, line: str) -> list[str]:
         line, delimiter = self.bare(line), self.delimiter
         if delimiter == SPACES:
             line = _TOUCHING.sub(lambda run: re.sub(r"(?<=[0-9])-", " -", run[0]), line)
@@ -62,13 +69,14 @@ def detect(lines: list[str], reading: Reading) -> Dialect:
     ends = [text for text in numeric if text.rstrip().endswith((";", "]", "],"))]
     printed = bool(numeric and _PRINTED.fullmatch(numeric[0][:_CHARACTERS_JUDGED]))
     printed = printed and len(ends) >= len(numeric) - 1 and reading.delimiter != ";"
+    codes = _missing.words(reading)
     if reading.delimiter is not None:
-        return Dialect(reading.delimiter, printed)
+        return Dialect(reading.delimiter, printed, codes)
     numeric = numeric[:: len(numeric) // _LINES_JUDGED + 1]
     lines = [Dialect(SPACES, printed).bare(text)[:_CHARACTERS_JUDGED] for text in numeric]
 
     def merit(delimiter: str) -> tuple[float, bool]:
-        rows, total = [Dialect(delimiter).split(text) for text in lines], 0.0
+        rows, total = [Dialect(delimiter, False, codes).split(text) for text in lines], 0.0
         for text, row in zip(lines, rows, strict=True):
             cells = list(filter(None, row[: -1 if len(text) == _CHARACTERS_JUDGED else None]))
             # Text counts against a delimiter only if another one would split a number off it.
@@ -90,7 +98,7 @@ def detect(lines: list[str], reading: Reading) -> Dialect:
     )
     if best == "\t" and aligned:  # tabs that only align columns
         best = SPACES
-    return Dialect(best if merit(best)[0] >= merit(SPACES)[0] else SPACES, printed)
+    return Dialect(best if merit(best)[0] >= merit(SPACES)[0] else SPACES, printed, codes)
 
 
 def decimal(

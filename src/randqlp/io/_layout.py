@@ -11,13 +11,17 @@ from typing import NamedTuple
 
 from randqlp._support.text import listed
 from randqlp.exceptions import FormatError
-from randqlp.io import _dialect, _lookalikes, _selection
+from randqlp.io import _dialect, _lists, _lookalikes
 from randqlp.io._common import Reading, quoted
 from randqlp.io._dialect import SPACES, Dialect
-from randqlp.io._numbers import CELLS_JUDGED, Row, kind, row_of
+from randqlp.io._missing import Codes
+from randqlp.io._numbers import CELLS_JUDGED, Row, is_missing, kind, row_of
 
 # A line that is drawn under a header.
 _RULE = re.compile(r"(?=.*(---|===))[-=+|:,; \t]+")
+
+# The most rows of headers that are looked for.
+_MOST_LEVELS = 8
 
 
 class Layout(NamedTuple):
@@ -27,8 +31,10 @@ class Layout(NamedTuple):
     header: list[str] | None
     values: list[int]  #: the columns of the matrix
     empty: list[int]  #: those that must stay empty
+    vacant: list[int]  #: named ones of the matrix, with no value so far
     label: int | None  #: the one that names the rows
-    text: int | None  #: one that the caller wants as text
+    aside: dict[str, int]  #: those that the caller wants beside the matrix
+    takes_remarks: bool  #: whether text after a row's last cell is known to shift no value
     decimal: str
     grouped: bool  #: whether the other mark may stand between thousands
 
@@ -49,7 +55,9 @@ def detect(sample: list[tuple[int, str]], reading: Reading, heading: int | None 
     sample = [line for line in sample if line[0] not in rules]
     dialect = _dialect.detect([text for _, text in sample], reading)
     rows = [row_of(number, text, dialect.split(text)) for number, text in sample]
+    stacked = None if heading else _stacked_headers(rows, reading)
     rows = [row for row in rows if row.kinds.strip()]
+    heading = heading or stacked
     body = rows[heading:] if heading else _body(rows)
     if not any("n" in row.kinds for row in body):
         raise _no_numbers(rows)
@@ -63,7 +71,7 @@ def detect(sample: list[tuple[int, str]], reading: Reading, heading: int | None 
     typical = [row for row in rows if row.number in chosen and len(row.cells) == width]
     above = [row for row in rows if row.number < typical[0].number and len(row.cells) == width]
     used = _used([*typical, *(row for row in above if len(row.kinds.replace(" ", "")) > 1)], width)
-    numbered = _selection.numbers(reading.skip_columns)
+    numbered = _lists.numbers(reading.skip_columns)
     candidates = [i for i in used if i + 1 not in numbered]
     texts, labels = _text_and_labels(typical, used, candidates, reading.labels)
     numeric = sorted(set(used).difference(texts, labels))
@@ -78,16 +86,20 @@ def detect(sample: list[tuple[int, str]], reading: Reading, heading: int | None 
     if drawn := [str(number) for number in rules if number < rows[start].number]:
         reading.note(f"skipped line {listed(drawn)} as a ruled line")
     open_first = reading.labels is None and numeric[:1] == used[:1] == candidates[:1]
-    if open_first and numeric[1:] and _lookalikes.is_index(headers, data, used[0], width, reading):
+    if (
+        open_first
+        and numeric[1:]
+        and (stacked or _lookalikes.is_index(headers, data, used[0], width, reading))
+    ):
         labels = [numeric.pop(0)]
     names = _names(headers, width, dialect)
-    values = _selection.columns(names, width, numeric, reading)
+    values, aside = _lists.chosen(names, width, numeric, reading)
     if reading.labels is None and values[:1] == numeric[:1] and values[1:] and not reading.columns:
         _lookalikes.check_first_column(names, data, values, values[0] == used[0], reading)
-    text = _selection.text_column(names, width, reading)
-    skipped = _selection.resolved(reading.skip_columns, names, width)
+    skipped = _lists.Columns(names, width, reading).find(reading.skip_columns)
     labels = [i for i in labels if i not in skipped and i not in values]
-    _note_columns(data, names, labels, sorted(texts.difference(skipped, values)), reading)
+    unused = sorted(texts.union(labels[1:]).difference(skipped, values, aside.values()))
+    _note_columns(data, names, labels, unused, reading)
     if len(used) < width:
         reading.note("left out the empty columns at the side")
 
@@ -96,10 +108,46 @@ def detect(sample: list[tuple[int, str]], reading: Reading, heading: int | None 
     cells = ((row.cells[i], row.number, i + 1) for row in data for i in values[:CELLS_JUDGED])
     marks = _dialect.decimal(cells, dialect.delimiter, reading)
     reading.positions, reading.column_names = values, names and [names[i] for i in values]
-    empty = sorted(set(range(width)).difference(used, values))
-    label = labels[0] if labels else None
-    header = headers[0].cells if headers else None
-    return Layout(dialect, width, rows[start].number, header, values, empty, label, text, *marks)
+    codes, last = Codes(reading, marks[0]), width - 1
+    return Layout(
+        dialect,
+        width,
+        rows[start].number,
+        headers[0].cells if headers else None,
+        values,
+        sorted(set(range(width)).difference(used, values)),
+        [i for i in values if names and all(_is_vacant(row.cells[i], codes) for row in data)],
+        labels[0] if labels else None,
+        aside,
+        last in numeric and last not in (*values, *aside.values()),
+        *marks,
+    )
+
+
+def _is_vacant(cell: str, codes: Codes) -> bool:
+    return (is_missing(cell) and "inf" not in cell.lower()) or cell in codes
+
+
+def _stacked_headers(rows: list[Row], reading: Reading) -> int | None:
+    """How many lines with text name the columns, where pandas has written several levels.
+
+    It ends them with a row that has no values. Only levels of text below numeric ones need this.
+    """
+    top = rows[:_MOST_LEVELS]
+    end = next((i for i, row in enumerate(top) if not row.kinds[1:].strip()), 0)
+    shape = "".join("n" if "n" in row.kinds[1:] else "t" for row in top[:end])
+    block = rows[: end + 2]
+    if "nt" not in shape or reading.header is False or len(block) < end + 2:
+        return None
+    is_even = len({len(row.cells) for row in block}) == 1 and "n" in block[-1].kinds
+    if not is_even or block[-1].number != rows[0].number + end + 1:
+        return None
+    if shape[0] == "t" and not reading.header:
+        reading.assume(
+            f"lines {rows[0].number} to {rows[end - 1].number} were all taken as headers, though "
+            f"some hold numbers; {reading.remedy('header', True)}"
+        )
+    return end + bool(rows[end].kinds.strip())
 
 
 def _no_numbers(rows: list[Row]) -> FormatError:
@@ -275,8 +323,11 @@ def _note_columns(
 
     if labels:
         reading.note(f"took column {called(labels[0])} as row labels")
-    if others := sorted({*labels, *texts} - {*labels[:1]}):
+        reading.label_column = names[labels[0]] or None if names else None
+    if others := [i for i in texts if i not in labels[:1]]:
         reading.note(f"left out the text in column {', '.join(map(called, others))}")
+    unasked = [i for i in others if i not in labels or reading.labels is None]
+    reading.text_columns = [names[i] if names and names[i] else str(i + 1) for i in unasked]
     for i in texts:
         if i not in labels or reading.labels is None:
             _lookalikes.check_text_column(

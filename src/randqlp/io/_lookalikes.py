@@ -248,8 +248,9 @@ def check_ends(first: list[Any], shape: tuple[int, int], label: str, reading: Re
             "the first row may give the size of the matrix, but was kept as data; "
             f"{reading.remedy('skip_rows', 1, 0)}"
         )
-    if _SUMMARY.fullmatch(label):
+    if _SUMMARY.fullmatch(label) and label not in reading.skip_labels:
         reading.assume(
             f"the last row is labelled {quoted(label)}, but was kept as a row of data; leave it "
-            f"out with {reading.option('max_rows', rows)}"
+            f"out with {reading.option('skip_labels', [label])} or "
+            f"{reading.option('max_rows', rows)}"
         )

@@ -32,9 +32,13 @@ _MISSING = re.compile(
 )
 
 
+class Code(str):
+    """A cell of text that the caller has declared to be missing."""
+
+
 def is_missing(cell: str) -> bool:
     """Whether a cell is empty, or says that it has no finite value."""
-    return _MISSING.fullmatch(cell) is not None
+    return isinstance(cell, Code) or _MISSING.fullmatch(cell) is not None
 
 
 def parse(cell: str, decimal: str = ".", *, grouped: bool = False) -> complex | None:

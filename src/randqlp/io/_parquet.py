@@ -8,8 +8,9 @@ from randqlp._support import extras
 from randqlp._support.text import listed
 from randqlp._support.types import NDArray
 from randqlp.exceptions import FormatError
-from randqlp.io import _common, _lookalikes, _selection
+from randqlp.io import _common, _lists, _lookalikes
 from randqlp.io._common import Reading, quoted
+from randqlp.io._missing import Codes
 
 # Entries in one batch of rows, and the cells of a text column that are looked at.
 _BATCH_ENTRIES, _CELLS_JUDGED = 2**21, 200
@@ -26,18 +27,14 @@ def read(path: str, reading: Reading) -> NDArray:
 
 
 def _columns(
-    schema: Any, kinds: Any, reading: Reading
-) -> tuple[list[int], list[int], list[int], list[Any]]:
-    """The columns of the matrix, those of the labels, those left out, and the type of each."""
-    names, types = (
-        list(schema.names),
-        [t.value_type if kinds.is_dictionary(t) else t for t in schema.types],
-    )
-    tests = kinds.is_integer, kinds.is_floating, kinds.is_boolean, kinds.is_decimal
+    names: list[str], types: list[Any], file: Any, kinds: Any, reading: Reading
+) -> tuple[list[int], dict[str, int], list[int], list[int]]:
+    """The columns of the matrix, those to set aside, those of the labels, and those left out."""
+    tests = kinds.is_integer, kinds.is_floating, kinds.is_boolean, kinds.is_decimal, kinds.is_null
     numeric = {i for i, kind in enumerate(types) if any(test(kind) for test in tests)}
     index = [
         names.index(n)
-        for n in (schema.pandas_metadata or {}).get("index_columns", [])
+        for n in (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
         if n in names
     ]
     labels = (
@@ -45,22 +42,27 @@ def _columns(
         if reading.labels is None
         else list(range(min(reading.labels, len(names))))
     )
-    values = _selection.columns(names, len(names), sorted(numeric.difference(labels)), reading)
+    values, aside = _lists.chosen(names, len(names), sorted(numeric.difference(labels)), reading)
     if wrong := [i for i in values if i not in numeric]:
         raise FormatError(f"column {quoted(names[wrong[0]])} holds {types[wrong[0]]}, not numbers.")
     others = [i for i in range(len(names)) if i not in numeric and i not in labels[:1]]
+    others = sorted({*others, *labels[1:]}.difference(aside.values()))
+    reading.text_columns = [names[i] for i in others if i not in labels]
     if labels:
+        reading.label_column = names[labels[0]]
         reading.note(f"took column {quoted(names[labels[0]])} as row labels")
-    if others := sorted({*others, *labels[1:]}):
+    if others:
         reading.note(
             f"left out column {listed([f'{quoted(names[i])} ({types[i]})' for i in others])}"
         )
-    return values, labels, others, types
+    return values, aside, labels, others
 
 
 def _read(file: Any, arrow: Any, reading: Reading) -> NDArray:
     names, kinds = list(file.schema_arrow.names), arrow.types
-    values, labels, others, types = _columns(file.schema_arrow, kinds, reading)
+    stated = file.schema_arrow.types
+    types = [kind.value_type if kinds.is_dictionary(kind) else kind for kind in stated]
+    values, aside, labels, others = _columns(names, types, file, kinds, reading)
     total = file.metadata.num_rows
     if (m := min(total, reading.max_rows or total)) < total:
         reading.note(f"kept the first {m} of {total} rows")
@@ -69,8 +71,7 @@ def _read(file: Any, arrow: Any, reading: Reading) -> NDArray:
     _common.require_room(m * len(values) * dtype.itemsize)
     groups = map(file.metadata.row_group, range(file.metadata.num_row_groups))
     _common.require_room(max((group.total_byte_size for group in groups), default=0))
-    text = _selection.text_column(names, len(names), reading)
-    texts: dict[int, list[str]] = {i: [] for i in [*labels[: reading.named], text] if i is not None}
+    texts: dict[int, list[str]] = {i: [] for i in [*labels[: reading.named], *aside.values()]}
 
     matrix, done = np.empty((m, len(values)), dtype, order="F"), 0
     for batch in file.iter_batches(max(_BATCH_ENTRIES // len(names), 1)):
@@ -87,13 +88,11 @@ def _read(file: Any, arrow: Any, reading: Reading) -> NDArray:
             break
     if done < m:
         raise FormatError(f"it claims {total} rows, but holds {done}.")
-    if not reading.drop_missing and not (finite := np.isfinite(matrix)).all():
-        row, j = np.argwhere(~finite)[0]
-        raise FormatError(
-            f"row {row + 1} of column {quoted(names[values[j]])} is missing or not finite. Fill it "
-            f"in, or drop such rows with {reading.option('drop_missing', True)}."
-        )
+    reading.is_table = True
     reading.positions, reading.column_names = values, [names[i] for i in values]
     reading.row_names = texts.get(labels[0]) if labels else None
-    reading.text = None if text is None else texts[text]
+    for name, i in aside.items():
+        is_typed = kinds.is_integer(stated[i]) or kinds.is_floating(stated[i])
+        cells = [cell.removesuffix(".0") for cell in texts[i]] if is_typed else texts[i]
+        reading.aside[name] = Codes(reading, ".").column(cells, may_be_numeric=is_typed)
     return matrix

@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import numbers
 import os
 import re
 import stat
@@ -9,6 +10,7 @@ import tarfile
 from collections.abc import Callable, Sequence
 from typing import IO, Any, NamedTuple
 
+import numpy as np
 import scipy.io
 
 from randqlp._support import checks, npy
@@ -16,6 +18,7 @@ from randqlp._support.warn import warn
 from randqlp.exceptions import AssumptionWarning, FormatError
 from randqlp.io import (
     _harwell_boeing,
+    _lists,
     _matlab,
     _matrix_market,
     _numpy,
@@ -54,6 +57,8 @@ def read_table(
     drop_missing: bool = False,
     transpose: bool = False,
     max_rows: int | None = None,
+    missing: Sequence[str | float] | str | float = (),
+    skip_labels: Sequence[str] | str = (),
 ) -> Table:
     """Read a matrix and its names from a file, whose format is told from its contents.
 
@@ -75,7 +80,8 @@ def read_table(
         How many lines to pass over at the top.
     skip_columns : sequence of int or str
         Columns to leave out: numbers, counted from 1 as the error messages count them; names;
-        or ranges and lists of those, such as "2-5" and "height:age,weight".
+        or ranges and lists of those, such as "2-5" and "height:age,weight". A range with a colon
+        is of names. A name that is also a position needs quotes of its own: ``'"3"'``.
     delimiter : str, optional
         One character. A space stands for any run of spaces and tabs.
     decimal : {".", ","}, optional
@@ -90,6 +96,11 @@ def read_table(
         Exchange rows and columns. The other options refer to the file as it is.
     max_rows : int, optional
         Read no more rows of data than this.
+    missing : sequence of str or float
+        Further cells that count as missing, such as ``[-999, "*****"]``. A number stands for
+        every spelling of its value.
+    skip_labels : sequence of str
+        The labels of rows to leave out, such as ``["Mean", "SD"]``.
 
     Returns
     -------
@@ -145,9 +156,11 @@ def read_matrix(
     drop_missing: bool = False,
     transpose: bool = False,
     max_rows: int | None = None,
+    missing: Sequence[str | float] | str | float = (),
+    skip_labels: Sequence[str] | str = (),
 ) -> Any:
     """The `matrix` of `read_table`, whose arguments it takes."""
-    return _with_names(**locals(), named=transpose).matrix
+    return _with_names(**locals(), named=bool(transpose or skip_labels)).matrix
 
 
 def _with_names(path: str | os.PathLike[str], **options: Any) -> Table:
@@ -163,10 +176,20 @@ _HDF5 = b"\x89HDF\r\n\x1a\n"
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": SPACES, "comma": ",", "semicolon": ";"}
 
 _AS_CSV = "Save it as CSV or .npy."
+_BY_PANDAS = "Export it as CSV, or load it with pandas.read_{}."
 _UNSUPPORTED = {
     rb"ARROW1|FEA1": f"an Arrow or Feather file, which is not supported. {_AS_CSV}",
     rb"SQLite format": "an SQLite database, which is not supported. Export the table as CSV.",
     rb"RD[XA][23]\n|X\n\x00\x00": "an R data file, which is not supported. Use write.csv.",
+    rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01[\x00\x01]": (
+        f"a Stata data file, which is not supported. {_BY_PANDAS.format('stata')}"
+    ),
+    rb"\$FL[23]@|(?s:.{40})?ASCII SPSS PORT FILE": (
+        f"an SPSS data file, which is not supported. {_BY_PANDAS.format('spss')}"
+    ),
+    rb"\x00{12}\xc2\xea\x81[\x60\x63]|HEADER RECORD\*{7}LIB|\*\*COMPRESSED\*\*": (
+        f"a SAS data file, which is not supported. {_BY_PANDAS.format('sas')}"
+    ),
     rb"CDF[\x01\x02]": f"a classic NetCDF file, which is not supported. {_AS_CSV}",
     rb"\x80[\x02-\x05]": f"a pickle, which is never loaded because it can run code. {_AS_CSV}",
     rb"%PDF": "a PDF document, not a matrix. Copy the table into a CSV file.",
@@ -232,7 +255,20 @@ def _check_options(reading: Reading) -> None:
         setattr(
             reading, name, [i if isinstance(i, str) else checks.count(name, i, 1) for i in items]
         )
+    reading.missing = _words(reading.missing, "missing")
+    labels = reading.skip_labels
+    reading.skip_labels = _words(
+        _lists.parts(labels) if isinstance(labels, str) else labels, "skip_labels"
+    )
     _check_text_options(reading)
+
+
+def _words(given: Any, name: str) -> list[str]:
+    items = [] if given is None else list(given) if np.iterable(given) else [given]
+    items = [given] if isinstance(given, str) else items
+    if wrong := [item for item in items if not isinstance(item, str | numbers.Real)]:
+        raise TypeError(f"{name} must hold text or numbers; got {wrong[0]!r}.")
+    return [str(item).strip() for item in items]
 
 
 def _check_text_options(reading: Reading) -> None:

@@ -1,8 +1,9 @@
-"""The columns and rows that the caller asked for, from a file of any format."""
+"""The columns and rows that the caller asked for, from a file of any format.
 
-import difflib
-import re
-from collections.abc import Sequence
+What is on disk stays there, unless some of its rows or cells have to go.
+"""
+
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -10,118 +11,156 @@ import scipy.sparse
 
 from randqlp._operators.dense import View
 from randqlp._support.text import listed
+from randqlp._support.types import NDArray
 from randqlp.exceptions import FormatError
-from randqlp.io import _common
+from randqlp.io import _common, _lists
 from randqlp.io._common import Reading, quoted
-
-Names = list[str] | None
-
-
-def numbers(items: Sequence[int | str]) -> set[int]:
-    """The items that are plain column numbers."""
-    return {int(item) for item in items if re.fullmatch(r"[0-9]{1,18}", str(item))}
-
-
-def _one(item: str, names: Names, width: int) -> int | None:
-    """A number counts the file's columns. Past their end it may still be a name, as 2024 is."""
-    if numbers([item]) and 1 <= int(item) <= width:
-        return int(item) - 1
-    if names and names.count(item) > 1:
-        places = ", ".join(str(i + 1) for i, name in enumerate(names) if name == item)
-        raise FormatError(f"columns {places} are all named {quoted(item)}. Give a number instead.")
-    return names.index(item) if names and item in names else None
-
-
-def _range(item: str, names: Names, width: int) -> range | None:
-    for mark in re.finditer(r"[-:]|\.\.", item):
-        ends = item[: mark.start()].strip() or "1", item[mark.end() :].strip() or str(width)
-        first, last = (_one(end, names, width) for end in ends)
-        if first is not None and last is not None and first <= last:
-            return range(first, last + 1)
-    return None
-
-
-def resolved(
-    items: Sequence[int | str], names: Names, width: int, within: Sequence[int] | None = None
-) -> list[int]:
-    """Positions, from numbers, names, ranges and lists. A range takes only those `within`."""
-    found: list[int] = []
-    allowed = set(range(width) if within is None else within) if items else set()
-    for item in map(str, items):
-        if (one := _one(item, names, width)) is not None:
-            found.append(one)
-        elif (many := _range(item, names, width)) is not None:
-            found += [i for i in many if i in allowed]
-        elif "," in item:
-            found += resolved([part.strip() for part in item.split(",")], names, width, within)
-        elif numbers([item]) or not names:
-            unnamed = "" if names else ", with no names"
-            raise FormatError(f"it has {width} columns{unnamed}, so there is no column {item}.")
-        else:
-            near = difflib.get_close_matches(item, names, 1)
-            hint = f"Did you mean {quoted(near[0])}?" if near else ""
-            hint = hint or f"They are {listed([*map(quoted, filter(None, names))])}."
-            raise FormatError(f"no column is named {quoted(item)}. {hint}")
-    return list(dict.fromkeys(found))
-
-
-def columns(names: Names, width: int, numeric: list[int], reading: Reading) -> list[int]:
-    """The columns of the matrix, in the order asked for."""
-    chosen = resolved(reading.columns, names, width, numeric) if reading.columns else numeric
-    skipped = set(resolved(reading.skip_columns, names, width))
-    chosen = [i for i in chosen if i not in skipped]
-    if not chosen:
-        raise FormatError("no column of numbers is left.")
-    if others := sorted(skipped.union(numeric).difference(chosen)):
-        called = [f"{i + 1} ({quoted(names[i])})" if names else str(i + 1) for i in others]
-        reading.note(f"left out column {listed(called)}, as asked")
-    return chosen
-
-
-def text_column(names: Names, width: int, reading: Reading) -> int | None:
-    if reading.text_column is None or reading.transpose:
-        return None
-    found = resolved([reading.text_column], names, width)
-    if len(found) != 1:
-        raise FormatError(f"{quoted(reading.text_column)} must name one column.")
-    return found[0]
-
-
-def _keep_rows(reading: Reading, rows: Any) -> None:
-    for field in "row_names", "text":
-        if (held := getattr(reading, field)) is not None:
-            setattr(reading, field, np.array(held, object)[rows].tolist())
+from randqlp.io._missing import Codes
 
 
 def apply(matrix: Any, reading: Reading) -> Any:
-    """Whatever of the selection the reader has not made already. What is on disk stays there."""
-    if (
-        len(matrix.shape) == 2
-        and reading.positions is None
-        and (reading.columns or reading.skip_columns)
-    ):
-        names, width = reading.column_names, matrix.shape[1]
-        chosen = columns(names, width, list(range(width)), reading)
-        reading.column_names = names and [names[i] for i in chosen]
-        matrix = (
-            _sliceable(matrix)[:, chosen]
-            if _in_memory(matrix)
-            else View(matrix, columns=np.array(chosen))
-        )
+    """Whatever of the selection the reader has not made already."""
+    if len(matrix.shape) == 2 and not reading.is_table:
+        matrix = _chosen_columns(matrix, reading)
+    if reading.skip_labels:
+        matrix = _without_labelled_rows(matrix, reading)
     if reading.max_rows is not None and matrix.shape[0] > reading.max_rows:
         reading.note(f"kept the first {reading.max_rows} of {matrix.shape[0]} rows")
-        rows = slice(reading.max_rows)
-        _keep_rows(reading, rows)
+        _keep_rows(reading, np.arange(reading.max_rows))
         whole = _in_memory(matrix) or len(matrix.shape) == 1
+        rows = slice(reading.max_rows)
         matrix = _sliceable(matrix)[rows] if whole else View(matrix, rows=reading.max_rows)
+    if reading.missing:
+        matrix = _with_nan_for_codes(matrix, reading)
+    if reading.is_table and reading.column_names:
+        matrix = _without_empty_columns(matrix, reading)
+    if not reading.drop_missing and (reading.is_table or reading.missing):
+        _require_complete(matrix, reading)
     if reading.drop_missing and not reading.keeps_missing:
         matrix = without_rows(matrix, incomplete_rows(matrix), reading)
-    if reading.transpose and len(matrix.shape) == 2:
-        reading.row_names, reading.column_names = reading.column_names, reading.row_names
-        reading.note("transposed it")
-        reading.positions = reading.positions and list(range(matrix.shape[0]))
-        matrix = matrix.T if _in_memory(matrix) else View(matrix, transposed=True)
+    return _transposed(matrix, reading) if reading.transpose and len(matrix.shape) == 2 else matrix
+
+
+def _chosen_columns(matrix: Any, reading: Reading) -> Any:
+    names, width = reading.column_names, matrix.shape[1]
+    if not (reading.columns or reading.skip_columns or reading.set_aside):
+        return matrix
+    values, aside = _lists.chosen(names, width, list(range(width)), reading)
+    for name, i in aside.items():
+        numbers = dense(_columns(matrix, [i]))[:, 0].tolist()
+        cells = [str(number).removesuffix(".0") for number in numbers]
+        reading.aside[name] = Codes(reading, ".").column(cells)
+    reading.positions, reading.column_names = values, names and [names[i] for i in values]
+    return matrix if values == list(range(width)) else _columns(matrix, values)
+
+
+def _transposed(matrix: Any, reading: Reading) -> Any:
+    reading.note("transposed it")
+    kept = np.array(reading.positions or range(matrix.shape[1]), int)
+    reading.aside = {name: row.at(kept) for name, row in reading.aside_rows.items()}
+    reading.row_names, reading.column_names = reading.column_names, reading.row_names
+    reading.positions = reading.row_numbers = None
+    matrix = matrix.T if _in_memory(matrix) else View(matrix, transposed=True)
+    rest = dataclasses.replace(reading, columns=(), skip_columns=(), transpose=False)
+    matrix = _chosen_columns(matrix, rest)  # those that are still to be set aside
+    reading.positions, reading.column_names = rest.positions, rest.column_names
     return matrix
+
+
+def _without_labelled_rows(matrix: Any, reading: Reading) -> Any:
+    wanted, labels = set(reading.skip_labels), reading.row_names or []
+    dropped = np.array([label in wanted for label in labels], bool)
+    reading.skipped += [label for label in labels if label in wanted]
+    if reading.skipped:
+        reading.note(f"left out row {listed([*map(quoted, reading.skipped)])}, as asked")
+    for label in sorted(wanted.difference(reading.skipped)):
+        hint = _lists.suggestion(label, labels) if labels else "The rows have no labels."
+        hint = f"; {hint[0].lower()}{hint[1:-1]}" if not hint.startswith("They") else ""
+        reading.assume(f"no row is labelled {quoted(label)}, so none was left out for it{hint}")
+    if not dropped.any():
+        return matrix
+    if dropped.all():
+        raise FormatError("no row is left, once those with the given labels are left out.")
+    _keep_rows(reading, np.flatnonzero(~dropped))
+    return _loaded(matrix)[~dropped]
+
+
+def _with_nan_for_codes(matrix: Any, reading: Reading) -> Any:
+    codes = np.array([*Codes(reading, reading.decimal or ".").numbers])
+    matrix = dense(matrix) if 0 in codes else _loaded(matrix)
+    is_sparse, is_float = scipy.sparse.issparse(matrix), matrix.dtype.kind in "fc"
+    with np.errstate(over="ignore"):  # a float32 file holds its codes rounded
+        codes = codes.astype(matrix.dtype) if is_float else codes
+    found = np.isin(matrix.data if is_sparse else matrix, codes)
+    reading.note(f"took {listed([*map(quoted, reading.missing)])} as missing")
+    if found.any():
+        matrix = matrix.astype(matrix.dtype if is_float else float, copy=not reading.is_table)
+        (matrix.data if is_sparse else matrix)[found] = np.nan
+    return matrix
+
+
+def _without_empty_columns(matrix: NDArray, reading: Reading) -> NDArray:
+    names, positions = reading.column_names or [], reading.positions or []
+    likely = np.flatnonzero(np.isnan(matrix[:1]).any(axis=0))
+    empty = [j for j in likely if np.isnan(matrix[:, j]).all()]
+    if not 0 < len(empty) < len(names):
+        return matrix
+    called = [f"{positions[j] + 1} ({quoted(names[j])})" for j in empty]
+    reading.note(f"left out column {listed(called)}, in which every cell is missing")
+    kept = np.delete(np.arange(len(names)), empty)
+    reading.column_names, reading.positions = [names[j] for j in kept], [positions[j] for j in kept]
+    return matrix[:, kept]
+
+
+def _require_complete(matrix: Any, reading: Reading) -> None:
+    if not (rows := np.flatnonzero(incomplete_rows(matrix))).size:
+        return
+    j = int(np.argmin(np.isfinite(dense(matrix[rows[0] : rows[0] + 1]))))
+    place = (reading.positions[j] if reading.positions else j) + 1
+    column = quoted(reading.column_names[j]) if reading.column_names else place
+    raise FormatError(
+        f"row {reading.row_number(rows[0])} of column {column} is missing or not finite. Fill it "
+        f"in, or drop such rows with {reading.option('drop_missing', True)}."
+    )
+
+
+def incomplete_rows(matrix: Any) -> Any:
+    """A mask of the rows that hold a NaN or an inf."""
+    if scipy.sparse.issparse(matrix):
+        entries = matrix.tocoo()
+        return np.bincount(entries.row[~np.isfinite(entries.data)], minlength=matrix.shape[0]) > 0
+    return ~np.isfinite(_loaded(matrix)).all(axis=tuple(range(1, len(matrix.shape))))
+
+
+def without_rows(matrix: Any, dropped: Any, reading: Reading, why: str = "values") -> Any:
+    if not dropped.any():
+        return matrix
+    if dropped.all():
+        skip = reading.option("skip_columns", "NAME")
+        raise FormatError(f"every row has a missing value. Leave a column out with {skip}.")
+    reading.note(f"dropped {dropped.sum()} of {len(dropped)} rows for their missing {why}")
+    _keep_rows(reading, np.flatnonzero(~dropped))
+    return _loaded(matrix)[~dropped]
+
+
+def _keep_rows(reading: Reading, rows: NDArray) -> None:
+    if reading.row_names is not None:
+        reading.row_names = np.array(reading.row_names, object)[rows].tolist()
+    reading.row_numbers = rows + 1 if reading.row_numbers is None else reading.row_numbers[rows]
+    reading.aside = {name: column.at(rows) for name, column in reading.aside.items()}
+
+
+def dense(matrix: Any) -> NDArray:
+    if not scipy.sparse.issparse(matrix):
+        return _loaded(matrix)
+    _common.require_room(int(np.prod(matrix.shape, dtype=float)) * matrix.dtype.itemsize)
+    return matrix.toarray()
+
+
+def _columns(matrix: Any, chosen: list[int]) -> Any:
+    if _in_memory(matrix):
+        return _sliceable(matrix)[:, chosen]
+    return View(matrix, columns=np.array(chosen))
 
 
 def _in_memory(matrix: Any) -> bool:
@@ -140,22 +179,3 @@ def _loaded(matrix: Any) -> Any:
         _common.require_room(int(np.prod(matrix.shape, dtype=float)) * matrix.dtype.itemsize)
         return np.asarray(matrix[(slice(None),) * len(matrix.shape)])
     return _sliceable(matrix)
-
-
-def incomplete_rows(matrix: Any) -> Any:
-    """A mask of the rows that hold a NaN or an inf."""
-    if scipy.sparse.issparse(matrix):
-        entries = matrix.tocoo()
-        return np.bincount(entries.row[~np.isfinite(entries.data)], minlength=matrix.shape[0]) > 0
-    return ~np.isfinite(_loaded(matrix)).all(axis=tuple(range(1, len(matrix.shape))))
-
-
-def without_rows(matrix: Any, dropped: Any, reading: Reading) -> Any:
-    if not dropped.any():
-        return matrix
-    if dropped.all():
-        skip = reading.option("skip_columns", "NAME")
-        raise FormatError(f"every row has a missing value. Leave a column out with {skip}.")
-    reading.note(f"dropped {dropped.sum()} of {len(dropped)} rows for their missing values")
-    _keep_rows(reading, ~dropped)
-    return _loaded(matrix)[~dropped]

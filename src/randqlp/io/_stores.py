@@ -14,8 +14,9 @@ from randqlp._support import extras
 from randqlp._support.text import listed
 from randqlp._support.types import NDArray
 from randqlp.exceptions import FormatError
-from randqlp.io import _common, _matlab
+from randqlp.io import _common, _lists, _matlab
 from randqlp.io._common import Entry, Reading, quoted
+from randqlp.io._missing import Codes
 
 _PARTS = "data", "indices", "indptr"
 
@@ -84,16 +85,26 @@ class Tree:
     def _strings(self, paths: list[str], length: int) -> list[str] | None:
         """The first of these that is a column of this length, plain, categorical or nullable."""
         for path in paths:
-            if f"{path}/codes" in self._nodes and f"{path}/categories" in self._nodes:
-                count = len(codes := self._load(f"{path}/codes"))
-                kinds = self._strings([f"{path}/categories"], -1)
-                if kinds is not None and count == length:
-                    return [kinds[code] if code >= 0 else "" for code in codes.tolist()]
-            path = f"{path}/values" if f"{path}/values" in self._nodes else path
-            shape: Any = getattr(self._nodes.get(path), "shape", None) or ()
-            if len(shape) == 1 and length in (shape[0], -1):
-                return [_text(value) for value in self._load(path).tolist()]
+            inner = [f"{path}/codes", f"{path}/values", path]
+            stored = next((each for each in inner if each in self._nodes), path)
+            shape: Any = getattr(self._nodes.get(stored), "shape", None) or ()
+            if len(shape) != 1 or length not in (shape[0], -1):
+                continue
+            values = self._load(stored).tolist()
+            if (kinds := self._categories(path)) is not None:
+                return [kinds[code] if code >= 0 else "" for code in values]
+            if f"{path}/mask" in self._nodes:
+                masked = zip(values, self._load(f"{path}/mask"), strict=True)
+                values = ["" if is_masked else value for value, is_masked in masked]
+            return [*map(_text, values)]
         return None
+
+    def _categories(self, path: str) -> list[str] | None:
+        """They are inside the column's group, or beside the columns in AnnData 0.7."""
+        frame, _, name = path.rpartition("/")
+        places = f"{path}/categories", f"{frame}/__categories/{name}"
+        held = [place for place in places if place in self._nodes]
+        return self._strings(held, -1) if held else None
 
     def _index(self, frame: str) -> str:
         attributes = getattr(self._nodes.get(frame), "attrs", {})
@@ -105,14 +116,23 @@ class Tree:
             rows, columns = [self._index("obs")], [] if "obsm" in path else [self._index("var")]
         reading.row_names = self._strings(rows, shape[0])
         reading.column_names = self._strings(columns, shape[1])
-        if reading.text_column is not None and "obs" in self._nodes:
-            reading.text = self._strings([f"obs/{reading.text_column}"], shape[0])
-            if reading.text is None:
-                held = sorted({p.split("/")[1] for p in self._nodes if p.startswith("obs/")})
-                asked = quoted(reading.text_column)
-                raise FormatError(
-                    f"obs has no column {asked}. It has {listed([*map(quoted, held)])}."
-                )
+        if reading.set_aside and "obs" in self._nodes:
+            self._set_aside(shape, reading)
+
+    def _set_aside(self, shape: tuple[int, int], reading: Reading) -> None:
+        """Columns of AnnData's annotations. Other names may still be those of the matrix."""
+        frame, length = ("var", shape[1]) if reading.transpose else ("obs", shape[0])
+        aside = reading.aside_rows if reading.transpose else reading.aside
+        others = (reading.row_names if reading.transpose else reading.column_names) or []
+        held = sorted({p.split("/")[1] for p in self._nodes if p.startswith(f"{frame}/")})
+        for name in _lists.without(reading.set_aside, ()):
+            if (cells := self._strings([path := f"{frame}/{name}"], length)) is not None:
+                is_plain = self._categories(path) is None
+                aside[name] = Codes(reading, ".").column(cells, may_be_numeric=is_plain)
+            elif name not in others:
+                has = listed([quoted(each) for each in held if each != "__categories"])
+                raise FormatError(f"{frame} has no column {quoted(name)}. It has {has}.")
+        reading.set_aside = _lists.without(reading.set_aside, aside)
 
 
 def read_hdf5(path: str, reading: Reading) -> Any:

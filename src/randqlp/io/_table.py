@@ -10,10 +10,11 @@ import numpy as np
 
 from randqlp._support.types import NDArray
 from randqlp.exceptions import FormatError
-from randqlp.io import _dialect, _layout, _lookalikes, _numbers
+from randqlp.io import _dialect, _layout, _lists, _lookalikes, _numbers
 from randqlp.io._common import Reading, quoted
 from randqlp.io._dialect import SPACES
 from randqlp.io._layout import Layout
+from randqlp.io._missing import Codes
 from randqlp.io._numbers import Row
 from randqlp.io._streams import Lines
 
@@ -42,7 +43,18 @@ def read(lines: Lines, reading: Reading) -> NDArray:
         reading.delimiter, sample = reading.delimiter or declared[1], sample[1:]
         reading.note("took the delimiter from the first line")
     _lookalikes.refuse_foreign("\n".join(text[:200] for _, text in sample))
-    layout, shape = _gct(sample, reading) or (_layout.detect(sample, reading), None)
+    annotations, stated = _gct(sample, reading) or (range(0), None)
+    taken: dict[str, list[str]] = {}
+    if annotations or reading.skip_labels or (reading.transpose and reading.set_aside):
+        sieve = _Sieve(sample, annotations, reading)
+        blocks, held, taken = map(sieve.sifted, itertools.chain(held, blocks)), [], sieve.taken
+        first_line = sample[0][0] if sample else 0
+        sample = [line for line in _sample(blocks, held) if line[0] >= first_line]
+    layout = (
+        _layout.detect(sample[2:], reading, 1)
+        if stated is not None
+        else _layout.detect(sample, reading)
+    )
     body = _Body(layout, reading)
     for first, text in itertools.chain(held, blocks):
         skipped = max(layout.first_line - first, 0)
@@ -50,12 +62,12 @@ def read(lines: Lines, reading: Reading) -> NDArray:
             break
     else:
         _numbers.check_ending(lines.tail, body.last, reading)
-        if shape is not None and body.rows.count != shape:
-            claim = f"the header claims {shape} rows, but there are {body.rows.count}"
+        if stated is not None and (count := body.rows.count + len(reading.skipped)) != stated:
+            claim = f"the header claims {stated} rows, but there are {count}"
             raise FormatError(f"{claim}. It may be cut off.", body.last)
     if body.cut_off and not lines.tail.endswith("\n") and lines.tail.endswith(body.cut_off):
         raise FormatError("the file ends inside this row. It is cut off.", body.last, 2)
-    return body.finish()
+    return body.finish(taken)
 
 
 def _blocks(source: Iterator[tuple[int, str]]) -> Iterator[Block]:
@@ -97,8 +109,11 @@ def _sample(blocks: Iterator[Block], held: list[Block]) -> list[tuple[int, str]]
     return sample
 
 
-def _gct(sample: list[tuple[int, str]], reading: Reading) -> tuple[Layout, int] | None:
-    """The Broad Institute's format: a version, the sizes, and then a table with annotations."""
+def _gct(sample: list[tuple[int, str]], reading: Reading) -> tuple[range, int] | None:
+    """The lines of annotations and the number of rows, in the Broad Institute's format.
+
+    That is a version, the sizes, a header, the annotations, and the rows.
+    """
     if len(sample) < 4 or not re.fullmatch(r"#1\.[23]\s*", sample[0][1]):
         return None
     if not re.fullmatch(r"([0-9]{1,10}\s+){2}(([0-9]{1,10}\s+){2})?", sample[1][1] + " "):
@@ -106,7 +121,42 @@ def _gct(sample: list[tuple[int, str]], reading: Reading) -> tuple[Layout, int] 
     rows, _, labels, annotations = [*map(int, sample[1][1].split()), 1, 0][:4]
     reading.delimiter, reading.labels = "\t", labels + 1
     reading.note(f"read it as GCT, with {annotations} rows of annotations left out")
-    return _layout.detect([sample[2], *sample[3 + annotations :]], reading, 1), rows
+    return range(sample[2][0] + 1, sample[2][0] + 1 + annotations), rows
+
+
+class _Sieve:
+    """Blanks the lines that are known not to be data, so that they cannot sway the layout.
+
+    Those are annotations, the rows with the labels to skip, and the rows to be set aside.
+    """
+
+    def __init__(self, sample: list[tuple[int, str]], annotations: range, reading: Reading) -> None:
+        self._annotations, self._reading = annotations, reading
+        self._dialect = _dialect.detect([text for _, text in sample], reading)
+        self._first = sample[0][0] if sample else 0
+        items = reading.set_aside if reading.transpose else ()
+        self._wanted = {part for item in items for part in (item, *_lists.parts(item))}
+        self._labels = self._wanted.union(reading.skip_labels)
+        #: The cells of the rows that were set aside.
+        self.taken: dict[str, list[str]] = {}
+
+    def sifted(self, block: Block) -> Block:
+        first, lines = block
+        return first, ["" if self._takes(n, line) else line for n, line in enumerate(lines, first)]
+
+    def _takes(self, number: int, line: str) -> bool:
+        is_annotation = number in self._annotations
+        if not any(label.partition('"')[0] in line for label in self._labels):
+            return is_annotation
+        cells = self._dialect.split(line) or [""]
+        label = cells[0] or next((c for c in cells if c and _numbers.kind(c) == "t"), "")
+        if label in self._wanted and label not in self.taken:
+            self.taken[label] = cells
+            return number != self._first  # the first line may be the only header
+        if label in self._reading.skip_labels and not is_annotation:
+            self._reading.skipped.append(label)
+            return True
+        return is_annotation
 
 
 def _nothing(cell: str) -> float:
@@ -122,7 +172,8 @@ class _Body:
         self._layout, self._reading = layout, reading
         self.rows, self.last = _numbers.Rows(len(layout.values)), layout.first_line - 1
         self.cut_off, self._label = "", ""
-        wanted = layout.label if reading.named else None, layout.text
+        self._codes = Codes(reading, layout.decimal)
+        wanted = layout.label if reading.named else None, *layout.aside.values()
         self._texts: dict[int, list[str]] = {i: [] for i in wanted if i is not None}
         self._others = set(range(layout.width)).difference(layout.values)
 
@@ -167,13 +218,15 @@ class _Body:
             layout.width,
             delimiter=None if delimiter == SPACES else delimiter,
             quotechar='"',
-            converters=converters | dict.fromkeys(layout.empty, _nothing) or None,
+            converters=converters | dict.fromkeys(layout.empty + layout.vacant, _nothing) or None,
         )
         if values is None:
             return False
-        self.rows.extend(
-            values[:, layout.values] if converters or self._reading.columns else values
-        )
+        values[:, layout.vacant] = math.nan
+        values = values[:, layout.values] if converters or self._reading.columns else values
+        if not self._reading.drop_missing and np.isin(values, [*self._codes.numbers]).any():
+            return False
+        self.rows.extend(values)
         for i, cells in found.items():
             self._texts[i] += [cell.translate(marks).strip().strip('"') for cell in cells]
         return True
@@ -182,7 +235,7 @@ class _Body:
         """Cell by cell: this takes every spelling of a number, and finds what is wrong."""
         layout, reading, rows, going = self._layout, self._reading, list[list[complex]](), True
         for number, line in enumerate(lines, first):
-            cells = _layout.cells_of(line, layout.dialect, layout.width)
+            cells = self._cells(number, line)
             if not any(cells) and (layout.width > 1 or not line.strip() or layout.dialect.printed):
                 if line.strip():
                     self._once("skipped rows of empty cells", number)
@@ -191,12 +244,7 @@ class _Body:
                 reading.note(f"stopped after {reading.max_rows} rows, before line {number}")
                 going = False
                 break
-            values = [
-                _numbers.parse(cells[i], layout.decimal, grouped=layout.grouped)
-                if i < len(cells)
-                else None
-                for i in layout.values
-            ]
+            values = [self._value(cells[i], i) if i < len(cells) else None for i in layout.values]
             marked = _dialect.is_marked(line) and (
                 layout.label is None or None in values or len(cells) != layout.width
             )
@@ -222,6 +270,24 @@ class _Body:
                 texts.append(cells[i] if i < len(cells) else "")
         self.rows.extend(np.array(rows).reshape(-1, len(layout.values)))
         return going
+
+    def _cells(self, number: int, line: str) -> list[str]:
+        layout = self._layout
+        cells = _layout.cells_of(line, layout.dialect, layout.width)
+        rest = cells[layout.width :]
+        if layout.takes_remarks and rest and _numbers.kind(rest[0]) == "t":
+            self._once("left out remarks at the ends of rows", number)
+            return cells[: layout.width]
+        return cells
+
+    def _is_missing(self, cell: str) -> bool:
+        return _numbers.is_missing(cell) or cell in self._codes
+
+    def _value(self, cell: str, column: int) -> complex | None:
+        if column in self._layout.vacant and self._is_missing(cell):
+            return math.nan
+        value = _numbers.parse(cell, self._layout.decimal, grouped=self._layout.grouped)
+        return None if value in self._codes.numbers else value
 
     def _once(self, note: str, number: int) -> None:
         if not any(earlier.startswith(note) for earlier in self._reading.notes):
@@ -279,15 +345,16 @@ class _Body:
                 stray[0] + 1 if stray else len(cells) + 1,
             )
         for i, value in zip(layout.values, values, strict=True):
-            if value is None and not (reading.drop_missing and _numbers.is_missing(cells[i])):
+            if value is None and not (reading.drop_missing and self._is_missing(cells[i])):
                 raise FormatError(self._complaint(cells[i], i) + hint, row.number, i + 1)
         return [math.nan if value is None else value for value in values]
 
     def _complaint(self, cell: str, column: int) -> str:
         reading = self._reading
         skip = f"leave the column out with {reading.option('skip_columns', [column + 1])}"
-        if _numbers.is_missing(cell):
-            what = f"{quoted(cell)} is not a finite number" if cell else "the cell is empty"
+        if self._is_missing(cell):
+            what = "counts as missing" if cell in self._codes else "is not a finite number"
+            what = f"{quoted(cell)} {what}" if cell else "the cell is empty"
             drop = reading.option("drop_missing", True)
             return f"{what}. Fill it in, drop such rows with {drop}, or {skip}."
         for mark in ".,":
@@ -305,14 +372,21 @@ class _Body:
                 "labels", column + 1 - sum(i < column for i in self._layout.empty)
             )
             return f"{quoted(cell)} is not a number. If this column holds row labels, use {labels}."
-        return f"{quoted(cell)} is not a number. Correct it, or {skip}."
+        code = f"call it missing with {reading.option('missing', [cell[:40]])}"
+        return f"{quoted(cell)} is not a number. Correct it, {code}, or {skip}."
 
-    def finish(self) -> NDArray:
+    def finish(self, taken: dict[str, list[str]]) -> NDArray:
+        """`taken` are the cells of the rows that were set aside, by label."""
         matrix, layout, reading = self.rows.finish(), self._layout, self._reading
         if len(matrix):
             _lookalikes.check_ends(matrix[0].tolist(), matrix.shape, self._label, reading)
         if layout.label is not None:
             reading.row_names = self._texts.get(layout.label)
-        if layout.text is not None:
-            reading.text = self._texts[layout.text]
+        reading.is_table, reading.decimal = True, layout.decimal
+        reading.aside = {n: self._codes.column(self._texts[i]) for n, i in layout.aside.items()}
+        for label, cells in taken.items():
+            own = {i: cells[i] for i in layout.values if i < len(cells)}
+            row = [own.get(i, "") for i in range(layout.width)]
+            reading.aside_rows[label] = self._codes.column(row)
+        reading.set_aside = _lists.without(reading.set_aside, taken)
         return matrix

@@ -4,7 +4,7 @@ import os
 import re
 import zipfile
 from collections.abc import Iterator
-from typing import Any
+from typing import IO, Any
 
 from randqlp._support import extras
 from randqlp._support.types import NDArray
@@ -70,7 +70,7 @@ def _check_size(path: str) -> None:
         for name in archive.namelist():
             rows = columns = 0
             with archive.open(name) as stream:
-                while "worksheets/" in name and (block := stream.read(_BLOCK_BYTES)):
+                for block in _filled_cells(stream) if "worksheets/" in name else ():
                     for letters in set(re.findall(rb""" r=["']([A-Z]+)""", block)):
                         columns = max(
                             columns, sum((c - 64) * 26**i for i, c in enumerate(letters[:9][::-1]))
@@ -78,3 +78,15 @@ def _check_size(path: str) -> None:
                     numbers = set(re.findall(rb""" r=["'][A-Z]*([0-9]{1,18})""", block))
                     rows = max(rows, *map(int, numbers), 0)
             _common.require_room(rows * columns * _BYTES_PER_CELL)
+
+
+def _filled_cells(stream: IO[bytes]) -> Iterator[bytes]:
+    """A sheet's XML in blocks, without the cells and rows that have only a format."""
+    rest = b""
+    while block := rest + (more := stream.read(_BLOCK_BYTES)):
+        # The last row that begins here may end in the next block.
+        end = block.rfind(b"<row", len(rest) + 1) if more else -1
+        block, rest = (block[:end], block[end:]) if end > 0 else (block, b"")
+        for tag in b"c", b"row":
+            block = re.sub(rb"<(\w+:)?%b [^<>]*(/>|>\s*</(\w+:)?%b>)" % (tag, tag), b"", block)
+        yield block
