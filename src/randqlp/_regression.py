@@ -161,9 +161,12 @@ def checked(
             raise ValueError("weights are all zero, so there is nothing to fit.")
     ridge = checks.tolerance("ridge", ridge)
     names = names or [f"x{j + 1}" for j in range(n)]
-    if intercept:
-        names = [INTERCEPT, *(f"{name} (column)" if name == INTERCEPT else name for name in names)]
+    names = with_intercept(names) if intercept else names
     return Data(X, y, weights, ridge, bool(intercept), names, labels)
+
+
+def with_intercept(names: list[str]) -> list[str]:
+    return [INTERCEPT, *(f"{name} (column)" if name == INTERCEPT else name for name in names)]
 
 
 def _matrix(X: Any) -> Any:

@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from randqlp._cli import charts, console, devices, methods, outputs, sources
+from randqlp._cli import charts, console, devices, methods, outputs, preview, sources
 from randqlp._cli.methods import METHODS, OURS, REFERENCE
 from randqlp._operators import select
 from randqlp._support import checks, figures, memory
@@ -77,6 +77,7 @@ def compare(source: str, names: list[str], rank: int | None, **options: Any) -> 
         console.emit_json(report | {"methods": rows, "notes": notes})
         return
     console.fields(f"{title}, {A.dtype}", [("read", note) for note in notes])
+    preview.show(preview.lines(source, A, reading))
     console.say()
     console.table(_table(rows))
     console.say()

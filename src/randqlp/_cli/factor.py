@@ -9,7 +9,7 @@ import click
 import numpy as np
 
 from randqlp import plot as pictures
-from randqlp._cli import cluster, console, devices, outputs, sources
+from randqlp._cli import cluster, console, devices, outputs, preview, sources
 from randqlp._cli.sources import COUNT, TOLERANCE
 from randqlp._kernels import arrays
 from randqlp._operators import select
@@ -65,6 +65,7 @@ def factor(source: str, **options: Any) -> None:
     with cluster.connected(options["scheduler"]), console.bar():
         unread = copy.deepcopy(reading)
         table = matrix = sources.load(source, reading)
+        rows = preview.lines(source, matrix, reading)
         with sources.about(source):
             if options["scheduler"] is not None:
                 matrix = cluster.distribute(matrix, os.path.abspath(source), unread)
@@ -75,6 +76,7 @@ def factor(source: str, **options: Any) -> None:
         console.emit_json({"source": source, **report})
     else:
         console.fields(source, _rows(report))
+        preview.show(rows)
 
 
 def _check(source: str, options: dict[str, Any]) -> None:
@@ -153,7 +155,7 @@ def _redundant(
 ) -> list[dict[str, Any]] | None:
     """The relations among the columns of a table that is short of rank."""
     (m, n), rank, values = f.shape, report["rank"], report["singular_values"]
-    if reading.positions is None or not report["full"] or n - rank > _MOST_RELATIONS:
+    if not reading.is_table or not report["full"] or n - rank > _MOST_RELATIONS:
         return None
     if rank == min(m, n):
         return [] if m >= n else None

@@ -7,19 +7,27 @@ from typing import Any
 
 import click
 import numpy as np
+import scipy.special
 
 from randqlp import _pca
-from randqlp._cli import console, outputs, sources
+from randqlp._cli import console, outputs, preview, sources
+from randqlp._kernels import arrays
 from randqlp._qlp.request import Request
 from randqlp._support import checks, figures, progress
 from randqlp._support.text import listed, printable
 from randqlp._support.types import NDArray
-from randqlp.io._common import quoted
+from randqlp.io._common import Column, Reading, quoted
+from randqlp.io._lists import Name
 
 _COMPONENTS, _LEADING = 10, 4
 
+# The components with at least this share of the variance are searched for a dominant row. It must
+# lie this many deviations from the others, and further than Gaussian data would put one in this
+# share of tables.
+_LEAST_SHARE, _FAR, _FALSE_ALARMS, _LEAST_FREEDOM = 0.1, 10, 1e-3, 2
+
 # Matplotlib has this many colours. Further groups share a grey.
-_COLOURS = 10
+_COLOURS, _GREY = 10, "0.85"
 
 # Beyond this many, points are drawn small, and as pixels in every format.
 _MANY_POINTS = 2000
@@ -62,20 +70,20 @@ def pca(source: str, **options: Any) -> None:
       randqlp pca iris.csv --scale --plot pca.png --colour species
       randqlp pca cells.h5ad --components 0.9 --scores scores.csv --loadings loadings.csv
     """
-    if options["colour"] is not None and (not options["plot"] or options["transpose"]):
-        raise click.UsageError("--colour needs --plot, and does not go with --transpose.")
+    if options["colour"] is not None and not options["plot"]:
+        raise click.UsageError("--colour needs --plot.")
     wanted = {
         f"--{name}": (options[name], outputs.MATRIX_FORMATS) for name in ("scores", "loadings")
     }
     outputs.check([source], {**wanted, "--plot": (options["plot"], figures.FORMATS)})
     reading = sources.reading(options)
-    reading.text_column = options["colour"]
+    reading.set_aside = [] if options["colour"] is None else [Name(options["colour"])]
     with console.bar():
         matrix = sources.load(source, reading)
         (m, n), start = matrix.shape, time.perf_counter()
+        for name in reading.aside:
+            reading.note(f"took {quoted(name)} for the colours, and not as data")
         with sources.about(source):
-            if options["colour"] is not None and reading.text is None:
-                raise ValueError("--colour needs a file with a column of text.")
             request = _request(matrix, options)
             progress.step("centring")
             A, constant = _pca.standardized(matrix, request.rng, options["scale"])
@@ -88,8 +96,10 @@ def pca(source: str, **options: Any) -> None:
             )
         shares = (found.s.astype(float) / (found.norm or 1.0)) ** 2
         titles = [f"PC{i + 1}" for i in range(len(shares))]
+        scores = A.multiply(found.Vh.T)
+        if dominant := _dominant(scores, found.Vh.T, shares, reading):
+            sources.doubt(source, reading, dominant)
         progress.step("writing")
-        scores = A.multiply(found.Vh.T) if options["scores"] or options["plot"] else found.Vh
         if options["scores"]:
             outputs.write_table(options["scores"], scores, "scores", reading.row_names, titles)
         if options["loadings"]:
@@ -97,7 +107,7 @@ def pca(source: str, **options: Any) -> None:
         if options["plot"]:
             figure, (left, right) = figures.new(1, 2, sources.title(source, (m, n)))
             _scree(left, shares)
-            _scatter(right, scores, shares, reading.text)
+            _scatter(right, scores, shares, reading.aside)
             figures.save(figure, options["plot"])
 
     leading = [
@@ -127,6 +137,7 @@ def pca(source: str, **options: Any) -> None:
     rows = [("read", note) for note in sources.notes(reading)]
     rows.append(("shape", f"{m} x {n}, centred{' and scaled' if options['scale'] else ''}"))
     console.fields(source, [*rows, ("time", f"{seconds:.3g} s"), *(("wrote", w) for w in written)])
+    preview.show(preview.lines(source, matrix, reading))
     console.say()
     console.say(f"{'':<6} variance  in all  leading columns")
     for title, share, total, weights in zip(titles, shares, shares.cumsum(), leading, strict=True):
@@ -147,6 +158,39 @@ def _request(matrix: Any, options: dict[str, Any]) -> Request:
     return Request(rng, int(wanted or min(_COMPONENTS, m - 1, n)), exact=True)
 
 
+def _dominant(scores: NDArray, loadings: NDArray, shares: NDArray, reading: Reading) -> str | None:
+    """A warning, if a single row makes most of some direction among the leading components.
+
+    In a transposed file, a stray row has become a column, so the loadings are judged too.
+    """
+    count = np.count_nonzero(shares >= _LEAST_SHARE)
+    for k in range(1, count + 1):
+        what = f"PC1{f' to PC{k}' * (k > 1)} ({shares[:k].sum():.0%} of the variance)"
+        if (i := _outlier(scores[:, :k], centred=True)) is not None:
+            return preview.dominance(reading, i, what)
+        names = reading.column_names
+        if reading.transpose and names and (j := _outlier(loadings[:, :k])) is not None:
+            return preview.by_label("row", names[j], what, reading, "skip_labels")
+    return None
+
+
+def _outlier(X: NDArray, *, centred: bool = False) -> int | None:
+    """A row that outweighs all the others together, by more than chance would allow.
+
+    The columns are orthogonal. Hotelling's T^2 of a row against the others follows from its
+    leverage h.
+    """
+    m, k = X.shape
+    others = m - 1 - centred
+    if others - k < _LEAST_FREEDOM:
+        return None
+    leverages = ((X / arrays.column_norms(X)) ** 2).sum(axis=1) * m / (m - centred)
+    h = float(leverages.max())
+    quantile = scipy.special.fdtri(k, others - k + 1, 1 - _FALSE_ALARMS / m)
+    limit = max(others, _FAR**2, quantile * k * others / (others - k + 1))
+    return int(leverages.argmax()) if others * h > limit * (1 - h) else None
+
+
 def _scree(ax: Any, shares: NDArray) -> None:
     index = np.arange(1, len(shares) + 1)
     ax.bar(index, 100 * shares, label="each")
@@ -156,23 +200,33 @@ def _scree(ax: Any, shares: NDArray) -> None:
     ax.legend()
 
 
-def _scatter(ax: Any, scores: NDArray, shares: NDArray, groups: list[str] | None) -> None:
+def _scatter(ax: Any, scores: NDArray, shares: NDArray, colours: dict[str, Column]) -> None:
     labels = [f"PC{i + 1} ({share:.1%})" for i, share in enumerate(shares[:2])]
     x, y = scores[:, 0], scores[:, 1] if len(shares) > 1 else np.arange(1, len(scores) + 1)
     ax.set(xlabel=labels[0], ylabel=[*labels, "row"][1])
     many = len(x) > _MANY_POINTS
     style = {"s": 3 if many else 14, "alpha": 0.75, "linewidths": 0, "rasterized": many}
-    if groups is None:
+    if not colours:
         ax.scatter(x, y, **style)
-        return
+    for title, (groups, numbers) in colours.items():
+        if numbers is None or np.isnan(numbers).all():
+            _by_group(ax, x, y, groups, style)
+            continue
+        known = ~np.isnan(numbers)
+        ax.scatter(x[~known], y[~known], color=_GREY, **style)
+        bar = ax.figure.colorbar(ax.scatter(x[known], y[known], c=numbers[known], **style), ax=ax)
+        bar.set_label(printable(title[:60]), parse_math=False, usetex=False)
+
+
+def _by_group(ax: Any, x: NDArray, y: NDArray, groups: list[str], style: dict[str, Any]) -> None:
     counts, column = Counter(groups), np.array(groups, object)
     shown = sorted(name for name, _ in counts.most_common(_COLOURS))
     names = [printable(name[:30]) or "(none)" for name in shown]
     marks = [ax.scatter(x[column == name], y[column == name], **style) for name in shown]
     if len(counts) > len(shown):
         rest = ~np.isin(column, shown)
-        marks.append(ax.scatter(x[rest], y[rest], color="0.85", zorder=0, **style))
+        marks.append(ax.scatter(x[rest], y[rest], color=_GREY, zorder=0, **style))
         names.append(f"{len(counts) - len(shown)} others")
-    legend = ax.legend(marks, ["-"] * len(marks), fontsize=8, markerscale=2 if many else 1)
+    legend = ax.legend(marks, ["-"] * len(marks), fontsize=8, markerscale=1 + style["rasterized"])
     for text, name in zip(legend.get_texts(), names, strict=True):
         text.set(text=name, parse_math=False, usetex=False)

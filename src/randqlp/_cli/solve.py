@@ -1,25 +1,37 @@
 """``randqlp solve``."""
 
+import dataclasses
+import math
 import time
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
 import numpy as np
 import scipy.sparse
 
-from randqlp._cli import console, outputs, sources
+from randqlp import _regression
+from randqlp._cli import console, design, outputs, preview, sources
+from randqlp._cli.design import Design
 from randqlp._kernels import arrays
-from randqlp._result import storage
-from randqlp._result.qlp import QLP, load
+from randqlp._result.qlp import QLP
+from randqlp._result.regression import Regression
 from randqlp._solvers import cutoff
-from randqlp._support import checks, memory, progress
-from randqlp._support.text import listed
+from randqlp._solvers.cutoff import Cutoff
+from randqlp._support import checks, progress
 from randqlp._support.types import NDArray
-from randqlp.io import _lookalikes, _selection
-from randqlp.io._common import Reading, quoted
+from randqlp.io._common import Reading
 from randqlp.linalg import _input, _jobs
 
 _ENTRIES_SHOWN = 8
+
+
+class _Answer(NamedTuple):
+    x: NDArray
+    rank: int
+    residual: float
+    r_squared: float = math.nan
+    names: list[str] | None = None
+    regression: Regression | None = None
 
 
 @click.command(short_help="Fit a regression, or solve A x = B by least squares.")
@@ -27,14 +39,21 @@ _ENTRIES_SHOWN = 8
 @click.argument("b", required=False)
 @click.option("--target", metavar="NAME", help="Fit this column of A by its other columns.")
 @click.option("--intercept", is_flag=True, help="Fit a constant too.")
+@click.option(
+    "--categorical", multiple=True, metavar="LIST", help="Columns of A that hold categories."
+)
+@click.option("--weights", metavar="NAME", help="The column of A that holds each row's weight.")
+@click.option(
+    "--ridge", type=sources.TOLERANCE, metavar="X", help="Penalize the squared coefficients by X."
+)
 @click.option("--out", metavar="X", help="Write the solution (.npy, .csv, .mtx, .mat, ...).")
 @sources.cutoff_options
 @sources.seed_option
 @sources.json_option
 @sources.reading_options()
 @sources.reading_options("b-")
-def solve(a: str, b: str | None, target: str | None, intercept: bool, **options: Any) -> None:
-    """Find the least-squares solution of A x = B that has the least norm.
+def solve(a: str, b: str | None, **options: Any) -> None:
+    """Fit a regression, or find the least-squares solution of A x = B that has the least norm.
 
     A is a matrix file, or a factorization saved by 'factor --out'. B holds one right-hand
     side, or one in each column; if both files label their rows, they are matched by label.
@@ -42,226 +61,161 @@ def solve(a: str, b: str | None, target: str | None, intercept: bool, **options:
 
     \b
     Examples:
-      randqlp solve houses.csv --target price --intercept
+      randqlp solve houses.csv --target price --intercept --categorical district
       randqlp solve design.csv response.csv --out coefficients.csv
       randqlp solve saved.npz b.npy --out x.npy
     """
-    if (b is None) == (target is None):
+    if (b is None) == (options["target"] is None):
         raise click.UsageError("Give either a file B or --target NAME.")
     files = [a] if b is None else [a, b]
     outputs.check(files, {"--out": (options["out"], outputs.MATRIX_FORMATS)})
-    readings = sources.reading(options), sources.reading(options, "b-", vector=True)
-    cutoffs = {"atol": options["atol"], "rtol": options["rtol"]}
+    readings = [sources.reading(options), sources.reading(options, "b-", vector=True)][: len(files)]
     with console.bar():
-        A, B, names = _sides(a, b, target, intercept, readings)
+        problem = design.read(files, readings, options)
         start = time.perf_counter()
         with sources.about(a), np.errstate(all="ignore"):
-            if isinstance(A, QLP):
-                x, rank = A.solve(B, **cutoffs), A.rank(**cutoffs)
-                difference = B - A @ np.nan_to_num(x)
-            else:
-                x, rank, difference = _solved(A, B, names, options)
-        seconds = time.perf_counter() - start
+            found = _answer(problem, a, readings[0], options)
+        x, seconds = found.x, time.perf_counter() - start
         if not np.isfinite(x).all():
             raise ValueError(f"The solution overflows {x.dtype}. Scale B down, or raise --rtol.")
-        residual = arrays.norm(difference)
-        if options["out"] and target is not None:
-            outputs.write_table(options["out"], x[:, None], "x", names, ["coefficient"])
+        if options["out"] and b is None:
+            outputs.write_table(options["out"], x[:, None], "x", found.names, ["coefficient"])
         elif options["out"]:
             outputs.write_matrix(options["out"], x, "x")
 
-    notes = [
-        note if b is None else f"{name}: {note}"
-        for name, reading in zip(files, readings, strict=False)
-        for note in sources.notes(reading)
-    ]
-    if isinstance(A, QLP) and len(A.L) < min(A.shape):
-        notes.append(
-            f"{a}: a low-rank result, so the solution and residual are those of its matrix"
-        )
+    B = problem.B
+    size = arrays.norm(B if problem.weights is None else B.ravel() * np.sqrt(problem.weights))
     report = {
-        "shape": list(A.shape),
+        "shape": [len(B), len(x)],
         "dtype": str(x.dtype),
-        "rank": rank,
+        "rank": found.rank,
         "right_hand_sides": 1 if B.ndim == 1 else B.shape[1],
-        "residual": residual,
-        "relative_residual": residual / (arrays.norm(B) or 1.0),
-        "r_squared": _r_squared(A, B, residual),
+        "residual": found.residual,
+        "relative_residual": found.residual / (size or 1.0),
+        "r_squared": _or_none(found.r_squared),
         "seconds": seconds,
-        "notes": notes,
+        "notes": [
+            note if b is None else f"{name}: {note}"
+            for name, reading in zip(files, readings, strict=True)
+            for note in sources.notes(reading)
+        ],
         "written": [options["out"]] if options["out"] else [],
     }
-    _show(", ".join(files), report, x, names, options)
-
-
-def _show(
-    title: str, report: dict[str, Any], x: NDArray, names: list[str] | None, options: dict[str, Any]
-) -> None:
-    named = dict(zip(names, x.ravel().tolist(), strict=True)) if names and x.size == len(x) else {}
-    if named and x.dtype.kind != "c":
-        report["coefficients"] = named
-    if not options["as_json"]:
-        console.fields(title, _rows(report, None if named else x))
-        if named:
-            console.say()
-            console.table([("", "coefficient"), *((k, f"{c:.6g}") for k, c in named.items())])
-    elif options["out"]:
-        console.emit_json(report)
+    if options["as_json"]:
+        console.emit_json(report | _numbers(found, options))
     else:
-        parts = {"x": x.real.tolist()} | (
-            {"x_imag": x.imag.tolist()} if x.dtype.kind == "c" else {}
-        )
-        console.emit_json(report | parts)
+        _show(files, report, problem, found)
 
 
-def _solved(
-    matrix: Any, B: NDArray, names: list[str] | None, options: dict[str, Any]
-) -> tuple[NDArray, int, NDArray]:
-    """What `linalg.lstsq` gives: the solution and the rank; and the residual."""
-    backend, a = _input.as_matrix(matrix, "a", keep_sparse=True)
-    b = _input.right_hand_side(backend, B, a.shape[0]).reshape(len(B), *(B.shape[1:] or [1]))
-    dtype, given = np.result_type(a.dtype, b), None
-    if options["atol"] or options["rtol"] is not None:
-        given = cutoff.given(a.shape, checks.EPS[dtype.char], options["atol"], options["rtol"])
-    progress.step("solving")
-    x, rank = _jobs.solve(backend, a, b, given, options["seed"], names=names)
-    return x.astype(dtype).reshape(len(x), *B.shape[1:]), int(rank), b - backend.matmul(a, x)
+def _answer(problem: Design, source: str, reading: Reading, options: dict[str, Any]) -> _Answer:
+    A, B = problem.A, problem.B
+    if isinstance(A, QLP):
+        if len(A.L) < min(A.shape):
+            reading.note("a low-rank result, so the solution and residual are those of its matrix")
+        cutoffs = {"atol": options["atol"], "rtol": options["rtol"]}
+        x = A.solve(B, **cutoffs)
+        return _Answer(x, A.rank(**cutoffs), arrays.norm(B - A @ np.nan_to_num(x)))
+    is_real = "c" not in (A.dtype.kind, B.dtype.kind)
+    if problem.names is not None and is_real and B.size == len(B) > 0:
+        return _fitted(problem, source, reading, options)
+    if problem.weights is not None or options["ridge"]:
+        raise ValueError("--weights and --ridge need real numbers, and one right-hand side.")
+    return _solved(problem, options)
 
 
-def _sides(
-    a: str, b: str | None, target: str | None, intercept: bool, readings: tuple[Reading, Reading]
-) -> tuple[Any, NDArray, list[str] | None]:
-    """The matrix, the right-hand sides, and the names of the unknowns if they have any."""
-    saved = readings[0].key is None and storage.is_saved_result(a)
-    if saved and (b is None or intercept):
-        raise click.UsageError("--target and --intercept need the matrix, not a factorization.")
-    A: Any
-    if b is None:
-        A, B, names = from_one(a, readings[0], target or "")
-    else:
-        dropping = any(reading.drop_missing for reading in readings)
-        for reading in readings:
-            reading.drop_missing = reading.keeps_missing = dropping
-        A, B = from_two(load(a) if saved else sources.load(a, readings[0]), (a, b), readings)
-        if not (intercept or readings[0].column_names):
-            return A, B, None
-        names = sources.column_names(readings[0], A.shape[1])
-    if intercept:
-        with sources.about(a):
-            A = _input.as_matrix(A, "a", keep_sparse=True)[1]
+def _fitted(problem: Design, source: str, reading: Reading, options: dict[str, Any]) -> _Answer:
+    """What `randqlp.regress` gives."""
+    A, B, weights, names, _ = problem
+    if weights is not None and weights.min() < 0:
+        name = preview.row_name(reading, int(weights.argmin()))
+        raise ValueError(f"--weights must not be negative, but row {name} has {weights.min():g}.")
+    data = _regression.checked(
+        A, B, weights, options["ridge"] or 0, options["intercept"], names, []
+    )
+    dtype = np.result_type(*(checks.working_dtype(each.dtype) for each in (A, B)))
+    given = _cutoff((len(B), len(data.names)), dtype, options)
+    found = _regression.fit(data, given, options["seed"])
+    if not found.degrees_of_freedom and options["target"] is not None:
+        console.warn(_regression.no_freedom(found))
+    if found.dominant_row is not None:
+        row = int(found.dominant_row)
+        sources.doubt(source, reading, preview.dominance(reading, row, "the fit"))
+        found = dataclasses.replace(found, dominant_row=preview.row_name(reading, row))
+    residual = arrays.norm(found.residuals * (1 if weights is None else np.sqrt(weights)))
+    x = found.coefficients.astype(dtype).reshape(-1, *B.shape[1:])
+    return _Answer(x, found.rank, residual, found.r_squared, found.names, found)
+
+
+def _solved(problem: Design, options: dict[str, Any]) -> _Answer:
+    """What `linalg.lstsq` gives."""
+    A, B, _, names, _ = problem
+    if options["intercept"]:
         stack = scipy.sparse.hstack if scipy.sparse.issparse(A) else np.hstack
-        A = stack([np.ones((A.shape[0], 1), A.dtype), A])
-        names = [
-            "intercept",
-            *(f"{name} (column)" if name == "intercept" else name for name in names),
-        ]
-    return A, B, names
+        A, names = (
+            stack([np.ones((len(B), 1), A.dtype), A]),
+            _regression.with_intercept(names or []),
+        )
+    backend, a = _input.as_matrix(A, "a", keep_sparse=True)
+    b = _input.right_hand_side(backend, B, a.shape[0]).reshape(len(B), *(B.shape[1:] or [1]))
+    dtype = np.result_type(a.dtype, b)
+    progress.step("solving")
+    given = _cutoff(a.shape, dtype, options)
+    x, rank = _jobs.solve(backend, a, b, given, options["seed"], names=names)
+    residual, share = arrays.norm(b - backend.matmul(a, x)), math.nan
+    if b.shape[1] == 1 and 0 not in a.shape:
+        centred = _regression.has_constant_column(a)
+        share = _regression.r_squared(residual, b[:, 0], np.ones(len(b)), centred)
+    return _Answer(x.astype(dtype).reshape(len(x), *B.shape[1:]), int(rank), residual, share, names)
 
 
-def _r_squared(A: Any, B: NDArray, residual: float) -> float | None:
-    """About the mean if a column is constant, and otherwise about zero."""
-    is_sparse = scipy.sparse.issparse(A)
-    if not (is_sparse or isinstance(A, np.ndarray)) or B.size != len(B) or 0 in A.shape:
+def _cutoff(shape: tuple[int, int], dtype: Any, options: dict[str, Any]) -> Cutoff | None:
+    if not options["atol"] and options["rtol"] is None:
         return None
-    if is_sparse:  # only a column without zeros can be constant
-        A = scipy.sparse.csc_array(A)
-        A = A[:, np.flatnonzero(np.diff(A.indptr) >= len(B))].toarray()
-    constant = ((A[0] == A).all(axis=0) & (A[0] != 0)).any()
-    total = arrays.norm(B - B.mean(dtype=np.promote_types(B.dtype, float)) * constant)
-    return 1 - (residual / total) ** 2 if total and not (constant and (B[0] == B).all()) else None
+    return cutoff.given(shape, checks.EPS[dtype.char], options["atol"], options["rtol"])
 
 
-def _rows(report: dict[str, Any], x: NDArray | None) -> list[tuple[str, str]]:
-    (m, n), rank = report["shape"], report["rank"]
+def _or_none(value: float) -> float | None:
+    return value if math.isfinite(value) else None
+
+
+def _numbers(found: _Answer, options: dict[str, Any]) -> dict[str, Any]:
+    """The solution, for --json."""
+    x, parts = found.x, dict[str, Any]()
+    if (fit := found.regression) is not None:
+        errors = map(_or_none, fit.standard_errors.tolist())
+        parts["coefficients"] = dict(zip(fit.names, x.ravel().tolist(), strict=True))
+        parts["standard_errors"] = dict(zip(fit.names, errors, strict=True))
+    if not options["out"]:
+        parts["x"] = x.real.tolist()
+        parts |= {"x_imag": x.imag.tolist()} if x.dtype.kind == "c" else {}
+    return parts
+
+
+def _show(files: list[str], report: dict[str, Any], problem: Design, found: _Answer) -> None:
+    (m, n), rank, x = report["shape"], found.rank, found.x
+    is_named = found.names is not None and x.size == len(x)
     unique = "" if rank == n else "; of the many solutions, this has the least norm"
     rows = [
         *(("read", note) for note in report["notes"]),
         ("shape", f"{m} x {n}, {report['dtype']}"),
-        ("numerical rank", f"{rank} of {min(m, n)}{unique}"),
-        ("residual", f"{report['residual']:.4g} (relative {report['relative_residual']:.2e})"),
+        ("numerical rank", f"{rank} of {max(min(m, n), rank)}{unique}"),
+        ("residual", f"{found.residual:.4g} (relative {report['relative_residual']:.2e})"),
     ]
-    if report["r_squared"] is not None:
-        rows.append(("R^2", f"{report['r_squared']:.6g}"))
-    if x is not None:
+    if found.regression is None and report["r_squared"] is not None:
+        rows.append(("R^2", f"{found.r_squared:.6g}"))
+    if not is_named:
         first = x if x.ndim == 1 else x[:, :1].ravel()
         name = "x" if report["right_hand_sides"] == 1 else "x, first column"
         more = "  ..." if len(first) > _ENTRIES_SHOWN else ""
         rows.append((name, console.numbers(first[:_ENTRIES_SHOWN]) + more))
     rows.append(("time", f"{report['seconds']:.3g} s"))
-    return rows + [("wrote", name) for name in report["written"]]
-
-
-def from_one(source: str, reading: Reading, target: str) -> tuple[Any, NDArray, list[str]]:
-    """The other columns, the target, and the names of the former."""
-    if reading.columns and not reading.transpose:
-        reading.columns = [*reading.columns, target]
-    matrix = sources.load(source, reading)
-    names = sources.column_names(reading, matrix.shape[1])
-    places = reading.positions or list(range(len(names)))
-    with sources.about(source):
-        if target.isdecimal() and int(target) - 1 in places:
-            at = places.index(int(target) - 1)
-        elif (reading.column_names or []).count(target) > 1:
-            raise ValueError(f"several columns are named {quoted(target)}. Give a number instead.")
-        elif target in names:
-            at = names.index(target)
-        else:
-            held = listed([*map(quoted, names)])
-            raise ValueError(
-                f"--target {quoted(target)} is not among its columns of numbers: {held}."
-            )
-        matrix = _input.as_matrix(matrix, "a", keep_sparse=True)[1]
-        others, names = np.arange(len(names)) != at, names[:at] + names[at + 1 :]
-        if scipy.sparse.issparse(matrix):
-            return matrix[:, others], matrix[:, [at]].toarray()[:, 0], names
-        checks.finite(matrix)
-    return matrix[:, others], matrix[:, at].copy(), names
-
-
-def from_two(
-    A: Any, files: tuple[str, str], readings: tuple[Reading, Reading]
-) -> tuple[Any, NDArray]:
-    """A and B with their rows in step. A row that is dropped from one is dropped from both."""
-    (a, b), (ours, theirs), rows = files, readings, A.shape[0]
-    B = sources.load(b, theirs)
-    size = int(np.prod(B.shape, dtype=float)) * checks.working_dtype(B.dtype).itemsize
-    memory.require(size, f"{b}, as a dense array,", "Solve for fewer columns at a time.")
-    B = B.toarray() if scipy.sparse.issparse(B) else np.asarray(B)
-    if B.shape == (1, rows) and rows != 1:
-        theirs.note("took its single row as the right-hand side")
-        B, theirs.row_names, theirs.column_names = B[0], theirs.column_names, None
-    if len(B) != rows:
-        raise ValueError(
-            f"{b} has {len(B)} rows, but {a} has {rows}. They must match; if a header "
-            "was misjudged, use --header, --no-header, --b-header or --no-b-header."
-        )
-    if ours.row_names and theirs.row_names and ours.row_names != theirs.row_names:
-        B = B[_order(ours.row_names, theirs, files)]
-    if theirs.drop_missing:
-        if isinstance(A, QLP):
-            raise ValueError("Rows cannot be dropped from a saved factorization. Give the matrix.")
-        with sources.about(a):
-            dropped = _selection.incomplete_rows(A) | _selection.incomplete_rows(B)
-            A, B = _selection.without_rows(A, dropped, ours), B[~dropped]
-    with sources.about(b):
-        checks.finite(B, "b")
-    return A, B
-
-
-def _order(labels: list[str], theirs: Reading, files: tuple[str, str]) -> Any:
-    (a, b), others = files, theirs.row_names or []
-    place = {label: i for i, label in enumerate(others)}
-    if len(place) == len(others) and place.keys() == set(labels):
-        theirs.note(f"matched its rows to those of {a} by their labels")
-        return [place[label] for label in labels]
-    if _lookalikes.counts_up(labels) and _lookalikes.counts_up(others):
-        return slice(None)
-    if place.keys().isdisjoint(labels):
-        console.warn(f"{a} and {b} have no row label in common, so their rows were taken in order.")
-        return slice(None)
-    lone = next((label for label in labels if label not in place), None)
-    why = "some are repeated" if lone is None else f"{quoted(lone)} is only in {a}"
-    raise ValueError(
-        f"The row labels of {a} and {b} cannot be matched: {why}. To take the rows in order, "
-        "leave the labels out with --b-skip-columns 1."
-    )
+    console.fields(", ".join(files), rows + [("wrote", name) for name in report["written"]])
+    for name, lines in zip(files, problem.previews, strict=True):
+        preview.show(lines, name if files[1:] else "")
+    if found.regression is not None:
+        for line in "", *str(found.regression).split("\n"):
+            console.say(line)
+    elif is_named:
+        pairs = zip(found.names or [], x.ravel().tolist(), strict=True)
+        console.say()
+        console.table([("", "coefficient"), *((name, f"{c:.6g}") for name, c in pairs)])

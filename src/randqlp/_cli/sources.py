@@ -13,7 +13,7 @@ import click
 from randqlp import gallery
 from randqlp._cli import console
 from randqlp._support import progress
-from randqlp.io import _public, _selection
+from randqlp.io import _lists, _public, _selection
 from randqlp.io._common import Reading
 
 Command = TypeVar("Command", bound=Callable[..., Any])
@@ -71,6 +71,16 @@ _READING_OPTIONS: dict[str, dict[str, Any]] = {
         "help": "Columns to leave out: names, numbers from 1, and ranges, as in id,3-5,a:f.",
     },
     "columns": {"multiple": True, "metavar": "LIST", "help": "Read only these columns."},
+    "skip-labels": {
+        "multiple": True,
+        "metavar": "LIST",
+        "help": "Rows to leave out, by their labels, as in Mean,SD.",
+    },
+    "missing": {
+        "multiple": True,
+        "metavar": "LIST",
+        "help": "Further cells that count as missing, as in -999,-9.99.",
+    },
     "drop-missing": {"is_flag": True, "help": "Leave out the rows that have a missing value."},
     "max-rows": {"type": click.IntRange(min=1), "metavar": "N", "help": "Read at most N rows."},
     "transpose": {"is_flag": True, "help": "Exchange rows and columns, once they are read."},
@@ -100,6 +110,7 @@ def reading(options: dict[str, Any], prefix: str = "", *, vector: bool = False) 
         name.replace("-", "_"): options[f"{prefix}{name}".replace("-", "_")]
         for name in _READING_OPTIONS
     }
+    given["skip_labels"] = [label for item in given["skip_labels"] for label in _lists.parts(item)]
     return Reading(**given, vector=vector, flag=prefix)
 
 
@@ -122,6 +133,12 @@ def load(source: str, reading: Reading) -> Any:
         matrix = getattr(gallery, name.replace("-", "_"))(*([int(order)] if order else []))
     with about(source):
         return _selection.apply(matrix, reading)
+
+
+def doubt(source: str, reading: Reading, text: str) -> None:
+    """Warn at once of something found after the reading, and keep it for the report's notes."""
+    reading.assume(text)
+    console.warn(f"{source}: {text}.")
 
 
 def column_names(reading: Reading, count: int) -> list[str]:
