@@ -2,6 +2,7 @@ site_name: randqlp
 nav:
   - Which call for which job: index.md
   - Tutorial: tutorial.md
+  - Regression: regression.md
   - Accuracy: accuracy.md
   - Sparse matrices: sparse.md
   - Performance: performance.md
