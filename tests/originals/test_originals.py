@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import scipy
 
 pytestmark = pytest.mark.slow
 
@@ -24,6 +25,13 @@ NUMPY_DIFFERENCES = {
     "TestLstsqMatrix::test_sq_cases": VALUES,
     "TestLstsq::test_empty_nonsq_cases": RESIDUES,
     "TestLstsqMatrix::test_empty_sq_cases": MATRIX,
+}
+
+# SciPy's tests of what it changed in version 1.18.
+SCIPY_DIFFERENCES = {
+    "test_rank_deficient_residuals": "Residues below full rank",
+    "test_overwrite": "`overwrite_a`, `overwrite_b`",
+    "test_errors": "Error messages",
 }
 
 
@@ -53,7 +61,8 @@ def test_scipys_tests(tmp_path):
     modules = [f"scipy.linalg.tests.test_{name}" for name in ("basic", "decomp", "batch")]
     found = outcomes("scipy", modules, "lstsq or pinv or orth or null_space", tmp_path)
     assert len(found) >= 190
-    assert failures(found) == {}
+    changed = tuple(map(int, scipy.__version__.split(".")[:2])) >= (1, 18)
+    check_differences(found, SCIPY_DIFFERENCES if changed else {})
 
 
 def test_numpys_tests(tmp_path):

@@ -186,7 +186,10 @@ def scattered(m, n):
     ("make", "cause"),
     [
         (lambda: scattered(20_000, 10_000), "factors would fill"),
-        (lambda: block_diag([np.ones((2, 2))] * 5000), "too many of its singular values"),
+        (
+            lambda: block_diag([csr_array(np.ones((2, 2)))] * 5000),
+            "too many of its singular values",
+        ),
         (lambda: diags_array(np.geomspace(1, 1e-30, 10_000)), "near the cutoff"),
         (lambda: incidence(70, 70).T, "null space"),
     ],
@@ -204,6 +207,6 @@ def test_a_job_that_needs_a_dense_copy_says_which_do_not(job, little_memory):
 
 
 def test_what_cannot_stay_sparse_goes_dense_if_that_fits():
-    a = block_diag([np.ones((2, 2))] * 600)
+    a = block_diag([csr_array(np.ones((2, 2)))] * 600)
     assert (linalg.matrix_rank(a), linalg.null_space(a).shape) == (600, (1200, 600))
     np.testing.assert_allclose(linalg.lstsq(a, np.ones(1200))[0], 0.5)

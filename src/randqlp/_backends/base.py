@@ -147,8 +147,12 @@ class Backend(ABC):
     def conj(self, a: Array) -> Array:
         return self.xp.conj(a) if self.is_complex(a.dtype) else a
 
+    def transposed(self, a: Array) -> Array:
+        """The arrays of CuPy 13 have no `mT`."""
+        return a.T if a.ndim == 2 else self.xp.matrix_transpose(a)
+
     def adjoint(self, a: Array) -> Array:
-        return self.conj(a).T if a.ndim == 2 else self.conj(a).mT
+        return self.transposed(self.conj(a))
 
     def matmul(self, a: Array, b: Array) -> Array:
         return a @ b
@@ -174,7 +178,7 @@ class Backend(ABC):
         return scale[..., 0, :] * xp.linalg.vector_norm(unit, axis=-2)
 
     def row_norms(self, a: Array) -> Array:
-        return self.column_norms(a.T if a.ndim == 2 else a.mT)
+        return self.column_norms(self.transposed(a))
 
     def lower_triangle(self, a: Array) -> Array:
         return self.xp.tril(a)
@@ -295,8 +299,7 @@ class Backend(ABC):
         """t^-1 b, or t^-H b, for a triangular `t`."""
         if not adjoint:
             return self.solve_triangular(t, b, lower=lower)
-        turned = t.T if t.ndim == 2 else t.mT
-        return self.conj(self.solve_triangular(turned, self.conj(b), lower=not lower))
+        return self.conj(self.solve_triangular(self.transposed(t), self.conj(b), lower=not lower))
 
     @abstractmethod
     def pivots(self, v: Array) -> NDArray:

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from randqlp._backends.portable import PortableBackend
 from randqlp._kernels import tiling
 from randqlp._operators.base import Costs, Operator, Options, Residual
@@ -35,7 +37,7 @@ class OnDevice(Operator):
 
     def norm(self) -> float:
         if not math.isfinite(norm := super().norm()):
-            raise ValueError("a must be finite, and its norm too. Remove infs and NaNs.")
+            raise np.linalg.LinAlgError("a must be finite, and its norm too. Remove infs and NaNs.")
         return norm
 
     def residual(self, left: Array, right: Array) -> Residual:

@@ -93,7 +93,9 @@ class OnSubspace(Solver):
 def _pivoted(backend: Backend, B: NDArray) -> tuple[NDArray, NDArray, NDArray]:
     rows = np.argsort(-backend.row_norms(B), kind="stable")
     with small_factorization(B.shape[1]):
-        Q, R, columns = scipy.linalg.qr(B[rows], True, None, "economic", True, False)
+        Q, R, columns = scipy.linalg.qr(
+            B[rows], overwrite_a=True, mode="economic", pivoting=True, check_finite=False
+        )
     return Q[np.argsort(rows)], R, np.eye(len(R), dtype=B.dtype)[:, columns]
 
 

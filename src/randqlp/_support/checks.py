@@ -157,14 +157,14 @@ def _from_objects(frame: Any) -> Any:
 
 
 def not_finite(name: str, value: Any, position: tuple[int, ...]) -> ValueError:
-    """The error for an inf or a NaN."""
+    """The error for an inf or a NaN. NumPy raises a `LinAlgError`, which is a `ValueError`."""
     what = "NaN" if value != value else "inf"
     where = f"index {position}"
     if len(position) == 1:
         where = f"index {position[0]}"
     if len(position) == 2:
         where = f"row {position[0]}, column {position[1]} (index {position})"
-    return ValueError(
+    return np.linalg.LinAlgError(
         f"{name} must be finite, but has {what} at {where}. Remove or replace infs and NaNs."
     )
 

@@ -92,9 +92,10 @@ def right_hand_side(backend: Backend, b: Any, rows: int) -> Array:
             b = backend.constant(np.array(b), None) if not backend.free_to_read else b
         b = backend.cast(b, backend.working_dtype(b.dtype, "b"))
     if b.ndim == 0 or b.shape[max(b.ndim - 2, 0)] != rows:
+        # Programs look for NumPy's first two words, or for SciPy's "Shape mismatch".
         raise np.linalg.LinAlgError(
-            f"Incompatible dimensions: b must have shape ({rows},) or ({rows}, k) to match the "
-            f"matrix, but has shape {tuple(b.shape)}."
+            f"Incompatible dimensions. Shape mismatch: b must have shape ({rows},) or ({rows}, k) "
+            f"to match the matrix, but has shape {tuple(b.shape)}."
         )
     return b
 
@@ -130,7 +131,7 @@ def mirrored(backend: Backend, a: Array) -> Array:
     with backend.working():
         below = backend.constant(np.tri(a.shape[-1], k=-1, dtype=bool), None)
         real = backend.cast(xp.real(a), a.dtype) if backend.is_complex(a.dtype) else a
-        return xp.where(below, a, xp.where(below.T, backend.conj(xp.moveaxis(a, -1, -2)), real))
+        return xp.where(below, a, xp.where(below.T, backend.adjoint(a), real))
 
 
 def one_of(name: str, value: Any, *known: Any) -> None:

@@ -46,7 +46,7 @@ def _leading(backend: Differentiable, A: Array, ranks: Array, cutoff: Cutoff, se
         if solver.rank == int(ranks.max()):
             return subspace.of_solver(backend, A, solver, host.publish)
     kept = backend.constant(np.arange(min(A.shape[-2:])), None) < ranks[..., None]
-    V = backend.conj(backend.library_svd(A0, full=False)[2].mT)
+    V = backend.adjoint(backend.library_svd(A0, full=False)[2])
     return subspace.of_rank(backend, A, V * kept[..., None, :], kept)
 
 
