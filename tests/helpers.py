@@ -160,3 +160,8 @@ def incidence(*sides):
     factors = ([*eyes[:i], step, *eyes[i + 1 :]] for i, step in enumerate(steps))
     kron = functools.partial(scipy.sparse.kron, format="csr")
     return scipy.sparse.vstack([functools.reduce(kron, f) for f in factors], format="csr")
+
+
+def accurate_svd(A):
+    """By QR iteration. NumPy 2.5's divide and conquer can miss by 400 eps, even at order 60."""
+    return scipy.linalg.svd(A, full_matrices=False, lapack_driver="gesvd")

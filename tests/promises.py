@@ -8,7 +8,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from helpers import assert_orthonormal, optimal_errors
+from helpers import accurate_svd, assert_orthonormal, optimal_errors
 
 
 def norm(a):
@@ -20,7 +20,7 @@ class Reference:
 
     def __init__(self, A, rtol=None, atol=0.0):
         self.dtype, self.eps = A.dtype, float(np.finfo(A.dtype).eps)
-        self.U, s, Vh = np.linalg.svd(wide := self.wide(A), full_matrices=False)
+        self.U, s, Vh = accurate_svd(wide := self.wide(A))
         self.unit = s[0] or 1.0
         self.A, self.s, self.V = wide / self.unit, np.append(s / self.unit, 0), Vh.conj().T
         rtol = min(max(A.shape) * self.eps, self.eps**0.5) if rtol is None else rtol

@@ -6,6 +6,7 @@ import scipy.linalg
 import scipy.sparse
 
 from randqlp import linalg
+from randqlp._backends import numpy as numpy_backend
 
 from helpers import DTYPES, gaussian, spec
 
@@ -47,7 +48,10 @@ def test_results_match_the_originals(shape, dtype, rank):
             x, residues, found, s = linalg.lstsq(A, b, 1e-4, lapack_driver=driver)
             expected = scipy.linalg.lstsq(A, b, 1e-4, lapack_driver=driver)
             assert_same(x, expected[0], atol)
-            assert_same(residues, expected[1], atol)
+            # As released, ours are real, and empty below full rank. SciPy's changed in 1.18.
+            tall = found == shape[1] < shape[0] and driver is None
+            theirs = np.real(expected[1]) if tall else np.empty(0, x.dtype)
+            assert_same(residues, theirs, atol)
             assert (found, type(found), s) == (expected[2], int, None)
 
 
@@ -120,3 +124,38 @@ def test_sparse_input():
 def test_bad_calls(call):
     with pytest.raises(ValueError, match=r"must|cannot"):
         call(np.eye(2))
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+@pytest.mark.parametrize("shape", [(3, 3), (400, 400), (2, 3, 3)])
+def test_what_is_not_finite_is_a_linalg_error(xp, shape, bad):
+    A = np.ones(shape)
+    A[..., 0, 1] = bad
+    for f in linalg.pinv, linalg.matrix_rank, linalg.svdvals, lambda a: linalg.lstsq(a, a):
+        with pytest.raises(np.linalg.LinAlgError, match="must be finite"):
+            f(xp.put(A))
+
+
+def clustered(seed):
+    """On this spectrum, the divide and conquer of NumPy 2.5 misses by hundreds of eps."""
+    i = np.arange(60)
+    return spec(60, 60, np.where(i < 3, 1, 1e-6) * (1 - 1e-7 * i) * np.where(i, 1, 30), seed=seed)
+
+
+def test_a_stack_is_inverted_as_accurately_as_is_promised():
+    A = np.array([clustered(seed) for seed in range(20)])
+    for a, inverse in zip(A, linalg.pinv(A), strict=True):
+        error = np.linalg.norm(inverse - np.linalg.inv(a), 2) / 1e6
+        assert error <= 30 * 60**0.5 * np.finfo(float).eps * 3e7
+
+
+@pytest.mark.parametrize("shape", [(40, 30), (3, 30, 40)])
+def test_an_inaccurate_svd_from_lapack_is_done_again(shape, monkeypatch):
+    def careless(a, **options):
+        U, s, Vh = svd(a, **options)
+        s[..., 3] *= 1 + 1e-11
+        return U, s, Vh
+
+    svd, A = numpy_backend._svd, np.random.default_rng(0).standard_normal(shape)
+    monkeypatch.setattr(numpy_backend, "_svd", careless)
+    assert_same(numpy_backend.NUMPY.library_svd(A, full=True)[1], np.linalg.svdvals(A), 1e-13)

@@ -11,7 +11,16 @@ from randqlp._backends.numpy import NUMPY
 from randqlp._solvers import proof, table
 
 import promises
-from helpers import DTYPES, REAL, assert_orthonormal, gaussian, hard_matrices, named, spec
+from helpers import (
+    DTYPES,
+    REAL,
+    accurate_svd,
+    assert_orthonormal,
+    gaussian,
+    hard_matrices,
+    named,
+    spec,
+)
 
 
 @pytest.fixture
@@ -34,7 +43,7 @@ def early(small_blocks, monkeypatch):
 def assert_truncated_svd(A, rtol=None, atol=0.0, *, factored=True):
     """All five functions and `QLP`, against the SVD in double precision."""
     eps, wide = float(np.finfo(A.dtype).eps), A.astype(np.promote_types(A.dtype, float))
-    U, s, Vh = np.linalg.svd(wide, full_matrices=False)
+    U, s, Vh = accurate_svd(wide)
     rtol = min(max(A.shape) * eps, eps**0.5) if rtol is None else rtol
     cutoff = atol + rtol * s[0]
     if (abs(s - cutoff) <= 0.01 * cutoff + 8 * eps * s[0]).any():

@@ -35,6 +35,12 @@ _TWO_PASS_CONDITION = 150.0
 # second, its factorizations gain from the threads that they start.
 _UNBLOCKED, _THREADED_FROM = 32, 600
 
+# Up to this order, LAPACK's SVD does not divide and conquer.
+_UNDIVIDED = 25
+
+# In units of sqrt(max(m, n)) eps sigma_1. An SVD usually misses by 1 or 2, and 30 is promised.
+_MOST_SVD_ERROR = 20
+
 # Householder QR is as fast on a block that is less thin, or has fewer entries, than these.
 _THIN, _LARGE = 4, 2**13
 
@@ -210,7 +216,11 @@ class NumpyBackend(Backend):
         if a.dtype.char in "fF":
             U, s, Vh = self.library_svd(a.astype(self.double(a.dtype)), full=full)
             return U.astype(a.dtype), s.astype(a.real.dtype), Vh.astype(a.dtype)
-        return _svd(a, vectors=True, full=full)
+        U, s, Vh = _svd(a, vectors=True, full=full)
+        if min(a.shape[-2:]) > _UNDIVIDED:
+            for index in map(tuple, np.argwhere(_misses(a, U, s, Vh))):
+                U[index], s[index], Vh[index] = _by_qr_iteration(a[index], True, full)
+        return U, s, Vh
 
     def library_svdvals(self, a: Array) -> Array:
         if a.ndim == 2 and band.is_faster(*a.shape):
@@ -259,7 +269,28 @@ def _svd(a: NDArray, *, vectors: bool, full: bool = False) -> Any:
                 return lapack.gesdd_values(arrays.column_major(a))
             return scipy.linalg.svd(a, full, check_finite=False)
         except np.linalg.LinAlgError:
-            return scipy.linalg.svd(a, full, vectors, check_finite=False, lapack_driver="gesvd")
+            return _by_qr_iteration(a, vectors, full)
+
+
+def _by_qr_iteration(a: NDArray, vectors: bool, full: bool) -> Any:
+    return scipy.linalg.svd(a, full, vectors, check_finite=False, lapack_driver="gesvd")
+
+
+def _misses(a: NDArray, U: NDArray, s: NDArray, Vh: NDArray) -> NDArray:
+    """For each matrix, whether its SVD is further from it than the manual allows for rounding.
+
+    Divide and conquer takes close singular values as equal. In OpenBLAS 0.3.34 that can cost
+    4 n eps. Such an error lies in few directions, so one step of the power method finds it.
+    """
+    k, unit = s.shape[-1], np.where(s[..., :1] > 0, s[..., :1], 1)[..., None]
+    U, s, Vh = U[..., :k], s[..., None], Vh[..., :k, :]
+    x = np.cos(np.arange(a.shape[-1]) ** 2.0)[:, None]
+    with np.errstate(all="ignore"):
+        y = (a @ x - U @ (s * (Vh @ x))) / unit
+        row = y.conj().mT
+        z = (row @ a - (row @ U) * s.mT @ Vh) / unit
+        before, after = (np.linalg.matrix_norm(each) for each in (y, z))
+        return after > _MOST_SVD_ERROR * max(a.shape[-2:]) ** 0.5 * checks.EPS["d"] * before
 
 
 def small_factorization(order: int) -> AbstractContextManager[None]:
