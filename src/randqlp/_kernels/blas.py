@@ -8,6 +8,7 @@ back. Any other BLAS keeps its own threads.
 import functools
 import itertools
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -17,6 +18,14 @@ import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that it is found belo
 from threadpoolctl import ThreadpoolController
 
 _AVX512 = ("skylakex", "cooperlake", "sapphirerapids")
+
+_THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+)
 
 
 class Library(NamedTuple):
@@ -171,4 +180,14 @@ def thread_limit() -> int:
     ]
     with _hold.lock:
         counts = _hold.saved or [each.get_threads() for each in _shared()]
-    return max(1, min(counts + own or [os.cpu_count() or 1]))
+    return max(1, min(counts + own or [_allowed_by_system()]))
+
+
+def _allowed_by_system() -> int:
+    """For a BLAS that cannot be asked: the least of the usual settings and of our usable cores."""
+    limits = [len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1]
+    for name in _THREAD_VARIABLES:
+        # OpenMP takes a list, whose first entry is for the outermost level.
+        first = os.environ.get(name, "").partition(",")[0].strip()
+        limits += [int(first)] if first.isdecimal() and int(first) else []
+    return min(limits)
