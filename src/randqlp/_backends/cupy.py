@@ -10,6 +10,7 @@ import cupyx.scipy.linalg
 import numpy as np
 
 from randqlp._backends.portable import PortableBackend
+from randqlp._support import private
 from randqlp._support.types import Array, NDArray
 
 # COMPUTE_TYPE_DEFAULT in cupy._core._routines_linalg: the precision of the type itself.
@@ -22,16 +23,16 @@ class CupyBackend(PortableBackend):
     @contextlib.contextmanager
     def working(self) -> Iterator[None]:
         # CuPy works on the current device. CUPY_TF32=1 sets the compute type of single precision.
-        core = cupy._core  # noqa: SLF001
-        saved = {dtype: core.get_compute_type(dtype) for dtype in (np.float32, np.complex64)}
+        read, write = private.get("get compute type"), private.get("set compute type")
+        saved = {dtype: read(dtype) for dtype in (np.float32, np.complex64)}
         try:
             for dtype in saved:
-                core.set_compute_type(dtype, _DEFAULT_COMPUTE_TYPE)
+                write(dtype, _DEFAULT_COMPUTE_TYPE)
             with self.device:
                 yield
         finally:
             for dtype, before in saved.items():
-                core.set_compute_type(dtype, before)
+                write(dtype, before)
 
     def to_numpy(self, x: Array) -> NDArray:
         return np.asarray(x.get())

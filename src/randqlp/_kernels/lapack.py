@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
-from scipy.linalg import cython_blas, cython_lapack
 
+from randqlp._support import private
 from randqlp._support.types import DType, NDArray
 
 _PREFIXES = {
@@ -53,7 +53,7 @@ def _integer_type(name: str, signature: str, count: int) -> Any:
 
 @functools.cache
 def _bind(name: str, count: int) -> tuple[Callable[..., None], Any]:
-    capsule = cython_lapack.__pyx_capi__.get(name) or cython_blas.__pyx_capi__[name]
+    capsule = private.get("lapack").get(name) or private.get("blas")[name]
     signature = _capsule_name(capsule)
     integer = _integer_type(name, signature.decode(), count)
     prototype = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * count)

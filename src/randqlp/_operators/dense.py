@@ -227,9 +227,12 @@ def _blas_ready(a: NDArray) -> bool:
 
 def _release_pages(source: Any) -> None:
     """Let go of the pages of a read-only memory map, so that they do not pile up as ours."""
-    mapping = getattr(source, "_mmap", None)
-    if mapping is not None and source.mode == "r" and hasattr(mmap, "MADV_DONTNEED"):
-        mapping.madvise(mmap.MADV_DONTNEED)
+    if not (isinstance(source, np.memmap) and source.mode == "r"):
+        return
+    while isinstance(source, np.ndarray):
+        source = source.base
+    if isinstance(source, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
+        source.madvise(mmap.MADV_DONTNEED)
 
 
 class View:

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 from randqlp._backends.numpy import gaussian_block
 from randqlp._kernels import arrays
 from randqlp._operators.base import Operator, Options
-from randqlp._support import checks
+from randqlp._support import checks, private
 from randqlp._support.types import NDArray
 from randqlp._support.warn import warn
 
@@ -98,10 +98,8 @@ def _takes_blocks(operator: Any, adjoint: bool) -> bool:
     if not isinstance(operator, LinearOperator):
         return False
     name, kind = "rmatmat" if adjoint else "matmat", type(operator)
-    if kind.__name__ in ("MatrixLinearOperator", "_AdjointMatrixOperator"):  # aslinearoperator's
-        return True
-    if kind.__name__ == "_CustomLinearOperator":  # what LinearOperator(shape, matvec, ...) makes
-        return getattr(operator, f"_CustomLinearOperator__{name}_impl", None) is not None
+    if (given := private.was_given(operator, name)) is not None:
+        return given
     if parts := [a for a in getattr(operator, "args", ()) if isinstance(a, LinearOperator)]:
         return all(_takes_blocks(part, side) for part in parts for side in (False, True))
 

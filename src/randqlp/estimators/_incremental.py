@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from randqlp._kernels import arrays, tiling
 from randqlp._operators import select
-from randqlp._support import checks
+from randqlp._support import checks, private
 from randqlp._support.types import NDArray
 from randqlp._updating import stream
 from randqlp.estimators._common import projected, restored, share, validated
@@ -64,7 +64,7 @@ class IncrementalPCA(decomposition.IncrementalPCA):  # type: ignore[misc]
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the components of `X`, a batch at a time."""
-        self._validate_params()
+        private.get("validate parameters")(self)
         X = self._checked(X, reset=True)
         self.batch_size_ = self.batch_size or _ROWS_PER_COLUMN * X.shape[1]
         rows = min(max(self.batch_size_, self.n_components or 0), X.shape[0])
@@ -74,7 +74,7 @@ class IncrementalPCA(decomposition.IncrementalPCA):  # type: ignore[misc]
 
     def partial_fit(self, X: Any, y: Any = None, check_input: bool = True) -> Self:
         """Take in one more batch. If it is refused, the fit stays as it was."""
-        self._validate_params()
+        private.get("validate parameters")(self)
         state = getattr(self, "_stream", None)
         X = self._checked(X, reset=state is None)
         if state is None:

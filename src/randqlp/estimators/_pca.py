@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from randqlp import _pca
 from randqlp._operators import select
-from randqlp._support import checks
+from randqlp._support import checks, private
 from randqlp._support.types import NDArray
 from randqlp.estimators._common import FORMATS, projected, request_for, restored, share, validated
 
@@ -49,7 +49,7 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the components of `X`, which has one sample in each row."""
-        self._validate_params()
+        private.get("validate parameters")(self)
         if self.n_components == "mle":
             checks.unmasked(X, "X")
             if select.is_lazy(select.unwrapped(X, "X")):

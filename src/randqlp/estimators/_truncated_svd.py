@@ -12,7 +12,7 @@ from randqlp import _pca
 from randqlp._operators import select
 from randqlp._operators.base import Options
 from randqlp._operators.centred import centred
-from randqlp._support import checks
+from randqlp._support import checks, private
 from randqlp._support.types import NDArray
 from randqlp.estimators._common import generator, request_for, share, validated
 
@@ -41,10 +41,10 @@ class TruncatedSVD(decomposition.TruncatedSVD):  # type: ignore[misc]
     __module__ = "randqlp.estimators"
 
     _parameter_constraints: ClassVar[dict[str, Any]] = {
-        **decomposition.TruncatedSVD._parameter_constraints,
+        **private.get("TruncatedSVD constraints"),
         "n_components": [
-            *decomposition.TruncatedSVD._parameter_constraints["n_components"],
-            decomposition.PCA._parameter_constraints["n_components"][1],  # a fraction
+            *private.get("TruncatedSVD constraints")["n_components"],
+            private.get("PCA constraints")["n_components"][1],  # a fraction
         ],
     }
 
@@ -55,7 +55,7 @@ class TruncatedSVD(decomposition.TruncatedSVD):  # type: ignore[misc]
 
     def fit_transform(self, X: Any, y: Any = None) -> NDArray:
         """Find the components of `X`, and project it onto them."""
-        self._validate_params()
+        private.get("validate parameters")(self)
         X = validated(self, X, ensure_min_features=2)
         rng = generator(self.random_state)
         A = select.operator(X, Options(rng))
