@@ -34,6 +34,7 @@ def test_autocast_lowers_nothing(torch):
 
 @pytest.mark.parametrize("setting", ["high", "medium"])
 def test_tf32_is_off_for_our_products_alone(torch, setting, monkeypatch):
+    pytest.importorskip("torch", "2.9")  # for the newer interface
     from torch.utils._python_dispatch import TorchDispatchMode
 
     monkeypatch.setattr("randqlp._backends.torch.is_plain", lambda a: False)

@@ -68,3 +68,11 @@ class Differentiable(PortableBackend):
 def warn_if(condition: Any, message: str) -> None:
     if condition.any():
         warn(f"There is no right gradient here: {message}", GradientWarning)
+
+
+def unknown_values(transform: str) -> TypeError:
+    """The error for a result whose shape depends on values that a transform hides."""
+    return TypeError(
+        f"A rank that depends on the values cannot be decided under {transform}. There, use "
+        "matrix_rank, pinv or lstsq of randqlp.linalg, or the factors of qlp(a) or qlp(a, rank=k)."
+    )

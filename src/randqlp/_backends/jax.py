@@ -10,7 +10,7 @@ import jax.scipy.linalg
 import numpy as np
 
 from randqlp._backends.base import Backend
-from randqlp._backends.differentiable import Differentiable, Map, warn_if
+from randqlp._backends.differentiable import Differentiable, Map, unknown_values, warn_if
 from randqlp._backends.numpy import NumpyBackend
 from randqlp._support.types import Array, NDArray
 
@@ -44,7 +44,8 @@ def _watched(affects: Any, message: str) -> Callable[[Array, Array], Array]:
 
     def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
         def look(_: Any, derivative: Array) -> Array:
-            found = primals[1] & (affects(derivative) if affects else derivative != 0)
+            with jax.numpy_rank_promotion("allow"):  # this runs after our call has ended
+                found = primals[1] & (affects(derivative) if affects else derivative != 0)
             _alert(found.any(), message)
             return derivative
 
@@ -71,7 +72,7 @@ class JaxBackend(Differentiable):
     @contextlib.contextmanager
     def working(self) -> Iterator[None]:
         home = jax.default_device(self._home) if self._home else contextlib.nullcontext()
-        with home, jax.default_matmul_precision("highest"):
+        with home, jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
             yield
 
     def publish(self, x: Array) -> Array:
@@ -144,11 +145,7 @@ class JaxBackend(Differentiable):
 
     def host(self, x: Array) -> NDArray:
         if not self.is_known(x):
-            raise TypeError(
-                "A rank that depends on the values cannot be decided under jax.jit or jax.vmap. "
-                "There, use matrix_rank, pinv or lstsq of randqlp.linalg, or the factors of "
-                "qlp(a) or qlp(a, rank=k)."
-            )
+            raise unknown_values("jax.jit or jax.vmap")
         return super().host(jax.lax.stop_gradient(x))
 
     def to_numpy(self, x: Array) -> NDArray:

@@ -9,57 +9,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 import torch
-from torch.autograd import forward_ad
 
 from randqlp._backends.base import Backend
-from randqlp._backends.differentiable import Differentiable, Map, warn_if
+from randqlp._backends.differentiable import Differentiable, Map, unknown_values, warn_if
 from randqlp._backends.numpy import NumpyBackend
+from randqlp._backends.torch_precision import FULL_PRECISION
+from randqlp._backends.torch_rules import Attached, Root, Unbatched
+from randqlp._support import private
 from randqlp._support.types import Array, NDArray
-
-
-class _FullPrecision:
-    """Turns TF32 and bfloat16 products off. That is global, so the last caller out restores it."""
-
-    def __init__(self) -> None:
-        self._lock, self._holders = threading.Lock(), 0
-        self._saved: list[tuple[Any, str, Any]] = []
-
-    @staticmethod
-    def _lowered() -> list[tuple[Any, str, Any, Any]]:
-        """Each setting that is below full precision: its owner, name, value and remedy."""
-        backends = torch.backends
-        if not hasattr(backends, "fp32_precision"):  # before PyTorch 2.9
-            matmul = backends.cuda.matmul
-            return [(matmul, "allow_tf32", True, False)] if matmul.allow_tf32 else []
-        return [
-            (owner, "fp32_precision", value, "ieee")
-            for owner in (backends.cuda.matmul, backends.mkldnn.matmul)
-            if (value := owner.fp32_precision) not in ("none", "ieee")
-        ]
-
-    @property
-    def is_needed(self) -> bool:
-        return bool(self._saved or self._lowered())
-
-    def __enter__(self) -> None:
-        with self._lock:
-            self._holders += 1
-            for owner, name, value, full in self._lowered():
-                self._saved.append((owner, name, value))
-                setattr(owner, name, full)
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._holders -= 1
-            while self._saved and not self._holders:
-                owner, name, value = self._saved.pop()
-                if name == "fp32_precision":  # a value that was inherited must be so again
-                    setattr(owner, name, "none")
-                if getattr(owner, name) != value:
-                    setattr(owner, name, value)
-
-
-_FULL_PRECISION = _FullPrecision()
 
 # Whether the caller of `working` has autocast on, in this thread.
 _caller = threading.local()
@@ -67,6 +24,10 @@ _caller = threading.local()
 
 class TorchBackend(Differentiable):
     """Tensors on a GPU, or ones that need a gradient."""
+
+    def __init__(self, like: Array) -> None:
+        _refuse_tracing()
+        super().__init__(like)
 
     def fastest(self, a: Array) -> Backend:
         return self.on_host(a) or self
@@ -77,6 +38,9 @@ class TorchBackend(Differentiable):
     def is_traced(self, x: Array) -> bool:
         return torch.is_tensor(x) and _is_traced(x)
 
+    def is_known(self, x: Array) -> bool:
+        return not torch.is_tensor(x) or _has_memory(x) or _is_single(x)
+
     def as_sparse(self, a: Array, *others: Any) -> Any:
         if a.layout == torch.strided or a.ndim != 2 or not a.is_cpu:
             return None
@@ -86,7 +50,7 @@ class TorchBackend(Differentiable):
         return scipy.sparse.csr_array((a.values().numpy(), tuple(a.indices().numpy())), a.shape)
 
     def as_dense(self, a: Array) -> Array:
-        return a.to_dense()
+        return a if a.layout == torch.strided else a.to_dense()
 
     @contextlib.contextmanager
     def working(self) -> Iterator[None]:
@@ -95,16 +59,19 @@ class TorchBackend(Differentiable):
         off = torch.autocast(kind, enabled=False) if casting else contextlib.nullcontext()
         _caller.autocast = before or casting
         try:
-            with _FULL_PRECISION, off:
+            with FULL_PRECISION, off:
                 yield
         finally:
             _caller.autocast = before
+
+    def conj(self, a: Array) -> Array:
+        return a.conj().resolve_conj()  # vmap has no rule for conj_physical, which is the same
 
     def has_double(self) -> bool:
         return bool(self.device.type != "mps")
 
     def protected(self, x: Array) -> Array:
-        lowered = getattr(_caller, "autocast", False) or _FULL_PRECISION.is_needed
+        lowered = getattr(_caller, "autocast", False) or FULL_PRECISION.is_needed
         wide = torch.promote_types(x.dtype, torch.float64)
         return x.to(wide) if lowered and self.has_double() else x
 
@@ -112,9 +79,8 @@ class TorchBackend(Differentiable):
         return x.detach() if torch.is_tensor(x) else x
 
     def lasting(self, constant: Array) -> Array:
-        functorch = torch._C._functorch  # noqa: SLF001
-        while functorch.is_gradtrackingtensor(constant):
-            constant = functorch.get_unwrapped(constant)
+        while private.get("is differentiated")(constant):
+            constant = private.get("unwrap")(constant)
         return constant
 
     def attach(self, value: Array, formula: Array) -> Array:
@@ -130,7 +96,10 @@ class TorchBackend(Differentiable):
     def watch(self, x: Array, doubtful: Array, message: str, affects: Any = None) -> Array:
         def look(derivative: Array) -> None:
             found = doubtful & (affects(derivative) if affects else derivative != 0)
-            warn_if(found if _is_single(found) else doubtful, message)
+            # In a batch of derivatives at one point, as in a Jacobian, some are sure to be hit.
+            self.alert(
+                doubtful if _is_single(doubtful) and not _is_single(found) else found, message
+            )
 
         if _is_single(doubtful) and not doubtful.any():
             return x
@@ -138,7 +107,23 @@ class TorchBackend(Differentiable):
         return Attached.apply(x.detach(), x, look)
 
     def alert(self, condition: Array, message: str) -> None:
-        warn_if(condition, message)
+        self.once_known(functools.partial(warn_if, message=message), condition)
+
+    def once_known(self, report: Callable[[NDArray], None], x: Array) -> None:
+        def look(whole: Array) -> Array:
+            report(self.to_numpy(whole))
+            return torch.empty(0)
+
+        Unbatched.apply(x.detach(), look)
+
+    def iterate(self, step: Callable[[Any], Any], state: Any, going: Callable[[Any], Array]) -> Any:
+        """Under vmap, it goes on while any member of the batch does."""
+
+        def any_going(state: Any) -> Array:
+            found = going(state)
+            return found if self.is_known(found) else Unbatched.apply(found, torch.any)
+
+        return super().iterate(step, state, any_going)
 
     def lu_solver(self, constant: Array) -> Map:
         return functools.partial(
@@ -149,7 +134,12 @@ class TorchBackend(Differentiable):
         return _is_single(x)
 
     def host(self, x: Array) -> NDArray:
-        return super().host(x.detach())
+        if not self.is_known(x):
+            raise unknown_values("torch.vmap")
+        # Older versions cannot make a list of a tensor inside the transforms of torch.func.
+        found: list[NDArray] = []
+        self.once_known(found.append, x)
+        return found[0].astype(np.float64)
 
     def library_svd(self, a: Array, *, full: bool) -> tuple[Array, Array, Array]:
         a, driver = _for_accurate_svd(a)
@@ -166,7 +156,9 @@ class TorchBackend(Differentiable):
         self, rows: int, columns: int, dtype: Any, rng: np.random.Generator, *, gaussian: bool
     ) -> Array:
         generator = torch.Generator(self.device).manual_seed(int(rng.integers(2**31)))
-        block = torch.randn((rows, columns), dtype=dtype, device=self.device, generator=generator)
+        draw = functools.partial(torch.randn, dtype=dtype, device=self.device, generator=generator)
+        # vmap refuses random numbers. These are a constant that the whole batch shares.
+        block = Unbatched.apply(torch.empty(0), lambda _: draw((rows, columns)))
         return block / max(rows, 1) ** 0.5
 
     def well_conditioned(self, y: Array) -> Array:
@@ -201,6 +193,7 @@ class HostTensors(NumpyBackend):
         return super().accept(self.adopt(x) if torch.is_tensor(x) else x, name, dtype)
 
     def adopt(self, x: Array) -> Array:
+        _refuse_tracing()
         if x.is_floating_point() and x.element_size() < 4:
             x = x.float()
         return x.detach().resolve_conj().resolve_neg().numpy()
@@ -235,91 +228,24 @@ def _is_single(x: Array) -> bool:
     return True
 
 
-def _is_traced(a: Array) -> bool:
-    if a.requires_grad and torch.is_grad_enabled():
-        return True
+def _has_memory(a: Array) -> bool:
+    """The tensors inside the transforms of torch.func have none of their own."""
     try:
-        a.detach().data_ptr()  # the tensors of torch.func's transforms have no memory of their own
+        a.detach().data_ptr()
     except RuntimeError:
+        return False
+    return True
+
+
+def _is_traced(a: Array) -> bool:
+    if (a.requires_grad and torch.is_grad_enabled()) or not _has_memory(a):
         return True
     return torch.autograd.forward_ad.unpack_dual(a).tangent is not None
 
 
-class _Passing(torch.autograd.Function):  # type: ignore[misc]
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(value: Array, *others: Any) -> Array:
-        return value.clone()
-
-
-class Attached(_Passing):
-    """Takes a value, the formula for its derivatives, and what to call on each of those."""
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Array) -> None:
-        ctx.look = inputs[2]
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Array) -> tuple[None, Array, None]:
-        ctx.look(gradient)
-        return None, gradient, None
-
-    @staticmethod
-    def jvp(ctx: Any, _value: Any, tangent: Array, _look: Any) -> Array:
-        ctx.look(tangent)
-        return tangent
-
-
-class Root(_Passing):
-    """Takes the root, the equation, the solver and the inputs. A derivative is a root in turn."""
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Array) -> None:
-        _, ctx.equation, ctx.solve, *rest = inputs
-        ctx.save_for_backward(output, *rest)
-        ctx.save_for_forward(output, *rest)
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Array) -> tuple[Any, ...]:
-        (y, *inputs), equation = ctx.saved_tensors, ctx.equation
-
-        def transposed(z: Array, gradient: Array, y: Array, *inputs: Array) -> Array:
-            return torch.func.vjp(lambda y: equation(y, *inputs), y)[1](z)[0] - gradient
-
-        z = Root.apply(ctx.solve(gradient), transposed, ctx.solve, gradient, y, *inputs)
-        wanted = {i: x for i, x in enumerate(inputs) if ctx.needs_input_grad[3 + i]}
-
-        def varied(some: dict[int, Array]) -> Array:
-            return equation(y, *(some.get(i, x) for i, x in enumerate(inputs)))
-
-        (found,) = torch.func.vjp(varied, wanted)[1](-z)
-        return None, None, None, *map(found.get, range(len(inputs)))
-
-    @staticmethod
-    def jvp(ctx: Any, _y: Any, _equation: Any, _solve: Any, *tangents: Array) -> Array:
-        equation = ctx.equation
-
-        def linearized(z: Array, change: Array, y: Array, *inputs: Array) -> Array:
-            return _pushed(lambda y: equation(y, *inputs), [y], [z]) + change
-
-        # PyTorch turns forward mode off in here, which would make an outer derivative zero.
-        with forward_ad._set_fwd_grad_enabled(True):  # noqa: SLF001
-            y, *inputs = map(_primal, ctx.saved_tensors)
-            change = _pushed(lambda *inputs: equation(y, *inputs), inputs, tangents)
-            return Root.apply(-ctx.solve(change), linearized, ctx.solve, change, y, *inputs)
-
-
-def _primal(x: Array) -> Array:
-    """`x` without the tangent that is being worked on. PyTorch cannot unpack it under vmap."""
-    functorch = torch._C._functorch  # noqa: SLF001
-    if not functorch.is_batchedtensor(x):
-        return forward_ad.unpack_dual(x).primal
-    place = functorch.maybe_get_bdim(x), functorch.maybe_get_level(x)
-    return functorch._add_batch_dim(_primal(functorch.get_unwrapped(x)), *place)  # noqa: SLF001
-
-
-def _pushed(f: Callable[..., Array], inputs: Any, tangents: Any) -> Array:
-    """A derivative in forward mode, by two in reverse: forward mode cannot be nested."""
-    output, pull = torch.func.vjp(f, *inputs)
-    return torch.func.vjp(pull, torch.zeros_like(output))[1](tuple(tangents))[0]
+def _refuse_tracing() -> None:
+    if torch.jit.is_tracing():
+        raise TypeError(
+            "randqlp cannot run under torch.jit.trace, which would keep the first answer for every "
+            "later input. Call it outside the traced function."
+        )

@@ -34,15 +34,14 @@ class SVD(Solver):
             self._V = backend.adjoint(Vh)
         self._s = s
         if A.in_memory:
-            self.rank, self._divisors = _count(s.tolist(), A.cutoff), s[:, None].copy()
-            self._divisors[self.rank :] = math.inf
+            self.rank = _count(s.tolist(), A.cutoff)
+            self._kept = np.arange(len(s)) < self.rank
             return
         largest = s[..., :1]
         if backend.free_to_read and backend.anywhere(largest == math.inf):
             checks.representable(math.inf, s.dtype)
         atol, rtol = (self._per_matrix(level, s.dtype) for level in A.cutoff)
         self._kept = s > atol + rtol * largest
-        self._divisors = xp.where(self._kept, s, math.inf)[..., None]
         self.rank = xp.count_nonzero(self._kept, axis=-1)
         if not backend.is_known(s):  # no error can be raised, so a NaN gives the rank -1
             self.rank = xp.where(xp.isfinite(s[..., 0]), self.rank, -1)
@@ -52,14 +51,22 @@ class SVD(Solver):
             return self._backend.constant(level[..., None], dtype)
         return level if isinstance(level, float) else level[..., None]
 
+    def _divided(self, c: Array) -> Array:
+        """Each row of `c` over its singular value, or zero if that is dropped.
+
+        Dividing by inf would be simpler, but gives NaN for complex numbers in some libraries.
+        """
+        kept, where = self._kept[..., None], self._backend.xp.where
+        return c / where(kept, self._s[..., None], 1.0) * self._backend.cast(kept, c.dtype)
+
     def solve(self, b: Array) -> Array:
-        return self._backend.matmul(self._V, self._backend.inner(self._U, b) / self._divisors)
+        return self._backend.matmul(self._V, self._divided(self._backend.inner(self._U, b)))
 
     def pinv(self) -> Array:
-        return self._backend.matmul(self._V, self._backend.adjoint(self._U) / self._divisors)
+        return self._backend.matmul(self._V, self._divided(self._backend.adjoint(self._U)))
 
     def inverse_factor(self) -> Array:
-        return self._V / self._divisors.T
+        return self._divided(self._V.T).T
 
     def column_space(self) -> Array:
         return self._U[..., : self._common_rank()]
