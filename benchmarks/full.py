@@ -152,13 +152,14 @@ def device() -> None:
     if gpu is None:
         print("skipped: pass --device cuda")
         return
-    a = gpu.put(gaussian(options.n, options.n))
+    a = gpu.put(A := gaussian(options.n, options.n))
     calls = {
         "ours": lambda: (tuple(qlp(a)), gpu.synchronize()),
         "SVD": lambda: (gpu.svd(a), gpu.synchronize()),
     }
-    for call in calls.values():  # the first call loads the kernels
-        call()
+    for name, call in calls.items():  # the first call also loads the kernels
+        gpu.check(A, call()[0], name)
+    print("both answers agree with the CPU's")
     report(f"n = {options.n} on {gpu.name}", race(calls))
 
 

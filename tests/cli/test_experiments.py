@@ -50,6 +50,12 @@ def test_the_hybrid_mode_with_the_cpu_standing_in(command, torch, monkeypatch):
     assert [row["method"] for row in rows if row["device"] != devices.HOST] == ["svd", "rand-qlp"]
     assert waits
 
+    # A device that rounds its input, as TF32 does, must not be given a time.
+    monkeypatch.setattr(torch, "tensor", lambda a, device: tensor(a).float().double())
+    status, out, err = command("compare", "gallery:fast-decay:50", "--device", "cuda")
+    assert (status, out) == (1, "")
+    assert "on cuda disagrees with the CPU" in err
+
 
 @pytest.mark.slow
 def test_reproduce_resumes(command, monkeypatch):

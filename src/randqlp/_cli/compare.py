@@ -44,7 +44,8 @@ def _names(_: click.Context, __: click.Parameter, values: tuple[str, ...]) -> li
 def compare(source: str, names: list[str], rank: int | None, **options: Any) -> None:
     """Run Rand-QLP and its rivals on a matrix, and compare their time and accuracy.
 
-    SOURCE is as for 'factor'. With --device cuda, Rand-QLP and the SVD run on the GPU.
+    SOURCE is as for 'factor'. With --device cuda, Rand-QLP and the SVD run on the GPU, and
+    their answers are checked on the CPU.
 
     \b
     Examples:

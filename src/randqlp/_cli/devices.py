@@ -4,10 +4,16 @@ import importlib
 import re
 from typing import Any
 
+import numpy as np
+import scipy.linalg
+
 from randqlp._operators import select
-from randqlp._support.types import Array
+from randqlp._support.types import Array, NDArray
 
 HOST = "cpu"
+
+# The error that is allowed for rounding, in units of sqrt(max(m, n)) eps.
+_ROUNDING = 100
 
 
 class Device:
@@ -48,12 +54,37 @@ class Device:
         U, s, Vh = self._library.linalg.svd(a, full_matrices=False)
         return U, self._library.diag(s), Vh.conj().T
 
+    def check(self, A: NDArray, factors: Any, method: str) -> None:
+        """Raise unless the device's U, T and V pass on the CPU for a factorization of A."""
+        U, T, V = (select.to_numpy(x) for x in factors)
+        if not A.any():
+            return
+        exact, identity = scipy.linalg.svdvals(A), np.eye(len(T))
+        errors = {
+            "product of its factors": _largest(U @ T @ V.conj().T - A) / exact[0],
+            "orthogonality": max(_largest(X.conj().T @ X - identity) for X in (U, V)),
+        }
+        if np.isfinite(T).all():
+            errors["singular values"] = abs(scipy.linalg.svdvals(T) - exact).max() / exact[0]
+        limit = _ROUNDING * max(A.shape) ** 0.5 * np.finfo(A.dtype).eps
+        if wrong := [f"{what} {error:.1e}" for what, error in errors.items() if not error <= limit]:
+            raise ValueError(
+                f"{method} on {self.name} disagrees with the CPU, so its time is not reported. "
+                f"Rounding allows {limit:.1e}, but the errors are: {', '.join(wrong)}. "
+                "Leave out --device to use the CPU."
+            )
+
     def synchronize(self) -> None:
         """Wait for queued work, so that a clock that is read next has seen all of it."""
         if self._torch:
             self._library.cuda.synchronize(self._index)
         else:
             self._library.cuda.Device(self._index).synchronize()
+
+
+def _largest(error: NDArray) -> float:
+    """The largest norm of a column, safe from overflow."""
+    return float(np.max(np.hypot.reduce(abs(error), axis=0)))
 
 
 def open_device(name: str) -> Device | None:

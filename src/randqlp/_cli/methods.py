@@ -80,11 +80,14 @@ def measure(
         device = None  # the others are written on LAPACK
     times: list[float] = []
     while not times or (sum(times) < budget and len(times) < _MOST_REPEATS):
-        start = time.perf_counter()
+        factors, start = None, time.perf_counter()  # the last run's memory is free again
         with progress.listening(None):
-            T = _run(name, A, seed, device)
+            factors = _run(name, A, seed, device)
         times.append(time.perf_counter() - start)
-    T = select.to_numpy(T)
+    assert factors is not None
+    if device is not None:
+        device.check(A, factors, method.label)
+    T = select.to_numpy(factors[1])
 
     # The paper reads the diagonal. The tuned method is given what it reports to its users.
     estimates = spectrum.singular_values(NUMPY, T) if name == OURS else np.abs(T.diagonal())
@@ -107,11 +110,11 @@ def measure(
 
 def _run(name: str, A: NDArray, seed: int, device: Device | None) -> Any:
     if device is None:
-        return METHODS[name].run(A, seed)[1]
+        return METHODS[name].run(A, seed)
     a = device.put(A)
-    T = (device.svd(a) if name == REFERENCE else METHODS[name].run(a, seed))[1]
+    factors = device.svd(a) if name == REFERENCE else METHODS[name].run(a, seed)
     device.synchronize()
-    return T
+    return factors
 
 
 class Comparison(NamedTuple):
