@@ -11,25 +11,25 @@ from randqlp._qlp.request import Request
 from randqlp._result.qlp import QLP, SVDResult
 from randqlp._support import checks
 from randqlp._support.progress import bar
-from randqlp._support.types import Seed
+from randqlp._support.types import Integer, Like, Real, Seed
 
 
 def qlp(
-    a: Any,
+    a: Like,
     *,
-    rank: int | None = None,
-    tol: float | None = None,
-    atol: float = 0,
-    rtol: float | None = None,
+    rank: Integer | None = None,
+    tol: Real | None = None,
+    atol: Real = 0,
+    rtol: Real | None = None,
     exact: bool = False,
-    power_iterations: int | None = None,
-    oversample: int | None = None,
+    power_iterations: Integer | None = None,
+    oversample: Integer | None = None,
     sketch: Any = "auto",
     rng: Seed = 0,
     overwrite_a: bool = False,
     check_finite: bool = True,
     progress: bool = False,
-) -> QLP:
+) -> QLP[Like]:
     """Factor a matrix as ``Q L P^H``, in full or to a low rank.
 
     Q and P have orthonormal columns. L is lower triangular, and reveals the singular values.
@@ -132,25 +132,41 @@ def factor(a: Any, request: Request, options: Options) -> QLP:
 
 
 def svd(
-    a: Any,
+    a: Like,
     *,
-    rank: int | None = None,
-    tol: float | None = None,
-    atol: float = 0,
-    rtol: float | None = None,
+    rank: Integer | None = None,
+    tol: Real | None = None,
+    atol: Real = 0,
+    rtol: Real | None = None,
     exact: bool = False,
-    power_iterations: int | None = None,
-    oversample: int | None = None,
+    power_iterations: Integer | None = None,
+    oversample: Integer | None = None,
     sketch: Any = "auto",
     rng: Seed = 0,
     overwrite_a: bool = False,
     check_finite: bool = True,
     progress: bool = False,
-) -> SVDResult:
+) -> SVDResult[Like]:
     """A truncated SVD, by rank, by error or by threshold: ``qlp(a, ...).svd()``.
 
-    It takes the arguments of `qlp`. Without `rank`, `tol`, `atol` or `rtol` it is the whole SVD,
-    for which `scipy.linalg.svd` is faster.
+    Without `rank`, `tol`, `atol` or `rtol` it is the whole SVD, for which `scipy.linalg.svd` is
+    faster.
+
+    Parameters
+    ----------
+    a : (m, n) matrix
+        Anything that `qlp` takes.
+    rank : int, optional
+        How many singular values and vectors to keep.
+    tol : float, optional
+        Keep enough of them for a relative error of `tol` in the Frobenius norm.
+    atol, rtol : float, optional
+        Keep every value above ``atol + rtol * sigma_1``, exactly.
+    exact : bool
+        Iterate until the values and vectors are right to working precision. Without it, the
+        error is within 1% of the best.
+    power_iterations, oversample, sketch, rng, overwrite_a, check_finite, progress
+        As for `qlp`.
 
     Returns
     -------
@@ -158,6 +174,15 @@ def svd(
     S : (k,) array
     Vh : (k, n) array
         The largest entry of each row is real and positive.
+
+    Raises
+    ------
+    ValueError
+        If `a` is not 2-D or not finite, or an argument is out of range.
+    TypeError
+        If `a` does not hold numbers, or is an operator with no adjoint.
+    MemoryError
+        If the work cannot fit in memory.
 
     Notes
     -----

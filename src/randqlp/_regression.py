@@ -22,7 +22,7 @@ from randqlp._solvers import errors, least_squares, sparse, units
 from randqlp._solvers.cutoff import Cutoff
 from randqlp._solvers.least_squares import Factors, Rule
 from randqlp._support import checks, memory, progress, text
-from randqlp._support.types import NDArray
+from randqlp._support.types import NDArray, Real
 from randqlp._support.warn import warn
 from randqlp.exceptions import FitWarning
 
@@ -61,7 +61,7 @@ class _Fit(NamedTuple):
 
 
 def regress(
-    X: Any, y: Any, *, weights: Any = None, ridge: float = 0, intercept: bool = False
+    X: Any, y: Any, *, weights: Any = None, ridge: Real = 0, intercept: bool = False
 ) -> Regression:
     """Fit y by the columns of X, with standard errors, for any rank.
 
@@ -135,7 +135,7 @@ def checked(
     X: Any,
     y: Any,
     weights: Any,
-    ridge: float,
+    ridge: Real,
     intercept: bool,
     names: list[str] | None,
     indexes: Sequence[Any],

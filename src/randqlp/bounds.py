@@ -11,20 +11,26 @@ from randqlp._backends.numpy import NUMPY, gaussian_block
 from randqlp._kernels import arrays
 from randqlp._operators import select
 from randqlp._support import checks
-from randqlp._support.types import NDArray, Seed
+from randqlp._support.types import Integer, NDArray, Seed
 
 __all__ = ["Inequality", "evaluate"]
 
 
 class Inequality(NamedTuple):
-    """One inequality, which claims ``measured <= bound``."""
+    """One inequality, which claims ``measured <= bound``.
+
+    Attributes
+    ----------
+    name : str
+    measured, bound : float
+    """
 
     name: str
     measured: float
     bound: float
 
 
-def evaluate(a: Any, k: int, *, rng: Seed = 0) -> list[Inequality]:
+def evaluate(a: Any, k: Integer, *, rng: Seed = 0) -> list[Inequality]:
     """Both sides of every inequality, for one Gaussian Omega and a split after column k.
 
     Let w be the 2-norm of ``Omega2 @ inv(Omega1)``, where those are the first k and the
@@ -44,6 +50,11 @@ def evaluate(a: Any, k: int, *, rng: Seed = 0) -> list[Inequality]:
     list of (name, measured, bound)
         Eleven named tuples. Theorem 1's first two hold for each i <= k, and are given for
         the i that comes closest to failing.
+
+    Raises
+    ------
+    ValueError
+        If `a` is not finite, or `k` is out of range.
 
     Examples
     --------

@@ -9,7 +9,7 @@ from randqlp._qlp import spectrum as spectra
 from randqlp._result.qlp import QLP
 from randqlp._solvers.cutoff import default_rtol
 from randqlp._support import extras
-from randqlp._support.types import NDArray
+from randqlp._support.types import NDArray, Real
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,7 +24,7 @@ _FAR_BELOW = 100
 
 
 def spectrum(
-    f: QLP, *, ax: "Axes | None" = None, atol: float = 0, rtol: float | None = None
+    f: QLP, *, ax: "Axes | None" = None, atol: Real = 0, rtol: Real | None = None
 ) -> "Axes":
     """Draw the singular value estimates on a log axis, with the cutoff, rank and largest gap.
 
@@ -40,6 +40,13 @@ def spectrum(
     -------
     ax : matplotlib Axes
 
+    Raises
+    ------
+    TypeError
+        If `f` is not a `QLP`.
+    ImportError
+        If Matplotlib is not installed.
+
     Examples
     --------
     >>> import randqlp
@@ -54,7 +61,7 @@ def spectrum(
     if not _draw(ax, np.arange(1, len(values) + 1), values, "estimates", f):
         return ax
     rtol = default_rtol(f.shape, backend.eps(L.dtype)) if rtol is None else rtol
-    if cutoff := atol + rtol * spectra.largest(backend, L):
+    if cutoff := float(atol) + float(rtol) * spectra.largest(backend, L):
         style: dict[str, Any] = {"color": "C3", "linestyle": "--", "linewidth": 1}
         if cutoff * _FAR_BELOW < values.min():
             ax.plot([], [], label=f"cutoff {cutoff:.2g}, far below", **style)
@@ -81,6 +88,13 @@ def errors(f: QLP, *, ax: "Axes | None" = None) -> "Axes":
     Returns
     -------
     ax : matplotlib Axes
+
+    Raises
+    ------
+    TypeError
+        If `f` is not a `QLP`.
+    ImportError
+        If Matplotlib is not installed.
 
     Examples
     --------

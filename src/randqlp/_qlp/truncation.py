@@ -10,7 +10,7 @@ from randqlp._qlp.record import Factorization, explicit
 from randqlp._qlp.request import Request
 from randqlp._qlp.stopping import ROUNDING
 from randqlp._support import checks, progress
-from randqlp._support.types import Array, NDArray
+from randqlp._support.types import Array, Integer, NDArray, Real
 from randqlp._support.warn import warn
 
 
@@ -24,7 +24,7 @@ def first_within(errors: NDArray, target: float) -> int | None:
     return int(np.argmax(errors <= target)) if errors[-1] <= target else None
 
 
-def chosen_rank(f: Factorization, rank: int | None, tol: float | None) -> int:
+def chosen_rank(f: Factorization, rank: Integer | None, tol: Real | None) -> int:
     """The rank that `QLP.truncate` keeps."""
     if rank is None and tol is None:
         raise ValueError("truncate needs rank=, tol= or both.")

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import os
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from randqlp._result import interpolative, storage, vectors
 from randqlp._result.source import Source
 from randqlp._solvers.triangular import Triangular
 from randqlp._support import memory
-from randqlp._support.types import Array
+from randqlp._support.types import Array, Held, Integer, NDArray, Real
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -34,22 +34,40 @@ def _working(method: Method) -> Method:
     return cast(Method, wrapped)
 
 
-class SVDResult(NamedTuple):
-    """A singular value decomposition, ``(U * S) @ Vh``."""
+class SVDResult(NamedTuple, Generic[Held]):
+    """A singular value decomposition, ``(U * S) @ Vh``.
 
-    U: Array
-    S: Array
-    Vh: Array
+    Attributes
+    ----------
+    U : (m, k) array
+        The left singular vectors, as columns.
+    S : (k,) array
+        The singular values, in descending order.
+    Vh : (k, n) array
+        The right singular vectors, as rows.
+    """
+
+    U: Held
+    S: Held
+    Vh: Held
 
 
-class Interpolative(NamedTuple):
-    """An interpolative decomposition, ``A[:, columns] @ X``."""
+class Interpolative(NamedTuple, Generic[Held]):
+    """An interpolative decomposition, ``A[:, columns] @ X``.
 
-    columns: Array
-    X: Array
+    Attributes
+    ----------
+    columns : (k,) array of int
+        The sorted indices of the columns that are kept.
+    X : (k, n) array
+        How each column of A follows from those.
+    """
+
+    columns: Held
+    X: Held
 
 
-class QLP:
+class QLP(Generic[Held]):
     """A factorization ``A = Q L P^H``, or a low-rank approximation of that form.
 
     Get one from `qlp` or `load`. With r = min(m, n), or the low rank, Q is m x r and P is
@@ -87,13 +105,13 @@ class QLP:
 
     @functools.cached_property
     @_working
-    def Q(self) -> Array:
+    def Q(self) -> Held:
         """The left factor, m x r. It is formed on first use."""
         return self._derived(self._f.left.matrix(), lambda t: t.factors()[0])
 
     @functools.cached_property
     @_working
-    def L(self) -> Array:
+    def L(self) -> Held:
         """The middle factor, r x r and lower triangular, with a non-negative diagonal.
 
         It is the result's own array, as Q and P are once formed. Copy it before changing it.
@@ -102,7 +120,7 @@ class QLP:
 
     @functools.cached_property
     @_working
-    def P(self) -> Array:
+    def P(self) -> Held:
         """The right factor, n x r. It is formed on first use."""
         return self._derived(self._f.right.matrix(), lambda t: t.factors()[2])
 
@@ -121,7 +139,7 @@ class QLP:
         """The type of the factors' entries."""
         return self._backend.publish(self._source.middle[:0, :0]).dtype
 
-    def __iter__(self) -> Iterator[Array]:
+    def __iter__(self) -> Iterator[Held]:
         return iter((self.Q, self.L, self.P))
 
     def __repr__(self) -> str:
@@ -132,7 +150,7 @@ class QLP:
 
     @functools.cached_property
     @_working
-    def singular_values(self) -> Array:
+    def singular_values(self) -> Held:
         """Estimates of the singular values, in descending order.
 
         They are typically within a few percent. `svdvals` gives exact ones.
@@ -141,8 +159,25 @@ class QLP:
         return self._backend.local(self._derived(values, lambda t: t.singular_values()))
 
     @_working
-    def svdvals(self) -> Array:
-        """The exact singular values of ``Q L P^H``, in descending order."""
+    def svdvals(self) -> Held:
+        """The exact singular values of ``Q L P^H``, in descending order.
+
+        Returns
+        -------
+        s : (r,) array
+
+        Raises
+        ------
+        MemoryError
+            If L is spread over a cluster, and is too large to gather.
+
+        Examples
+        --------
+        >>> import randqlp
+        >>> f = randqlp.qlp([[3, 0], [0, 4], [0, 0]])
+        >>> f.svdvals().round(12)
+        array([4., 3.])
+        """
         backend, middle = self._backend, self._backend.local(self._source.middle)
         values = backend.constant(np.zeros(0), backend.real_dtype(middle.dtype))
         values = values if 0 in middle.shape else backend.library_svdvals(middle)
@@ -150,7 +185,7 @@ class QLP:
 
     @property
     @_working
-    def errors(self) -> Array:
+    def errors(self) -> Held:
         """``errors[k]`` is the Frobenius norm of A minus ``truncate(rank=k)``, for k = 0..r.
 
         So ``errors[0]`` is the norm of A, and ``errors[-1]`` the error of this result. For
@@ -163,40 +198,144 @@ class QLP:
     # The rank, and all that follows from it
 
     @_working
-    def rank(self, *, atol: float = 0, rtol: float | None = None) -> int:
-        """The number of singular values above ``atol + rtol * sigma_1``."""
-        return self._source.rank(atol, rtol)
+    def rank(self, *, atol: Real = 0, rtol: Real | None = None) -> int:
+        """The numerical rank, which is the number of singular values above the cutoff.
 
-    @_working
-    def column_space(self, *, atol: float = 0, rtol: float | None = None) -> Array:
-        """An orthonormal basis of the range of A, as an m x rank array."""
-        return self._subspace(self._source.truncated(atol, rtol), "column_space")
+        Parameters
+        ----------
+        atol, rtol : float, optional
+            Singular values up to ``atol + rtol * sigma_1`` count as zero.
 
-    @_working
-    def row_space(self, *, atol: float = 0, rtol: float | None = None) -> Array:
-        """An orthonormal basis of the range of A^H, as an n x rank array."""
-        return self._subspace(self._source.truncated(atol, rtol), "row_space")
-
-    @_working
-    def null_space(self, *, atol: float = 0, rtol: float | None = None) -> Array:
-        """An orthonormal basis of the vectors with A v = 0, as an n x (n - rank) array.
+        Returns
+        -------
+        rank : int
 
         Raises
         ------
         ValueError
-            If this is a low-rank result.
+            If a cutoff is negative or not finite.
+
+        Examples
+        --------
+        >>> import randqlp
+        >>> f = randqlp.qlp([[3, 0], [0, 4], [0, 0]])
+        >>> f.rank(), f.rank(atol=3.5)
+        (2, 1)
+        """
+        return self._source.rank(atol, rtol)
+
+    @_working
+    def column_space(self, *, atol: Real = 0, rtol: Real | None = None) -> Held:
+        """An orthonormal basis of the range of A.
+
+        Parameters
+        ----------
+        atol, rtol : float, optional
+            Singular values up to ``atol + rtol * sigma_1`` count as zero.
+
+        Returns
+        -------
+        basis : (m, rank) array
+
+        Raises
+        ------
+        ValueError
+            If a cutoff is negative or not finite.
+
+        Examples
+        --------
+        >>> import randqlp
+        >>> f = randqlp.qlp([[1, 2], [2, 4], [3, 6]])
+        >>> f.column_space().shape
+        (3, 1)
+        """
+        return self._subspace(self._source.truncated(atol, rtol), "column_space")
+
+    @_working
+    def row_space(self, *, atol: Real = 0, rtol: Real | None = None) -> Held:
+        """An orthonormal basis of the range of A^H.
+
+        Parameters
+        ----------
+        atol, rtol : float, optional
+            Singular values up to ``atol + rtol * sigma_1`` count as zero.
+
+        Returns
+        -------
+        basis : (n, rank) array
+
+        Raises
+        ------
+        ValueError
+            If a cutoff is negative or not finite.
+
+        Examples
+        --------
+        >>> import randqlp
+        >>> f = randqlp.qlp([[1, 2], [2, 4], [3, 6]])
+        >>> abs(f.row_space()).round(3)
+        array([[0.447],
+               [0.894]])
+        """
+        return self._subspace(self._source.truncated(atol, rtol), "row_space")
+
+    @_working
+    def null_space(self, *, atol: Real = 0, rtol: Real | None = None) -> Held:
+        """An orthonormal basis of the vectors v with A v = 0.
+
+        Parameters
+        ----------
+        atol, rtol : float, optional
+            Singular values up to ``atol + rtol * sigma_1`` count as zero.
+
+        Returns
+        -------
+        basis : (n, n - rank) array
+
+        Raises
+        ------
+        ValueError
+            If this is a low-rank result, or a cutoff is negative.
+        MemoryError
+            If the basis cannot fit in memory.
+
+        Examples
+        --------
+        >>> import randqlp
+        >>> f = randqlp.qlp([[1, 2], [2, 4], [3, 6]])
+        >>> abs(f.null_space()).round(3)
+        array([[0.894],
+               [0.447]])
         """
         solver = self._for_null_space("null space", self._f.right.rows, atol, rtol)
         return self._subspace(solver, "null_space")
 
     @_working
-    def left_null_space(self, *, atol: float = 0, rtol: float | None = None) -> Array:
-        """An orthonormal basis of the vectors with A^H u = 0, as an m x (m - rank) array.
+    def left_null_space(self, *, atol: Real = 0, rtol: Real | None = None) -> Held:
+        """An orthonormal basis of the vectors u with A^H u = 0.
+
+        Parameters
+        ----------
+        atol, rtol : float, optional
+            Singular values up to ``atol + rtol * sigma_1`` count as zero.
+
+        Returns
+        -------
+        basis : (m, m - rank) array
 
         Raises
         ------
         ValueError
-            If this is a low-rank result.
+            If this is a low-rank result, or a cutoff is negative.
+        MemoryError
+            If the basis cannot fit in memory.
+
+        Examples
+        --------
+        >>> import randqlp
+        >>> f = randqlp.qlp([[1, 2], [2, 4], [3, 6]])
+        >>> f.left_null_space().shape
+        (3, 2)
         """
         solver = self._for_null_space("left null space", self._f.left.rows, atol, rtol)
         return self._subspace(solver, "left_null_space")
@@ -205,7 +344,7 @@ class QLP:
         basis = self._backend.publish(getattr(solver, name)())
         return self._tracked.subspace(solver, name, basis) if self._tracked else basis
 
-    def _for_null_space(self, what: str, rows: int, atol: float, rtol: float | None) -> Triangular:
+    def _for_null_space(self, what: str, rows: int, atol: Real, rtol: Real | None) -> Triangular:
         if not self._f.complete:
             raise ValueError(
                 f"A low-rank result does not determine the {what} of A. "
@@ -223,19 +362,77 @@ class QLP:
             )
 
     @_working
-    def independent_columns(self, *, atol: float = 0, rtol: float | None = None) -> Array:
-        """The sorted indices of ``rank()`` well-conditioned columns of A."""
+    def independent_columns(self, *, atol: Real = 0, rtol: Real | None = None) -> Held:
+        """As many well-conditioned columns of A as its rank.
+
+        Parameters
+        ----------
+        atol, rtol : float, optional
+            Singular values up to ``atol + rtol * sigma_1`` count as zero.
+
+        Returns
+        -------
+        columns : (rank,) array of int
+            Their indices, in ascending order.
+
+        Raises
+        ------
+        ValueError
+            If a cutoff is negative or not finite.
+
+        Warns
+        -----
+        UnitsWarning
+            Once, if the default cutoff drops a direction only because of the units of the
+            columns or rows.
+
+        Examples
+        --------
+        >>> import randqlp
+        >>> f = randqlp.qlp([[1, 0, 0], [0, 0, 1]])
+        >>> f.independent_columns()
+        array([0, 2])
+        """
         indices = interpolative.independent_columns(
             self._f, self._source.truncated(atol, rtol, check=True)
         )
         return self._vector(self._backend.constant(indices, None))
 
     @_working
-    def interpolative(self, *, atol: float = 0, rtol: float | None = None) -> Interpolative:
+    def interpolative(self, *, atol: Real = 0, rtol: Real | None = None) -> Interpolative[Held]:
         """The sorted indices of ``rank()`` columns, and the X with ``A = A[:, columns] @ X``.
 
-        X is rank x n, with entries near or below 2 in size. The error is what the cutoff and a
-        low rank have dropped, times a factor that is usually below ten.
+        The entries of X are near or below 2 in size. The error is what the cutoff and a low
+        rank have dropped, times a factor that is usually below ten.
+
+        Parameters
+        ----------
+        atol, rtol : float, optional
+            Singular values up to ``atol + rtol * sigma_1`` count as zero.
+
+        Returns
+        -------
+        columns : (rank,) array of int
+        X : (rank, n) array
+
+        Raises
+        ------
+        ValueError
+            If a cutoff is negative or not finite.
+
+        Warns
+        -----
+        UnitsWarning
+            Once, if the default cutoff drops a direction only because of the units of the
+            columns or rows.
+
+        Examples
+        --------
+        >>> import randqlp
+        >>> f = randqlp.qlp([[1, 2], [2, 4], [3, 6]])
+        >>> columns, X = f.interpolative()
+        >>> columns, X.round(12)
+        (array([1]), array([[0.5, 1. ]]))
         """
         solver, fit = self._source.truncated(atol, rtol, check=True), bool(atol) or rtol is not None
         columns, X = interpolative.decomposition(self._f, solver, fit=fit)
@@ -244,13 +441,15 @@ class QLP:
         return Interpolative(self._vector(columns), X)
 
     @_working
-    def solve(self, b: Any, *, atol: float = 0, rtol: float | None = None) -> Array:
+    def solve(self, b: Any, *, atol: Real = 0, rtol: Real | None = None) -> Held:
         """The x of least norm among those that minimize ``||A x - b||``.
 
         Parameters
         ----------
         b : (m,) or (m, k) array
             One right-hand side, or one in each column.
+        atol, rtol : float, optional
+            Singular values up to ``atol + rtol * sigma_1`` count as zero.
 
         Returns
         -------
@@ -263,9 +462,16 @@ class QLP:
 
         Warns
         -----
-        UserWarning
+        UnitsWarning
             Once, if the default cutoff drops a direction only because of the columns' units.
             `randqlp.linalg.lstsq` keeps such a direction.
+
+        Examples
+        --------
+        >>> import randqlp
+        >>> f = randqlp.qlp([[1, 2], [2, 4], [3, 6]])
+        >>> f.solve([5, 10, 15]).round(12)
+        array([1., 2.])
         """
         if twin := self._twin_for(b):
             return twin.solve(b, atol=atol, rtol=rtol)
@@ -282,8 +488,39 @@ class QLP:
         return QLP(record.explicit(backend, self.Q, self.L, self.P, f.residual, f.complete))
 
     @_working
-    def pinv(self, *, atol: float = 0, rtol: float | None = None) -> Array:
-        """The pseudoinverse, n x m. To apply it, `solve` is faster."""
+    def pinv(self, *, atol: Real = 0, rtol: Real | None = None) -> Held:
+        """The pseudoinverse. To apply it, `solve` is faster.
+
+        Parameters
+        ----------
+        atol, rtol : float, optional
+            Singular values up to ``atol + rtol * sigma_1`` count as zero.
+
+        Returns
+        -------
+        X : (n, m) array
+
+        Raises
+        ------
+        ValueError
+            If a cutoff is negative or not finite.
+        MemoryError
+            If the result cannot fit in memory.
+
+        Warns
+        -----
+        UnitsWarning
+            Once, if the default cutoff drops a direction only because of the units of the
+            columns or rows.
+
+        Examples
+        --------
+        >>> import randqlp
+        >>> f = randqlp.qlp([[3, 0], [0, 4], [0, 0]])
+        >>> f.pinv().round(3) + 0
+        array([[0.333, 0.   , 0.   ],
+               [0.   , 0.25 , 0.   ]])
+        """
         self._require_room(*self.shape[::-1], "The pseudoinverse", "Use solve() to apply it.")
         solver = self._source.truncated(atol, rtol, check=True)
         return self._derived(solver.pinv(), lambda t: t.pinv(solver))
@@ -291,7 +528,7 @@ class QLP:
     # Other forms
 
     @_working
-    def append_rows(self, rows: Any, *, rank: int | None = None) -> "QLP":
+    def append_rows(self, rows: Any, *, rank: Integer | None = None) -> "QLP[Held]":
         """A new `QLP` of A with `rows` below it. The time does not grow with the rows of A.
 
         Parameters
@@ -302,10 +539,24 @@ class QLP:
             The rank of the new result. By default a full result stays full, and a low-rank
             one keeps its rank.
 
+        Returns
+        -------
+        QLP
+            This one is left as it is.
+
         Raises
         ------
         ValueError
             If the rows have the wrong width, or hold an inf or a NaN.
+        TypeError
+            If a derivative is being taken.
+
+        Examples
+        --------
+        >>> import randqlp
+        >>> f = randqlp.qlp([[1, 2], [2, 4], [3, 6]])
+        >>> f.rank(), f.append_rows([1, 0]).rank()
+        (1, 2)
         """
         if self._tracked or self._backend.for_derivatives(rows):
             raise TypeError("append_rows cannot be traced. Stack the rows, and call qlp on that.")
@@ -313,7 +564,7 @@ class QLP:
         return QLP(self._source.with_rows(B, rank))
 
     @_working
-    def truncate(self, *, rank: int | None = None, tol: float | None = None) -> "QLP":
+    def truncate(self, *, rank: Integer | None = None, tol: Real | None = None) -> "QLP[Held]":
         """The approximation ``Q @ L[:, :k] @ P[:, :k]^H``, as a rank-k `QLP`.
 
         Parameters
@@ -323,6 +574,22 @@ class QLP:
         tol : float, optional
             Keep the smallest k with ``errors[k] <= tol * errors[0]``. A tolerance that is
             out of reach gets a warning.
+
+        Returns
+        -------
+        QLP
+
+        Raises
+        ------
+        ValueError
+            If neither argument is given, or `rank` is more than the size of L.
+
+        Examples
+        --------
+        >>> import randqlp
+        >>> f = randqlp.qlp(randqlp.gallery.fast_decay(50))
+        >>> f.truncate(rank=10)
+        <QLP of a 50 x 50 float64 matrix, rank-10 approximation>
         """
         k = truncation.chosen_rank(self._f, rank, tol)
         if self._tracked is None:
@@ -330,10 +597,28 @@ class QLP:
         return self if k == self._f.right.width else QLP(self._tracked.truncated(k, self.errors))
 
     @_working
-    def svd(self) -> SVDResult:
-        """The exact SVD of ``Q L P^H``, as a named tuple ``(U, S, Vh)``.
+    def svd(self) -> SVDResult[Held]:
+        """The exact SVD of ``Q L P^H``, as a named tuple.
 
-        The largest entry of each row of Vh is real and positive.
+        Returns
+        -------
+        U : (m, r) array
+        S : (r,) array
+            In descending order.
+        Vh : (r, n) array
+            The largest entry of each row is real and positive.
+
+        Raises
+        ------
+        MemoryError
+            If L is spread over a cluster, and is too large to gather.
+
+        Examples
+        --------
+        >>> import randqlp
+        >>> f = randqlp.qlp([[3, 0], [0, 4], [0, 0]])
+        >>> f.svd().S.round(12)
+        array([4., 3.])
         """
         backend = self._backend
         U, s, V = truncation.small_svd(backend, self._f.local_T)
@@ -345,7 +630,7 @@ class QLP:
         return SVDResult(U, s, self._derived(Vh, lambda t: formulas(t)[2]))
 
     @_working
-    def __matmul__(self, x: Any) -> Array:
+    def __matmul__(self, x: Any) -> Held:
         def product(x: Array) -> Array:
             if self._tracked:
                 A = self._tracked.matrix()
@@ -367,8 +652,27 @@ class QLP:
         return self._backend.local(self._backend.publish(x))
 
     @_working
-    def to_array(self) -> Array:
-        """``Q L P^H`` as an m x n array."""
+    def to_array(self) -> Held:
+        """The product ``Q L P^H``.
+
+        Returns
+        -------
+        A : (m, n) array
+
+        Raises
+        ------
+        MemoryError
+            If the result cannot fit in memory.
+
+        Examples
+        --------
+        >>> import randqlp
+        >>> f = randqlp.qlp([[1, 2], [2, 4], [3, 6]])
+        >>> f.to_array().round(12)
+        array([[1., 2.],
+               [2., 4.],
+               [3., 6.]])
+        """
         backend = self._backend
         self._require_room(*self.shape, "The matrix", "Apply it with @ instead.")
         rows = backend.adjoint(self._f.right.apply(backend.adjoint(self._f.T)))
@@ -377,7 +681,7 @@ class QLP:
     # Storing
 
     @_working
-    def _stored(self) -> storage.Stored:
+    def _stored(self: "QLP[Any]") -> storage.Stored:
         # Plain factors, so that what is stored does not depend on the kernels' layout.
         residual = float(self._backend.host(self._f.errors)[-1])
         return storage.Stored(
@@ -388,6 +692,28 @@ class QLP:
         """Write the factorization to an .npz file at exactly `path`, for `load`.
 
         An existing file is replaced only once the new one is whole.
+
+        Parameters
+        ----------
+        path : str or path
+            No suffix is added.
+
+        Returns
+        -------
+        None
+
+        Raises
+        ------
+        OSError
+            If the file cannot be written.
+
+        Examples
+        --------
+        >>> import os, tempfile, randqlp
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     randqlp.qlp([[1, 2], [2, 4]]).save(path := os.path.join(folder, "f.npz"))
+        ...     randqlp.load(path).rank()
+        1
         """
         Q, L, P, *_ = stored = self._stored()
         storage.write(
@@ -403,7 +729,7 @@ class QLP:
         fields = {name: state[name] for name in storage.Stored._fields if name in state}
         QLP.__init__(self, _restored(storage.Stored(**fields)))
 
-    def _flattened(self) -> tuple[tuple[Array, ...], tuple[Backend, bool]]:
+    def _flattened(self: "QLP[Any]") -> tuple[tuple[Array, ...], tuple[Backend, bool]]:
         """The arrays and the rest, so that a result can be passed through `jax.jit`."""
         residual = self.errors[-1] if self._tracked else self._f.residual
         return (self.Q, self.L, self.P, residual), (self._backend, self._f.complete)
@@ -422,12 +748,30 @@ def _restored(stored: storage.Stored) -> Factorization:
     return dataclasses.replace(f, matrix=stored.A)
 
 
-def load(path: str | os.PathLike[str]) -> QLP:
+def load(path: str | os.PathLike[str]) -> QLP[NDArray]:
     """Read a factorization that `QLP.save` wrote. Its factors are NumPy arrays.
+
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    QLP
 
     Raises
     ------
     ValueError
         If the file is damaged, is not a saved factorization, or is from a newer version.
+    OSError
+        If the file cannot be opened.
+
+    Examples
+    --------
+    >>> import os, tempfile, randqlp
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     randqlp.qlp([[1, 2], [2, 4]]).save(path := os.path.join(folder, "f.npz"))
+    ...     randqlp.load(path).rank()
+    1
     """
     return QLP(_restored(storage.read(path)))

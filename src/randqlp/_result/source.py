@@ -10,7 +10,7 @@ from randqlp._solvers.base import Solver
 from randqlp._solvers.sorted_qr import SortedQR
 from randqlp._solvers.triangular import Triangular
 from randqlp._support import checks
-from randqlp._support.types import Array
+from randqlp._support.types import Array, Integer, Real
 from randqlp._updating import full, low_rank
 
 
@@ -29,10 +29,10 @@ class Source:
     def factorization(self) -> Factorization:
         return self._held if isinstance(self._held, Factorization) else self._held.factorization
 
-    def _cutoff(self, atol: float, rtol: float | None) -> cutoff.Cutoff:
+    def _cutoff(self, atol: Real, rtol: Real | None) -> cutoff.Cutoff:
         return cutoff.given(self.shape, self.backend.eps(self.middle.dtype), atol, rtol)
 
-    def _split(self, atol: float, rtol: float | None) -> split.Split:
+    def _split(self, atol: Real, rtol: Real | None) -> split.Split:
         """The latest is remembered."""
         level = self._cutoff(atol, rtol)
         if (found := self._splits.get(level)) is None:
@@ -40,13 +40,13 @@ class Source:
             found = self._splits[level] = split.of_factorization(self.factorization, level)
         return found
 
-    def rank(self, atol: float, rtol: float | None) -> int:
+    def rank(self, atol: Real, rtol: Real | None) -> int:
         level = self._cutoff(atol, rtol)
         if level not in self._splits and self._updated and (ulv := self._updated.triangle()):
             return split.of_factorization(ulv, level).rank
         return self._split(atol, rtol).rank
 
-    def truncated(self, atol: float, rtol: float | None, *, check: bool = False) -> Triangular:
+    def truncated(self, atol: Real, rtol: Real | None, *, check: bool = False) -> Triangular:
         """The truncated SVD. With `check`, warn once if the default cutoff misjudges the units."""
         found = self._split(atol, rtol)
         if check and rtol is None and not atol and not self._checked:
@@ -54,7 +54,7 @@ class Source:
             self._checked = True
         return found.solver
 
-    def solver(self, atol: float, rtol: float | None) -> Solver:
+    def solver(self, atol: Real, rtol: Real | None) -> Solver:
         """What to `solve` with. At full rank, an unmixed QR keeps the digits of small entries."""
         if min(self.shape) and self.rank(atol, rtol) == min(self.shape) and self._unmixed:
             return self._unmixed
@@ -73,7 +73,7 @@ class Source:
     def _start(self) -> full.UpdatedQR:
         return self._updated or full.start(self.factorization)
 
-    def with_rows(self, B: Array, rank: int | None) -> "Source":
+    def with_rows(self, B: Array, rank: Integer | None) -> "Source":
         if rank is None and not B.shape[0]:
             return self
         m, n = self.shape[0] + B.shape[0], self.shape[1]

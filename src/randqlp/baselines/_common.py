@@ -62,7 +62,30 @@ def _pivoted_qr(A: NDArray) -> Any:
 
 
 def svd(a: Any) -> Factors:
-    """The thin SVD, by `scipy.linalg.svd`. T is diagonal."""
+    """The thin SVD, by `scipy.linalg.svd`. T is diagonal.
+
+    Parameters
+    ----------
+    a : (m, n) array
+
+    Returns
+    -------
+    U, T, V : array
+        ``a = U @ T @ V^H``, where U and V have orthonormal columns.
+
+    Raises
+    ------
+    ValueError
+        If `a` is not a finite matrix.
+
+    Examples
+    --------
+    >>> from randqlp import baselines
+    >>> U, T, V = baselines.svd([[1, 2], [3, 4]])
+    >>> (U @ T @ V.T).round(12)
+    array([[1., 2.],
+           [3., 4.]])
+    """
 
     def method(A: NDArray) -> Factors:
         U, s, Vh = scipy.linalg.svd(A, full_matrices=False, overwrite_a=True, check_finite=False)
@@ -72,7 +95,30 @@ def svd(a: Any) -> Factors:
 
 
 def cpqr(a: Any) -> Factors:
-    """QR with column pivoting. T is min(m, n) x n and upper triangular, and V a permutation."""
+    """QR with column pivoting. T is min(m, n) x n and upper triangular, and V a permutation.
+
+    Parameters
+    ----------
+    a : (m, n) array
+
+    Returns
+    -------
+    U, T, V : array
+        ``a = U @ T @ V^H``, where U and V have orthonormal columns.
+
+    Raises
+    ------
+    ValueError
+        If `a` is not a finite matrix.
+
+    Examples
+    --------
+    >>> from randqlp import baselines
+    >>> U, T, V = baselines.cpqr([[1, 2], [3, 4]])
+    >>> (U @ T @ V.T).round(12)
+    array([[1., 2.],
+           [3., 4.]])
+    """
 
     def method(A: NDArray) -> Factors:
         Q, R, order = _pivoted_qr(A)
@@ -84,7 +130,30 @@ def cpqr(a: Any) -> Factors:
 
 
 def pivoted_qlp(a: Any) -> Factors:
-    """Stewart's QLP: a pivoted QR of A, and another of R^H. T is lower triangular."""
+    """Stewart's QLP: a pivoted QR of A, and another of R^H. T is lower triangular.
+
+    Parameters
+    ----------
+    a : (m, n) array
+
+    Returns
+    -------
+    U, T, V : array
+        ``a = U @ T @ V^H``, where U and V have orthonormal columns.
+
+    Raises
+    ------
+    ValueError
+        If `a` is not a finite matrix.
+
+    Examples
+    --------
+    >>> from randqlp import baselines
+    >>> U, T, V = baselines.pivoted_qlp([[1, 2], [3, 4]])
+    >>> (U @ T @ V.T).round(12)
+    array([[1., 2.],
+           [3., 4.]])
+    """
 
     def method(A: NDArray) -> Factors:
         Q, R, first = _pivoted_qr(A)
@@ -95,7 +164,32 @@ def pivoted_qlp(a: Any) -> Factors:
 
 
 def literal_qlp(a: Any, *, rng: Seed = 0) -> Factors:
-    """The paper's Algorithm 1, line by line in NumPy. T is lower triangular."""
+    """The paper's Algorithm 1, line by line in NumPy. T is lower triangular.
+
+    Parameters
+    ----------
+    a : (m, n) array
+    rng : int, Generator or None
+        The seed.
+
+    Returns
+    -------
+    U, T, V : array
+        ``a = U @ T @ V^H``, where U and V have orthonormal columns.
+
+    Raises
+    ------
+    ValueError
+        If `a` is not a finite matrix.
+
+    Examples
+    --------
+    >>> from randqlp import baselines
+    >>> U, T, V = baselines.literal_qlp([[1, 2], [3, 4]])
+    >>> (U @ T @ V.T).round(12)
+    array([[1., 2.],
+           [3., 4.]])
+    """
 
     def method(A: NDArray) -> Factors:
         Omega = gaussian_block(len(A), min(A.shape), A.dtype, checks.generator(rng), 1)

@@ -25,7 +25,30 @@ _SHIFTS = 12
 
 
 def qdwh_svd(a: Any) -> Factors:
-    """The thin SVD by spectral divide and conquer on the polar decomposition. T is diagonal."""
+    """The thin SVD by spectral divide and conquer on the polar decomposition. T is diagonal.
+
+    Parameters
+    ----------
+    a : (m, n) array
+
+    Returns
+    -------
+    U, T, V : array
+        ``a = U @ T @ V^H``, where U and V have orthonormal columns.
+
+    Raises
+    ------
+    ValueError
+        If `a` is not a finite matrix.
+
+    Examples
+    --------
+    >>> from randqlp import baselines
+    >>> U, T, V = baselines.qdwh_svd([[1, 2], [3, 4]])
+    >>> (U @ T @ V.T).round(12)
+    array([[1., 2.],
+           [3., 4.]])
+    """
     return factor(a, _svd, square=True)
 
 

@@ -8,12 +8,17 @@ import scipy.linalg
 from randqlp._backends.numpy import gaussian_block
 from randqlp._kernels import tiling
 from randqlp._support import checks
-from randqlp._support.types import NDArray, Seed
+from randqlp._support.types import Integer, NDArray, Seed
 from randqlp.baselines._common import Factors, factor, product, thin_qr
 
 
 def rand_utv(
-    a: Any, *, block_size: int = 100, power_iterations: int = 0, oversample: int = 5, rng: Seed = 0
+    a: Any,
+    *,
+    block_size: Integer = 100,
+    power_iterations: Integer = 0,
+    oversample: Integer = 5,
+    rng: Seed = 0,
 ) -> Factors:
     """A UTV factorization, a block of columns at a time, in O(n^3) operations.
 
@@ -29,6 +34,24 @@ def rand_utv(
     oversample : int
         Extra columns in each sample.
     rng : int, Generator or None
+
+    Returns
+    -------
+    U, T, V : array
+        ``a = U @ T @ V^H``, where U and V have orthonormal columns.
+
+    Raises
+    ------
+    ValueError
+        If `a` is not a finite matrix, or a count is out of range.
+
+    Examples
+    --------
+    >>> from randqlp import baselines
+    >>> U, T, V = baselines.rand_utv([[1, 2], [3, 4]])
+    >>> (U @ T @ V.T).round(12)
+    array([[1., 2.],
+           [3., 4.]])
     """
     b = checks.count("block_size", block_size, 1)
     q = checks.count("power_iterations", power_iterations)

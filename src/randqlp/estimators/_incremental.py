@@ -63,7 +63,31 @@ class IncrementalPCA(decomposition.IncrementalPCA):  # type: ignore[misc]
     __module__ = "randqlp.estimators"
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Find the components of `X`, a batch at a time."""
+        """Find the components of `X`, a batch at a time.
+
+        Parameters
+        ----------
+        X : (m, n) array, sparse matrix, data frame or Dask array
+            One sample in each row.
+        y : None
+            Ignored. It is there for scikit-learn's pipelines.
+
+        Returns
+        -------
+        self
+
+        Raises
+        ------
+        ValueError
+            If `X` is not finite or has masked entries, or a parameter does not suit it.
+
+        Examples
+        --------
+        >>> from randqlp.estimators import IncrementalPCA
+        >>> X = [[1, 2, 2], [2, 4, 4], [3, 6, 6]]
+        >>> IncrementalPCA(1).fit(X).components_.round(3)
+        array([[0.333, 0.667, 0.667]])
+        """
         private.get("validate parameters")(self)
         X = self._checked(X, reset=True)
         self.batch_size_ = self.batch_size or _ROWS_PER_COLUMN * X.shape[1]
@@ -73,7 +97,34 @@ class IncrementalPCA(decomposition.IncrementalPCA):  # type: ignore[misc]
         return self
 
     def partial_fit(self, X: Any, y: Any = None, check_input: bool = True) -> Self:
-        """Take in one more batch. If it is refused, the fit stays as it was."""
+        """Take in one more batch. If it is refused, the fit stays as it was.
+
+        Parameters
+        ----------
+        X : (m, n) array, sparse matrix, data frame or Dask array
+            One sample in each row.
+        y : None
+            Ignored. It is there for scikit-learn's pipelines.
+        check_input : bool
+            Accepted. The batch is always checked.
+
+        Returns
+        -------
+        self
+
+        Raises
+        ------
+        ValueError
+            If `X` is not finite or has other columns than before, or the first batch has fewer
+            rows than `n_components`.
+
+        Examples
+        --------
+        >>> from randqlp.estimators import IncrementalPCA
+        >>> X = [[1, 2, 2], [2, 4, 4], [3, 6, 6]]
+        >>> IncrementalPCA(1).partial_fit(X[:2]).partial_fit(X[2:]).mean_.round(12)
+        array([2., 4., 4.])
+        """
         private.get("validate parameters")(self)
         state = getattr(self, "_stream", None)
         X = self._checked(X, reset=state is None)
@@ -131,12 +182,58 @@ class IncrementalPCA(decomposition.IncrementalPCA):  # type: ignore[misc]
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def transform(self, X: Any) -> NDArray:
-        """Project `X` onto the components. It is centred first, so a large mean costs no digits."""
+        """Project `X` onto the components. It is centred first, so a large mean costs no digits.
+
+        Parameters
+        ----------
+        X : (m, n) array, sparse matrix, data frame or Dask array
+            One sample in each row.
+
+        Returns
+        -------
+        scores : (m, n_components) array
+
+        Raises
+        ------
+        sklearn.exceptions.NotFittedError
+            If nothing has been fitted yet.
+        ValueError
+            If `X` is not finite, or has other columns than the data that was fitted.
+
+        Examples
+        --------
+        >>> from randqlp.estimators import IncrementalPCA
+        >>> X = [[1, 2, 2], [2, 4, 4], [3, 6, 6]]
+        >>> IncrementalPCA(1).fit(X).transform(X)[:, 0].round(6) + 0
+        array([-3.,  0.,  3.])
+        """
         check_is_fitted(self)
         return projected(self, self._checked(X, reset=False))
 
     def inverse_transform(self, X: Any) -> NDArray:
-        """The data that have these scores."""
+        """The data that have these scores.
+
+        Parameters
+        ----------
+        X : (m, n_components) array
+            Scores, as `transform` gives them.
+
+        Returns
+        -------
+        data : (m, n) array
+
+        Raises
+        ------
+        ValueError
+            If `X` has masked entries, or the wrong number of columns.
+
+        Examples
+        --------
+        >>> from randqlp.estimators import IncrementalPCA
+        >>> X = [[1, 2, 2], [2, 4, 4], [3, 6, 6]]
+        >>> IncrementalPCA(1).fit(X).inverse_transform([[3]]).round(6)
+        array([[3., 6., 6.]])
+        """
         return restored(self, X)
 
 

@@ -36,6 +36,10 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
     whiten : bool
         Scale the transformed components to unit variance.
     random_state : int, RandomState or None
+    svd_solver, iterated_power, n_oversamples
+        They set the accuracy, which is at least what scikit-learn would reach with them.
+    tol, power_iteration_normalizer
+        Accepted, and unused.
 
     Examples
     --------
@@ -48,7 +52,31 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
     __module__ = "randqlp.estimators"
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Find the components of `X`, which has one sample in each row."""
+        """Find the components of `X`, which has one sample in each row.
+
+        Parameters
+        ----------
+        X : (m, n) array, sparse matrix, data frame or Dask array
+            One sample in each row.
+        y : None
+            Ignored. It is there for scikit-learn's pipelines.
+
+        Returns
+        -------
+        self
+
+        Raises
+        ------
+        ValueError
+            If `X` is not finite or has masked entries, or a parameter does not suit it.
+
+        Examples
+        --------
+        >>> from randqlp.estimators import PCA
+        >>> X = [[1, 2, 2], [2, 4, 4], [3, 6, 6]]
+        >>> PCA(1).fit(X).components_.round(3)
+        array([[0.333, 0.667, 0.667]])
+        """
         private.get("validate parameters")(self)
         if self.n_components == "mle":
             checks.unmasked(X, "X")
@@ -115,20 +143,116 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
         return iterations, self.n_oversamples
 
     def fit_transform(self, X: Any, y: Any = None) -> NDArray:
-        """Find the components of `X`, and project it onto them."""
+        """Find the components of `X`, and project it onto them.
+
+        Parameters
+        ----------
+        X : (m, n) array, sparse matrix, data frame or Dask array
+            One sample in each row.
+        y : None
+            Ignored. It is there for scikit-learn's pipelines.
+
+        Returns
+        -------
+        scores : (m, n_components) array
+
+        Raises
+        ------
+        ValueError
+            If `X` is not finite or has masked entries, or a parameter does not suit it.
+
+        Examples
+        --------
+        >>> from randqlp.estimators import PCA
+        >>> X = [[1, 2, 2], [2, 4, 4], [3, 6, 6]]
+        >>> PCA(1).fit_transform(X)[:, 0].round(6) + 0
+        array([-3.,  0.,  3.])
+        """
         return self.fit(X).transform(X)
 
     def transform(self, X: Any) -> NDArray:
-        """Project `X` onto the components. It is centred first, so a large mean costs no digits."""
+        """Project `X` onto the components. It is centred first, so a large mean costs no digits.
+
+        Parameters
+        ----------
+        X : (m, n) array, sparse matrix, data frame or Dask array
+            One sample in each row.
+
+        Returns
+        -------
+        scores : (m, n_components) array
+
+        Raises
+        ------
+        sklearn.exceptions.NotFittedError
+            If nothing has been fitted yet.
+        ValueError
+            If `X` is not finite, or has other columns than the data that was fitted.
+
+        Examples
+        --------
+        >>> from randqlp.estimators import PCA
+        >>> X = [[1, 2, 2], [2, 4, 4], [3, 6, 6]]
+        >>> PCA(1).fit(X).transform(X)[:, 0].round(6) + 0
+        array([-3.,  0.,  3.])
+        """
         check_is_fitted(self)
         return projected(self, validated(self, X, reset=False))
 
     def inverse_transform(self, X: Any) -> NDArray:
-        """The data that have these scores."""
+        """The data that have these scores.
+
+        Parameters
+        ----------
+        X : (m, n_components) array
+            Scores, as `transform` gives them.
+
+        Returns
+        -------
+        data : (m, n) array
+
+        Raises
+        ------
+        ValueError
+            If `X` has masked entries, or the wrong number of columns.
+
+        Examples
+        --------
+        >>> from randqlp.estimators import PCA
+        >>> X = [[1, 2, 2], [2, 4, 4], [3, 6, 6]]
+        >>> PCA(1).fit(X).inverse_transform([[3]]).round(6)
+        array([[3., 6., 6.]])
+        """
         return restored(self, X)
 
     def score_samples(self, X: Any) -> NDArray:
-        """The log-likelihood of each sample. The precision matrix would lose it to rounding."""
+        """The log-likelihood of each sample, under the probabilistic model of PCA.
+
+        It is found without the precision matrix, which would lose it to rounding.
+
+        Parameters
+        ----------
+        X : (m, n) array, sparse matrix, data frame or Dask array
+            One sample in each row.
+
+        Returns
+        -------
+        likelihoods : (m,) array
+
+        Raises
+        ------
+        sklearn.exceptions.NotFittedError
+            If nothing has been fitted yet.
+        ValueError
+            If `X` is not finite, or has other columns than the data that was fitted.
+
+        Examples
+        --------
+        >>> from randqlp.estimators import PCA
+        >>> pca = PCA(1).fit([[-2, 0], [2, 0], [0, 1], [0, -1]])
+        >>> pca.score_samples([[0, 0], [2, 0]]).round(3)
+        array([-2.126, -2.876])
+        """
         check_is_fitted(self)
         checks.unmasked(X, "X")
         if select.is_lazy(lazy := select.unwrapped(X, "X")):

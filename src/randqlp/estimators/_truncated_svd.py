@@ -28,6 +28,10 @@ class TruncatedSVD(decomposition.TruncatedSVD):  # type: ignore[misc]
         How many components to keep. A fraction between 0 and 1 keeps the fewest that
         explain that share of the variance, found in one run.
     random_state : int, RandomState or None
+    algorithm, n_iter, n_oversamples
+        They set the accuracy, which is at least what scikit-learn would reach with them.
+    tol, power_iteration_normalizer
+        Accepted, and unused.
 
     Examples
     --------
@@ -49,12 +53,60 @@ class TruncatedSVD(decomposition.TruncatedSVD):  # type: ignore[misc]
     }
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Find the components of `X`, which has one sample in each row."""
+        """Find the components of `X`, which has one sample in each row.
+
+        Parameters
+        ----------
+        X : (m, n) array, sparse matrix, data frame or Dask array
+            One sample in each row.
+        y : None
+            Ignored. It is there for scikit-learn's pipelines.
+
+        Returns
+        -------
+        self
+
+        Raises
+        ------
+        ValueError
+            If `X` is not finite or has masked entries, or a parameter does not suit it.
+
+        Examples
+        --------
+        >>> from randqlp.estimators import TruncatedSVD
+        >>> X = [[1, 2, 2], [2, 4, 4], [3, 6, 6]]
+        >>> TruncatedSVD(1).fit(X).components_.round(3)
+        array([[0.333, 0.667, 0.667]])
+        """
         self.fit_transform(X)
         return self
 
     def fit_transform(self, X: Any, y: Any = None) -> NDArray:
-        """Find the components of `X`, and project it onto them."""
+        """Find the components of `X`, and project it onto them.
+
+        Parameters
+        ----------
+        X : (m, n) array, sparse matrix, data frame or Dask array
+            One sample in each row.
+        y : None
+            Ignored. It is there for scikit-learn's pipelines.
+
+        Returns
+        -------
+        scores : (m, n_components) array
+
+        Raises
+        ------
+        ValueError
+            If `X` is not finite or has masked entries, or a parameter does not suit it.
+
+        Examples
+        --------
+        >>> from randqlp.estimators import TruncatedSVD
+        >>> X = [[1, 2, 2], [2, 4, 4], [3, 6, 6]]
+        >>> TruncatedSVD(1).fit_transform(X)[:, 0].round(6) + 0
+        array([3., 6., 9.])
+        """
         private.get("validate parameters")(self)
         X = validated(self, X, ensure_min_features=2)
         rng = generator(self.random_state)
@@ -83,7 +135,31 @@ class TruncatedSVD(decomposition.TruncatedSVD):  # type: ignore[misc]
         return scores[:, :k]
 
     def transform(self, X: Any) -> NDArray:
-        """Project `X` onto the components."""
+        """Project `X` onto the components.
+
+        Parameters
+        ----------
+        X : (m, n) array, sparse matrix, data frame or Dask array
+            One sample in each row.
+
+        Returns
+        -------
+        scores : (m, n_components) array
+
+        Raises
+        ------
+        sklearn.exceptions.NotFittedError
+            If nothing has been fitted yet.
+        ValueError
+            If `X` is not finite, or has other columns than the data that was fitted.
+
+        Examples
+        --------
+        >>> from randqlp.estimators import TruncatedSVD
+        >>> X = [[1, 2, 2], [2, 4, 4], [3, 6, 6]]
+        >>> TruncatedSVD(1).fit(X).transform(X)[:, 0].round(6) + 0
+        array([3., 6., 9.])
+        """
         checks.unmasked(X, "X")
         if not select.is_lazy(select.unwrapped(X, "X")):
             return super().transform(X)
@@ -96,7 +172,29 @@ class TruncatedSVD(decomposition.TruncatedSVD):  # type: ignore[misc]
         return lazy.lazy_product(V)
 
     def inverse_transform(self, X: Any) -> NDArray:
-        """The data that have these scores."""
+        """The data that have these scores.
+
+        Parameters
+        ----------
+        X : (m, n_components) array
+            Scores, as `transform` gives them.
+
+        Returns
+        -------
+        data : (m, n) array
+
+        Raises
+        ------
+        ValueError
+            If `X` has masked entries, or the wrong number of columns.
+
+        Examples
+        --------
+        >>> from randqlp.estimators import TruncatedSVD
+        >>> X = [[1, 2, 2], [2, 4, 4], [3, 6, 6]]
+        >>> TruncatedSVD(1).fit(X).inverse_transform([[3]]).round(6)
+        array([[1., 2., 2.]])
+        """
         checks.unmasked(X, "X")
         if not select.is_lazy(X := select.unwrapped(X, "X")):
             return super().inverse_transform(X)

@@ -14,6 +14,7 @@ import numpy as np
 import scipy.io
 
 from randqlp._support import checks, npy
+from randqlp._support.types import Integer, Real
 from randqlp._support.warn import warn
 from randqlp.exceptions import AssumptionWarning, FormatError
 from randqlp.io import (
@@ -34,7 +35,16 @@ from randqlp.io._dialect import SPACES
 
 
 class Table(NamedTuple):
-    """A matrix, the names of its rows and columns if the file has any, and how it was read."""
+    """A matrix, the names of its rows and columns if the file has any, and how it was read.
+
+    Attributes
+    ----------
+    matrix : array
+        Dense, sparse or on disk.
+    row_names, column_names : list of str, or None
+    notes : list of str
+        What was left out, and what was assumed.
+    """
 
     matrix: Any
     row_names: list[str] | None
@@ -47,17 +57,17 @@ def read_table(
     *,
     key: str | None = None,
     header: bool | None = None,
-    labels: int | None = None,
-    skip_rows: int | None = None,
-    skip_columns: Sequence[int | str] = (),
+    labels: Integer | None = None,
+    skip_rows: Integer | None = None,
+    skip_columns: Sequence[Integer | str] = (),
     delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
-    columns: Sequence[int | str] | None = None,
+    columns: Sequence[Integer | str] | None = None,
     drop_missing: bool = False,
     transpose: bool = False,
-    max_rows: int | None = None,
-    missing: Sequence[str | float] | str | float = (),
+    max_rows: Integer | None = None,
+    missing: Sequence[str | Real] | str | Real = (),
     skip_labels: Sequence[str] | str = (),
 ) -> Table:
     """Read a matrix and its names from a file, whose format is told from its contents.
@@ -146,20 +156,51 @@ def read_matrix(
     *,
     key: str | None = None,
     header: bool | None = None,
-    labels: int | None = None,
-    skip_rows: int | None = None,
-    skip_columns: Sequence[int | str] = (),
+    labels: Integer | None = None,
+    skip_rows: Integer | None = None,
+    skip_columns: Sequence[Integer | str] = (),
     delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
-    columns: Sequence[int | str] | None = None,
+    columns: Sequence[Integer | str] | None = None,
     drop_missing: bool = False,
     transpose: bool = False,
-    max_rows: int | None = None,
-    missing: Sequence[str | float] | str | float = (),
+    max_rows: Integer | None = None,
+    missing: Sequence[str | Real] | str | Real = (),
     skip_labels: Sequence[str] | str = (),
 ) -> Any:
-    """The `matrix` of `read_table`, whose arguments it takes."""
+    """Read a matrix from a file as `read_table` does, without its names and notes.
+
+    Parameters
+    ----------
+    path : str or path
+    key, header, labels, skip_rows, delimiter, decimal, encoding
+        How the file is laid out, as for `read_table`.
+    columns, skip_columns, skip_labels, missing, drop_missing, max_rows, transpose
+        What to take from it, as for `read_table`.
+
+    Returns
+    -------
+    matrix : array
+        Dense, sparse or on disk.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, ambiguous, too large or of another format.
+    OSError
+        If the file cannot be opened.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> from randqlp.io import read_matrix
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "rain.txt")
+    ...     _ = path.write_text("1.5 2.5\\n-999 4.5\\n")
+    ...     read_matrix(path, missing=-999, drop_missing=True)
+    array([[1.5, 2.5]])
+    """
     return _with_names(**locals(), named=bool(transpose or skip_labels)).matrix
 
 

@@ -7,7 +7,7 @@ They return PyTorch, JAX, CuPy and Dask arrays for such input. They also take sp
 which stay sparse in all but `pinv`, `orth` and `svdvals`.
 """
 
-from typing import Any
+from typing import Any, Literal, overload
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from randqlp._backends.numpy import NUMPY
 from randqlp._solvers.base import Job
 from randqlp._solvers.cutoff import Cutoff
 from randqlp._support import checks
-from randqlp._support.types import Array, Seed
+from randqlp._support.types import Array, Like, Real, Seed
 from randqlp.linalg import _input, _jobs, _norm, _traced
 from randqlp.linalg._norm import norm
 from randqlp.linalg._truncated import randomized_svd, svd_lowrank, svds
@@ -49,10 +49,22 @@ def matrix_rank(
         The cutoff: absolute, or relative to the largest singular value. Give at most one.
     hermitian : bool
         Read only the lower triangle, and take A to be Hermitian.
+    rng : int, Generator or None
+        The seed of the random numbers. The default makes a call repeat, and None draws
+        afresh.
 
     Returns
     -------
     rank : (...) integer or array
+
+    Raises
+    ------
+    numpy.linalg.LinAlgError
+        If the matrix holds an inf or a NaN. This error is a `ValueError` too.
+    ValueError
+        If both cutoffs are given, or one is negative.
+    TypeError
+        If the matrix does not hold numbers.
 
     Examples
     --------
@@ -72,14 +84,14 @@ def matrix_rank(
 
 
 def null_space(
-    A: Any,
-    rcond: float | None = None,
+    A: Like,
+    rcond: Real | None = None,
     *,
     overwrite_a: bool = False,
     check_finite: bool = True,
     lapack_driver: str = "gesdd",
     rng: Seed = 0,
-) -> Array:
+) -> Like:
     """An orthonormal basis of the null space, like `scipy.linalg.null_space`.
 
     Parameters
@@ -92,10 +104,24 @@ def null_space(
         Accepted. A is not changed, because the proof of the rank needs it.
     lapack_driver : {"gesdd", "gesvd"}
         Checked, and otherwise unused.
+    check_finite : bool
+        Whether to look for infs and NaNs on a device. Elsewhere they are always looked for.
+    rng : int, Generator or None
+        The seed of the random numbers. The default makes a call repeat, and None draws
+        afresh.
 
     Returns
     -------
     Z : (..., n, n - rank) array
+
+    Raises
+    ------
+    numpy.linalg.LinAlgError
+        If the matrix holds an inf or a NaN. This error is a `ValueError` too.
+    ValueError
+        If `rcond` is negative, or the matrices of a stack differ in rank.
+    MemoryError
+        If the work cannot fit in memory.
 
     Examples
     --------
@@ -110,7 +136,7 @@ def null_space(
     return _answer("null_space", backend, A, None, rtol, rng, check_finite)[0]
 
 
-def orth(A: Any, rcond: float | None = None, *, rng: Seed = 0) -> Array:
+def orth(A: Like, rcond: Real | None = None, *, rng: Seed = 0) -> Like:
     """An orthonormal basis of the range, like `scipy.linalg.orth`.
 
     Parameters
@@ -119,10 +145,22 @@ def orth(A: Any, rcond: float | None = None, *, rng: Seed = 0) -> Array:
         The matrices of a stack must have equal ranks.
     rcond : float, optional
         The cutoff, relative to the largest singular value.
+    rng : int, Generator or None
+        The seed of the random numbers. The default makes a call repeat, and None draws
+        afresh.
 
     Returns
     -------
     Q : (..., m, rank) array
+
+    Raises
+    ------
+    numpy.linalg.LinAlgError
+        If the matrix holds an inf or a NaN. This error is a `ValueError` too.
+    ValueError
+        If `rcond` is negative, or the matrices of a stack differ in rank.
+    MemoryError
+        If the work cannot fit in memory.
 
     Examples
     --------
@@ -135,13 +173,28 @@ def orth(A: Any, rcond: float | None = None, *, rng: Seed = 0) -> Array:
     return _answer("column_space", backend, A, None, rtol, rng)[0]
 
 
+@overload
+def pinv(
+    a: Like, rcond: Any = ..., hermitian: bool = ..., *, atol: Any = ..., rtol: Any = ...,
+    return_rank: Literal[False] = ..., check_finite: bool = ..., rng: Seed = ...,
+) -> Like: ...  # fmt: skip
+@overload
+def pinv(
+    a: Like, rcond: Any = ..., hermitian: bool = ..., *, atol: Any = ..., rtol: Any = ...,
+    return_rank: Literal[True], check_finite: bool = ..., rng: Seed = ...,
+) -> tuple[Like, Any]: ...  # fmt: skip
+@overload
+def pinv(
+    a: Any, rcond: Any = ..., hermitian: bool = ..., *, atol: Any = ..., rtol: Any = ...,
+    return_rank: bool, check_finite: bool = ..., rng: Seed = ...,
+) -> Any: ...  # fmt: skip
 def pinv(
     a: Any,
     rcond: Any = None,
     hermitian: bool = False,
     *,
-    atol: float | None = None,
-    rtol: float | None = None,
+    atol: Any = None,
+    rtol: Any = None,
     return_rank: bool = False,
     check_finite: bool = True,
     rng: Seed = 0,
@@ -159,6 +212,11 @@ def pinv(
         Read only the lower triangle, and take `a` to be Hermitian.
     return_rank : bool
         Return the rank as well.
+    check_finite : bool
+        Whether to look for infs and NaNs on a device. Elsewhere they are always looked for.
+    rng : int, Generator or None
+        The seed of the random numbers. The default makes a call repeat, and None draws
+        afresh.
 
     Returns
     -------
@@ -167,9 +225,18 @@ def pinv(
     rank : (...) integer or array
         Only with `return_rank`.
 
+    Raises
+    ------
+    numpy.linalg.LinAlgError
+        If the matrix holds an inf or a NaN. This error is a `ValueError` too.
+    ValueError
+        If a cutoff is negative, or both `rcond` and `rtol` are given.
+    MemoryError
+        If the work cannot fit in memory.
+
     Warns
     -----
-    UserWarning
+    UnitsWarning
         If the default cutoff drops a direction only because of the columns' units.
 
     Examples
@@ -192,18 +259,18 @@ def pinv(
 
 
 def lstsq(
-    a: Any,
+    a: Like,
     b: Any,
-    cond: float | None = None,
+    cond: Real | None = None,
     overwrite_a: bool = False,
     overwrite_b: bool = False,
     check_finite: bool = True,
     lapack_driver: str | None = None,
     *,
-    rcond: float | None = None,
+    rcond: Real | None = None,
     singular_values: bool = False,
     rng: Seed = 0,
-) -> tuple[Array, Array, Any, Any]:
+) -> tuple[Like, Any, Any, Any]:
     """The least-squares solution of least norm, like `scipy.linalg.lstsq` and NumPy's.
 
     With no cutoff given, the rank is decided with the columns scaled to one size, so their
@@ -224,6 +291,9 @@ def lstsq(
         With "gelsy" the residues are always empty, as in SciPy. Otherwise unused.
     singular_values : bool
         Compute `s` too, by `svdvals`, which takes longer than all the rest.
+    rng : int, Generator or None
+        The seed of the random numbers. The default makes a call repeat, and None draws
+        afresh.
 
     Returns
     -------
@@ -234,6 +304,16 @@ def lstsq(
     rank : int or (...) array
     s : (..., min(m, n)) array or None
         None unless it was asked for, or `a` is empty.
+
+    Raises
+    ------
+    numpy.linalg.LinAlgError
+        If `a` or `b` holds an inf or a NaN, or their rows differ in number. This error is a
+        `ValueError` too.
+    ValueError
+        If both `cond` and `rcond` are given.
+    MemoryError
+        If the work cannot fit in memory.
 
     Warns
     -----
@@ -249,38 +329,31 @@ def lstsq(
     (array([1., 2.]), 1)
     """
     _input.one_of("lapack_driver", lapack_driver or "gelsd", "gelsd", "gelsy", "gelss")
-    if rcond is not None:
-        if cond is not None:
-            raise ValueError("`cond` and `rcond` can't be both set. You must choose one.")
-        cond = rcond
-    backend, a = _input.as_matrix(a, "a", b, keep_sparse=not singular_values)
+    if cond is not None and rcond is not None:
+        raise ValueError("`cond` and `rcond` can't be both set. You must choose one.")
+    backend, A = _input.as_matrix(a, "a", b, keep_sparse=not singular_values)
     with backend.working():
-        m, n = checks.matrix_shape(a.shape[-2:])
+        m, n = checks.matrix_shape(A.shape[-2:])
         b = _input.right_hand_side(backend, b, m)
-        B, dtype = b[:, None] if b.ndim == 1 else b, _input.common_dtype(backend, a, b)
-        cutoff = None
-        if cond is not None:
-            cutoff = Cutoff(
-                0.0, backend.eps(dtype) / 2 if cond <= 0 else checks.tolerance("cond", cond)
-            )
-        X, rank = _traced.solve(backend, a, B, cutoff, checks.seed(rng), check_finite)
+        B, dtype = b[:, None] if b.ndim == 1 else b, _input.common_dtype(backend, A, b)
+        cutoff = _input.lapack_cutoff(cond if rcond is None else rcond, backend.eps(dtype))
+        X, rank = _traced.solve(backend, A, B, cutoff, checks.seed(rng), check_finite)
 
-        x, single = backend.cast(X, dtype), X.ndim == 2 and backend.is_known(rank)
-        squares = backend.constant(np.empty((*X.shape[:-2], 0)), dtype)
+        residues = backend.constant(np.empty((*X.shape[:-2], 0)), dtype)
         if m > n and lapack_driver != "gelsy" and backend.anywhere(rank == n):
-            squares = backend.cast(_jobs.residues(backend, a, X, B), backend.real_dtype(dtype))
-            squares = (
-                squares if single else backend.xp.where((rank == n)[..., None], squares, np.nan)
+            residues = backend.cast(
+                _jobs.residues(backend, A, X, B, rank), backend.real_dtype(dtype)
             )
-            squares = squares[(..., 0) if X.ndim > 2 else 0] if b.ndim == 1 else squares
+            residues = residues[(..., 0) if X.ndim > 2 else 0] if b.ndim == 1 else residues
         s = None
         if singular_values or not m * n:
-            s = backend.publish(_jobs.for_lstsq(backend, a, dtype, X.shape[:-2]))
-        x = backend.publish(x[..., 0] if b.ndim == 1 else x)
-        return x, backend.publish(squares), int(rank) if single else _integers(backend, rank), s
+            s = backend.publish(_jobs.for_lstsq(backend, A, dtype, X.shape[:-2]))
+        x = backend.cast(X[..., 0] if b.ndim == 1 else X, dtype)
+        rank = int(rank) if X.ndim == 2 and backend.is_known(rank) else _integers(backend, rank)
+        return backend.publish(x), backend.publish(residues), rank, s
 
 
-def svdvals(a: Any, overwrite_a: bool = False, check_finite: bool = True) -> Array:
+def svdvals(a: Like, overwrite_a: bool = False, check_finite: bool = True) -> Like:
     """The exact singular values, in descending order, like `scipy.linalg.svdvals`.
 
     Parameters
@@ -288,10 +361,21 @@ def svdvals(a: Any, overwrite_a: bool = False, check_finite: bool = True) -> Arr
     a : (..., m, n) array
     overwrite_a : bool
         Accepted. `a` is not changed.
+    check_finite : bool
+        Whether to look for infs and NaNs on a device. Elsewhere they are always looked for.
 
     Returns
     -------
     s : (..., min(m, n)) array
+
+    Raises
+    ------
+    numpy.linalg.LinAlgError
+        If the matrix holds an inf or a NaN. This error is a `ValueError` too.
+    TypeError
+        If the matrix does not hold numbers.
+    MemoryError
+        If the work cannot fit in memory.
 
     Examples
     --------
@@ -319,6 +403,13 @@ def cond(x: Any, p: Any = None) -> Any:
     -------
     c : (...) float or array
         It is inf for a matrix that is exactly singular.
+
+    Raises
+    ------
+    numpy.linalg.LinAlgError
+        If `x` is empty, is not a matrix, or holds an inf or a NaN.
+    MemoryError
+        If the work cannot fit in memory.
 
     Examples
     --------

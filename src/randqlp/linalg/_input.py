@@ -12,6 +12,7 @@ from randqlp._backends.sparse import SPARSE
 from randqlp._kernels import arrays, lapack
 from randqlp._operators import select
 from randqlp._solvers import sparse
+from randqlp._solvers.cutoff import Cutoff
 from randqlp._support import checks, memory
 from randqlp._support.types import Array, DType, NDArray
 
@@ -118,6 +119,13 @@ def tolerances(name: str, value: Any) -> Any:
     for extreme in value.min(initial=0), value.max(initial=0):
         checks.tolerance(name, extreme)
     return value
+
+
+def lapack_cutoff(cond: Any, eps: float) -> Cutoff | None:
+    """The cutoff that `lstsq` was given. As in LAPACK, zero or less means the unit roundoff."""
+    if cond is None:
+        return None
+    return Cutoff(0.0, eps / 2 if cond <= 0 else checks.tolerance("cond", cond))
 
 
 def mirrored(backend: Backend, a: Array) -> Array:

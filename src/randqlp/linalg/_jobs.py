@@ -121,12 +121,15 @@ def solve(
     return x, integers(backend, [rank for _, rank in pairs], batch)
 
 
-def residues(backend: Backend, a: Array, x: Array, b: Array) -> Array:
-    """The squared norm of each column of b - a x."""
+def residues(backend: Backend, a: Array, x: Array, b: Array, ranks: Any) -> Array:
+    """The squared norm of each column of b - a x. In a stack, it is NaN below full rank."""
     with np.errstate(all="ignore"):
         a = a if backend.uses_host_memory else backend.cast(a, x.dtype)
         r = backend.cast(b, x.dtype) - backend.matmul(a, x)
-        return backend.xp.sum(backend.xp.real(backend.conj(r) * r), axis=-2)
+        squares = backend.xp.sum(backend.xp.real(backend.conj(r) * r), axis=-2)
+    if x.ndim == 2 and backend.is_known(ranks):
+        return squares
+    return backend.xp.where((ranks == a.shape[-1])[..., None], squares, np.nan)
 
 
 def singular_values(backend: Backend, a: Array, check_finite: bool = True) -> Array:

@@ -1,7 +1,7 @@
 """The truncated SVD under the names, orders and signs of SciPy, scikit-learn and PyTorch."""
 
 import math
-from typing import Any
+from typing import Any, Literal, overload
 
 import numpy as np
 import scipy.sparse
@@ -15,7 +15,7 @@ from randqlp._qlp.request import Request
 from randqlp._result.qlp import SVDResult
 from randqlp._solvers import smallest, sparse
 from randqlp._support import checks, memory
-from randqlp._support.types import Array, Seed
+from randqlp._support.types import Array, Integer, Like, Real, Seed
 from randqlp.linalg import _input, _jobs
 
 
@@ -30,14 +30,32 @@ def _matrix(a: Any) -> Any:
     return a if select.kind_of(a) or select.library_of(a) else _input.as_numbers(a, "A")
 
 
+@overload
+def svds(
+    A: Like, k: Integer = ..., ncv: Integer | None = ..., tol: Real = ..., which: str = ...,
+    v0: Any = ..., maxiter: Integer | None = ..., return_singular_vectors: Literal[True] = ...,
+    solver: str = ..., rng: Seed = ..., options: Any = ..., *, random_state: Seed = ...,
+) -> tuple[Like, Like, Like]: ...  # fmt: skip
+@overload
+def svds(
+    A: Like, k: Integer = ..., ncv: Integer | None = ..., tol: Real = ..., which: str = ...,
+    v0: Any = ..., maxiter: Integer | None = ..., *, return_singular_vectors: Literal[False],
+    solver: str = ..., rng: Seed = ..., options: Any = ..., random_state: Seed = ...,
+) -> Like: ...  # fmt: skip
+@overload
+def svds(
+    A: Any, k: Integer = ..., ncv: Integer | None = ..., tol: Real = ..., which: str = ...,
+    v0: Any = ..., maxiter: Integer | None = ..., return_singular_vectors: bool | str = ...,
+    solver: str = ..., rng: Seed = ..., options: Any = ..., *, random_state: Seed = ...,
+) -> Any: ...  # fmt: skip
 def svds(
     A: Any,
-    k: int = 6,
-    ncv: int | None = None,
-    tol: float = 0,
+    k: Integer = 6,
+    ncv: Integer | None = None,
+    tol: Real = 0,
     which: str = "LM",
     v0: Any = None,
-    maxiter: int | None = None,
+    maxiter: Integer | None = None,
     return_singular_vectors: bool | str = True,
     solver: str = "arpack",
     rng: Seed = None,
@@ -152,17 +170,17 @@ def _check_unused(
 
 
 def randomized_svd(
-    M: Any,
-    n_components: int,
+    M: Like,
+    n_components: Integer,
     *,
-    n_oversamples: int = 10,
-    n_iter: int | str = "auto",
+    n_oversamples: Integer = 10,
+    n_iter: Integer | str = "auto",
     power_iteration_normalizer: str = "auto",
     transpose: bool | str = "auto",
     flip_sign: bool = True,
     random_state: Seed = None,
     svd_lapack_driver: str = "gesdd",
-) -> tuple[Array, Array, Array]:
+) -> tuple[Like, Like, Like]:
     """A truncated SVD, like `sklearn.utils.extmath.randomized_svd`, and with an error as small.
 
     Parameters
@@ -218,8 +236,8 @@ def randomized_svd(
 
 
 def svd_lowrank(
-    A: Any, q: int | None = 6, niter: int | None = 2, M: Any = None, *, rng: Seed = 0
-) -> tuple[Array, Array, Array]:
+    A: Like, q: Integer | None = 6, niter: Integer | None = 2, M: Any = None, *, rng: Seed = 0
+) -> tuple[Like, Like, Like]:
     """A truncated SVD of ``A - M``, like `torch.svd_lowrank`, and with an error as small.
 
     It takes the arrays of every library, and has gradients in `A` and `M`.
@@ -234,6 +252,9 @@ def svd_lowrank(
         It sets the accuracy, not the method: that which PyTorch would reach with it.
     M : array, optional
         What to subtract, such as a mean. It is broadcast to the shape of `A`.
+    rng : int, Generator or None
+        The seed of the random numbers. The default makes a call repeat, and None draws
+        afresh.
 
     Returns
     -------
