@@ -213,12 +213,14 @@ def _vector(value: Any, name: str, rows: int) -> NDArray:
 
 
 def fit(data: Data, cutoff: Cutoff | None = None, seed: int = 0) -> Regression:
+    """Form the design, solve it, and work out the statistics of the fit."""
     X, y, weights, ridge, intercept, names, labels = data
     roots = np.ones(len(y)) if weights is None else np.sqrt(weights)
     a = _design(data, roots)
     b = np.pad(roots * y, (0, a.shape[0] - len(y)))[:, None]
     # The cutoff allows for the rounding of the data as they came, before they were made double.
-    rule = least_squares.rule_for(NUMPY, np.broadcast_to(_zero(X), a.shape), cutoff, seed)
+    given = checks.working_dtype(X.dtype)
+    rule = least_squares.rule_for(NUMPY, a.shape, given, cutoff, seed)
     found = _solved(a, b, rule._replace(keeps_factors=True), len(y))
     if found.zeroed.any():
         units.warn_of_zeroed_columns(found.zeroed, names)
@@ -234,7 +236,7 @@ def fit(data: Data, cutoff: Cutoff | None = None, seed: int = 0) -> Regression:
     freedom = freedom if freedom > _ROUNDING * len(y) else 0.0
     size = arrays.norm(roots * residuals)
     sigma = size / math.sqrt(freedom) if freedom else math.nan
-    exact = size <= max(_ROUNDING, 10 * NUMPY.eps(_zero(X).dtype)) * arrays.norm(b)
+    exact = size <= max(_ROUNDING, 10 * NUMPY.eps(given)) * arrays.norm(b)
     row = None if exact else _dominant_row(found, roots * residuals / size, freedom)
     return Regression(
         coefficients=found.x,
@@ -249,10 +251,6 @@ def fit(data: Data, cutoff: Cutoff | None = None, seed: int = 0) -> Regression:
         dominant_row=None if row is None else str(labels[row]),
         ridge=ridge,
     )
-
-
-def _zero(X: Any) -> NDArray:
-    return np.zeros((), checks.working_dtype(X.dtype))
 
 
 def _design(data: Data, roots: NDArray) -> Any:
@@ -279,13 +277,13 @@ def _design(data: Data, roots: NDArray) -> Any:
 def _solved(a: Any, b: NDArray, rule: Rule, count: int) -> _Fit:
     """The first `count` rows are data. A sparse design is solved without its empty lines."""
     if not scipy.sparse.issparse(a):
-        return _by(NUMPY, a, b, rule, count)
-    if (a := sparse.kept_sparse(whole := a)) is None:
-        return _by(NUMPY, whole.toarray(), b, rule, count)
-    core, rows, columns = sparse.without_empty(a)
+        return _solved_by(NUMPY, a, b, rule, count)
+    if (compressed := sparse.kept_sparse(a)) is None:
+        return _solved_by(NUMPY, a.toarray(), b, rule, count)
+    core, rows, columns = sparse.without_empty(compressed)
     rest = b[rows], rule, int(np.count_nonzero(rows[:count]))
     found = sparse.or_dense(
-        core, lambda: _by(SPARSE, core, *rest), lambda dense: _by(NUMPY, dense, *rest)
+        core, lambda: _solved_by(SPARSE, core, *rest), lambda dense: _solved_by(NUMPY, dense, *rest)
     )
     x, unit_errors, zeroed = (np.full(len(columns), fill) for fill in (0.0, np.nan, False))
     x[columns], unit_errors[columns], zeroed[columns] = found.x, found.unit_errors, found.zeroed
@@ -294,7 +292,8 @@ def _solved(a: Any, b: NDArray, rule: Rule, count: int) -> _Fit:
     )
 
 
-def _by(backend: Backend, a: Any, b: NDArray, rule: Rule, count: int) -> _Fit:
+def _solved_by(backend: Backend, a: Any, b: NDArray, rule: Rule, count: int) -> _Fit:
+    """Solve, and take the standard errors and the leverages from the same factors."""
     n, none = a.shape[1], np.empty(0, int)
     if 0 in a.shape:
         return _Fit(np.zeros(n), np.full(n, np.nan), 0, np.zeros(n, bool), none, none)

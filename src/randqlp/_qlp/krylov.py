@@ -61,10 +61,12 @@ _MOST_STARTS = 3
 
 
 def first_guess(rule: StoppingRule) -> int:
+    """The rank to plan for, before any value is known."""
     return rule.rank if rule.knows_rank else min(rule.rank, _FIRST_GUESS)
 
 
 def block_for(A: Operator, k: int, exact: bool = False) -> int:
+    """How many vectors are multiplied by A at once, in a search for k."""
     if A.costs.pass_is_slow:
         return k + max(_SLOW_SPARE, math.ceil(_SLOW_SHARE * k))
     if exact and k <= (_MOST_SINGLE_DENSE if A.costs.wide_is_cheap else _MOST_SINGLE_SPARSE):
@@ -82,6 +84,7 @@ def block_for(A: Operator, k: int, exact: bool = False) -> int:
 
 
 def capacity_for(k: int, block: int) -> int:
+    """How many columns the basis may have before it is restarted."""
     ranks = k if block >= k else int(_RANKS_HELD * k)
     return ranks + max(_BLOCKS_HELD * block, _LEAST_SPARE // (2 if block == 1 else 1))
 
@@ -158,25 +161,31 @@ class Search:
     def _can_go_on(
         self, lanczos: Lanczos, ritz: Ritz, merged: NDArray, k: int | None, wanted: int
     ) -> bool:
-        """Set `converged`. False means that vectors were locked or that the block was widened."""
+        """Judge the Ritz pairs, and set `converged`.
+
+        False asks for a new start, because vectors were locked or the block was widened.
+        """
         rule, (values, _, residuals) = self._rule, ritz
         tail, level = rule.tail(merged, k or len(merged), values[0]), rule.level(merged)
         if values[0] <= (ROUNDING * rule.eps) ** 2 * merged[0]:
             # Only rounding is left, unless A is graded. One full basis is spent on finding out.
             self.converged = k is not None and (lanczos.is_full or self._A.costs.pass_is_slow)
         elif max(values[wanted - 1], level) < rule.depth(tail if k else 1.0) * values[0]:
+            # Rounding in the largest values would hide the smallest that is wanted.
             return not self._lock(lanczos, ritz)
         elif k is not None and wanted < len(values):
             allowed = rule.allowance(merged, k, tail)
             # The first value below a threshold need not converge, but only stay below it.
-            spare = bool(rule.threshold) and self._is_below(lanczos, ritz, wanted - 1, level, True)
+            needed = wanted
+            if rule.threshold and self._is_below(lanczos, ritz, wanted - 1, level, lenient=True):
+                needed -= 1
             # The last block of Ritz values comes from the random start, and says nothing about
             # how close the values that are still unseen may lie.
             seen = max(len(values) - self._block, wanted)
-            if not rule.is_met(values[:seen], residuals[:seen], wanted - spare, allowed):
+            if not rule.is_met(values[:seen], residuals[:seen], needed, allowed):
                 return True
             if self._block == 1:
-                return self._ends_single_run(lanczos, ritz, merged, k, wanted - spare)
+                return self._ends_single_run(lanczos, ritz, merged, k, needed)
             pairs = values[: wanted + 1], residuals[: wanted + 1]
             cluster = rule.cluster(*pairs, merged[:k], self._block, allowed)
             if cluster == "repeated":
@@ -185,14 +194,21 @@ class Search:
             self.converged = cluster == "none"
         return True
 
-    def _is_below(self, lanczos: Lanczos, ritz: Ritz, i: int, level: float, lenient: bool) -> bool:
+    def _is_below(
+        self, lanczos: Lanczos, ritz: Ritz, i: int, level: float, *, lenient: bool
+    ) -> bool:
+        """Whether Ritz value `i` is below `level`, with no unseen value above that."""
         pair = ritz.values[i], ritz.residuals[i]
         return self._rule.is_below(*pair, level, lanczos.degree, len(self._locked), lenient)
 
     def _ends_single_run(
         self, lanczos: Lanczos, ritz: Ritz, merged: NDArray, k: int, count: int
     ) -> bool:
-        """Set `converged`; or lock `count` vectors and return False, if copies of them matter."""
+        """Finish a run from a single vector, whose first `count` pairs have converged.
+
+        If a second copy of one of them would change the result, they are locked, and False asks
+        for a new start to look for it.
+        """
         if not count or not self._rule.is_above(ritz.values[0], merged, k):
             self.converged = True
             return True
@@ -209,7 +225,7 @@ class Search:
         above = locked[self._rule.is_above(locked, locked, k)] if k else locked[:0]
         if not (k and len(above)) or ritz.values[0] > locked[k - 1]:
             return False
-        return self._is_below(lanczos, ritz, 0, above[-1], False)
+        return self._is_below(lanczos, ritz, 0, above[-1], lenient=False)
 
     def _lock(self, lanczos: Lanczos, ritz: Ritz) -> bool:
         """Set the leading pairs aside if they are exact and far above the rest, and say if so."""

@@ -24,10 +24,10 @@ class Request:
 
     #: The power iterations and the oversampling of scikit-learn's randomized SVD. If they are
     #: given, each of our vectors must be at least as accurate as that method's would be.
-    to_match: tuple[int, int] | None = None
+    match_vectors: tuple[int, int] | None = None
 
     #: The same two numbers, for a method whose error is all that must be matched.
-    rival: tuple[int, int] | None = None
+    match_error: tuple[int, int] | None = None
 
     #: ``(atol, rtol)``: keep the singular values above ``atol + rtol * sigma_1``. It needs `exact`.
     threshold: tuple[float, float] | None = None

@@ -61,8 +61,10 @@ def _costs(A: Operator, rule: StoppingRule) -> tuple[float, float]:
     flops = n * (_DENSE_GRAM if A.costs.wide_is_cheap else 2) * A.column_flops()
     direct = (flops + krylov.EIGH_FLOPS * n**3) / krylov.column_flops(A, guess)
     usual = (_COLUMNS_PER_VALUE * guess + _COLUMNS) * (1 + rule.exact)
-    if rule.rival is not None:  # we need no more columns than its steps take
-        usual = min(usual, max(rule.rival[0], 2) * (guess + rule.rival[1]) + _COLUMNS // 4)
+    if rule.match_error is not None:  # matching a randomized SVD takes no more columns than it
+        usual = min(
+            usual, max(rule.match_error[0], 2) * (guess + rule.match_error[1]) + _COLUMNS // 4
+        )
     return usual, direct
 
 
@@ -106,6 +108,7 @@ def by_gram(A: Operator, request: Request) -> Factorization:
 
 
 def _from_vectors(A: Operator, P: NDArray, request: Request, *, verify: bool) -> Factorization:
+    """The result for these approximate singular vectors of the short side."""
     A.require_room(P.shape[1])
     tall, rank = A.shape[0] >= A.shape[1], min(request.rank or P.shape[1], P.shape[1])
     f = _projected(A, NUMPY.qr(P)[0], right=tall)

@@ -66,7 +66,7 @@ class StoppingRule:
     tol: float | None
     eps: float
     exact: bool = False
-    to_match: tuple[int, int] | None = None  #: as in `Request`
+    match_vectors: tuple[int, int] | None = None  #: as in `Request`
 
     #: Whether the values are true shares. An operator's norm is only estimated.
     knows_total: bool = True
@@ -75,17 +75,19 @@ class StoppingRule:
     approximates: bool = True
 
     #: As in `Request`, but with `atol` as a share of ||A||. The first value below it is counted
-    #: too, as a witness that none is missing.
+    #: too, because finding it shows that none above it is missing.
     threshold: tuple[float, float] | None = None
 
-    rival: tuple[int, int] | None = None  #: as in `Request`
+    match_error: tuple[int, int] | None = None  #: as in `Request`
 
     @classmethod
     def of(cls, A: Operator, request: Request) -> "StoppingRule":
         rank, eps = min(A.shape) if request.rank is None else request.rank, A.backend.eps(A.dtype)
-        rule = cls(rank, request.tol, eps, request.exact, request.to_match, A.costs.norm_is_exact)
+        rule = cls(
+            rank, request.tol, eps, request.exact, request.match_vectors, A.costs.norm_is_exact
+        )
         if request.threshold is None:
-            return dataclasses.replace(rule, rival=request.rival)
+            return dataclasses.replace(rule, match_error=request.match_error)
         atol, rtol = request.threshold
         return dataclasses.replace(rule, threshold=(min(atol / (A.norm() or 1.0), 1e10), rtol))
 
@@ -136,7 +138,7 @@ class StoppingRule:
         A value comes with an error of eps times the largest. Its vector then has a residual
         of eps sigma_1^2 / sigma, which matters if the result must be exact or nearly is.
         """
-        strict = self.exact or self.to_match is not None or (tail == 0 and self.approximates)
+        strict = self.exact or self.match_vectors is not None or (tail == 0 and self.approximates)
         return self.exact_depth if strict else float(self.eps ** (2 / 3))
 
     @property
@@ -150,8 +152,11 @@ class StoppingRule:
     def allowance(self, values: NDArray, k: int, tail: float) -> float:
         """How far the squared error at rank k, which is `tail`, may be above the best."""
         allowed = _EXCESS * min(tail, _VALUES_SLACK * float(values[:k].sum()))
-        if self.rival is not None and values[k - 1] > 0:
-            squares, rest = _squared_angles(values, k, *self.rival), values[k + self.rival[1] :]
+        if self.match_error is not None and values[k - 1] > 0:
+            squares, rest = (
+                _squared_angles(values, k, *self.match_error),
+                values[k + self.match_error[1] :],
+            )
             lost = (values[:k] - rest[: len(rest) // 2 + 1].mean()) if len(rest) else 0.0
             theirs = float(np.sum(lost * squares / (1 + squares)))
             allowed = max(theirs / _MARGIN_ON_ERROR, allowed * _LEAST_EXCESS)
@@ -173,8 +178,8 @@ class StoppingRule:
         rest = np.median(values[k:]) if len(values) > k else values[-1]
         gaps = np.maximum.reduce([values[:k] - rest, residuals[:k], least_gap * values[:k]])
         gain = np.sum(residuals[:k] ** 2 / np.where(gaps > 0, gaps, 1))
-        if self.to_match is not None:
-            theirs = _squared_angles(values, k, *self.to_match)
+        if self.match_vectors is not None:
+            theirs = _squared_angles(values, k, *self.match_vectors)
             if not (done | (angles * _MARGIN_ON_ANGLES <= theirs)).all():
                 return False
         return bool(gain <= allowed)
@@ -202,7 +207,7 @@ class StoppingRule:
         # Further copies would take the place of all the smaller values.
         loss = np.maximum(last[:, None] - kept, 0).sum(axis=1)
         tight = first - last <= _TIGHT * first + noise
-        strict = tight & (self.to_match is not None) | self.exact
+        strict = tight & (self.match_vectors is not None) | self.exact
         least = len(kept) * noise + np.where(strict, 0, allowed)
         if not (matters := unresolved & (loss > least)).any():
             return "none"

@@ -66,12 +66,14 @@ class Rule(NamedTuple):
     keeps_factors: bool = False
 
 
-def rule_for(backend: Backend, a: Array, cutoff: Cutoff | None, seed: int) -> Rule:
+def rule_for(
+    backend: Backend, shape: tuple[int, int], data_type: Any, cutoff: Cutoff | None, seed: int
+) -> Rule:
     """The caller's cutoff, or else the default. As in NumPy, the work is in double precision."""
-    dtype = backend.double(a.dtype)
+    dtype = backend.double(data_type)
     if cutoff is not None:
         return Rule(cutoff, dtype, seed)
-    shape, data_eps = a.shape[-2:], backend.eps(a.dtype)
+    data_eps = backend.eps(data_type)
     cutoff = cutoffs.for_least_squares(shape, backend.eps(dtype), data_eps)
     return Rule(cutoff, dtype, seed, cutoffs.for_columns(shape, data_eps))
 
@@ -109,8 +111,8 @@ class Equilibrated:
     def without_heavy_rows(self, job: Job = "solve") -> "Equilibrated | None":
         """The same with the heavy rows scaled down, if they may have hidden a direction.
 
-        Such a direction is well conditioned once they are gone. So this cutoff is high, lest
-        light rows bring in values that A itself holds only as rounding.
+        Such a direction is well conditioned once they are gone, so a high cutoff will find it. A
+        low one would also keep what is only rounding error in the light rows.
         """
         backend, rule, weights = self.backend, self.rule, self.row_weights
         if rule.floor is None or weights is None:
@@ -145,6 +147,7 @@ def _is_in_range(backend: Backend, b: Array) -> bool:
 
 
 def _solve(backend: Backend, a: Array, b: Array, rule: Rule) -> Solution:
+    """Most problems end at `_with_even_rows`. The rest of this is for rows with heavy weights."""
     first = Equilibrated(backend, a, rule, "solve", None if rule.keeps_factors else b)
     if first.A.is_sparse and first.row_weights is not None:
         return _sparse_with_heavy_rows(first, first.row_weights[:, None], b)
@@ -164,6 +167,7 @@ def _solve(backend: Backend, a: Array, b: Array, rule: Rule) -> Solution:
 
 
 def refined(A: Problem, solver: Solver, b: Array) -> Array:
+    """The solver's solution, after the steps of iterative refinement that it asks for."""
     y = solver.solve(b)
     for _ in range(solver.refinements):
         y = y + solver.solve(b - A.multiply(y))
@@ -301,9 +305,10 @@ def _graded_solution(
 
 
 def _fits_as_well(A: Problem, moved: Array, y: Array, b: Array) -> Array:
+    """For each column, whether moving the solution changed the fitted values only by rounding."""
     backend, xp = A.backend, A.backend.xp
     change = backend.column_norms(A.multiply(moved - y))
     size = A.norm() if A.in_memory else backend.column_norms(backend.column_norms(A.a)[..., None])
     old, new = (_ROUNDING * A.eps * size * backend.column_norms(each) for each in (y, moved))
-    # A far longer y comes with more rounding. That is borne for half the digits of b, and no more.
+    # A longer solution brings more rounding. We accept that up to half the digits of b.
     return change <= old + xp.minimum(new, math.sqrt(A.eps) * backend.column_norms(b))

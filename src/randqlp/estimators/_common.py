@@ -24,11 +24,13 @@ def generator(random_state: Any) -> np.random.Generator:
 
 
 def request_for(
-    X: Any, seed: Any, rank: int | None, tol: float | None, to_match: tuple[int, int] | None
+    X: Any, seed: Any, rank: int | None, tol: float | None, match_vectors: tuple[int, int] | None
 ) -> Request:
     if X.shape[0] * X.shape[1] <= _ALWAYS_EXACT:
-        to_match = None
-    return Request(generator(seed), rank, tol, exact=to_match is None, to_match=to_match)
+        match_vectors = None
+    return Request(
+        generator(seed), rank, tol, exact=match_vectors is None, match_vectors=match_vectors
+    )
 
 
 def validated(estimator: Any, given: Any, **checked: Any) -> Any:

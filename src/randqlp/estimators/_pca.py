@@ -109,12 +109,12 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
         elif whole and type(X) is np.ndarray:
             found = _pca.by_svd(A, rank, tol)
         else:
-            to_match = (
+            match_vectors = (
                 self._randomized_settings(rank, min(m, n))
                 if solver == "randomized" and rank
                 else None
             )
-            found = _pca.by_route(A, request_for(X, self.random_state, rank, tol, to_match))
+            found = _pca.by_route(A, request_for(X, self.random_state, rank, tol, match_vectors))
 
         s, root = found.s, math.sqrt(max(m - 1, 1))
         self.n_samples_, self.n_components_ = m, len(s)

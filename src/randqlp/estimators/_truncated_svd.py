@@ -121,8 +121,10 @@ class TruncatedSVD(decomposition.TruncatedSVD):  # type: ignore[misc]
             raise ValueError(f"n_components({wanted}) must be <= n_features({X.shape[1]}).")
         else:
             rank = min(int(wanted), X.shape[0])
-        to_match = (self.n_iter, self.n_oversamples) if self.algorithm == "randomized" else None
-        s, Vh, *_ = _pca.by_route(A, request_for(X, self.random_state, rank, tol, to_match))
+        match_vectors = (
+            (self.n_iter, self.n_oversamples) if self.algorithm == "randomized" else None
+        )
+        s, Vh, *_ = _pca.by_route(A, request_for(X, self.random_state, rank, tol, match_vectors))
 
         scores = A.backend.publish(A.multiply(Vh.T))
         deviations = A.backend.column_norms(scores - scores.mean(axis=0, dtype=np.float64))

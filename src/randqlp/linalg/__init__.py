@@ -14,7 +14,6 @@ import numpy as np
 from randqlp._backends.base import Backend
 from randqlp._backends.numpy import NUMPY
 from randqlp._solvers.base import Job
-from randqlp._solvers.cutoff import Cutoff
 from randqlp._support import checks
 from randqlp._support.types import Array, Like, Real, Seed
 from randqlp.linalg import _input, _jobs, _norm, _traced
@@ -335,8 +334,10 @@ def lstsq(
     with backend.working():
         m, n = checks.matrix_shape(A.shape[-2:])
         b = _input.right_hand_side(backend, b, m)
-        B, dtype = b[:, None] if b.ndim == 1 else b, _input.common_dtype(backend, A, b)
+        B = b[:, None] if b.ndim == 1 else b
+        dtype = _input.common_dtype(backend, A, b)
         cutoff = _input.lapack_cutoff(cond if rcond is None else rcond, backend.eps(dtype))
+        X: Array
         X, rank = _traced.solve(backend, A, B, cutoff, checks.seed(rng), check_finite)
 
         residues = backend.constant(np.empty((*X.shape[:-2], 0)), dtype)

@@ -98,7 +98,7 @@ def solve(
         x, ranks = solve(backend, a, parts, cutoff, seed, False, names)
         dtype = xp.result_type(x.dtype, b.dtype)
         return backend.cast(x[..., :k], dtype) + 1j * backend.cast(x[..., k:], dtype), ranks
-    rule = least_squares.rule_for(backend, a, cutoff, seed)
+    rule = least_squares.rule_for(backend, (m, n), a.dtype, cutoff, seed)
 
     def of_whole(a: Array, b: Array) -> tuple[Array, Any]:
         if not m * n:

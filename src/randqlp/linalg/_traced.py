@@ -99,7 +99,7 @@ def solve(
         formula = inverse.square_solution(backend, A, b, backend.cast(x, A.dtype))
         return backend.attach(x, formula), ranks
     if cutoff is None and not _is_full(backend, ranks, n):
-        rule = least_squares.rule_for(backend, a, None, seed)
+        rule = least_squares.rule_for(backend, (m, n), a.dtype, None, seed)
         cutoff, floor = rule.cutoff, rule.floor
         weights = scaling.column_weights(
             backend, backend.column_norms(backend.detached(A)), floor or 0.0

@@ -226,7 +226,7 @@ def randomized_svd(
         checks.count("n_oversamples", n_oversamples),
     )
     steps = _pca.default_iterations(k, size) if n_iter == "auto" else checks.count("n_iter", n_iter)
-    U, s, Vh = _svd(M, random_state, min(k, size), rival=(steps, extra))
+    U, s, Vh = _svd(M, random_state, min(k, size), match_error=(steps, extra))
     if flip_sign:
         backend = select.library_of(U) or select.backend_of(U)
         with backend.working():
@@ -287,7 +287,7 @@ def svd_lowrank(
         return tuple(library.constant(x, None) for x in found)
 
     def of_matrix(a: Any) -> tuple[Array, Array, Array]:
-        U, S, Vh = _svd(a, rng, k, rival=(steps, 0))
+        U, S, Vh = _svd(a, rng, k, match_error=(steps, 0))
         return U, S, (library or select.backend_of(Vh)).adjoint(Vh)
 
     A = library.as_dense(A) if library else A
