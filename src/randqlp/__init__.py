@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["QLP", "Interpolative", "Regression", "SVDResult", "load", "qlp", "regress", "svd"]
 
 _SUBMODULES = ("baselines", "bounds", "estimators", "exceptions", "gallery", "io", "linalg", "plot")

@@ -185,7 +185,9 @@ def thread_limit() -> int:
 
 def _allowed_by_system() -> int:
     """For a BLAS that cannot be asked: the least of the usual settings and of our usable cores."""
-    limits = [len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1]
+    limits = [os.cpu_count() or 1]
+    if sys.platform == "linux":
+        limits.append(len(os.sched_getaffinity(0)))
     for name in _THREAD_VARIABLES:
         # OpenMP takes a list, whose first entry is for the outermost level.
         first = os.environ.get(name, "").partition(",")[0].strip()

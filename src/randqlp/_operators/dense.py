@@ -2,6 +2,7 @@
 
 import math
 import mmap
+import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -231,7 +232,7 @@ def _release_pages(source: Any) -> None:
         return
     while isinstance(source, np.ndarray):
         source = source.base
-    if isinstance(source, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
+    if sys.platform != "win32" and isinstance(source, mmap.mmap):
         source.madvise(mmap.MADV_DONTNEED)
 
 
