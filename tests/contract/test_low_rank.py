@@ -197,5 +197,5 @@ def test_the_other_estimators(xp, monkeypatch):
         with about(case):
             check_pca(estimators.TruncatedSVD(k), X, xp.put, centred=False, exact=False)
             check_pca(estimators.PCA(k, svd_solver="randomized"), X, xp.put, exact=False)
-            if len(X) >= X.shape[1]:  # then the whole triangle is kept
-                check_pca(estimators.IncrementalPCA(k, batch_size=X.shape[1]), X, xp.put)
+            if len(X) >= (half := (X.shape[1] + 1) // 2):  # then the whole triangle is kept
+                check_pca(estimators.IncrementalPCA(k, batch_size=half), X, xp.put)

@@ -119,7 +119,7 @@ def test_an_operator_that_returns_nan():
 
 
 class Diagonal(Operator):
-    """The example of docs/architecture.md."""
+    """The example of CONTRIBUTING.md."""
 
     def __init__(self, a, options):
         super().__init__((len(a), len(a)), options.dtype(float), options)

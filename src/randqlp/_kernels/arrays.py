@@ -302,8 +302,8 @@ def norm(a: NDArray) -> float:
         flat = a.ravel("K").view(np.float32)
         rows, rest = np.split(flat, [len(flat) // _DOT_ENTRIES * _DOT_ENTRIES])
         with np.errstate(all="ignore"), subnormals.flushed():
-            parts = rows.reshape(-1, _DOT_ENTRIES)
-            plain = math.sqrt(np.vecdot(parts, parts).sum(dtype=float) + float(rest @ rest))
+            table = rows.reshape(-1, _DOT_ENTRIES)
+            plain = math.sqrt(np.vecdot(table, table).sum(dtype=float) + float(rest @ rest))
         if 1e-10 < plain < math.inf:
             return plain
     if a.ndim == 1:
