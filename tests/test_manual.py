@@ -43,10 +43,14 @@ def test_commands(code, tmp_path, monkeypatch):
     assert {run(shlex.split(command)) for command in commands} == {0}
 
 
-def test_the_tutorial_shows_its_output(tmp_path, monkeypatch, capsys):
+@pytest.fixture
+def payroll(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    ((table,),), (session,) = [block.values for block in blocks("csv")], blocks("pycon")
+    ((table,),) = [block.values for block in blocks("csv")]
     Path("pay.csv").write_text(table)
+
+
+def test_the_tutorial_shows_its_output(payroll, capsys):
     assert len(blocks("console")) == 3
     for block in blocks("console"):
         command, _, shown = block.values[0].partition("\n")
@@ -54,7 +58,11 @@ def test_the_tutorial_shows_its_output(tmp_path, monkeypatch, capsys):
         out, err = capsys.readouterr()
         assert (err, len(out.splitlines())) == ("", len(shown.splitlines()))
         assert doctest.OutputChecker().check_output(shown, out, doctest.ELLIPSIS), out
-    examples = doctest.DocTestParser().get_doctest(session.values[0], {}, "tutorial", None, 0)
+
+
+@pytest.mark.parametrize("code", blocks("pycon"))
+def test_python_shows_this_output(payroll, code):
+    examples = doctest.DocTestParser().get_doctest(code, {}, "manual", None, 0)
     assert doctest.DocTestRunner().run(examples) == (0, len(examples.examples))
 
 
