@@ -9,6 +9,8 @@ from randqlp._operators import select
 from randqlp._support import private
 from randqlp.exceptions import UnitsWarning
 
+import matrices
+import promises
 from helpers import gaussian, spec
 
 
@@ -50,6 +52,12 @@ def test_gradients_inside_and_outside_vmap(torch, name):
     (outside,) = torch.autograd.grad(torch.vmap(loss)(A.requires_grad_(), B).sum(), A)
     for found in inside, outside:
         assert (found - expected).norm() <= 1e-9 * expected.norm()
+
+
+def test_vmap_on_a_matrix_that_defeats_single_precision(torch):
+    A = matrices.draw(5).A  # complex64, of rank one, with equal entries and rows of zeros
+    found = torch.vmap(lambda a: randqlp.svd(a, rank=6))(torch.tensor(np.array([A, A / 2])))
+    promises.Reference(A).low_rank(*(x[0].numpy() for x in found), rank=6)
 
 
 def test_vmap_over_other_axes_and_twice(torch):

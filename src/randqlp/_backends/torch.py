@@ -142,12 +142,15 @@ class TorchBackend(Differentiable):
         return found[0].astype(np.float64)
 
     def library_svd(self, a: Array, *, full: bool) -> tuple[Array, Array, Array]:
-        a, driver = _for_accurate_svd(a)
-        return tuple(x.to(self.device) for x in torch.linalg.svd(a, full, driver=driver))
+        U, s, Vh = _accurate(functools.partial(torch.linalg.svd, full_matrices=full), a)
+        return (
+            U.to(self.device, a.dtype),
+            s.to(self.device, a.real.dtype),
+            Vh.to(self.device, a.dtype),
+        )
 
     def library_svdvals(self, a: Array) -> Array:
-        a, driver = _for_accurate_svd(a)
-        return torch.linalg.svdvals(a, driver=driver).to(self.device)
+        return _accurate(torch.linalg.svdvals, a).to(self.device, a.real.dtype)
 
     def to_numpy(self, x: Array) -> NDArray:
         return np.asarray(x.numpy(force=True))
@@ -212,11 +215,15 @@ def is_plain(a: Array) -> bool:
     return a.device.type == "cpu" and not _is_traced(a)
 
 
-def _for_accurate_svd(a: Array) -> tuple[Array, str | None]:
-    """CUDA's default, a Jacobi method, and that of Apple's MPS can miss small singular values."""
-    if a.device.type == "mps":
-        return a.cpu(), None
-    return a, "gesvd" if a.is_cuda and torch.version.cuda else None
+def _accurate(svd: Callable[..., Any], a: Array) -> Any:
+    """PyTorch's `svd` or `svdvals`. The result may be on another device, or in a wider type."""
+    # CUDA's default, a Jacobi method, and that of Apple's MPS can miss small singular values.
+    a = a.cpu() if a.device.type == "mps" else a
+    driver = "gesvd" if a.is_cuda and torch.version.cuda else None
+    try:
+        return svd(a, driver=driver)
+    except torch.linalg.LinAlgError:  # in single precision, a matrix of equal rows can defeat MKL
+        return svd(a.to(torch.promote_types(a.dtype, torch.float64)), driver=driver)
 
 
 def _is_single(x: Array) -> bool:
