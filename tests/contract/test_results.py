@@ -1,11 +1,14 @@
 """The contract of singular values, errors, chosen columns and rows that arrive later."""
 
+import pickle
+
 import numpy as np
 import pytest
 from sklearn.utils.extmath import randomized_svd
 
 import randqlp
 from randqlp import gallery, linalg, qlp
+from randqlp.exceptions import UnitsWarning
 
 import matrices
 import promises
@@ -95,3 +98,29 @@ def test_no_larger_an_error_than_the_original(xp, peer, request):
         else:
             continue
         assert ours <= 1.0001 * theirs + svd.noise * np.linalg.norm(svd.s)
+
+
+def test_a_full_rank_solve_loses_nothing_to_scaling(tmp_path):
+    checked = 0
+    for seed in seeds(100):
+        f = qlp((case := matrices.regression(seed)).A, rng=seed)
+        if case.rank == f.rank() == min(case.A.shape):
+            f.save(path := tmp_path / "f.npz")
+            checked += 1
+            with matrices.about(case):
+                for each in f, pickle.loads(pickle.dumps(f)), randqlp.load(path):
+                    promises.regression(case, each.solve(case.b), each.rank())
+    assert checked >= 20
+
+
+@LIBRARIES
+def test_a_direction_that_is_lost_to_units_gets_a_warning(xp):
+    for seed in seeds(3):
+        rng = np.random.default_rng(seed)
+        A, j = rng.standard_normal((40, 6)), int(rng.integers(6))
+        A[:, j] *= 1e-18
+        with pytest.warns(UnitsWarning, match=rf"\b{j}\b"):
+            assert linalg.lstsq(xp.put(A), xp.put(A[:, 0]))[2] == 5
+        A[:, j] *= 3e3  # above eps, and below the default cutoff
+        with pytest.warns(UnitsWarning):
+            linalg.pinv(xp.put(A))
