@@ -105,6 +105,7 @@ def check_threshold(A, found, atol, rtol, rank):
 
 
 @pytest.mark.parametrize(("name", "xp"), [p for p in PATHS if p[0] != "subspace"], indirect=["xp"])
+@pytest.mark.slow
 def test_a_threshold(name, xp, forced):
     for seed in seeds(CASES.get(xp.name, 20) * 2 // 3):
         case, rng = matrices.draw(seed, SIDES, extreme=False), np.random.default_rng(seed)

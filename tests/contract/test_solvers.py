@@ -113,6 +113,7 @@ def test_linalg(name, xp, forced):
 
 
 @pytest.mark.parametrize(("name", "xp"), PATHS, indirect=["xp"])
+@pytest.mark.slow
 def test_regressions(name, xp, forced):
     for case in map(matrices.regression, seeds(CASES.get(xp.name, 25))):
         with about(case) as caught:
@@ -124,6 +125,7 @@ def test_regressions(name, xp, forced):
 @pytest.mark.parametrize(
     ("name", "xp"), [p for p in PATHS if p[1] in ("numpy", "sparse")], indirect=["xp"]
 )
+@pytest.mark.slow
 def test_standard_errors(name, xp, forced):
     shapes = (40, 6), (200, 9), (9, 9), (5, 12)
     for case in (matrices.regression(seed, shapes) for seed in seeds(30)):

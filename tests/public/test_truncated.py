@@ -45,6 +45,7 @@ def test_the_double_values_of_a_grid(k):
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("copies", [2, 3, 7, 30])
 @pytest.mark.parametrize("apart", [0, 1e-13, 1e-9, 1e-5])
+@pytest.mark.slow
 def test_a_single_vector_misses_no_copy(copies, apart, dtype):
     values = np.r_[2.0, 1.5 + apart * np.arange(copies), np.linspace(1.4, 0, 3000)]
     A = scipy.sparse.diags_array(np.random.default_rng(0).permutation(values).astype(dtype))

@@ -115,6 +115,7 @@ KINDS = {
 @pytest.mark.parametrize("noise", [0, 0.1])
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_never_a_digit_behind_scipy(kind, dtype, noise):
     eps, errors = float(np.finfo(dtype).eps), []
     for seed in range(5):

@@ -83,6 +83,7 @@ STRUCTURES = {
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("name", STRUCTURES)
+@pytest.mark.slow
 def test_the_answers_are_the_dense_ones(name, dtype, never_dense):
     a = csr_array(STRUCTURES[name]())
     phases = np.exp(1j * np.arange(a.shape[1])) if np.dtype(dtype).kind == "c" else 1

@@ -105,6 +105,7 @@ def test_a_qr_that_stopped_too_soon_is_taken_again(monkeypatch):
 @pytest.mark.parametrize("dtype", ["f8", "c16"])
 @pytest.mark.parametrize("shape", [(600, 600), (900, 550), (550, 900)])
 @pytest.mark.parametrize("noise", [1e-9, 1e-11])
+@pytest.mark.slow
 def test_a_floor_of_noise_below_the_cutoff_ends_the_qr(shape, dtype, noise, monkeypatch):
     widths, original = [], householder.factor_until
 
@@ -165,6 +166,7 @@ def test_the_shortcuts_give_up_early_on_a_smooth_spectrum(name, loaded_columns, 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8", "c16"])
 @pytest.mark.parametrize(("least", "rtol"), [(1e-2, 0.1), (1e-4, 2e-3), (1e-18, 1.05e-12)])
+@pytest.mark.slow
 def test_a_window_is_squared_only_where_no_digit_is_lost(least, rtol, dtype, monkeypatch):
     leave_out(monkeypatch, "gelsd", "svd")
     monkeypatch.setattr("randqlp._solvers.qlp._MOST_WINDOW", 1)
