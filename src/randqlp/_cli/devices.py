@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from randqlp._kernels.arrays import column_norms
 from randqlp._operators import select
 from randqlp._support.types import Array, NDArray
 
@@ -61,8 +62,8 @@ class Device:
             return
         exact, identity = scipy.linalg.svdvals(A), np.eye(len(T))
         errors = {
-            "product of its factors": _largest(U @ T @ V.conj().T - A) / exact[0],
-            "orthogonality": max(_largest(X.conj().T @ X - identity) for X in (U, V)),
+            "product of its factors": column_norms(U @ T @ V.conj().T - A).max() / exact[0],
+            "orthogonality": max(column_norms(X.conj().T @ X - identity).max() for X in (U, V)),
         }
         if np.isfinite(T).all():
             errors["singular values"] = abs(scipy.linalg.svdvals(T) - exact).max() / exact[0]
@@ -80,11 +81,6 @@ class Device:
             self._library.cuda.synchronize(self._index)
         else:
             self._library.cuda.Device(self._index).synchronize()
-
-
-def _largest(error: NDArray) -> float:
-    """The largest norm of a column, safe from overflow."""
-    return float(np.max(np.hypot.reduce(abs(error), axis=0)))
 
 
 def open_device(name: str) -> Device | None:
