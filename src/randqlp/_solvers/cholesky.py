@@ -82,12 +82,17 @@ class Cholesky(Solver):
             return self._outside_null_space(self._divided(self._times_adjoint(b)))
         return self._times_B(self._divided(self._outside_null_space(b)))
 
+    def _first_pass(self) -> tuple[NDArray, float]:
+        """The W for which B W is nearly orthonormal, and the condition number of B's kept part."""
+        inverse, condition = cholesky.of_gram(self._gram)[1:]
+        W = np.zeros((len(self._N), self.rank), inverse.dtype)
+        W[self._kept] = inverse
+        return W, condition
+
     def _orthonormalizer(self) -> tuple[NDArray, NDArray, NDArray]:
         """Y, W and Z, where B W = Y Z is orthonormal: CholeskyQR, once or twice."""
         A, B = self._A, self._A.array()
-        B, (inverse, condition) = B if self._tall else B.conj().T, cholesky.of_gram(self._gram)[1:]
-        W = np.zeros((B.shape[1], self.rank), inverse.dtype)
-        W[self._kept] = inverse
+        B, (W, condition) = B if self._tall else B.conj().T, self._first_pass()
         if self._N.size:
             # The columns that are kept span the range only to ||B N|| ||N^H W||, which is more
             # than rounding if a dependent column is much larger than they are.
@@ -110,9 +115,7 @@ class Cholesky(Solver):
         """A second pass of CholeskyQR, where it matters, is made a few rows at a time."""
         if not self._tall:
             return self.pinv()
-        A, (inverse, condition) = self._A, cholesky.of_gram(self._gram)[1:]
-        W = np.zeros((A.shape[1], self.rank), inverse.dtype)
-        W[self._kept] = inverse
+        A, (W, condition) = self._A, self._first_pass()
         if condition > _ONE_PASS_FOR_ERRORS:
             right = W if A.weights is None else A.weights[:, None] * W
             parts = tiling.evenly(A.shape[0], _PARTS)
