@@ -52,15 +52,7 @@ def read(files: list[str], readings: list[Reading], options: dict[str, Any]) -> 
         return Design(A, B, None, None, previews)
     with sources.about(source):
         A, names, found = _split(_input.as_matrix(A, "a", keep_sparse=True)[1], reading, options)
-        A, names = _with_dummies(A, names, reading, options["intercept"])
-    for name, column in reading.aside.items():
-        if alike := _alike(_levels(column)[0]):
-            sources.doubt(
-                source,
-                reading,
-                f"{listed([*map(quoted, alike)])} in {quoted(name)} were taken as different "
-                "categories; if they are one, spell them the same way",
-            )
+        A, names = _with_dummies(A, names, source, reading, options["intercept"])
     if unused := _unused_text(reading) if special or options["intercept"] else []:
         sources.doubt(
             source,
@@ -129,7 +121,7 @@ def _place(option: str, text: str, names: list[str], reading: Reading) -> int:
 
 
 def _with_dummies(
-    A: Any, names: list[str], reading: Reading, intercept: bool
+    A: Any, names: list[str], source: str, reading: Reading, intercept: bool
 ) -> tuple[Any, list[str]]:
     """A column for each level, but the first. As in R, that too if no constant came before."""
     blocks, names, rows = [A], [*names], np.arange(A.shape[0] + 1)
@@ -141,6 +133,13 @@ def _with_dummies(
         names += [f"{name}={level}" for level in levels[first:]]
         baseline = f", with {quoted(levels[0])} as the baseline" * first
         reading.note(f"took {quoted(name)} as {len(levels)} categories{baseline}")
+        if alike := _alike(levels):
+            sources.doubt(
+                source,
+                reading,
+                f"{listed([*map(quoted, alike)])} in {quoted(name)} were taken as different "
+                "categories; if they are one, spell them the same way",
+            )
     if len(blocks) == 1:
         return A, names
     return scipy.sparse.hstack([scipy.sparse.csr_array(A), *blocks[1:]], format="csr"), names
