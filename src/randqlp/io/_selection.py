@@ -153,8 +153,12 @@ def _keep_rows(reading: Reading, rows: NDArray) -> None:
 def dense(matrix: Any) -> NDArray:
     if not scipy.sparse.issparse(matrix):
         return _loaded(matrix)
-    _common.require_room(int(np.prod(matrix.shape, dtype=float)) * matrix.dtype.itemsize)
+    _require_dense_room(matrix)
     return matrix.toarray()
+
+
+def _require_dense_room(matrix: Any) -> None:
+    _common.require_room(int(np.prod(matrix.shape, dtype=float)) * matrix.dtype.itemsize)
 
 
 def _columns(matrix: Any, chosen: list[int]) -> Any:
@@ -176,6 +180,6 @@ def _sliceable(matrix: Any) -> Any:
 
 def _loaded(matrix: Any) -> Any:
     if not _in_memory(matrix):
-        _common.require_room(int(np.prod(matrix.shape, dtype=float)) * matrix.dtype.itemsize)
+        _require_dense_room(matrix)
         return np.asarray(matrix[(slice(None),) * len(matrix.shape)])
     return _sliceable(matrix)
