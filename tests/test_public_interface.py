@@ -35,8 +35,9 @@ def interface():
                 if not member.startswith("_") or member in ("__iter__", "__matmul__"):
                     if inspect.isfunction(held):
                         yield f"{path}.{member}{signature(inspect.unwrap(held))}"
-                    elif value is randqlp.QLP:
+                    elif value in (randqlp.QLP, randqlp.Regression):
                         yield f"{path}.{member}"
+            yield from (f"{path}.{field}" for field in getattr(value, "__dataclass_fields__", ()))
     for name, command in cli.commands.items():
         for parameter in command.params:
             yield f"randqlp {name} {' '.join(parameter.opts + parameter.secondary_opts)}"
@@ -88,6 +89,28 @@ def test_the_interface_is_the_promised_one():
 )
 def test_a_signature_may_only_gain_optional_arguments(line, kept):
     assert keeps("f(a, b=1, *, c=2)", line) is kept
+
+
+@pytest.mark.parametrize(
+    ("name", "promised"),
+    [
+        (
+            "PCA",
+            "(n_components=None, *, copy=True, whiten=False, svd_solver='auto', tol=0.0, "
+            "iterated_power='auto', n_oversamples=10, power_iteration_normalizer='auto', "
+            "random_state=None)",
+        ),
+        (
+            "TruncatedSVD",
+            "(n_components=2, *, algorithm='randomized', n_iter=5, n_oversamples=10, "
+            "power_iteration_normalizer='auto', random_state=None, tol=0.0)",
+        ),
+        ("IncrementalPCA", "(n_components=None, *, whiten=False, copy=True, batch_size=None)"),
+    ],
+)
+def test_the_arguments_of_the_estimators(name, promised):
+    """They are not in the list, because a newer scikit-learn may add to them."""
+    assert keeps(f"f{promised}", f"f{signature(getattr(randqlp.estimators, name))}")
 
 
 def test_importing_loads_no_extra_and_nothing_of_the_command_line():

@@ -1,7 +1,7 @@
 """What each release stored still opens whole. The files are never written again.
 
-Those in data/version_1 were written by commit d9af555, and those in its folder 4032292 by that
-commit, from the matrix A below.
+Those in data/version_1 were written by commit d9af555, and those in each of its folders by the
+commit of that name, from the matrix A below.
 """
 
 import pickle
@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.stats
 from sklearn import decomposition
 
 import randqlp
@@ -23,8 +24,8 @@ U, S, Vh = np.linalg.svd(A, full_matrices=False)
 BEST = (U[:, :2] * S[:2]) @ Vh[:2]
 
 
-def both(name):
-    return [f"4032292/{name}.npz", f"4032292/{name}.pickle"]
+def both(name, release="4032292"):
+    return [f"{release}/{name}.npz", f"{release}/{name}.pickle"]
 
 
 def opened(name):
@@ -41,7 +42,14 @@ def test_a_full_result(name):
 
 
 @pytest.mark.parametrize(
-    "name", ["low_rank.npz", "low_rank.pickle", *both("appended_low_rank"), *both("exact")]
+    "name",
+    [
+        "low_rank.npz",
+        "low_rank.pickle",
+        *both("appended_low_rank"),
+        *both("exact"),
+        *both("atol", "14dd240"),
+    ],
 )
 def test_a_low_rank_result(name):
     f = opened(name)
@@ -50,10 +58,16 @@ def test_a_low_rank_result(name):
     np.testing.assert_allclose(f.errors, optimal_errors(S)[:3])
 
 
-def test_the_named_tuples():
-    svd, baseline = opened("svd.pickle"), opened("baseline.pickle")
+@pytest.mark.parametrize("name", ["svd.pickle", "14dd240/svd.pickle"])
+def test_a_truncated_svd(name):
+    left, values, right = svd = opened(name)
     assert type(svd) is type(randqlp.svd(A, rank=1))
-    np.testing.assert_allclose((svd.U * svd.S) @ svd.Vh, BEST, atol=1e-13)
+    for product in (svd.U * svd.S) @ svd.Vh, (left * values) @ right:
+        np.testing.assert_allclose(product, BEST, atol=1e-13)
+
+
+def test_the_other_named_tuples():
+    baseline = opened("baseline.pickle")
     assert_reconstructs(A, baseline.U, baseline.T, baseline.V)
     assert [row.measured <= row.bound for row in opened("bounds.pickle")] == [True] * 11
 
@@ -68,6 +82,8 @@ def test_a_refusal():
     [
         ("pca.pickle", estimators.PCA, decomposition.PCA(2, whiten=True)),
         ("4032292/pca.pickle", estimators.PCA, decomposition.PCA(2, whiten=True)),
+        ("14dd240/pca.pickle", estimators.PCA, decomposition.PCA(2, whiten=True)),
+        ("14dd240/truncated_svd.pickle", estimators.TruncatedSVD, decomposition.TruncatedSVD(2)),
         ("truncated_svd.pickle", estimators.TruncatedSVD, decomposition.TruncatedSVD(2)),
     ],
 )
@@ -79,7 +95,7 @@ def test_a_fitted_estimator(name, kind, reference):
     np.testing.assert_allclose(fitted.fit_transform(A), expected, atol=1e-10)
 
 
-@pytest.mark.parametrize("name", both("heavy_rows"))
+@pytest.mark.parametrize("name", both("heavy_rows") + both("heavy_rows", "14dd240"))
 def test_heavy_rows_still_cost_no_digits(name):
     heavy, x = A * np.array([1, 1e12, 1, 1, 1e12, 1, 1])[:, None], np.arange(1.0, 6)
     assert_qlp(heavy, f := opened(name))
@@ -94,9 +110,10 @@ def test_nor_do_mixed_units(name):
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 @pytest.mark.parametrize("name", ["incremental_pca", "incremental_pca_wide"])
-def test_a_half_fed_incremental_pca_takes_the_rest(name):
+@pytest.mark.parametrize("release", ["4032292", "14dd240"])
+def test_a_half_fed_incremental_pca_takes_the_rest(name, release):
     X = np.fromfunction(lambda i, j: np.cos(i * j) + i * (j % 3), (8, 40)) if "wide" in name else A
-    pca = opened(f"4032292/{name}.pickle")
+    pca = opened(f"{release}/{name}.pickle")
     for rows in 4, len(X):
         expected = decomposition.PCA(2).fit(X[:rows])
         np.testing.assert_allclose(pca.transform(X), expected.transform(X), atol=1e-10)
@@ -120,3 +137,29 @@ def test_a_table(tmp_path):
 def test_the_warnings():
     names = [type(each).__name__ for each in opened("4032292/warnings.pickle")]
     assert names == ["UnitsWarning", "ToleranceWarning", "GradientWarning"]
+    names = [type(each).__name__ for each in opened("14dd240/exceptions.pickle")]
+    assert len(names) == 7
+    assert set(names) <= set(randqlp.exceptions.__all__)
+
+
+@pytest.mark.parametrize("kind", ["", "_weighted", "_ridge", "_redundant"])
+def test_a_regression(kind):
+    fit, y = opened(f"14dd240/regression{kind}.pickle"), np.cos(np.arange(7.0))
+    X = np.c_[np.ones(7), A[:, :2], 2 * A[:, 1]][:, : 3 + (kind == "_redundant")]
+    weights = np.arange(1.0, 8) if kind == "_weighted" else np.ones(7)
+    gram, penalty = X.T * weights @ X, 0.5 * (kind == "_ridge")
+    inverse = np.linalg.pinv(gram + penalty * np.diag(np.arange(len(gram)) > 0), 1e-10)
+    residuals = y - X @ (x := inverse @ X.T @ (weights * y))
+    freedom = 7 - np.trace(inverse @ gram)
+    errors = np.sqrt(weights @ residuals**2 / freedom * inverse.diagonal())
+    errors[2:] *= np.nan if kind == "_redundant" else 1
+
+    assert type(fit) is randqlp.Regression
+    assert (fit.rank, fit.ridge, fit.names[:3]) == (3, penalty, ["intercept", "x1", "x2"])
+    assert fit.redundant == ["x2", "x3"] * (kind == "_redundant")
+    assert fit.degrees_of_freedom == pytest.approx(freedom)
+    np.testing.assert_allclose(fit.coefficients, x)
+    np.testing.assert_allclose(fit.residuals, residuals)
+    np.testing.assert_allclose(fit.standard_errors, errors)
+    np.testing.assert_allclose(fit.p_values, 2 * scipy.stats.t.sf(abs(x / errors), freedom))
+    assert f"{x[1]:.6g}" in str(fit)
