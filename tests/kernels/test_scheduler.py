@@ -14,6 +14,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import randqlp
+from randqlp._backends.implicit import Implicit
 from randqlp._kernels import blas, lapack, scheduler
 
 from helpers import assert_qlp, gaussian, spec
@@ -191,3 +192,27 @@ def test_a_failed_run_frees_its_arrays_without_the_garbage_collector():
         assert work() is None
     finally:
         gc.enable()
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_fork_while_another_thread_is_inside_a_cached_property(monkeypatch):
+    inside, done, original = threading.Event(), threading.Event(), Implicit.matrix
+
+    def waiting(basis):
+        if threading.current_thread().name == "other":
+            inside.set()
+            done.wait(60)
+        return original(basis)
+
+    def form():
+        return randqlp.qlp(gaussian(9, 9)).Q
+
+    monkeypatch.setattr(Implicit, "matrix", waiting)
+    threading.Thread(target=form, name="other").start()
+    assert inside.wait(20)
+    (child := multiprocessing.get_context("fork").Process(target=form)).start()
+    child.join(20)
+    child.kill()
+    done.set()
+    assert child.exitcode == 0

@@ -1,6 +1,5 @@
 """The matrix being factored, as the factorizations see it."""
 
-import functools
 import math
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
@@ -11,6 +10,7 @@ from randqlp._backends.base import Backend
 from randqlp._backends.numpy import NUMPY, gaussian_block
 from randqlp._kernels import arrays, lapack, tiling
 from randqlp._support import checks, memory
+from randqlp._support.caching import cached_property
 from randqlp._support.types import Array, DType, NDArray
 from randqlp.exceptions import TooLargeError
 
@@ -104,7 +104,7 @@ class Operator(ABC):
         mean, error = squares.mean(), squares.std(ddof=1) / math.sqrt(len(squares))
         return Residual(largest * math.sqrt(mean), largest * math.sqrt(mean + 4 * error))
 
-    @functools.cached_property
+    @cached_property
     def _probes(self) -> tuple[NDArray, NDArray]:
         probes = gaussian_block(self.shape[1], self.costs.probes, self.dtype, self._rng, 1)
         return probes, self.multiply(probes)
@@ -113,7 +113,7 @@ class Operator(ABC):
         """The Frobenius norm."""
         return self._estimated_norm
 
-    @functools.cached_property
+    @cached_property
     def _estimated_norm(self) -> float:
         left, right = (
             self.backend.constant(np.zeros((rows, 0)), self.dtype) for rows in self.shape

@@ -1,6 +1,5 @@
 """Linear operators, SciPy's or another library's: matrices that are known only by products."""
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from randqlp._backends.numpy import gaussian_block
 from randqlp._kernels import arrays
 from randqlp._operators.base import Operator, Options
 from randqlp._support import checks, private
+from randqlp._support.caching import cached_property
 from randqlp._support.types import NDArray
 from randqlp._support.warn import warn
 
@@ -64,7 +64,7 @@ class MatrixFree(Operator):
         checks.finite(result, "The operator's product")
         return np.array(result, dtype=self.dtype)  # it may hand back its input, or a buffer
 
-    @functools.cached_property
+    @cached_property
     def _mismatch(self) -> float:
         """The relative difference of y^H (A x) and (A^H y)^H x, for one random x and y."""
         (m, n), rng = self.shape, checks.generator(0)

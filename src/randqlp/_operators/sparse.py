@@ -13,6 +13,7 @@ import scipy.sparse
 from randqlp._kernels import arrays, scheduler, tiling
 from randqlp._operators.base import Core, Costs, Operator, Options, Residual
 from randqlp._support import checks
+from randqlp._support.caching import cached_property
 from randqlp._support.types import NDArray
 
 # A multiply-add with a sparse entry costs about this many dense flops.
@@ -39,7 +40,7 @@ class Sparse(Operator):
         self._source = a
         self._transposed = a.format == "csc"
 
-    @functools.cached_property
+    @cached_property
     def _entries(self) -> tuple[Any, float]:
         """The rows and their norm. A matrix that is refused for its size never gets here."""
         a = self._source.T if self._transposed else self._source
@@ -73,7 +74,7 @@ class Sparse(Operator):
         slab.indptr = rows.indptr[part.start : part.stop + 1] - entries.start
         return slab
 
-    @functools.cached_property
+    @cached_property
     def _slabs(self) -> list[tuple[slice, Any, Any]]:
         """Runs of rows with equal shares of the entries: each as a matrix, and transposed."""
         rows = self._entries[0]

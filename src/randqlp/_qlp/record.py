@@ -1,11 +1,11 @@
 """The record that every route returns."""
 
-import functools
 from dataclasses import dataclass
 
 from randqlp._backends.base import Backend, Basis, Explicit
 from randqlp._backends.implicit import identity
 from randqlp._qlp import spectrum
+from randqlp._support.caching import cached_property
 from randqlp._support.types import Array, NDArray
 
 
@@ -42,12 +42,12 @@ class Factorization:
     def eps(self) -> float:
         return self.backend.eps(self.T.dtype)
 
-    @functools.cached_property
+    @cached_property
     def local_T(self) -> Array:
         """T in this process's memory."""
         return self.backend.local(self.T)
 
-    @functools.cached_property
+    @cached_property
     def errors(self) -> Array:
         """The Frobenius error of keeping the first k columns of T, for each k."""
         return spectrum.errors(self.backend, self.T, self.residual)

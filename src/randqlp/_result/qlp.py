@@ -18,6 +18,7 @@ from randqlp._result import interpolative, storage, vectors
 from randqlp._result.source import Source
 from randqlp._solvers.triangular import Triangular
 from randqlp._support import memory
+from randqlp._support.caching import cached_property
 from randqlp._support.types import Array, Held, Integer, NDArray, Real
 
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -103,13 +104,13 @@ class QLP(Generic[Held]):
 
     # The factors
 
-    @functools.cached_property
+    @cached_property
     @_working
     def Q(self) -> Held:
         """The left factor, m x r. It is formed on first use."""
         return self._derived(self._f.left.matrix(), lambda t: t.factors()[0])
 
-    @functools.cached_property
+    @cached_property
     @_working
     def L(self) -> Held:
         """The middle factor, r x r and lower triangular, with a non-negative diagonal.
@@ -118,7 +119,7 @@ class QLP(Generic[Held]):
         """
         return self._derived(self._f.T, lambda t: t.factors()[1])
 
-    @functools.cached_property
+    @cached_property
     @_working
     def P(self) -> Held:
         """The right factor, n x r. It is formed on first use."""
@@ -148,7 +149,7 @@ class QLP(Generic[Held]):
 
     # The spectrum
 
-    @functools.cached_property
+    @cached_property
     @_working
     def singular_values(self) -> Held:
         """Estimates of the singular values, in descending order.

@@ -1,6 +1,5 @@
 """Where a `QLP` gets its record and its solvers, also while one with more rows is not yet made."""
 
-import functools
 
 from randqlp._backends.base import Backend
 from randqlp._backends.numpy import NUMPY
@@ -10,6 +9,7 @@ from randqlp._solvers.base import Solver
 from randqlp._solvers.sorted_qr import SortedQR
 from randqlp._solvers.triangular import Triangular
 from randqlp._support import checks
+from randqlp._support.caching import cached_property
 from randqlp._support.types import Array, Integer, Real
 from randqlp._updating import full, low_rank
 
@@ -60,7 +60,7 @@ class Source:
             return self._unmixed
         return self.truncated(atol, rtol, check=True)
 
-    @functools.cached_property
+    @cached_property
     def _unmixed(self) -> Solver | None:
         f = self._updated.unmixed if self._updated else self.factorization
         if f.matrix is not None:
@@ -69,7 +69,7 @@ class Source:
             return None
         return Triangular(f.backend, f.qr.left, f.qr.T, f.qr.right, lower=False)
 
-    @functools.cached_property
+    @cached_property
     def _start(self) -> full.UpdatedQR:
         return self._updated or full.start(self.factorization)
 

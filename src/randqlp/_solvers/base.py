@@ -1,7 +1,6 @@
 """What every factorization provides once it has found the rank."""
 
 import copy
-import functools
 import math
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Literal
@@ -16,6 +15,7 @@ from randqlp._operators.base import Operator
 from randqlp._solvers import proof
 from randqlp._solvers.cutoff import Cutoff
 from randqlp._support import checks
+from randqlp._support.caching import cached_property
 from randqlp._support.types import Array, NDArray
 
 
@@ -148,7 +148,7 @@ class Problem(Operator):
             work *= self.weights[columns]
         return work
 
-    @functools.cached_property
+    @cached_property
     def threshold(self) -> proof.Threshold:
         """The cutoff. What one solver learns of sigma_1 is kept here for the next."""
         (m, n), norm = self.shape, self._norm

@@ -29,6 +29,7 @@ from randqlp._solvers import proof
 from randqlp._solvers.cutoff import Cutoff
 from randqlp._solvers.proof import Threshold
 from randqlp._solvers.triangular import Triangular
+from randqlp._support.caching import cached_property
 from randqlp._support.types import Array, NDArray
 
 # T is proved to lie this many times above the cutoff. The values in the window then come out
@@ -169,7 +170,7 @@ class Split:
         self.window = 0 if found else width - self._blocks.order
         self._is_proved = found
 
-    @functools.cached_property
+    @cached_property
     def rank(self) -> int:
         return self._blocks.order + (0 if self._is_proved else self._count_window(self._vectors))
 
@@ -279,7 +280,7 @@ class Split:
     def _negligible(self) -> float:
         return self._threshold.negligible(self._smallest, self._f.eps)
 
-    @functools.cached_property
+    @cached_property
     def solver(self) -> Triangular:
         backend, kept, blocks = self._backend, self.rank - self._blocks.order, self._blocks
         # Measuring the coupling takes an SVD if part of the window is kept, so it is predicted.

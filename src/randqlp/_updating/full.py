@@ -21,6 +21,7 @@ from randqlp._operators.base import Core
 from randqlp._qlp import record, sweeps
 from randqlp._qlp.record import Factorization
 from randqlp._support import checks
+from randqlp._support.caching import cached_property
 from randqlp._support.types import NDArray
 from randqlp._updating.chain import Chain, Identity
 
@@ -62,7 +63,7 @@ class UpdatedQR:
     def shape(self) -> tuple[int, int]:
         return self.left.rows, self.T.shape[1]
 
-    @functools.cached_property
+    @cached_property
     def unmixed(self) -> Factorization:
         """The plain QR, which is enough to solve with at full column rank."""
         qr = Factorization(self.backend, self.left, self.T, identity(self.shape[1], self.T.dtype))
@@ -74,7 +75,7 @@ class UpdatedQR:
             column_norms=self.norms if self.exact_norms else None,
         )
 
-    @functools.cached_property
+    @cached_property
     def factorization(self) -> Factorization:
         f = sweeps.factor(NUMPY, Core(self.T, self.T.dtype, False), 0, checks.generator(0))
         left = Product(self.backend, self.left, f.left)

@@ -5,7 +5,6 @@ the left, to all that is kept from then on, so the squared errors add up.
 """
 
 import dataclasses
-import functools
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from randqlp._qlp.record import Factorization
 from randqlp._qlp.request import Request
 from randqlp._qlp.stopping import StoppingRule
 from randqlp._support import checks
+from randqlp._support.caching import cached_property
 from randqlp._support.types import Array, NDArray
 from randqlp._updating.chain import Chain
 
@@ -36,7 +36,7 @@ class UpdatedSVD:
     k: int
     complete: bool
 
-    @functools.cached_property
+    @cached_property
     def factorization(self) -> Factorization:
         f, k, backend = self.wide, self.k, self.wide.backend
         eye = backend.constant(np.eye(f.right.width, k), f.T.dtype)

@@ -1,11 +1,11 @@
 """The principal components of rows that arrive in batches, in memory that does not grow."""
 
 import dataclasses
-import functools
 
 import numpy as np
 
 from randqlp._kernels import arrays
+from randqlp._support.caching import cached_property
 from randqlp._support.types import NDArray
 from randqlp._updating import full, low_rank
 
@@ -49,7 +49,7 @@ class Stream:
             self, seen=seen, offset=offset, norms=norms, held=held, rest=rest
         )
 
-    @functools.cached_property
+    @cached_property
     def leading(self) -> tuple[NDArray, NDArray, float]:
         """The first k singular values and vectors, and the norm of all that they leave."""
         s, Vh, dropped = low_rank.leading_rows(self.held, self.k)
