@@ -66,10 +66,10 @@ def test_ctrl_c_stops_a_run_between_blocks(monkeypatch, ctrl_c):
         randqlp.qlp(gaussian(1500, 1500))
     assert len(calls) < 10
     assert blas_threads() == before
-    for thread in threading.enumerate():  # the helpers end by themselves, once they are idle
-        if thread.name == "randqlp":
-            thread.join(20)
-            assert not thread.is_alive()
+    deadline = time.monotonic() + 20  # the helpers end by themselves, once they are idle
+    while scheduler._pool._idle and time.monotonic() < deadline:
+        time.sleep(0.05)
+    assert not scheduler._pool._idle
     assert np.float64(1e-310) * 2 > 0, "subnormals are still being flushed"
 
 
@@ -97,7 +97,7 @@ def test_the_thread_count_does_not_change_the_result(monkeypatch, shape, options
 
 def test_a_limit_of_one_starts_no_thread(monkeypatch):
     A = gaussian(700, 700)
-    monkeypatch.setattr(threading.Thread, "start", lambda self: pytest.fail("a thread started"))
+    monkeypatch.setattr(scheduler, "submit", lambda job: pytest.fail("a thread started"))
     with threadpool_limits(1):
         assert_qlp(A, randqlp.qlp(A))
 
@@ -216,3 +216,16 @@ def test_a_fork_while_another_thread_is_inside_a_cached_property(monkeypatch):
     child.kill()
     done.set()
     assert child.exitcode == 0
+
+
+def test_each_run_has_the_errstate_of_its_caller(monkeypatch):
+    monkeypatch.setattr(scheduler, "limit", lambda uses_blas=True: 2)
+    barrier = threading.Barrier(2)
+
+    def task(key):
+        barrier.wait(20)
+        return np.geterr()["over"]
+
+    for setting in "raise", "ignore", "warn":
+        with np.errstate(over=setting):
+            assert scheduler.run(task, range(2), flops=1e12) == [setting] * 2

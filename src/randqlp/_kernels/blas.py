@@ -10,12 +10,14 @@ import itertools
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Generator
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that it is found below)
 from threadpoolctl import ThreadpoolController
+
+from randqlp._support import interrupts
 
 _AVX512 = ("skylakex", "cooperlake", "sapphirerapids")
 
@@ -61,7 +63,8 @@ def library(controller: Any) -> Library:
 
 @functools.cache
 def _libraries() -> tuple[Library, ...]:
-    found = ThreadpoolController().select(user_api="blas").lib_controllers
+    # It walks the loaded libraries with a callback.
+    found = interrupts.in_other_thread(ThreadpoolController).select(user_api="blas").lib_controllers
     # Other wheels bring copies of their own, often set to one thread, which we never call.
     found = [each for each in found if each.prefix == "libscipy_openblas"] or found
     return tuple(map(library, found))
@@ -94,8 +97,8 @@ class _Hold:
     def take(self, holder: object) -> None:
         with self.lock:
             self.holders.add(holder)
-            if not self.saved:
-                self.saved = [each.get_threads() for each in _shared()]
+            if len(self.holders) == 1:
+                self.saved = self.saved or [each.get_threads() for each in _shared()]
                 self._set([1] * len(self.saved))
 
     def release(self, holder: object) -> None:
@@ -130,47 +133,43 @@ if hasattr(os, "register_at_fork"):
 _thread = threading.local()
 
 
-@contextmanager
-def serial_here() -> Iterator[None]:
-    """Hold this thread's own limits at one."""
-    own = [each for each in _libraries() if each.swap_local] if is_controlled() else []
-    if not own or getattr(_thread, "saved", None):
-        yield
-        return
-    swaps = [each.swap_local for each in own if each.swap_local]
-    _thread.saved = [each.get_threads() for each in own]
-    before = [swap(1) for swap in swaps]
+def _limit_here(libraries: list[Library], before: list[int]) -> None:
+    """Set this thread's own limits to one, and append what they were to `before`."""
+    _thread.saved = [each.get_threads() for each in libraries]
+    for each in libraries:
+        assert each.swap_local
+        before.extend(map(each.swap_local, [1]))  # in one step, which no interrupt can split
+
+
+def _release(holder: object, libraries: list[Library], before: list[int]) -> None:
+    """Undo as much of `serial` as was done. A second call does no harm."""
+    _thread.is_serial, _thread.saved = False, None
+    for each, count in reversed(list(zip(libraries, before, strict=False))):
+        assert each.swap_local
+        each.swap_local(count)
+    _hold.release(holder)
+
+
+@interrupts.restoring
+def _serial() -> Generator[None]:
+    holder, own, before = object(), [each for each in _libraries() if each.swap_local], list[int]()
     try:
+        _thread.is_serial = True
+        _hold.take(holder)
+        _limit_here(own, before)
         yield
     finally:
-        _thread.saved = None
-        for swap, count in reversed(list(zip(swaps, before, strict=True))):
-            swap(count)
-
-
-class serial:
-    """Hold the BLAS at one thread, if it can be. Inside such a block, a further one is free."""
-
-    def __enter__(self) -> None:
-        self._here: AbstractContextManager[None] | None = None
-        if getattr(_thread, "is_serial", False) or not is_controlled():
-            return
-        self._here = serial_here()
         try:
-            _hold.take(self)
-            self._here.__enter__()
-        except BaseException:
-            _hold.release(self)
+            _release(holder, own, before)
+        except BaseException:  # Ctrl-C
+            _release(holder, own, before)
             raise
-        _thread.is_serial = True
 
-    def __exit__(self, *_: object) -> None:
-        if self._here is not None:
-            try:
-                _thread.is_serial = False
-                self._here.__exit__(None, None, None)
-            finally:
-                _hold.release(self)
+
+def serial() -> AbstractContextManager[Any]:
+    """Hold the BLAS at one thread, if it can be. Inside such a block, a further one is free."""
+    is_free = getattr(_thread, "is_serial", False) or not is_controlled()
+    return nullcontext() if is_free else _serial()
 
 
 def thread_limit() -> int:

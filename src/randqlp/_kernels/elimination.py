@@ -17,18 +17,20 @@ def factor(
     `give_up` sees the factors of each leading block, except the whole. If it says so, the result
     is None. The first columns are finished before the others are touched, so that costs little.
     """
-    n, exchanges = len(a), dict[int, NDArray]()
+    n, exchanges, is_hopeless = len(a), dict[int, NDArray](), False
     blocks = tiling.by_width(n, tiling.elimination(n))
 
     def task(k: int, j: int) -> None:
+        nonlocal is_hopeless
+        if is_hopeless:
+            return
         K = blocks[k]
         panel, part, width = a[K.start :, K], a[K.start :, blocks[j]], K.stop - K.start
         if k == 0:
             load(part, blocks[j])
         if j == k:
             exchanges[k] = lapack.getrf(panel)
-            if K.stop < n and give_up(a[: K.stop, : K.stop]):
-                raise np.linalg.LinAlgError
+            is_hopeless = K.stop < n and give_up(a[: K.stop, : K.stop])
             return
         lapack.laswp(part, exchanges[k])
         L = panel[:width]
@@ -38,11 +40,9 @@ def factor(
     def exchange_below(j: int) -> None:
         lapack.laswp(a[blocks[j].stop :, blocks[j]], order[blocks[j].stop :] - blocks[j].stop)
 
-    try:
-        scheduler.run_panels(
-            task, len(blocks), len(blocks), flops=n**3 * 2 / 3, lead=len(blocks) * 5 // 8
-        )
-    except np.linalg.LinAlgError:
+    count = len(blocks)
+    scheduler.run_panels(task, count, count, flops=n**3 * 2 / 3, lead=count * 5 // 8)
+    if is_hopeless:
         return None
     order = np.concatenate([exchanges[k] + K.start for k, K in enumerate(blocks)])
     scheduler.run(exchange_below, range(len(blocks) - 1), flops=30 * n * n)

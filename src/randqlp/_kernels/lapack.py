@@ -158,9 +158,14 @@ def tpmqrt(v: NDArray, t: NDArray, a: NDArray, b: NDArray, adjoint: bool) -> Non
     _call("tpmqrt", 17, (a, b), *how, m, n, k, 0, block, v, t, a, b, work, _INFO)
 
 
+def _pivot_dtype() -> DType:
+    """LAPACK's integer. NumPy would convert the ctypes type by Python code that ignores Ctrl-C."""
+    return np.dtype(f"i{ctypes.sizeof(_bind('dgetrf', 6)[1])}")
+
+
 def getrf(a: NDArray) -> NDArray:
     """LU of a tall `a`. Row i was exchanged with the row that the result holds, counted from 1."""
-    (m, n), pivots = a.shape, np.empty(a.shape[1], _bind("dgetrf", 6)[1])
+    (m, n), pivots = a.shape, np.empty(a.shape[1], _pivot_dtype())
     _require(m >= n, "getrf")
     _call("getrf", 6, (a,), m, n, a, pivots, _INFO)
     return pivots
@@ -168,7 +173,7 @@ def getrf(a: NDArray) -> NDArray:
 
 def laswp(a: NDArray, pivots: NDArray) -> None:
     """Exchange the rows of `a` as `getrf` did."""
-    fits = pivots.dtype == _bind("dgetrf", 6)[1] and pivots.flags.contiguous
+    fits = pivots.dtype == _pivot_dtype() and pivots.flags.contiguous
     _require(fits and 0 < pivots.min() <= pivots.max() <= len(a) >= len(pivots), "laswp")
     _call("laswp", 7, (a,), a.shape[1], a, 1, len(pivots), pivots, 1)
 

@@ -2,19 +2,24 @@
 
 Small LAPACK calls side by side use the cores far better than a threaded BLAS does on one
 call after another. A BLAS that cannot be held at one thread gets its tasks one at a time.
+
+Ctrl-C can arrive at any moment, so the threads share only locks and queues that are written in C.
+The `Condition` and the `Thread.start` of `threading` can be interrupted with a lock held.
 """
 
+import _thread
+import contextvars
 import functools
 import heapq
 import os
 import queue
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Generator, Iterable, Sequence
+from contextlib import nullcontext, suppress
 from typing import Any, Generic, TypeVar
 
 from randqlp._kernels import blas, subnormals
-from randqlp._support import progress
+from randqlp._support import interrupts, progress
 
 Key = TypeVar("Key")
 
@@ -27,14 +32,15 @@ _UNTHREADED_FLOPS = 2**18
 _inside = threading.local()
 
 
-@contextmanager
-def alone() -> Iterator[None]:
-    """Start no threads inside the block: the caller is itself one task among many."""
-    before, _inside.task = getattr(_inside, "task", False), True
+@interrupts.restoring
+def alone(graph: "_Graph[Any] | None" = None) -> Generator[None]:
+    """Start no threads inside the block: the caller is itself one task among many, of `graph`."""
+    before = getattr(_inside, "task", False), getattr(_inside, "graph", None)
     try:
+        _inside.task, _inside.graph = True, graph or before[1]
         yield
     finally:
-        _inside.task = before
+        _inside.task, _inside.graph = before
 
 
 def limit(*, uses_blas: bool = True) -> int:
@@ -42,6 +48,10 @@ def limit(*, uses_blas: bool = True) -> int:
     if getattr(_inside, "task", False) or (uses_blas and not blas.is_controlled()):
         return 1
     return blas.thread_limit()
+
+
+class _Abandoned(Exception):
+    """Ends a task whose run has failed in another thread."""
 
 
 class _Graph(Generic[Key]):
@@ -60,79 +70,73 @@ class _Graph(Generic[Key]):
         self.ready = [i for i, count in enumerate(self.waiting) if count == 0]
         self.results: list[Any] = [None] * len(keys)
         self.left = len(keys)
-        self.error: BaseException | None = None
-        self.changed = threading.Condition()
+        self.lock = threading.Lock()
+        self.is_over = False
+        self.errors: list[BaseException] = []  #: those of the helpers
         self.helping = 0
+
+        #: One entry for each task that is ready, and a further one when the run is over.
+        self.wakeups: queue.SimpleQueue[None] = queue.SimpleQueue()
+        self.departures: queue.SimpleQueue[None] = queue.SimpleQueue()
+        for _ in self.ready:
+            self.wakeups.put(None)
 
     def help(self, task: Callable[[Key], Any], flush: bool) -> None:
         """Join in from another thread, in the caller's floating-point mode, unless it is over."""
-        with self.changed:
-            if not self.left or self.error is not None:
+        with self.lock:
+            if self.is_over:
                 return
             self.helping += 1
         try:
-            with subnormals.mode(flush), blas.serial_here():
+            with subnormals.mode(flush), blas.serial(), progress.listening(None):
                 self.work(task)
+        except BaseException as error:
+            self.errors.append(error)
         finally:
-            with self.changed:
+            with self.lock:
                 self.helping -= 1
-                self.changed.notify_all()
+            self.departures.put(None)
 
     def work(self, task: Callable[[Key], Any]) -> None:
+        """Take tasks until there are none left, or until one fails in any thread."""
         try:
-            with alone():
-                _inside.graph = self
+            with alone(self), suppress(_Abandoned):
                 while (i := self._next()) is not None:
                     self.results[i] = task(self.keys[i])
                     self._finish(i)
                     progress.advance(1 - self.left / len(self.keys))
-        except BaseException as error:  # Ctrl-C too: the other threads must stop
-            self.stop(error)
         finally:
-            _inside.graph = None
-
-    def stop(self, error: BaseException) -> None:
-        with self.changed:
-            self.error = self.error or error
-            self.changed.notify_all()
+            self.is_over = True
+            self.wakeups.put(None)
 
     def join(self) -> None:
         """Wait for the helpers, through any Ctrl-C: they are inside LAPACK, on our arrays."""
-        while True:
-            try:
-                with self.changed:
-                    self.changed.wait_for(lambda: not self.helping)
-                return
-            except BaseException as error:
-                self.error = self.error or error
-
-    def outcome(self) -> list[Any]:
-        """The results, or else the first error is raised."""
-        if self.error is None:
-            return self.results
         try:
-            raise self.error
-        finally:
-            # Its traceback leads back here, and that cycle would keep every task's arrays alive.
-            # Some error must stay, to turn away a helper that arrives late.
-            self.error = InterruptedError()
+            with self.lock:
+                self.is_over = True
+            self.wakeups.put(None)
+            while self.helping:
+                self.departures.get()
+        except BaseException:
+            self.join()
+            raise
 
     def _next(self) -> int | None:
-        with self.changed:
-            while self.left and self.error is None:
-                if self.ready:
-                    return heapq.heappop(self.ready)
-                self.changed.wait()
-        return None
+        self.wakeups.get()
+        with self.lock:
+            return None if self.is_over else heapq.heappop(self.ready)
 
     def _finish(self, i: int) -> None:
-        with self.changed:
+        with self.lock:
             self.left -= 1
             for follower in self.followers[i]:
                 self.waiting[follower] -= 1
                 if self.waiting[follower] == 0:
                     heapq.heappush(self.ready, follower)
-            self.changed.notify_all()
+                    self.wakeups.put(None)
+            if not self.left:
+                self.is_over = True
+                self.wakeups.put(None)
 
 
 def run(
@@ -162,15 +166,27 @@ def run(
                 results.append(task(key))
                 progress.advance(len(results) / len(keys))
             return results
-        graph = _Graph(keys, needs)
+        return _run_on_threads(_Graph(keys, needs), task, count)
+
+
+def _run_on_threads(graph: _Graph[Key], task: Callable[[Key], Any], count: int) -> list[Any]:
+    """An error in the caller's own thread, such as Ctrl-C, goes before any of a helper."""
+    try:
         try:
             for _ in range(count - 1):
-                submit(functools.partial(graph.help, task, subnormals.is_flushed()))
+                # The context holds the caller's `np.errstate`.
+                in_context = contextvars.copy_context().run
+                submit(functools.partial(in_context, graph.help, task, subnormals.is_flushed()))
             graph.work(task)
-        except BaseException as error:
-            graph.stop(error)
-        graph.join()
-    return graph.outcome()
+        finally:
+            graph.join()
+        if graph.errors:
+            raise graph.errors[0]
+    except BaseException:
+        graph.join()  # the first may have been interrupted as it started
+        graph.errors.clear()  # their tracebacks lead back here, and would keep the arrays alive
+        raise
+    return graph.results
 
 
 def run_panels(
@@ -198,8 +214,8 @@ def run_panels(
 
 def checkpoint() -> None:
     """End a long task early if its run has failed, or was interrupted."""
-    if (graph := getattr(_inside, "graph", None)) is not None and graph.error is not None:
-        raise InterruptedError
+    if (graph := getattr(_inside, "graph", None)) is not None and graph.is_over:
+        raise _Abandoned
 
 
 # A thread that has been idle for this long ends.
@@ -222,7 +238,7 @@ class _Pool:
                 return self._idle.pop().put(job)
         inbox: queue.SimpleQueue[Job] = queue.SimpleQueue()
         inbox.put(job)
-        threading.Thread(target=self._serve, args=(inbox,), name="randqlp", daemon=True).start()
+        _thread.start_new_thread(self._serve, (inbox,))
 
     def _serve(self, inbox: queue.SimpleQueue[Job]) -> None:
         while True:

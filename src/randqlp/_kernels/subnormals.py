@@ -11,10 +11,12 @@ import math
 import platform
 import sys
 import threading
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Generator
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 from randqlp._kernels import blas
+from randqlp._support import interrupts
 
 # On x86-64 Linux, fenv_t is eight 32-bit words and the last is the MXCSR register.
 _Environment = ctypes.c_uint32 * 8
@@ -41,8 +43,8 @@ def is_flushed() -> bool:
     return getattr(_thread, "flushed", False)
 
 
-@contextmanager
-def mode(flush: bool) -> Iterator[None]:
+@interrupts.restoring
+def mode(flush: bool) -> Generator[None]:
     """Set this thread's mode for the block. A new thread may have inherited either one."""
     libm, saved, before = _libm(), _Environment(), is_flushed()
     if libm is None or libm.fegetenv(saved) != 0:
@@ -56,11 +58,11 @@ def mode(flush: bool) -> Iterator[None]:
         libm.fesetenv(wanted)
         yield
     finally:
-        libm.fesetenv(saved)
         _thread.flushed = before
+        libm.fesetenv(saved)
 
 
-def flushed(entries: float = math.inf) -> AbstractContextManager[None]:
+def flushed(entries: float = math.inf) -> AbstractContextManager[Any]:
     """Treat subnormals as zero inside the block, on platforms where that is known to work.
 
     It also holds the BLAS at one thread. A matrix of very few `entries` needs neither.
@@ -68,8 +70,8 @@ def flushed(entries: float = math.inf) -> AbstractContextManager[None]:
     return nullcontext() if entries <= _FEW_ENTRIES or is_flushed() else _flushed()
 
 
-@contextmanager
-def _flushed() -> Iterator[None]:
+@interrupts.restoring
+def _flushed() -> Generator[None]:
     # A BLAS that starts threads of its own in the block would keep the mode in them.
     with blas.serial(), mode(True) if blas.is_controlled() else nullcontext():
         yield

@@ -1,6 +1,5 @@
 """Where a `QLP` gets its record and its solvers, also while one with more rows is not yet made."""
 
-
 from randqlp._backends.base import Backend
 from randqlp._backends.numpy import NUMPY
 from randqlp._qlp.record import Factorization
