@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from randqlp._kernels import blas, lapack, scheduler, subnormals, tiling
 from randqlp._support.types import DType, NDArray
@@ -212,6 +213,14 @@ def gram(a: Any, dtype: DType) -> NDArray:
         return task(slice(0, m))
     parts = tiling.evenly(m, min(count, scheduler.limit()))
     return total(iter(scheduler.run(task, parts, flops=m * n * n)))
+
+
+def sparse_blocks(blocks: list[list[Any]], format: str = "csr") -> Any:
+    """`scipy.sparse.block_array`. Given lists, it has NumPy convert them, which ignores Ctrl-C."""
+    table = np.empty((len(blocks), len(blocks[0])), object)
+    for i, j in np.ndindex(table.shape):
+        table[i, j] = blocks[i][j]
+    return scipy.sparse.block_array(table, format=format)
 
 
 def total(terms: Iterator[NDArray], dtype: DType | None = None) -> NDArray:

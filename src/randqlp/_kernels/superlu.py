@@ -13,11 +13,20 @@ import scipy.sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import spilu, splu
 
+from randqlp._kernels import arrays
+from randqlp._support import memory
 from randqlp._support.types import NDArray
 
 # As in COLAMD, a row or a column is dense from this many times sqrt(n) entries, where n is the
 # short side of the matrix.
 _DENSE = 10
+
+#: SuperLU first reserves room for 30 times the entries of its matrix, and counts that in a C int.
+MOST_ENTRIES = (2**31 - 1) // 30
+
+# It can start with room for the matrix itself in each of L, U and their two index arrays, and takes
+# up to 400 bytes of work space for each row.
+_BYTES_PER_ROW = 400
 
 
 class Plan(NamedTuple):
@@ -52,9 +61,27 @@ def plan(X: Any) -> Plan:
 
 def factor(K: Any, order: NDArray, *, pivots: bool) -> Callable[[NDArray], NDArray]:
     """The function that gives K^-1 y. An exactly zero pivot raises `RuntimeError`."""
-    ordered, place = _with_c_indices(K[order][:, order].tocsc()), np.argsort(order)
-    lu = splu(ordered, "NATURAL", float(pivots), relax=1, panel_size=8)
-    return lambda y: lu.solve(y[order])[place]
+    ordered, place = K[order][:, order].tocsc(), np.argsort(order)
+    lu = _factored(splu, ordered, "NATURAL", float(pivots), relax=1, panel_size=8)
+    return lambda y: _called(lu.solve, y[order])[place]
+
+
+def _factored(routine: Callable[..., Any], a: Any, *arguments: Any, **keywords: Any) -> Any:
+    """With too little memory to start, SuperLU would print a line on standard output."""
+    least = 2 * a.nnz * (a.dtype.itemsize + 4) + _BYTES_PER_ROW * a.shape[0]
+    if least > memory.unused_addresses():
+        raise MemoryError
+    return _called(routine, _with_c_indices(a), *arguments, **keywords)
+
+
+def _called(routine: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
+    """SciPy reports most of SuperLU's failed allocations as a `RuntimeError`."""
+    try:
+        return routine(*arguments, **keywords)
+    except RuntimeError as error:
+        if "malloc" in str(error).lower():
+            raise MemoryError from None
+        raise
 
 
 def _with_c_indices(a: Any) -> Any:
@@ -75,9 +102,9 @@ def _ordering(X: Any) -> NDArray:
     # The incomplete LU needs a square matrix. This one is triangular, and orders as X does.
     small = scipy.sparse.csc_array(pattern, dtype="f") * 1e-12
     first, last = (scipy.sparse.eye_array(size, dtype="f", format="csc") for size in (n, m))
-    square = _with_c_indices(scipy.sparse.block_array([[first, None], [small, last]], format="csc"))
+    square = arrays.sparse_blocks([[first, None], [small, last]], "csc")
     options = {"SymmetricMode": True, "Equil": False, "RowPerm": "NOROWPERM"}
-    places = spilu(square, 0.5, 1, "basic", "COLAMD", 0.0, 1, 1, options).perm_c[:n]
+    places = _factored(spilu, square, 0.5, 1, "basic", "COLAMD", 0.0, 1, 1, options).perm_c[:n]
     return np.concatenate([order[np.argsort(places)], order[n:]])
 
 

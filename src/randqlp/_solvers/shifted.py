@@ -10,9 +10,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import block_array, eye_array
+from scipy.sparse import eye_array
 
-from randqlp._kernels import scheduler, superlu
+from randqlp._kernels import arrays, scheduler, superlu
 from randqlp._solvers.base import NeedsDenseCopy
 from randqlp._support import checks, memory, progress
 from randqlp._support.types import NDArray
@@ -84,7 +84,7 @@ def gram(B: Any, least_shift: float) -> Inverse:
     _require_room(entries, flops, B)
     progress.step("sparse Gram matrix")
     G = S.T.conj(copy=False).tocsr() @ S + shift**2 * eye_array(n)
-    K = block_array([[G, D.T.conj()], [D, -eye_array(border)]], format="csr") if border else G
+    K = arrays.sparse_blocks([[G, D.T.conj()], [D, -eye_array(border)]]) if border else G
     solve = _factor(K, np.append(order, n + np.arange(border)), pivots=False)
     return Inverse(lambda y: solve(np.pad(y, ((0, border), (0, 0))))[:n], shift, _SOLVED * entries)
 
@@ -94,7 +94,7 @@ def augmented(B: Any, least_shift: float) -> Inverse:
     (m, n), shift = B.shape, max(least_shift, _AUGMENTED_SHIFT)
     _require_time(_UNKNOWN * (m + n), B)
     blocks = [[-shift * eye_array(n), B.T.conj()], [B, shift * eye_array(m)]]
-    K = block_array(blocks, format="csr")
+    K = arrays.sparse_blocks(blocks)
     longest = float(np.diff(K.indptr).max())
     _require_room(longest**2, longest**3, B)  # that row alone fills so much, and slows the ordering
     progress.step("ordering the columns")
@@ -120,7 +120,10 @@ def _require_room(entries: float, flops: float, B: Any) -> None:
 
 def _factor(K: Any, order: NDArray, *, pivots: bool) -> Callable[[NDArray], NDArray]:
     progress.step("sparse factorization")
+    if K.nnz > superlu.MOST_ENTRIES:
+        limit = f"SuperLU takes at most {superlu.MOST_ENTRIES}"
+        raise NeedsDenseCopy(f"the matrix to be factored has {K.nnz} entries, and {limit}")
     try:
         return superlu.factor(K, order, pivots=pivots)
-    except (MemoryError, RuntimeError) as error:
-        raise NeedsDenseCopy(f"SuperLU stopped ({str(error).strip() or 'no memory'})") from None
+    except RuntimeError as error:
+        raise NeedsDenseCopy(f"SuperLU stopped ({str(error).strip()})") from None

@@ -1,5 +1,7 @@
 """Refusing work that cannot fit, before any of it starts."""
 
+import mmap
+import operator
 import os
 import sys
 from collections.abc import Iterator
@@ -17,18 +19,33 @@ def capacity() -> int:
     """The most bytes that this process can hope for: RAM, or a lower limit set on it."""
     if sys.platform == "win32":
         return _windows_memory()
-    import resource
-
-    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
-    for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
-        if (soft := resource.getrlimit(kind)[0]) > 0:
-            limits.append(soft)
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), *_address_caps()]
     for path in _cgroup_limits():
         try:
             limits.append(int(path.read_text()))
         except (OSError, ValueError):
             continue
     return min(limits)
+
+
+def _address_caps() -> list[int]:
+    """The caps on the whole address space, and on its data."""
+    if sys.platform == "win32":
+        return [sys.maxsize] * 2
+    import resource
+
+    caps = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    return [cap if cap > 0 else sys.maxsize for cap in caps]
+
+
+def unused_addresses() -> int:
+    """The bytes that those caps still allow. Only Linux says how many are taken already."""
+    try:
+        pages = Path("/proc/self/statm").read_text().split()
+    except OSError:
+        return min(_address_caps())
+    taken = (int(pages[field]) * mmap.PAGESIZE for field in (0, 5))
+    return max(min(map(operator.sub, _address_caps(), taken)), 0)
 
 
 def _cgroup_limits() -> Iterator[Path]:
