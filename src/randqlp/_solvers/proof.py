@@ -44,12 +44,21 @@ _ANGLE, _ROUNDING = 1e-10, 16
 Map = Callable[[Array], Array]
 
 
-@functools.lru_cache(maxsize=8)
 def probes(rows: int, seed: int, dtype: Any = float) -> NDArray:
-    """Normal probes, from a stream that no sketch shares."""
-    block = checks.generator([seed, rows, PROBES]).standard_normal((PROBES, rows)).astype(dtype).T
+    """Normal probes, from a stream that no sketch shares. They must not be changed."""
+    return (_drawn if rows > _MOST_CACHED_ROWS else _cached)(rows, seed, dtype)
+
+
+def _drawn(rows: int, seed: int, dtype: Any) -> NDArray:
+    normal = checks.generator([seed, rows, PROBES]).standard_normal((PROBES, rows))
+    block = normal.astype(dtype, copy=False).T
     block.flags.writeable = False
     return block
+
+
+# Beside a larger problem, drawing them takes no time. Eight blocks of 1024 rows are 1 MB.
+_MOST_CACHED_ROWS = 1024
+_cached = functools.lru_cache(maxsize=8)(_drawn)
 
 
 class NormBounds:

@@ -72,7 +72,7 @@ def _levels(A: Problem) -> tuple[float, float]:
     """The norm of a rest that can be ignored, and of one at which the QR may stop."""
     cutoff = A.threshold.lower
     most = _REST_FOR_RANK * cutoff
-    rounding = _MARGIN * _ROUNDING * NUMPY.eps(A.a.dtype) * A.norm()
+    rounding = _MARGIN * _ROUNDING * A.eps * A.norm()
     negligible = most if A.job == "rank" else min(most, max(_REST_FOR_VECTORS * cutoff, rounding))
     return negligible, negligible if A.b is None else min(most, math.sqrt(negligible * cutoff))
 
@@ -131,8 +131,9 @@ def _leading(basis: Basis, width: int) -> Implicit:
 
 def _power_steps(A: Problem) -> float:
     """A lower bound on sigma_1 from one vector. It is rarely below half of it."""
-    x, length = proof.probes(A.shape[1], A.seed, A.dtype)[:, :1], 0.0
-    for product in A.multiply, A.adjoint_multiply, A.multiply:
+    x, length = proof.probes(min(A.shape), A.seed, A.dtype)[:, :1], 0.0
+    there, back = [A.multiply, A.adjoint_multiply][:: 1 if A.shape[0] >= A.shape[1] else -1]
+    for product in there, back, there:
         length = arrays.norm(x := product(x / (arrays.norm(x) or 1.0)))
     return length
 

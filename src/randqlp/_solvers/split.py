@@ -31,6 +31,7 @@ from randqlp._solvers.proof import Threshold
 from randqlp._solvers.triangular import Triangular
 from randqlp._support.caching import cached_property
 from randqlp._support.types import Array, NDArray
+from randqlp._support.warn import warn
 
 # T is proved to lie this many times above the cutoff. The values in the window then come out
 # right to 0.5 / 15^2, or 0.2%.
@@ -51,6 +52,9 @@ _SPAN, _SUDDEN = 32, 5
 
 # To be counted, the values may move by this share of the cutoff.
 _VALUES = 1e-4
+
+# Mixing turns an exact zero into a diagonal entry of L of up to about 16 eps sigma_1.
+_ROUNDING = 16
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -320,5 +324,15 @@ def of_factorization(f: Factorization, cutoff: Cutoff) -> Split:
     seed = zlib.crc32(diagonal.tobytes())
     largest = proof.of_matrix(backend, L, seed, float(diagonal.max(initial=0)))
     found = Split(f, Threshold(cutoff, largest, seed))
-    _ = found.rank  # counting changes its state, so that is done before threads can share it
+    # Counting changes its state, so that is done before threads can share it.
+    last = diagonal[: found.rank].min(initial=math.inf)
+    if (
+        cutoff.at(largest.upper) < f.eps * largest.lower
+        and last < _ROUNDING * f.eps * largest.upper
+    ):
+        warn(
+            "A cutoff below eps times the largest singular value has kept values that may be only "
+            "the rounding of the factorization, in place of exact zeros. Raise the cutoff, or pass "
+            "a NumPy array to randqlp.linalg, which leaves such cutoffs to LAPACK."
+        )
     return found

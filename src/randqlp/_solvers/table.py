@@ -29,9 +29,17 @@ def _in_memory(A: Problem) -> bool:
     return A.in_memory and arrays.is_safe(A.norm(), A.eps)
 
 
+def _can_be_mixed(A: Problem) -> bool:
+    """A cutoff below eps sigma_1 asks about exact zeros, which mixing turns into rounding."""
+    return _in_memory(A) and A.cutoff.at(A.norm()) >= A.eps * A.norm()
+
+
 def _on_device(A: Problem) -> bool:
     known = (A.backend.is_known(x) for x in (A.a, *A.cutoff))
-    return isinstance(A.backend, PortableBackend) and A.a.ndim == 2 and all(known)
+    if not (isinstance(A.backend, PortableBackend) and A.a.ndim == 2 and all(known)):
+        return False
+    norm = 1.0 if A.cutoff.rtol >= A.eps else A.backend.number(A.backend.norm(A.a))
+    return bool(A.cutoff.at(norm) >= A.eps * norm)
 
 
 def _lazy(A: Problem) -> bool:
@@ -41,14 +49,14 @@ def _lazy(A: Problem) -> bool:
 METHODS = {
     "sparse gram": Method(deflated.by_gram, lambda A: A.is_sparse, lambda m, n: True),
     "augmented": Method(deflated.by_augmented, lambda A: A.is_sparse, lambda m, n: True),
-    "sketch": Method(sketch.factor, _in_memory, lambda m, n: min(m, n) >= 300),
+    "sketch": Method(sketch.factor, _can_be_mixed, lambda m, n: min(m, n) >= 300),
     "cholesky": Method(
         cholesky.factor, _in_memory, lambda m, n: m != n and m * n * min(m, n) > 2**16
     ),
     "lu": Method(
         lu.factor, lambda A: A.shape[0] == A.shape[1] and _in_memory(A), lambda m, n: n >= 80
     ),
-    "qlp": Method(qlp.factor, _in_memory, lambda m, n: m * n >= 2**17),
+    "qlp": Method(qlp.factor, _can_be_mixed, lambda m, n: m * n >= 2**17),
     "qlp on a device": Method(qlp.factor_by_products, _on_device, lambda m, n: min(m, n) > 256),
     "qlp on a cluster": Method(qlp.factor_by_products, _lazy, lambda m, n: True),
     "gelsd": Method(svd.gelsd, lambda A: A.b is not None, lambda m, n: True),
