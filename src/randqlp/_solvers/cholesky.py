@@ -153,9 +153,10 @@ def factor(A: Problem) -> Cholesky | None:
         if A.shape[0] * A.shape[1] < LEAST_PIVOTED:
             return None
         kept, dependent = _pivoted(gram, _least_eigenvalue(A))
-        if not 0 < len(dependent) <= max(_MOST_DEPENDENT * len(gram), 1):
+        if not (len(kept) and 0 < len(dependent) <= max(_MOST_DEPENDENT * len(gram), 1)):
             return None
-        if not (len(kept) and _is_above_cutoff(A, gram[kept][:, kept])):
+        kept, dependent = _with_large_columns_kept(gram, kept, dependent)
+        if not (_is_above_cutoff(A, gram[kept][:, kept])):
             return None
     solver, threshold = Cholesky(A, gram, kept), A.threshold
     threshold.largest.lower = max(threshold.largest.lower, math.sqrt(gram.diagonal().real.max()))
@@ -200,3 +201,19 @@ def _pivoted(gram: NDArray, least: float) -> tuple[NDArray, NDArray]:
         gram / lengths / lengths[:, None], least
     )
     return order[:rank] - 1, order[rank:] - 1
+
+
+def _with_large_columns_kept(
+    gram: NDArray, kept: NDArray, dependent: NDArray
+) -> tuple[NDArray, NDArray]:
+    """Choose again, in the columns' own units: those with the largest rows in the null space go.
+
+    If the smaller of two parallel columns were kept, its coefficient would be larger than the
+    solution by their ratio, and projecting that away would cancel as many digits.
+    """
+    N = np.zeros((len(gram), len(dependent)), gram.dtype)
+    N[dependent, np.arange(len(dependent))] = 1
+    solve = lapack.wrapped("posv", gram.dtype)
+    N[kept] = -solve(gram[np.ix_(kept, kept)], gram[np.ix_(kept, dependent)])[1]
+    dependent = NUMPY.pivots(np.linalg.qr(N).Q)
+    return np.setdiff1d(np.arange(len(gram)), dependent), dependent
