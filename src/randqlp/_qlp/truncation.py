@@ -160,7 +160,7 @@ def cut(A: Operator, f: Factorization, rest: Residual | None, request: Request) 
         return best(f, min(int(np.count_nonzero(s > atol + rtol * s[0])), limit), rest.value, svd)
     if (tol := request.tol) is None:
         return best(f, limit, rest.value)
-    f = _to_tolerance(A, f, rest, tol, limit)
+    f = _to_tolerance(A, f, rest, tol, limit, request.exact)
     errors = f.backend.host(f.errors)
     if errors[-1] > tol * errors[0]:
         k, reached = len(errors) - 1, errors[-1] / errors[0]
@@ -181,7 +181,7 @@ def _needs_measuring(A: Operator, wide: Factorization, tol: float, error: float)
 
 
 def _to_tolerance(
-    A: Operator, wide: Factorization, rest: Residual, tol: float, limit: int
+    A: Operator, wide: Factorization, rest: Residual, tol: float, limit: int, exact: bool
 ) -> Factorization:
     """The smallest part of `wide` that meets `tol`, or else the best that can be had."""
     backend, eps, L = A.backend, A.backend.eps(A.dtype), wide.local_T
@@ -195,11 +195,11 @@ def _to_tolerance(
             k = first_within(tails(values, 0.0), min(rest, ROUNDING * eps * norm))
         return min(k or 0, limit)
 
-    # Where L's own columns end in a gap, they are already the best, and its SVD is spared.
+    # Where L's own columns end in a gap, their error is already the best, and its SVD is spared.
     k = smallest(values, rest.bound)
     diagonal = backend.host(backend.xp.abs(backend.xp.linalg.diagonal(L)))
     svd = None
-    if not (
+    if exact or not (
         wide.complete and tails(values, 0.0)[k] <= target < diagonal[:k].min(initial=np.inf) / _GAP
     ):
         svd = small_svd(backend, L)
