@@ -1,5 +1,7 @@
 """Derivatives against finite differences of NumPy's SVD, which shares no code with ours."""
 
+from fractions import Fraction
+
 import numpy as np
 import pytest
 
@@ -7,6 +9,7 @@ import randqlp
 from randqlp import linalg, qlp
 
 from helpers import gaussian, spec
+from matrices import exact_solution
 
 
 class Torch:
@@ -313,3 +316,28 @@ def test_a_cpu_tensor_with_a_gradient_takes_the_tuned_route(torch):
     np.testing.assert_array_equal(linalg.pinv(a).detach(), linalg.pinv(A))
     np.testing.assert_array_equal(linalg.lstsq(a, b)[0].detach(), linalg.lstsq(A, b)[0])
     np.testing.assert_array_equal(qlp(a, rank=5).P.detach(), qlp(A, rank=5, exact=True).P)
+
+
+@pytest.mark.parametrize("shape", [(30, 4), (6, 6), (5, 9)])
+@pytest.mark.parametrize("kind", ["dense", "constraints", "twins"])
+def test_heavy_rows_cost_the_gradient_no_digits(ad, shape, kind):
+    rng, (m, n) = np.random.default_rng(0), shape
+    A = rng.integers(-9, 10, shape) * 1.0
+    A[[1, 3], : 2 * (kind == "constraints")] = 0
+    A[[1, 3]] *= 2.0**46
+    b, g = A @ np.arange(n) + rng.integers(-9, 10, m), rng.integers(1, 9, n) * 1.0
+    # Each column of the twins is split between two, which share its coefficient.
+    copies = 1 + (kind == "twins")
+    a, weights = ad.put(np.tile(A, copies)), ad.put(np.tile(g, copies))
+    E = rng.integers(-9, 10, m) * 1.0
+    slope = ad.slope(lambda b: linalg.lstsq(a, b)[0] @ weights, b, E)
+    assert slope == pytest.approx(float(exact_solution(A, E) @ g), rel=1e-9)
+
+    E = rng.integers(-9, 10, shape) * 1.0
+    step = Fraction(1, 10**30) * E.astype(int).astype(object)
+    whole = A.astype(int).astype(object)
+    change = (exact_solution(whole + step, b) - exact_solution(whole, b)) @ g.astype(int) * 10**30
+    slope = ad.slope(
+        lambda a: linalg.lstsq(a, ad.put(b))[0] @ weights, np.tile(A, copies), np.tile(E, copies)
+    )
+    assert slope == pytest.approx(float(change), rel=1e-8)

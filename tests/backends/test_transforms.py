@@ -134,3 +134,22 @@ def test_a_private_name_that_has_gone_is_named(monkeypatch):
     monkeypatch.delattr("scipy.linalg.cython_blas.__pyx_capi__")
     with pytest.raises(ImportError, match="cython_blas.__pyx_capi__.*earlier scipy"):
         private.get("blas")
+
+
+@pytest.mark.parametrize("library", ["torch", "jax"])
+def test_vmap_over_the_cutoff_alone(library, request):
+    module = request.getfixturevalue(library)
+    put = module.tensor if library == "torch" else module.numpy.asarray
+    A, levels = spec(30, 8, np.geomspace(1, 1e-3, 8)), np.array([1e-5, 1e-2, 0.3])
+    expected = np.stack([np.linalg.pinv(A, level) for level in levels])
+    for a in put(A), A:
+        found = module.vmap(lambda level, a=a: linalg.pinv(a, rtol=level))(put(levels))
+        np.testing.assert_allclose(found, expected, atol=1e-9)
+        x = module.vmap(lambda level, a=a: linalg.lstsq(a, np.ones(30), level)[0])(put(levels))
+        np.testing.assert_allclose(x, expected.sum(axis=-1), atol=1e-9)
+
+
+def test_jit_with_a_constant_matrix(jax):
+    a, b = jax.numpy.asarray(A := gaussian(30, 8)), gaussian(30, 1)
+    found = jax.jit(lambda b, level: (linalg.lstsq(a, b)[0], linalg.pinv(a, level) @ b))(b, 1e-9)
+    np.testing.assert_allclose(found, [np.linalg.lstsq(A, b)[0]] * 2)

@@ -1,5 +1,7 @@
 """No interrupt, at any moment, may be lost, crash the interpreter, or leave a setting changed."""
 
+import contextlib
+import inspect
 import itertools
 import signal
 import subprocess
@@ -26,14 +28,17 @@ def settings():
     return threads, scheduler.limit(), subnormals.is_flushed(), bool(np.float64(1e-310) * 2 > 0)
 
 
+def is_start(frame, event):
+    """A profiler also sees a generator being closed, where Python handles no signal."""
+    return event == "call" and not frame.f_code.co_flags & inspect.CO_GENERATOR
+
+
 def is_interrupted_at(moment, call):
     """Raise at this one of the places where Python would run a signal's handler, if any."""
     places, fired = itertools.count(), []
 
     def profile(frame, event, argument):
-        # A profiler also sees a generator being closed, where Python handles no signal.
-        is_start = event == "call" and not frame.f_code.co_flags & 0x20
-        if (is_start or event == "c_return") and next(places) == moment:
+        if (is_start(frame, event) or event == "c_return") and next(places) == moment:
             fired.append(f"{frame.f_code.co_qualname}, line {frame.f_lineno}")
             raise KeyboardInterrupt
 
@@ -82,7 +87,34 @@ CALLS = [
     lambda: randqlp.regress(TALL, TALL[:, 0] ** 2, intercept=True),
     lambda: linalg.svds(scipy.sparse.csr_array(GRID), 2),
     lambda: linalg.lstsq(GRID, np.ones(GRID.shape[0])),
+    lambda: linalg.svds(GRID, 2, which="SM"),
+    lambda: randqlp.regress(GRID, np.cos(np.arange(GRID.shape[0])), intercept=True),
 ]
+
+
+@pytest.mark.slow
+def test_as_each_function_starts(always_sparse):
+    """C code that calls Python, as NumPy's conversions do, may ignore its errors."""
+    seen = set()
+
+    def profile(frame, event, argument):
+        place = frame.f_code, frame.f_back.f_code, frame.f_back.f_lineno
+        if is_start(frame, event) and place not in seen:
+            seen.add(place)
+            fired.append(f"{frame.f_code.co_qualname}, called from {frame.f_back.f_code.co_name}")
+            raise KeyboardInterrupt
+
+    for call in CALLS:
+        call()
+        while True:
+            fired = []
+            with contextlib.suppress(KeyboardInterrupt), np.errstate():
+                sys.setprofile(profile)
+                call()
+                sys.setprofile(None)
+                break
+        assert not fired
+    assert len(seen) > 1000
 
 
 @pytest.mark.parametrize("threads", [1, 2])

@@ -182,3 +182,103 @@ def test_names_stay_text_and_the_result_can_be_pickled():
     assert fit.names[2] == "intercept (column)"
     assert "\x1b" not in str(fit)
     assert str(pickle.loads(pickle.dumps(fit))) == str(fit)
+
+
+@pytest.mark.parametrize("weights", [None, np.linspace(0.3, 7, 10_000)])
+@pytest.mark.parametrize("store", STORAGE)
+def test_a_huge_predictor_keeps_the_intercept_and_the_dummies(weights, store, always_sparse):
+    x, dummy = np.linspace(1e13, 2e14, 10_000), np.arange(10_000) % 2
+    y = 70 + 1e-14 * x + 3 * dummy + 0.1 * np.cos(np.arange(10_000))
+    fit = regress(store(np.c_[x, dummy]), y, weights=weights, intercept=True)
+    assert_allclose(fit.coefficients, [70, 1e-14, 3], rtol=1e-3)
+
+
+def test_whole_numbers_in_single_precision_give_the_same_fit():
+    t, y = np.arange(2015, 2025), [9, 5, 3, 2, 1, 1, 2, 4, 6, 10]
+    for weights in None, np.linspace(1, 2, 10):
+        single, double = (
+            regress(np.c_[t, t * t].astype(dtype), y, weights=weights, intercept=True)
+            for dtype in ("f4", "f8")
+        )
+        assert (single.rank, str(single)) == (3, str(double))
+    with pytest.warns(UnitsWarning, match="single precision"):
+        regress(np.c_[t + 0.5, t * t].astype("f4"), y, intercept=True)
+
+
+@pytest.mark.parametrize("store", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize(("span", "lag"), [(3600, 37), (86_400, 1), (600, 0.25), (3600, 0)])
+@pytest.mark.parametrize("m", [30, 10_000])
+def test_two_clocks_that_differ_by_a_constant(m, span, lag, weighted, store):
+    z, y, w = problem(m, 1)
+    t = 1.7e9 + np.random.default_rng(0).integers(span, size=m)
+    fit = regress(store(np.c_[t, t + lag, z]), y, weights=w if weighted else None, intercept=True)
+    assert (fit.rank, fit.redundant) == (3, ["intercept", "x1", "x2"][not lag :])
+
+
+@pytest.mark.parametrize("weight", [1e12, 1e20, 1e40])
+def test_a_heavy_weight_hides_no_slope(weight):
+    (u, z, noise), d = gaussian(3, 2000), np.arange(2000) % 2
+    y, w = 0.3 * u + z + d + noise, np.r_[weight, np.ones(1999)]
+    fit = regress(np.c_[1.7e9 + u, z, d], y, weights=w, intercept=True)
+    through_the_first = sm.OLS((y - y[0])[1:], (np.c_[u, z, d] - [u[0], z[0], 0])[1:]).fit()
+    assert fit.rank == 4
+    assert_allclose(fit.coefficients[1:], through_the_first.params, rtol=1e-4)
+    assert_allclose(fit.standard_errors[1:], through_the_first.bse, rtol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_rounding_of_a_heavy_row_is_no_noise(seed):
+    rng = np.random.default_rng(seed)
+    u, d, z = rng.integers(1000, size=50), rng.integers(1, 60, 50), rng.standard_normal(50)
+    y, w = u / 300 + d / 20 + z + rng.standard_normal(50), np.r_[1e20, np.ones(49)]
+    fit = regress(np.c_[1e7 + u, 1e7 + u + d, d, z], y, weights=w, intercept=True)
+    least = np.linalg.lstsq(np.c_[u - u[0], d - d[0], z - z[0]], y - y[0])[1][0]
+    assert fit.sigma == pytest.approx((least / 46) ** 0.5, rel=1e-6)
+    assert fit.redundant == ["x1", "x2", "x3"]
+
+
+@pytest.mark.parametrize("m", [5, 12, 3000])
+@pytest.mark.parametrize("offset", [0, 1e6])
+def test_an_exact_fit_has_no_p_values(m, offset):
+    X, _, w = problem(m, 2)
+    X += offset
+    for y in np.full(m, 2.8), 0.1 + 0.7 * X[:, 0], 3 * (X[:, 1] - offset):
+        for weights in None, w:
+            fit = regress(X, y, weights=weights, intercept=True)
+            assert (fit.sigma, np.isnan(fit.p_values).all()) == (0, True)
+            assert "exact fit" in str(fit)
+    noise = 1e-12 * (1 + offset) * np.cos(np.arange(m))
+    assert regress(X, X[:, 0] + noise, intercept=True).p_values[1] < 1e-10
+
+
+@pytest.mark.parametrize("store", STORAGE)
+@pytest.mark.parametrize("ridge", [0, 1e-9])
+def test_r_squared_is_centred_if_the_columns_span_a_constant(store, ridge, always_sparse):
+    dummies, y = np.eye(2)[[0, 0, 0, 1, 1, 1]], [99, 100, 101, 100, 101, 102]
+    for X in dummies, dummies @ [[0.3, 0.7], [0.1, 0.9]], np.c_[dummies, 0 * dummies]:
+        assert regress(store(X), y, ridge=ridge).r_squared == pytest.approx(3 / 11)
+    times = 1.7e9 + np.arange(6.0)[:, None]
+    assert regress(store(times), y, ridge=ridge).r_squared > 0.999
+
+
+@pytest.mark.parametrize("store", STORAGE)
+def test_a_row_of_weight_zero_changes_nothing(store, always_sparse):
+    X, y = np.c_[np.ones(200), gaussian(200, 1)], 100 + gaussian(200, 1, seed=1)[:, 0]
+    X[0], y[7] = [0, 1e200], 1e4
+    fit, rest = regress(store(X), y, weights=np.arange(200) > 0), regress(store(X[1:]), y[1:])
+    assert (fit.dominant_row, rest.dominant_row) == ("7", "6")
+    assert str(fit).splitlines()[:-1] == str(rest).splitlines()[:-1]
+
+
+def test_the_tables_of_other_libraries():
+    import dask.dataframe
+    import pyarrow
+
+    X, y, _ = problem(40, 2)
+    frame = pd.DataFrame({"a": X[:, 0], "b": X[:, 1], "y": y})
+    lazy, table = dask.dataframe.from_pandas(frame, 3), pyarrow.table(frame)
+    expected = str(regress(frame[["a", "b"]], frame["y"]))
+    assert str(regress(lazy[["a", "b"]], lazy["y"])) == expected
+    assert str(regress(table.select(["a", "b"]), table["y"])) == expected
+    assert str(regress(table.select(["a", "b"]).to_batches()[0], y)) == expected

@@ -2,12 +2,14 @@
 
 import contextlib
 import pickle
+import tracemalloc
 import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.linalg
+import scipy.sparse
 
 import randqlp
 from randqlp import gallery, linalg, qlp
@@ -267,7 +269,7 @@ def test_a_column_of_rounding_is_named(xp):
 
 def test_the_remedies_for_a_column_taken_as_zero_work():
     t = 1.7e18 + 6e10 * np.arange(1000)
-    A, b = np.c_[ONES, t], 5 + 1e-13 * (t - t[0])
+    A, b = np.c_[ONES / 3, t], 5 + 1e-13 * (t - t[0])
     with pytest.warns(UserWarning, match="column 0.*subtract a large offset, or divide each"):
         linalg.lstsq(A, b)
     norms = np.linalg.norm(A, axis=0)
@@ -278,13 +280,16 @@ def test_the_remedies_for_a_column_taken_as_zero_work():
 
 @pytest.mark.parametrize("m", [12, 30, 1000])
 @pytest.mark.parametrize("seed", range(5))
-def test_the_least_norm_never_costs_the_fit(m, seed):
+@pytest.mark.parametrize("constant", [1, 1.1])
+def test_the_least_norm_never_costs_the_fit(m, seed, constant):
     G, b = gaussian(m, 2, seed=seed), gaussian(m, 1, seed=seed + 9)[:, 0]
-    A = np.column_stack([np.ones(m), G[:, 0], np.outer(1e13 * (3 + G[:, 1]), [1, 2, 3, 0.7, 1.3])])
+    A = np.column_stack(
+        [np.full(m, constant), G[:, 0], np.outer(1e13 * (3 + G[:, 1]), [1, 2, 3, 0.7, 1.3])]
+    )
     with warnings.catch_warnings(record=True, action="always") as caught:
         x = linalg.lstsq(A, b)[0]
     least = np.linalg.lstsq(np.c_[np.ones(m), G], b)[1][0] ** 0.5
-    assert bool(caught) == (m == 1000)
+    assert bool(caught) == (m == 1000 and constant != 1)
     assert caught or np.linalg.norm(A @ x - b) == pytest.approx(least, rel=1e-9)
 
 
@@ -325,3 +330,130 @@ def test_single_precision_that_is_all_subnormal():
     expected = np.linalg.lstsq(A.astype(float), A[:, 0].astype(float), 0.05)
     assert rank == expected[2] == 150
     np.testing.assert_allclose(x, expected[0], atol=1e-6)
+
+
+def fit_of(A, x, b):
+    return np.linalg.norm(A.astype(float) @ x - b)
+
+
+@pytest.mark.parametrize("store", [np.asarray, scipy.sparse.csr_array, lambda A: np.stack([A, A])])
+@pytest.mark.parametrize(
+    ("x", "degree"),
+    [
+        (np.linspace(1e11, 2e12, 10_000), 1),
+        (np.linspace(1e7, 5e7, 500, dtype="f4"), 1),
+        (np.linspace(0, 1e6, 300), 3),
+        (np.arange(2015, 2025, dtype="f4"), 2),
+    ],
+    ids=["dollars", "single", "cubic", "years"],
+)
+def test_whole_numbers_are_never_rounding(x, degree, store, always_sparse):
+    A = np.vander(x, degree + 1).astype(x.dtype)
+    b = (70 + np.linspace(0, 2, len(x)) ** 2 + np.cos(np.arange(len(x)))).astype(x.dtype)
+    found, _, rank, _ = linalg.lstsq(store(A), b)
+    assert np.all(rank == degree + 1)
+    np.testing.assert_allclose(found, np.broadcast_to(exact(A, b), found.shape), rtol=1e-6)
+
+
+def test_whole_numbers_in_every_library(xp):
+    x = np.linspace(1e15, 2e16, 50)
+    A = np.c_[x**0, x, 1e-20 * np.cos(x), np.sin(x)]
+    with pytest.warns(UserWarning, match=r"column 2 \("):
+        assert linalg.lstsq(xp.put(A), xp.put(x))[2] == 3
+    years = np.vander(np.arange(2015, 2025), 3).astype("c8")
+    assert linalg.lstsq(xp.put(years), xp.put(years[:, 0]))[2] == 3
+
+
+def test_single_precision_warns_if_its_cutoff_costs_the_fit():
+    t = np.arange(2015, 2025) + 0.5
+    A, b = np.vander(t, 3).astype("f4"), ((t - 2020) ** 2).astype("f4")
+    for a in A, np.stack([np.vander(t - 0.5, 3).astype("f4"), A]):
+        with pytest.warns(UserWarning, match="single precision.*float64"):
+            ranks = linalg.lstsq(a, b)[2]
+        assert np.atleast_1d(ranks).tolist() == [3, 2][3 - a.ndim :]
+    assert linalg.lstsq(A.astype(float), b)[2] == 3
+    # A direction that is only rounding explains nothing, and is dropped in silence.
+    twins = (gaussian(200, 1) * [1, 2.54]).astype("f4")
+    assert linalg.lstsq(twins, gaussian(200, 1, "f4", seed=1))[2] == 1
+
+
+@pytest.mark.parametrize("shape", [(2, 2), (2, 9), (20, 20), (60, 1000), (150, 150)])
+@pytest.mark.parametrize("size", [3e-16, 1e-17])
+def test_a_row_of_rounding_is_not_scaled_up(shape, size):
+    A, b = gaussian(*shape), np.ones(shape[0])
+    A[0] *= size
+    (x, _, rank, _), theirs = linalg.lstsq(A, b), np.linalg.lstsq(A, b)
+    assert rank == theirs[2] == shape[0] - 1
+    np.testing.assert_allclose(x, theirs[0], atol=1e-10)
+
+
+@pytest.mark.parametrize("n", [40, 90, 300])
+@pytest.mark.parametrize("least", [1e-8, 1e-16, 1e-30])
+@pytest.mark.parametrize("store", [np.asarray, scipy.sparse.csr_array])
+def test_rows_that_shrink_smoothly_fit_as_well_as_numpys(n, least, store, always_sparse):
+    rows, b = np.geomspace(1, least, n)[:, None], gaussian(n, 1, seed=1)
+    for A in gallery.kahan(n), rows * gaussian(n, n), rows * (np.eye(n) - np.tri(n, k=-1).T / 3):
+        with warnings.catch_warnings(action="ignore"):
+            x, theirs = linalg.lstsq(store(A), b)[0], np.linalg.lstsq(A, b)[0]
+        rounding = 1e-15 * np.linalg.norm(A) * np.linalg.norm(theirs)
+        assert fit_of(A, x, b) <= 1.2 * fit_of(A, theirs, b) + rounding
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("size", [1e-4, 1e-11])
+def test_of_two_dependent_columns_the_small_one_is_left_out(seed, size):
+    A, b = gaussian(1200, 30, seed=seed), gaussian(1200, 1, seed=99)
+    A[:, 0], A[:, 29] = size * A[:, 1], size * A[:, 10]
+    inverse = np.linalg.pinv(A, 1e-13)
+    for ours, theirs in (
+        (linalg.pinv(A), inverse),
+        (linalg.pinv(A.T), inverse.T),
+        (linalg.lstsq(A, b, 1e-13)[0], inverse @ b),
+    ):
+        assert np.linalg.norm(ours - theirs) <= 1e-13 * np.linalg.norm(theirs)
+
+
+@pytest.mark.parametrize("shape", [(600, 300), (400, 400), (300, 600)])
+def test_a_cutoff_below_eps_finds_the_exact_zeros(shape):
+    A, b = gaussian(*shape), gaussian(shape[0], 1, seed=1)
+    A[200:] *= shape[0] >= shape[1]
+    A[:, 200:] *= shape[0] < shape[1]
+    x, _, rank, _ = linalg.lstsq(A, b, rcond=-1)
+    assert rank == linalg.matrix_rank(A, 0) == 200
+    np.testing.assert_allclose(x, np.linalg.lstsq(A, b)[0], atol=1e-12)
+
+
+def test_a_factorization_warns_that_it_cannot_see_exact_zeros():
+    A = gaussian(30, 60)
+    assert qlp(A).rank(rtol=0) == 30
+    A[20:] = 0
+    with pytest.warns(UserWarning, match="below eps"):
+        qlp(A).rank(rtol=0)
+
+
+@pytest.mark.parametrize("n", [30, 400])
+def test_the_pseudoinverse_at_a_cutoff_of_zero_is_finite(n):
+    assert np.isfinite(linalg.pinv(np.ones((n, n)), 0)).all()
+
+
+@pytest.mark.parametrize(("n", "width"), [(400, 0.03), (600, 0.01)])
+def test_single_precision_is_solved_in_double(n, width):
+    t, b = np.linspace(0, 1, n), gaussian(n, 1)
+    A = np.exp(-(((t[:, None] - t) / width) ** 2)).astype("f4")
+    expected = np.linalg.lstsq(A, b, 1e-5)[0]
+    error = linalg.lstsq(A, b, 1e-5)[0] - expected
+    assert np.linalg.norm(error) <= 1e-8 * np.linalg.norm(expected)
+
+
+def test_a_very_wide_matrix_leaves_nothing_allocated():
+    A = gaussian(3, 300_000)
+    A[2] = A[0] + A[1] + 1e-6 * A[2]
+    tracemalloc.start()
+    try:
+        assert linalg.matrix_rank(A) == 3
+        peak = tracemalloc.get_traced_memory()[1]
+        linalg.lstsq(np.vstack([A, A[0]]) * np.geomspace(1, 1e3, 300_000), np.ones(4))
+        kept = tracemalloc.get_traced_memory()[0]
+    finally:
+        tracemalloc.stop()
+    assert (kept < A.nbytes / 2, peak < 4 * A.nbytes) == (True, True)

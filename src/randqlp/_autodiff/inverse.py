@@ -8,7 +8,9 @@ derivative is Golub and Pereyra's.
 import numpy as np
 
 from randqlp._autodiff.subspace import Leading
+from randqlp._backends import heavy_rows
 from randqlp._backends.differentiable import Differentiable
+from randqlp._solvers.sorted_qr import SortedQR
 from randqlp._support import checks
 from randqlp._support.types import Array
 
@@ -24,21 +26,22 @@ def _span(leading: Leading, A: Array) -> Array:
     return leading.W if (V := _basis(leading, A)) is None else V @ leading.W
 
 
-def solution(leading: Leading, A: Array, b: Array, x: Array, sizes: Array = None) -> Array:
-    """The formula for `x`. With `sizes`, the caller's matrix is A with its columns times those."""
+def solution(
+    leading: Leading, A: Array, b: Array, x: Array, sizes: Array = None, even: Array = None
+) -> Array:
+    """The formula for `x`.
+
+    With `sizes`, the caller's matrix is A with its columns times those. With `even`, `leading` is
+    the row space of that matrix, which is A with its heavy rows scaled down.
+    """
     backend, xp, H = leading.backend, leading.backend.xp, leading.adjoint
-    V, W = _basis(leading, A), leading.W
-    y = x if sizes is None else x * sizes[..., None]
+    V, y = (
+        _basis(leading, A if even is None else even),
+        x if sizes is None else x * sizes[..., None],
+    )
     y = y if leading.V0 is None else H(leading.V0) @ y
-    bases = [] if V is None else [V]
-
-    def normal_equations(z: Array, A: Array, b: Array, *V: Array) -> Array:
-        gradient = H(A) @ (A @ (V[0] @ (W @ z) if V else W @ z) - b)
-        return H(W) @ (H(V[0]) @ gradient if V else gradient)
-
-    square = xp.broadcast_to(leading.padded(W), (*y.shape[:-1], y.shape[-2]))
-    z = backend.solve_triangular(square, y, lower=False)
-    y = W @ backend.root(normal_equations, z, lambda r: r, A, b, *bases)
+    is_heavy = heavy_rows.of_matrix(backend, backend.detached(A)) is not None
+    y = (_with_heavy_rows if is_heavy else _with_even_rows)(leading, A, b, y, V)
     y = y if V is None else V @ y
     if sizes is None:
         return y
@@ -51,6 +54,42 @@ def solution(leading: Leading, A: Array, b: Array, x: Array, sizes: Array = None
     C = backend.solve_triangular(R, eye, lower=False)
     N = N @ C
     return N @ leading.coordinates(N, H(C) @ (H(V) @ y))
+
+
+def _with_even_rows(leading: Leading, A: Array, b: Array, y: Array, V: Array | None) -> Array:
+    """y = W z as the root of the normal equations of A V W, whose columns are orthonormal."""
+    backend, H, W = leading.backend, leading.adjoint, leading.W
+
+    def normal_equations(z: Array, A: Array, b: Array, *V: Array) -> Array:
+        gradient = H(A) @ (A @ (V[0] @ (W @ z) if V else W @ z) - b)
+        return H(W) @ (H(V[0]) @ gradient if V else gradient)
+
+    square = backend.xp.broadcast_to(leading.padded(W), (*y.shape[:-1], y.shape[-2]))
+    z = backend.solve_triangular(square, y, lower=False)
+    return W @ backend.root(normal_equations, z, lambda r: r, A, b, *([] if V is None else [V]))
+
+
+def _with_heavy_rows(leading: Leading, A: Array, b: Array, y: Array, V: Array | None) -> Array:
+    """The same, where multiplying a heavy row of B = A V by W would cancel its digits.
+
+    So the constant B0 W = Q comes from a QR with sorted rows, and only B - B0 is multiplied. The
+    unknown is the change d in y = y0 + W d, and the residual r at y0 is a constant too.
+    """
+    backend, H, B = leading.backend, leading.adjoint, A if V is None else A @ V
+    B0, b0 = backend.detached(B), backend.detached(b)
+    qr = SortedQR(backend, B0, leading.kept, tall=True)
+    Q, W, r = qr.Q, qr.inverse_factor(), b0
+    for _ in range(3):  # each step divides the rounding in the heavy rows by 1 / eps
+        r = r - Q @ (H(Q) @ r)
+    Q, W, r, y, B0, b0 = map(backend.lasting, (Q, W, r, y, B0, b0))
+
+    def normal_equations(d: Array, B: Array, b: Array) -> Array:
+        change = B - B0
+        residual = Q @ d + change @ (y + W @ d) - (b - b0)
+        # Q^H Q is the identity, except in the columns that a stack does not keep.
+        return H(Q) @ residual + (d - H(Q) @ (Q @ d)) + H(W) @ (H(change) @ (residual - r))
+
+    return y + W @ backend.root(normal_equations, 0 * y, lambda r: r, B, b)
 
 
 def square_solution(backend: Differentiable, A: Array, b: Array, x: Array) -> Array:

@@ -12,6 +12,9 @@ from randqlp._support.types import Array, NDArray
 #: Unitary matrices, in whatever form the backend made them, each with the first column it acts on.
 Rotations = tuple[tuple[Any, int], ...]
 
+# Single precision has 24 bits. Every larger number in it is whole, and may have been rounded.
+_LARGEST_WHOLE = 2.0**24
+
 
 class Basis(Protocol):
     """`width` orthonormal columns, as the leading part of a square orthogonal matrix."""
@@ -179,6 +182,17 @@ class Backend(ABC):
 
     def row_norms(self, a: Array) -> Array:
         return self.column_norms(self.transposed(a))
+
+    def is_whole(self, x: Array) -> Array:
+        """Which entries are whole numbers that even single precision holds exactly."""
+        xp = self.xp
+        if self.is_complex(x.dtype):
+            return self.is_whole(xp.real(x)) & self.is_whole(xp.imag(x))
+        return (x == xp.round(x)) & (xp.abs(x) <= _LARGEST_WHOLE)
+
+    def whole_columns(self, a: Array) -> Array:
+        """Which columns of a matrix or a stack hold only such numbers."""
+        return self.local(self.xp.all(self.is_whole(a), axis=-2))
 
     def lower_triangle(self, a: Array) -> Array:
         return self.xp.tril(a)

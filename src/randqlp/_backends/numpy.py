@@ -85,6 +85,17 @@ class NumpyBackend(Backend):
     def column_norms(self, a: Array) -> Array:
         return arrays.column_norms(a) if a.ndim == 2 else super().column_norms(a)
 
+    def whole_columns(self, a: Array) -> Array:
+        if a.ndim > 2 or type(a) is not np.ndarray:
+            return super().whole_columns(a)
+        # A column is dropped from the search at its first block of rows with a fraction.
+        columns, height = np.arange(a.shape[1]), arrays.CACHED_ENTRIES // 4 // max(a.shape[1], 1)
+        for rows in tiling.by_width(len(a), height + 1):
+            block = a[rows] if len(columns) == a.shape[1] else a[rows, columns]
+            if not len(columns := columns[self.is_whole(block).all(axis=0)]):
+                break
+        return np.bincount(columns, minlength=a.shape[1]) > 0
+
     def is_uneven(self, norms: Array, spread: float) -> bool:
         if norms.ndim == 1 and len(norms) and (least := norms[norms.argmin()]) > 0:
             return bool(least < norms[norms.argmax()] / spread)

@@ -59,6 +59,16 @@ class PortableBackend(Backend):
         self.require_finite(x, name)
         return x
 
+    def beside_unknown(self, a: Any, name: str) -> Array:
+        """`a` as an array that can meet one whose values a transform hides.
+
+        Under `jax.jit`, whatever is computed from a known array is unknown, so it is made so now.
+        """
+        if isinstance(a, np.ndarray) or not array_api_compat.is_array_api_obj(a):
+            a = self.constant(np.array(checks.numeric_array(a, name)), None)
+        self.require_same_library(a, name)
+        return self.as_dense(a) * 1
+
     def as_sparse(self, a: Array, *others: Any) -> Any:
         """A sparse `a` as SciPy's, unless it is on a device, or it or `others` are traced."""
         return None

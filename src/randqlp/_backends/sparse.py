@@ -27,6 +27,12 @@ class SparseBackend(NumpyBackend):
         a = a.tocsr()
         return _norms(a.data, a.indices, a.shape[1])
 
+    def whole_columns(self, a: Array) -> Array:
+        if not issparse(a):
+            return super().whole_columns(a)
+        a = a.tocsr()
+        return np.bincount(a.indices[~self.is_whole(a.data)], minlength=a.shape[1]) == 0
+
     def row_norms(self, a: Array) -> Array:
         if not issparse(a):
             return super().row_norms(a)

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import time
+import warnings
 from typing import Any, NamedTuple
 
 import click
@@ -10,12 +11,14 @@ import numpy as np
 import scipy.sparse
 
 from randqlp import _regression
+from randqlp._backends.base import Backend
 from randqlp._cli import console, design, outputs, preview, sources
 from randqlp._cli.design import Design
 from randqlp._kernels import arrays
+from randqlp._regression import fitting, inputs
 from randqlp._result.qlp import QLP
 from randqlp._result.regression import Regression
-from randqlp._solvers import cutoff
+from randqlp._solvers import cutoff, misfit
 from randqlp._solvers.cutoff import Cutoff
 from randqlp._support import checks, progress
 from randqlp._support.types import NDArray
@@ -42,6 +45,7 @@ class _Answer(NamedTuple):
 @click.option(
     "--categorical", multiple=True, metavar="LIST", help="Columns of A that hold categories."
 )
+@sources.levels_option
 @click.option("--weights", metavar="NAME", help="The column of A that holds each row's weight.")
 @click.option(
     "--ridge", type=sources.TOLERANCE, metavar="X", help="Penalize the squared coefficients by X."
@@ -73,7 +77,7 @@ def solve(a: str, b: str | None, **options: Any) -> None:
     with console.bar():
         problem = design.read(files, readings, options)
         start = time.perf_counter()
-        with sources.about(a), np.errstate(all="ignore"):
+        with sources.about(a, readings[0]), np.errstate(all="ignore"):
             found = _answer(problem, a, readings[0], options)
         x, seconds = found.x, time.perf_counter() - start
         if not np.isfinite(x).all():
@@ -129,12 +133,10 @@ def _fitted(problem: Design, source: str, reading: Reading, options: dict[str, A
     if weights is not None and weights.min() < 0:
         name = preview.row_name(reading, int(weights.argmin()))
         raise ValueError(f"--weights must not be negative, but row {name} has {weights.min():g}.")
-    data = _regression.checked(
-        A, B, weights, options["ridge"] or 0, options["intercept"], names, []
-    )
+    data = inputs.checked(A, B, weights, options["ridge"] or 0, options["intercept"], names, [])
     dtype = np.result_type(*(checks.working_dtype(each.dtype) for each in (A, B)))
     given = _cutoff((len(B), len(data.names)), dtype, options)
-    found = _regression.fit(data, given, options["seed"])
+    found = fitting.fit(data, given, options["seed"])
     if not found.degrees_of_freedom and options["target"] is not None:
         console.warn(_regression.no_freedom(found))
     if found.dominant_row is not None:
@@ -150,11 +152,8 @@ def _solved(problem: Design, options: dict[str, Any]) -> _Answer:
     """What `linalg.lstsq` gives."""
     A, B, _, names, _ = problem
     if options["intercept"]:
-        stack = scipy.sparse.hstack if scipy.sparse.issparse(A) else np.hstack
-        A, names = (
-            stack([np.ones((len(B), 1), A.dtype), A]),
-            _regression.with_intercept(names or []),
-        )
+        ones, names = np.ones((len(B), 1), A.dtype), inputs.with_intercept(names or [])
+        A = arrays.sparse_blocks([[ones, A]]) if scipy.sparse.issparse(A) else np.hstack([ones, A])
     backend, a = _input.as_matrix(A, "a", keep_sparse=True)
     b = _input.right_hand_side(backend, B, a.shape[0]).reshape(len(B), *(B.shape[1:] or [1]))
     dtype = np.result_type(a.dtype, b)
@@ -163,9 +162,17 @@ def _solved(problem: Design, options: dict[str, Any]) -> _Answer:
     x, rank = _jobs.solve(backend, a, b, given, options["seed"], names=names)
     residual, share = arrays.norm(b - backend.matmul(a, x)), math.nan
     if b.shape[1] == 1 and 0 not in a.shape:
-        centred = _regression.has_constant_column(a)
-        share = _regression.r_squared(residual, b[:, 0], np.ones(len(b)), centred)
+        centred = options["intercept"] or _spans_constant(backend, a, options["seed"])
+        share = fitting.r_squared(residual, b[:, 0], np.ones(len(b)), centred)
     return _Answer(x.astype(dtype).reshape(len(x), *B.shape[1:]), int(rank), residual, share, names)
+
+
+def _spans_constant(backend: Backend, a: Any, seed: int) -> bool:
+    ones = np.ones((a.shape[0], 1))
+    with warnings.catch_warnings(action="ignore"):  # any about `a` has been given already
+        x = _jobs.solve(backend, a, ones, None, seed)[0]
+    residual = arrays.norm(ones - backend.matmul(a, x))
+    return bool(residual <= min(4 * misfit.rounding(backend, a, x)[0], 1e-3 * arrays.norm(ones)))
 
 
 def _cutoff(shape: tuple[int, int], dtype: Any, options: dict[str, Any]) -> Cutoff | None:

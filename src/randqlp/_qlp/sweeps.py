@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from randqlp._backends import scaling
+from randqlp._backends import heavy_rows
 from randqlp._backends.base import Backend, Basis, Explicit, Product
 from randqlp._backends.implicit import Implicit, diagonal_signs, identity
 from randqlp._backends.numpy import NUMPY
@@ -50,8 +50,8 @@ def factor(
     progress.step("checking")
     disposable = core.disposable and a.dtype == dtype and a.flags.writeable
     norms, exponent = _inspect(a, dtype)
-    uneven = plain and NUMPY.is_uneven(NUMPY.row_norms(a), scaling.EVEN_ROWS)
-    matrix = np.array(a, dtype) if uneven else None
+    is_heavy = plain and heavy_rows.weights(NUMPY, NUMPY.row_norms(a), NUMPY.eps(dtype)) is not None
+    matrix = np.array(a, dtype) if is_heavy else None
     if exponent:
         a, disposable = (a if disposable else a.astype(dtype)), True
         arrays.times_power_of_two(a, -exponent)

@@ -25,14 +25,15 @@ class Regression:
         Of the columns, with the intercept. Under a ridge penalty, it is that of the penalized
         problem, and so usually p.
     r_squared : float
-        With the weights. It is taken about the mean if a column is constant, and otherwise about
-        zero. It is NaN if y has no variation to explain.
+        With the weights. It is taken about the mean if some combination of the columns is constant,
+        and otherwise about zero. It is NaN if y has no variation to explain.
     names : list of str
         One for each coefficient.
     degrees_of_freedom : float
         The rows of positive weight less the rank, or less the effective rank under a ridge penalty.
     sigma : float
-        The estimated standard deviation of the noise in a row of weight one.
+        The estimated standard deviation of the noise in a row of weight one. It is zero if the
+        residuals are only rounding.
     redundant : list of str
         The columns that the data cannot tell apart. Their coefficients mean nothing singly.
     dominant_row : str or None
@@ -57,9 +58,13 @@ class Regression:
 
     @property
     def t_values(self) -> NDArray:
-        """Each coefficient over its standard error."""
+        """Each coefficient over its standard error. For an exact fit they are NaN."""
         with np.errstate(all="ignore"):
-            return self.coefficients / self.standard_errors
+            return (
+                self.coefficients / self.standard_errors
+                if self.sigma
+                else self.coefficients * np.nan
+            )
 
     @property
     def p_values(self) -> NDArray:
@@ -82,6 +87,8 @@ class Regression:
             ("R^2", _number(self.r_squared, ".6g")),
             ("residual std. dev.", noise if freedom else none_left),
         ]
+        if self.sigma == 0:
+            rows.append(("exact fit", "the residuals are only rounding, so there is no t and no p"))
         if self.ridge:
             rows.append(("ridge", f"{self.ridge:g}; the errors are posterior standard deviations"))
         if self.redundant:

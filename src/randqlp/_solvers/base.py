@@ -157,3 +157,11 @@ class Problem(Operator):
         maps, bounds = maps if m >= n else maps[::-1], (norm / math.sqrt(min(m, n)), norm)
         largest = proof.NormBounds(NUMPY, maps, min(m, n), self.dtype, self.seed, bounds)
         return proof.Threshold(self.cutoff, largest, self.seed)
+
+
+def refined(A: Problem, solver: Solver, b: Array) -> Array:
+    """The solver's solution, after the steps of iterative refinement that it asks for."""
+    y = solver.solve(b)
+    for _ in range(solver.refinements):
+        y = y + solver.solve(b - A.multiply(y))
+    return y

@@ -8,7 +8,7 @@ the columns are mixed at random, after which any order of them will do.
 import numpy as np
 import scipy.linalg
 
-from randqlp._backends import scaling
+from randqlp._backends import heavy_rows
 from randqlp._backends.base import Backend
 from randqlp._backends.numpy import small_factorization
 from randqlp._solvers.base import Problem, Solver
@@ -53,7 +53,7 @@ class SortedQR(Solver):
             rotation = np.linalg.qr(checks.generator(0).standard_normal((B.shape[-1],) * 2)).Q
             self._W = units * backend.constant(rotation, B.dtype)
             Q, self._R = backend.sorted_qr(backend.matmul(B, self._W))
-        self._Q = Q[..., :rows, :]
+        self.Q = Q[..., :rows, :]
 
     def solve(self, b: Array) -> Array:
         """The solution, refined once."""
@@ -61,7 +61,7 @@ class SortedQR(Solver):
         return x + self._solve(b - self._backend.matmul(self._a, x))
 
     def _solve(self, b: Array) -> Array:
-        backend, Q, R, W = self._backend, self._Q, self._R, self._W
+        backend, Q, R, W = self._backend, self.Q, self._R, self._W
         if self._tall:
             return W @ backend.divided(R, backend.inner(Q, b), lower=False, adjoint=False)
         return backend.matmul(Q, backend.divided(R, backend.inner(W, b), lower=False, adjoint=True))
@@ -101,7 +101,7 @@ def _pivoted(backend: Backend, B: NDArray) -> tuple[NDArray, NDArray, NDArray]:
 
 def _units(backend: Backend, B: Array, tall: bool) -> Array:
     """Weights that bring the columns of B to one size, once any heavy rows of A are scaled down."""
-    rows = scaling.row_weights(backend, backend.row_norms(B), B.shape[-1], 0.0) if tall else None
+    rows = heavy_rows.weights(backend, backend.row_norms(B), 0.0) if tall else None
     norms = backend.column_norms(B if rows is None else B * backend.cast(rows, B.dtype)[..., None])
     ratios = backend.largest(norms) / backend.xp.where(norms > 0, norms, 1.0)
     return backend.cast(2.0 ** backend.xp.round(backend.xp.log2(ratios)), B.dtype)

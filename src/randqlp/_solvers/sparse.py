@@ -11,12 +11,13 @@ from randqlp._backends.sparse import SPARSE
 from randqlp._operators import select
 from randqlp._operators.base import Options
 from randqlp._operators.sparse import Sparse
-from randqlp._solvers import least_squares, shifted, smallest, table
+from randqlp._solvers import equilibration, least_squares, shifted, smallest, table
 from randqlp._solvers.base import Job, NeedsDenseCopy, Problem
 from randqlp._solvers.cutoff import Cutoff
-from randqlp._solvers.least_squares import Rule, Solution
+from randqlp._solvers.equilibration import Rule, Solution
 from randqlp._support import checks, memory
 from randqlp._support.types import NDArray
+from randqlp.exceptions import TooLargeError
 
 T = TypeVar("T")
 
@@ -50,15 +51,21 @@ def or_dense(a: Any, sparse: Callable[[], T], dense: Callable[[NDArray], T]) -> 
         return sparse()
     except NeedsDenseCopy as error:
         obstacle = str(error)  # the error itself would keep the sparse factors alive
+    except TooLargeError:
+        raise
+    except MemoryError:
+        obstacle = "its sparse factors ran out of the memory that this process is allowed"
     m, n = a.shape
     what = f"This {m} x {n} matrix cannot be kept sparse, because {obstacle}. Working densely"
     memory.require(memory.for_dense_work(a.shape, max(a.dtype.itemsize, 8)), what, _REMEDY)
     return dense(select.dense_array(a))
 
 
-def without_empty(a: Any) -> tuple[Any, NDArray, NDArray]:
-    """The rows and columns of `a` that hold an entry, and the masks that select them."""
+def without_empty(a: Any, spare: int = 0) -> tuple[Any, NDArray, NDArray]:
+    """`a` with at most `spare` empty rows and as many columns, and the masks that select it."""
     rows, columns = np.diff(a.indptr) > 0, np.bincount(a.indices, minlength=a.shape[1]) > 0
+    for mask in rows, columns:
+        mask[np.flatnonzero(~mask)[:spare]] = True
     a = a if rows.all() else a[rows]
     return a if columns.all() else a[:, columns], rows, columns
 
@@ -79,7 +86,9 @@ def answer(job: Job, a: Any, cutoff: Cutoff, seed: int) -> tuple[NDArray | None,
     return N, rank
 
 
-def solve(a: Any, b: NDArray, rule: Rule) -> Solution:
+def solve(a: Any, b: NDArray, cutoff: Cutoff | None, result_dtype: Any, seed: int) -> Solution:
+    """As `least_squares.solve`, by the caller's cutoff or the default rule."""
+    rule = equilibration.rule_for(SPARSE, a, cutoff, result_dtype, seed)
     return or_dense(
         a, lambda: _solve(a, b, rule), lambda dense: least_squares.solve(NUMPY, dense, b, rule)
     )
@@ -88,11 +97,12 @@ def solve(a: Any, b: NDArray, rule: Rule) -> Solution:
 def _solve(a: Any, b: NDArray, rule: Rule) -> Solution:
     core, rows, columns = without_empty(a)
     x, zeroed = np.zeros((len(columns), b.shape[1]), rule.dtype), np.zeros(len(columns), bool)
-    rank = 0
-    if core.nnz:
-        x[columns], rank, among_them, _ = least_squares.solve(SPARSE, core, b[rows], rule)
-        zeroed[columns] = False if among_them is None else among_them
-    return Solution(x, rank, zeroed)
+    if not core.nnz:
+        return Solution(x, 0, None)
+    rule = rule._replace(whole_columns=lambda: SPARSE.whole_columns(core))
+    found = least_squares.solve(SPARSE, core, b[rows], rule)
+    x[columns], zeroed[columns] = found.x, False if found.zeroed is None else found.zeroed
+    return Solution(x, found.rank, zeroed, is_underfit=found.is_underfit)
 
 
 def smallest_value(a: Any) -> float:

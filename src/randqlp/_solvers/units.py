@@ -1,18 +1,19 @@
 """Warning of a direction that was dropped only for the units of a column, or a heavy row."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from randqlp._backends import scaling
+from randqlp._backends import heavy_rows, scaling
 from randqlp._backends.base import Backend
 from randqlp._backends.numpy import NUMPY
 from randqlp._qlp.record import Factorization
 from randqlp._solvers import cutoff as cutoffs
-from randqlp._solvers import proof
-from randqlp._solvers.least_squares import Equilibrated, Rule
+from randqlp._solvers import proof, table, weighted
+from randqlp._solvers.equilibration import Equilibrated, Factors, Rule, Solution
 from randqlp._support.types import Array, NDArray
 from randqlp._support.warn import warn
 from randqlp.exceptions import UnitsWarning
@@ -25,7 +26,27 @@ _MOST_NAMED = 8
 _REMEDY = "Scale them, pass a smaller rtol=, or use randqlp.linalg.lstsq, which scales them."
 
 
-def warn_of_zeroed_columns(mask: NDArray, names: Sequence[str] | None = None) -> None:
+def warn_of_lost_directions(
+    backend: Backend, solution: Solution, names: Sequence[str] | None = None
+) -> None:
+    """Say what the default rule of least squares has dropped. `names` are those of the columns."""
+    if solution.zeroed is not None:
+        backend.once_known(functools.partial(_warn_of_zeroed_columns, names=names), solution.zeroed)
+    if solution.is_underfit is not None:
+        backend.once_known(_warn_of_single_precision, solution.is_underfit)
+
+
+def _warn_of_single_precision(is_underfit: NDArray) -> None:
+    if is_underfit.any():
+        warn(
+            "A direction was dropped because it is within the rounding of single precision, but "
+            "keeping it would improve the fit. If the data are exact, convert them to float64. "
+            "If a column has a large offset, subtract that before rounding to float32.",
+            UnitsWarning,
+        )
+
+
+def _warn_of_zeroed_columns(mask: NDArray, names: Sequence[str] | None) -> None:
     """Name the columns that least squares took as zero, in any matrix of a stack."""
     zeroed = np.flatnonzero(mask.reshape(-1, mask.shape[-1]).any(axis=0))
     if not len(zeroed):
@@ -33,7 +54,7 @@ def warn_of_zeroed_columns(mask: NDArray, names: Sequence[str] | None = None) ->
     labels = [repr(names[j]) if names else str(j) for j in zeroed[:_MOST_NAMED]]
     more = f" and {len(zeroed) - len(labels)} more" if len(zeroed) > len(labels) else ""
     warn(
-        f"Taken as zero, for being so much smaller than the largest: column {', '.join(labels)}"
+        f"Taken as zero, for being so much smaller than the others: column {', '.join(labels)}"
         f"{more}{'' if names else ' (counted from 0)'}. If such a column is only rounding, leave "
         "it out. If it is real, change the units so that the columns are of similar size: for "
         "example, subtract a large offset, or divide each column by its norm.",
@@ -51,20 +72,21 @@ def check_matrix(backend: Backend, a: Array, ranks: Any, seed: int) -> None:
     eps, shape = backend.eps(a.dtype), a.shape[-2:]
     if not backend.is_known(ranks) or not backend.anywhere(ranks < min(shape)):
         return
-    heavy = scaling.row_weights(backend, backend.row_norms(a), shape[1], eps) is not None
-    if heavy or backend.is_uneven(backend.column_norms(a), _harmless(eps)):
+    weights = heavy_rows.of_matrix(backend, a)
+    if weights is not None or backend.is_uneven(backend.column_norms(a), _harmless(eps)):
         first = _equilibrated(backend, a, shape, seed)
-        for scaled in first, first.without_heavy_rows("rank"):
+        second = None if weights is None else weighted.without_heavy_rows(first, weights, "rank")
+        for scaled in first, second:
             if scaled and backend.anywhere(gains := scaled.solver.rank - ranks > 0):
                 at = () if a.ndim == 2 else tuple(int(i[0]) for i in backend.xp.nonzero(gains))
                 before, after = (int(x[at] if at else x) for x in (ranks, scaled.solver.rank))
                 return _warn_of_lost_rank(before, after)
 
 
-def _equilibrated(backend: Backend, a: Array, shape: tuple[int, int], seed: int) -> Equilibrated:
+def _equilibrated(backend: Backend, a: Array, shape: tuple[int, int], seed: int) -> Factors:
     eps = backend.eps(a.dtype)
-    rule = Rule(cutoffs.given(shape, eps, None, None), a.dtype, seed, eps, _harmless(eps))
-    return Equilibrated(backend, a, rule, "rank")
+    rule = Rule(cutoffs.given(shape, eps, None, None), a.dtype, a.dtype, seed, eps, _harmless(eps))
+    return Factors(A := Equilibrated(backend, a, rule, "rank"), table.factor(A))
 
 
 def check(f: Factorization, rank: int) -> None:
@@ -88,13 +110,13 @@ def check(f: Factorization, rank: int) -> None:
 
 def _check_rows(f: Factorization) -> bool:
     """Warn if heavy rows have cost the factors half the digits of the others, and say if so."""
-    backend, L, (m, n), root = f.backend, f.local_T, f.shape, math.sqrt(f.eps)
+    backend, L, (m, _), root = f.backend, f.local_T, f.shape, math.sqrt(f.eps)
     diagonal = backend.host(backend.xp.abs(backend.xp.linalg.diagonal(L)))
     if not (len(diagonal) and diagonal.min() < root * diagonal.max()):
         return False
     probes = backend.constant(proof.probes(len(diagonal), 0).copy(), L.dtype)
     norms = backend.host(backend.row_norms(f.left.apply(backend.matmul(L, probes))))
-    weights = scaling.row_weights(NUMPY, norms, n, _NOISE * f.eps)
+    weights = heavy_rows.weights(NUMPY, norms, _NOISE * f.eps)
     if weights is None or weights.min() > root:
         return False
     warn(

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from randqlp._backends import scaling
+from randqlp._backends import heavy_rows
 from randqlp._backends.base import Backend, Basis, Product
 from randqlp._backends.implicit import Implicit, identity
 from randqlp._backends.numpy import NUMPY
@@ -92,7 +92,8 @@ class UpdatedQR:
         sizes = np.append(arrays.column_norms(B.T), arrays.norm(self.norms) / max(m, 1) ** 0.5)
         norms = np.hypot(self.norms, arrays.column_norms(B))
         checks.representable(arrays.norm(norms), B.dtype)
-        if held is None and NUMPY.is_uneven(sizes, scaling.EVEN_ROWS):
+        # With the rows that are still to come, the longer ones may end up as the minority.
+        if held is None and NUMPY.is_uneven(sizes, heavy_rows.RATIO):
             held = functools.partial(self.left.apply, self.T)
         if "factorization" in vars(self):
             ulv = _ulv_of(self.factorization)

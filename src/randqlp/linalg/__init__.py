@@ -73,7 +73,7 @@ def matrix_rank(
     """
     if tol is not None and rtol is not None:
         raise ValueError("`tol` and `rtol` can't be both set. You must choose one.")
-    backend, A = _input.as_matrix(A, "A", long_double=False, keep_sparse=True)
+    backend, A = _input.as_matrix(A, "A", tol, rtol, long_double=False, keep_sparse=True)
     if A.ndim < 2:
         return int(matrix_rank(backend.xp.reshape(A, (1, -1))))
     if hermitian:
@@ -247,7 +247,7 @@ def pinv(
     """
     if rcond is not None and rtol is not None:
         raise ValueError("`rtol` and `rcond` can't be both set. You must choose one.")
-    backend, matrix = _input.as_matrix(a, "a")
+    backend, matrix = _input.as_matrix(a, "a", rcond, atol, rtol)
     if hermitian:
         matrix = _input.mirrored(backend, matrix)
     rtol = _input.tolerances("rtol", rtol) if rcond is None else _input.tolerances("rcond", rcond)
@@ -317,8 +317,8 @@ def lstsq(
     Warns
     -----
     UnitsWarning
-        If, with no cutoff given, a column is so much smaller than the largest that it is taken
-        as zero. The message names the column.
+        If, with no cutoff given, a column is so much smaller than the others that it is taken
+        as zero; or if single precision hides a direction that would improve the fit.
 
     Examples
     --------
@@ -330,7 +330,7 @@ def lstsq(
     _input.one_of("lapack_driver", lapack_driver or "gelsd", "gelsd", "gelsy", "gelss")
     if cond is not None and rcond is not None:
         raise ValueError("`cond` and `rcond` can't be both set. You must choose one.")
-    backend, A = _input.as_matrix(a, "a", b, keep_sparse=not singular_values)
+    backend, A = _input.as_matrix(a, "a", b, cond, rcond, keep_sparse=not singular_values)
     with backend.working():
         m, n = checks.matrix_shape(A.shape[-2:])
         b = _input.right_hand_side(backend, b, m)

@@ -35,6 +35,10 @@ def as_matrix(
     `others` are further arguments of the call, which may need a gradient.
     """
     backend: Backend = NUMPY
+    for other in others:
+        is_plain = other is None or type(other) in (float, np.ndarray)
+        if not is_plain and (library := select.library_of(other)) and not library.is_known(other):
+            a = library.beside_unknown(a, name)
     if type(a) is not np.ndarray:
         if library := select.library_of(a):
             if (host := library.on_host(a, *others)) is None:
@@ -125,6 +129,8 @@ def lapack_cutoff(cond: Any, eps: float) -> Cutoff | None:
     """The cutoff that `lstsq` was given. As in LAPACK, zero or less means the unit roundoff."""
     if cond is None:
         return None
+    if (library := select.library_of(cond)) and not library.is_known(cond):
+        return Cutoff(0.0, library.xp.where(cond > 0, library.detached(cond), eps / 2))
     return Cutoff(0.0, eps / 2 if cond <= 0 else checks.tolerance("cond", cond))
 
 

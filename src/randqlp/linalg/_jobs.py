@@ -1,6 +1,5 @@
 """Each job of `linalg`, for any matrix or stack that is not being differentiated."""
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -16,7 +15,7 @@ from randqlp._operators.base import Options
 from randqlp._qlp import routes
 from randqlp._qlp.request import Request
 from randqlp._solvers import cutoff as cutoffs
-from randqlp._solvers import least_squares, sparse, table, units
+from randqlp._solvers import equilibration, least_squares, sparse, table, units
 from randqlp._solvers.base import Job, Problem
 from randqlp._solvers.cutoff import Cutoff
 from randqlp._solvers.svd import UNEQUAL_RANKS
@@ -98,18 +97,18 @@ def solve(
         x, ranks = solve(backend, a, parts, cutoff, seed, False, names)
         dtype = xp.result_type(x.dtype, b.dtype)
         return backend.cast(x[..., :k], dtype) + 1j * backend.cast(x[..., k:], dtype), ranks
-    rule = least_squares.rule_for(backend, (m, n), a.dtype, cutoff, seed)
+    dtype = a.dtype if a.dtype == b.dtype else xp.result_type(a.dtype, b.dtype)
 
     def of_whole(a: Array, b: Array) -> tuple[Array, Any]:
         if not m * n:
-            return backend.constant(np.zeros((n, k)), rule.dtype), 0
+            return backend.constant(np.zeros((n, k)), backend.double(a.dtype)), 0
         if backend is SPARSE:
-            x, rank, zeroed, _ = sparse.solve(a, b, rule)
+            found = sparse.solve(a, b, cutoff, dtype, seed)
         else:
-            x, rank, zeroed, _ = least_squares.solve(backend, a, b, rule)
-        if zeroed is not None:
-            backend.once_known(functools.partial(units.warn_of_zeroed_columns, names=names), zeroed)
-        return x, rank
+            rule = equilibration.rule_for(backend, a, cutoff, dtype, seed)
+            found = least_squares.solve(backend, a, b, rule)
+        units.warn_of_lost_directions(backend, found, names)
+        return found.x, found.rank
 
     if a.ndim == b.ndim == 2:
         return of_whole(a, b)

@@ -8,11 +8,11 @@ import numpy as np
 
 from randqlp._autodiff import inverse, subspace
 from randqlp._autodiff.subspace import Leading
-from randqlp._backends import scaling
+from randqlp._backends import heavy_rows
 from randqlp._backends.base import Backend
 from randqlp._backends.differentiable import Differentiable
 from randqlp._solvers import cutoff as cutoffs
-from randqlp._solvers import least_squares, table
+from randqlp._solvers import equilibration, table
 from randqlp._solvers.base import Job, Problem
 from randqlp._solvers.cutoff import Cutoff
 from randqlp._support.types import Array
@@ -20,11 +20,11 @@ from randqlp.linalg import _input, _jobs
 
 
 def _of_constants(
-    backend: Differentiable, f: Callable[..., tuple[Array, Any]], *arrays: Array
+    backend: Differentiable, f: Callable[..., tuple[Array, Any]], levels: Any, *arrays: Array
 ) -> tuple[Array, Array]:
-    """``f(backend, *arrays)``, on the host if it can see their values."""
+    """``f(backend, *arrays)``, on the host if it can see their values and those of `levels`."""
     arrays = tuple(map(backend.detached, arrays))
-    if not backend.on_host(*arrays):
+    if not backend.on_host(*arrays, *levels):
         found, ranks = f(backend, *arrays)
         return found, backend.constant(np.asarray(ranks), None) if type(ranks) is int else ranks
     host, a = _input.as_matrix(arrays[0], "a")
@@ -40,7 +40,7 @@ def _leading(backend: Differentiable, A: Array, ranks: Array, cutoff: Cutoff, se
     if _is_full(backend, ranks, A.shape[-1]):
         return subspace.of_rank(backend, A, None)
     A0 = backend.detached(A)
-    if A.ndim == 2 and not np.ndim(cutoff.atol + cutoff.rtol) and backend.on_host(A0, ranks):
+    if A.ndim == 2 and isinstance(cutoff.atol + cutoff.rtol, float) and backend.on_host(A0, ranks):
         host, a = _input.as_matrix(A0, "a")
         solver = table.factor(Problem(host, a, cutoff, "null_space", seed))
         if solver.rank == int(ranks.max()):
@@ -63,7 +63,10 @@ def answer(
     if not (isinstance(backend, Differentiable) and backend.is_traced(a)):
         return _jobs.answer(job, backend, a, atol, rtol, seed, check_finite)
     found, ranks = _of_constants(
-        backend, lambda on, a: _jobs.answer(job, on, a, atol, rtol, seed, check_finite), a
+        backend,
+        lambda on, a: _jobs.answer(job, on, a, atol, rtol, seed, check_finite),
+        (atol, rtol),
+        a,
     )
     if job == "rank" or 0 in found.shape or 0 in a.shape:
         return found, ranks
@@ -86,7 +89,11 @@ def solve(
     if not (isinstance(backend, Differentiable) and any(map(backend.is_traced, (a, b)))):
         return _jobs.solve(backend, a, b, cutoff, seed, check_finite)
     x, ranks = _of_constants(
-        backend, lambda on, a, b: _jobs.solve(on, a, b, cutoff, seed, check_finite), a, b
+        backend,
+        lambda on, a, b: _jobs.solve(on, a, b, cutoff, seed, check_finite),
+        cutoff or (),
+        a,
+        b,
     )
     xp, (m, n), dtype = backend.xp, a.shape[-2:], _input.common_dtype(backend, a, b)
     x = backend.cast(x, dtype)
@@ -95,18 +102,22 @@ def solve(
     A, b = (backend.protected(backend.cast(each, dtype)) for each in (a, b))
     b = xp.broadcast_to(b, (*ranks.shape, *b.shape[-2:]))
     A, sizes = xp.broadcast_to(A, (*ranks.shape, m, n)), None
-    if m == n and _is_full(backend, ranks, n):
-        formula = inverse.square_solution(backend, A, b, backend.cast(x, A.dtype))
+    is_full, row_weights = (
+        _is_full(backend, ranks, n),
+        heavy_rows.of_matrix(backend, backend.detached(A)),
+    )
+    rows = 1 if row_weights is None else row_weights[..., None]
+    if m == n and is_full:  # every row is met, so their weights do not matter
+        formula = inverse.square_solution(backend, A * rows, b * rows, backend.cast(x, A.dtype))
         return backend.attach(x, formula), ranks
-    if cutoff is None and not _is_full(backend, ranks, n):
-        rule = least_squares.rule_for(backend, (m, n), a.dtype, None, seed)
-        cutoff, floor = rule.cutoff, rule.floor
-        weights = scaling.column_weights(
-            backend, backend.column_norms(backend.detached(A)), floor or 0.0
-        )
-        if weights is not None:
-            A, sizes = A * weights[..., None, :], 1 / xp.where(weights > 0, weights, math.inf)
-    leading = _leading(backend, A, ranks, cutoff or Cutoff(0.0, 0.0), seed)
-    return backend.attach(
-        x, inverse.solution(leading, A, b, backend.cast(x, A.dtype), sizes)
-    ), ranks
+    even = A
+    if cutoff is None and not is_full:  # the row space is that of the equilibrated matrix
+        rule = equilibration.rule_for(backend, backend.detached(a), None, dtype, seed)
+        even, cutoff = A if row_weights is None else A * rows, rule.cutoff
+        norms = backend.column_norms(backend.detached(even))
+        if (weights := equilibration.column_weights(backend, norms, rule)) is not None:
+            A, even = A * weights[..., None, :], even * weights[..., None, :]
+            sizes = 1 / xp.where(weights > 0, weights, math.inf)
+    leading = _leading(backend, even, ranks, cutoff or Cutoff(0.0, 0.0), seed)
+    formula = inverse.solution(leading, A, b, backend.cast(x, A.dtype), sizes, even)
+    return backend.attach(x, formula), ranks

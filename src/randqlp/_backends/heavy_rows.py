@@ -1,0 +1,36 @@
+"""Which rows of a matrix, or of each in a stack, are heavy.
+
+Heavy rows are a minority that is far longer than the typical row, as weighted constraints are. They
+cost the other rows digits in a plain QR or SVD, and can hide a direction below the cutoff. Where
+most rows are long, the few short ones may hold nothing but rounding, and no row is heavy.
+"""
+
+from randqlp._backends.base import Backend
+from randqlp._support.types import Array
+
+#: Some row is heavy if the longest is more than this many times the median. That costs the others
+#: log10(RATIO) = 3 digits.
+RATIO = 1000.0
+
+
+def weights(backend: Backend, norms: Array, floor: float) -> Array | None:
+    """Weights that shorten the rows with these `norms` to the median, or None if none is heavy.
+
+    Rows of at most `floor` times the longest may be rounding, and do not count in the median.
+    """
+    if not backend.is_uneven(norms, RATIO):
+        return None
+    xp, largest = backend.xp, backend.largest(norms)
+    count = xp.count_nonzero(norms > floor * largest, axis=-1, keepdims=True)
+    middle = xp.clip(count - 1, 0, None) // 2  # of two middle rows, the longer
+    median = -xp.take_along_axis(xp.sort(-norms, axis=-1), middle, axis=-1)
+    heavy, ones = (median < largest / RATIO) & (norms > median), xp.ones_like(norms)
+    if not backend.anywhere(heavy):
+        return None
+    return xp.where(heavy, median / xp.where(heavy, norms, ones), ones)
+
+
+def of_matrix(backend: Backend, a: Array) -> Array | None:
+    """The same for the rows of `a`, in its own precision."""
+    found = weights(backend, backend.row_norms(a), backend.eps(a.dtype))
+    return None if found is None else backend.cast(found, backend.real_dtype(a.dtype))

@@ -1,0 +1,76 @@
+"""Linear regression."""
+
+from typing import Any
+
+from randqlp._regression import fitting, inputs
+from randqlp._result.regression import Regression
+from randqlp._support.types import Real
+from randqlp._support.warn import warn
+from randqlp.exceptions import FitWarning
+
+
+def regress(
+    X: Any, y: Any, *, weights: Any = None, ridge: Real = 0, intercept: bool = False
+) -> Regression:
+    """Fit y by the columns of X, with standard errors, for any rank.
+
+    It minimizes ``sum(weights * (y - c - X @ b)**2) + ridge * sum(b**2)``. The rank is decided
+    as `linalg.lstsq` decides it, so the columns may be in unlike units.
+
+    Parameters
+    ----------
+    X : (m, n) array, sparse matrix or data frame
+        A frame's columns name the coefficients. A vector is one column.
+    y : (m,) array or series
+    weights : (m,) array or series, optional
+        Inversely proportional to each row's variance. A row of weight zero is not counted.
+    ridge : float
+        The penalty, as scikit-learn's ``Ridge(alpha=...)``. The standard errors are then posterior
+        standard deviations, for the Gaussian prior that the penalty stands for.
+    intercept : bool
+        Fit the constant c too. It is never penalized.
+
+    Returns
+    -------
+    Regression
+
+    Raises
+    ------
+    ValueError
+        If the lengths or the indexes differ, a number is not finite, or a weight is negative.
+    TypeError
+        If the data are complex, or are not numbers.
+
+    Warns
+    -----
+    FitWarning
+        If no degrees of freedom are left, so that there are no standard errors.
+    UnitsWarning
+        If a column is so much smaller than the others that it is taken as zero, or if single
+        precision hides a direction that would improve the fit.
+
+    Examples
+    --------
+    >>> import randqlp
+    >>> print(randqlp.regress([1, 2, 3, 4], [2.1, 3.9, 6.2, 7.8], intercept=True))
+               estimate  std. error       t        p
+    intercept      0.15       0.248  0.6049    0.607
+    x1             1.94     0.09055   21.42  0.00217
+    <BLANKLINE>
+    R^2                 0.995661
+    residual std. dev.  0.2025 on 2 degrees of freedom
+    """
+    X, y, weights = map(inputs.computed, (X, y, weights))
+    indexes = [each.index for each in (X, y, weights) if hasattr(each, "iloc")]
+    names = inputs.column_names(X)
+    found = fitting.fit(inputs.checked(X, y, weights, ridge, intercept, names, indexes))
+    if not found.degrees_of_freedom:
+        warn(no_freedom(found), FitWarning)
+    return found
+
+
+def no_freedom(found: Regression) -> str:
+    return (
+        f"No degrees of freedom are left, so there are no standard errors: a fit of rank "
+        f"{found.rank} meets every row exactly. Use more rows, fewer columns, or a ridge penalty."
+    )
