@@ -1,5 +1,7 @@
 """svds, randomized_svd, svd_lowrank and norm beside their originals; and thresholds."""
 
+import types
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -190,3 +192,32 @@ def test_a_threshold_with_other_arguments():
     for other in {"tol": 0.1}, {"power_iterations": 1}, {"atol": -1.0}:
         with pytest.raises(ValueError, match="atol"):
             randqlp.svd(A, rtol=0.1, **other)
+
+
+def test_a_sparse_tensor_stays_sparse(torch, monkeypatch):
+    monkeypatch.setattr("randqlp._support.memory.capacity", lambda: 10**9)
+    places, values = torch.arange(200_000).repeat(2, 1), 1 / torch.arange(1, 200_001.0)
+    a = torch.sparse_coo_tensor(places, values, check_invariants=True)
+    np.testing.assert_allclose(linalg.svd_lowrank(a, 3)[1], values[:3], rtol=1e-3)
+    with pytest.raises(MemoryError, match="needs a gradient.*160 GB"):
+        linalg.svd_lowrank(a.requires_grad_(), 3)
+
+
+def test_an_empty_batch(xp):
+    found = map(xp.get, linalg.svd_lowrank(xp.put(np.zeros((2, 0, 5, 4), "c8")), 3))
+    expected = [((2, 0, 5, 3), "c8"), ((2, 0, 3), "f4"), ((2, 0, 4, 3), "c8")]
+    assert [(x.shape, x.dtype) for x in found] == expected
+
+
+def test_an_operator_whose_products_are_attributes():
+    A = gaussian(30, 8)
+    a = types.SimpleNamespace(shape=A.shape, matvec=A.__matmul__, rmatvec=A.T.__matmul__)
+    np.testing.assert_allclose(linalg.svds(a, 2)[1], np.linalg.svdvals(A)[1::-1])
+
+
+@pytest.mark.parametrize("order", [2, -2, "nuc", "fro"])
+def test_the_norm_of_a_labelled_array_over_two_axes(order):
+    import xarray
+
+    x = xarray.DataArray(gaussian(6, 4).reshape(2, 3, 4))
+    np.testing.assert_allclose(linalg.norm(x, order, (0, 2)), np.linalg.norm(x, order, (0, 2)))

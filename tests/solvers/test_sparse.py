@@ -1,5 +1,9 @@
 """Sparse matrices that stay sparse: the dense answers, the large cases and the refusals."""
 
+import re
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -211,3 +215,52 @@ def test_what_cannot_stay_sparse_goes_dense_if_that_fits():
     a = block_diag([csr_array(np.ones((2, 2)))] * 600)
     assert (linalg.matrix_rank(a), linalg.null_space(a).shape) == (600, (1200, 600))
     np.testing.assert_allclose(linalg.lstsq(a, np.ones(1200))[0], 0.5)
+
+
+@pytest.mark.parametrize("dtype", ["f8", "c8"])
+def test_the_smallest_vectors_have_the_documented_signs(never_dense, dtype):
+    a = diags_array([np.linspace(1, 30, 300), np.full(299, -0.5)], offsets=[0, 1], dtype=dtype)
+    U, s, Vh = linalg.svds(a, 4, which="SM")
+    largest = Vh[range(4), abs(Vh).argmax(axis=1)]
+    assert (largest == abs(largest)).all()
+    np.testing.assert_allclose(a @ Vh.conj().T, U * s, atol=1e-5)
+
+
+@pytest.mark.parametrize("empty", [(3000, 2000), (2000, 1), (0, 2000), (3000, 0)])
+def test_the_smallest_values_beside_empty_rows_and_columns(little_memory, empty):
+    path = incidence(6000)
+    a = block_diag([path, csr_array(empty)], format="csr")
+    U, s, Vh = linalg.svds(a, 3, which="SM")
+    zeros = min(min(a.shape) - 5999, 3)
+    expected = np.r_[np.zeros(zeros), 2 * np.sin(np.pi * np.arange(1, 4 - zeros) / 12_000)]
+    np.testing.assert_allclose(s, expected, atol=1e-13)
+    for basis, residual in (U, a @ Vh.T - U * s), (Vh.T, a.T @ U - Vh.T * s):
+        assert_orthonormal(basis)
+        assert abs(residual).max() < 1e-13
+
+
+def test_more_entries_than_superlu_can_count(little_memory, monkeypatch):
+    monkeypatch.setattr("randqlp._kernels.superlu.MOST_ENTRIES", 10_000)
+    with pytest.raises(TooLargeError, match=r"has 49600 entries, and SuperLU takes at most 10000"):
+        linalg.matrix_rank(incidence(100, 100))
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.parametrize("megabytes", [20, 80, 120, 160, 200])
+def test_under_a_cap_on_the_address_space(megabytes):
+    script = f"""
+import resource, sys
+sys.path = {sys.path!r}
+from helpers import incidence
+from randqlp import linalg
+a, _ = incidence(400, 400), linalg.matrix_rank(incidence(60, 60))
+taken = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (taken + {megabytes} * 10**6,) * 2)
+linalg.matrix_rank(a)
+"""
+    run = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, timeout=300
+    )
+    assert run.stdout == ""
+    assert re.search("TooLargeError: .*ran out of the memory", run.stderr), run.stderr

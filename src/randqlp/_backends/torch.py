@@ -15,7 +15,7 @@ from randqlp._backends.differentiable import Differentiable, Map, unknown_values
 from randqlp._backends.numpy import NumpyBackend
 from randqlp._backends.torch_precision import FULL_PRECISION
 from randqlp._backends.torch_rules import Attached, Root, Unbatched
-from randqlp._support import private
+from randqlp._support import memory, private
 from randqlp._support.types import Array, NDArray
 
 # Whether the caller of `working` has autocast on, in this thread.
@@ -50,7 +50,13 @@ class TorchBackend(Differentiable):
         return scipy.sparse.csr_array((a.values().numpy(), tuple(a.indices().numpy())), a.shape)
 
     def as_dense(self, a: Array) -> Array:
-        return a if a.layout == torch.strided else a.to_dense()
+        if a.layout == torch.strided:
+            return a
+        if a.is_cpu:
+            what = "A sparse tensor that is a batch, or needs a gradient, is made dense. That"
+            remedy = "Pass one matrix at a time, with .detach()."
+            memory.require(a.shape.numel() * a.element_size(), what, remedy)
+        return a.to_dense()
 
     @contextlib.contextmanager
     def working(self) -> Iterator[None]:
@@ -237,6 +243,8 @@ def _is_single(x: Array) -> bool:
 
 def _has_memory(a: Array) -> bool:
     """The tensors inside the transforms of torch.func have none of their own."""
+    if a.layout != torch.strided:  # a sparse tensor has no `data_ptr` either
+        return True
     try:
         a.detach().data_ptr()
     except RuntimeError:

@@ -65,7 +65,8 @@ def unwrapped(a: Any, name: str = "a") -> Any:
 
 def kind_of(a: Any) -> Callable[..., Operator] | None:
     """The operator for a matrix that is not a dense array in memory or on a device."""
-    return pkgutil.resolve_name(_OPERATOR) if hasattr(type(a), "matvec") else _entry(KINDS, a)
+    is_operator = callable(getattr(a, "matvec", None))  # a frame may have a column of that name
+    return pkgutil.resolve_name(_OPERATOR) if is_operator else _entry(KINDS, a)
 
 
 def is_lazy(a: Any) -> bool:

@@ -53,6 +53,7 @@ def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> A
     (4.0, 7.0)
     """
     x = x if hasattr(x, "shape") and not hasattr(x, "iloc") else np.asarray(x)
+    x = select.unwrapped(x, "x")
     ndim = len(x.shape)
     axes = tuple(range(ndim)) if axis is None else axis
     if not (isinstance(axes, tuple) and len(axes) == 2 and ord in (2, -2, "nuc")):

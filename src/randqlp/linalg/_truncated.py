@@ -8,6 +8,7 @@ import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
 from randqlp import _api, _pca
+from randqlp._backends.numpy import NUMPY
 from randqlp._operators import select
 from randqlp._operators.base import Options
 from randqlp._qlp import truncation
@@ -89,6 +90,7 @@ def svds(
     s : (k,) array
         In ascending order. It is returned alone if `return_singular_vectors` is False.
     vh : (k, n) array
+        The largest entry of each row is real and positive.
 
     Raises
     ------
@@ -139,13 +141,19 @@ def _smallest(A: Any, k: int, rng: Seed) -> tuple[Array, Array, Array]:
             memory.require(8 * (3 * math.prod(a.shape) + 6 * min(a.shape) ** 2), what, remedy)
         return _last(_svd(a, rng, None), k)
 
-    def of_sparse() -> tuple[Array, Array, Array]:
-        U, s, V = smallest.triplets(rows, k, checks.seed(0 if rng is None else rng))
-        return U.astype(rows.dtype), s.astype(rows.real.dtype), V.conj().T.astype(rows.dtype)
-
-    if (rows := sparse.kept_sparse(A)) is None:
+    if (whole := sparse.kept_sparse(A)) is None:
         return of_dense(A)
-    return sparse.or_dense(rows, of_sparse, of_dense)
+    # k empty rows and k empty columns give all the zeros that can be among the k smallest values.
+    core, rows, columns = sparse.without_empty(whole, spare=k)
+
+    def of_sparse() -> tuple[Array, Array, Array]:
+        U, s, V = smallest.triplets(core, k, checks.seed(0 if rng is None else rng))
+        V, phases = truncation.rephased(NUMPY, V.astype(core.dtype))
+        return U / phases, s.astype(core.real.dtype), V.conj().T
+
+    U, Vh = np.zeros((len(rows), k), core.dtype), np.zeros((k, len(columns)), core.dtype)
+    U[rows], s, Vh[:, columns] = sparse.or_dense(core, of_sparse, of_dense)
+    return U, s, Vh
 
 
 def _check_unused(
@@ -277,7 +285,8 @@ def svd_lowrank(
     (array([1.  , 0.25, 0.11]), (300, 3))
     """
     library = select.library_of(A := _matrix(A))
-    batch, shape = tuple(A.shape[:-2]), checks.matrix_shape(tuple(A.shape[-2:]), "A")
+    batch: tuple[int, ...] = tuple(A.shape[:-2])
+    shape = checks.matrix_shape(tuple(A.shape[-2:]), "A")
     k = min(checks.count("q", 6 if q is None else q), *shape)
     steps = checks.count("niter", 2 if niter is None else niter)
     if M is not None and np.broadcast_shapes(np.shape(M), A.shape) != tuple(A.shape):
@@ -291,8 +300,12 @@ def svd_lowrank(
         return U, S, (library or select.backend_of(Vh)).adjoint(Vh)
 
     A = library.as_dense(A) if library else A
-    results = _jobs.each(of_matrix, batch, A if M is None else _less(A, M))
     backend = library or select.backend_of(A)
+    if 0 in batch:
+        dtype, (m, n) = backend.working_dtype(A.dtype, "A"), shape
+        U, V = (backend.constant(np.zeros((*batch, rows, k)), dtype) for rows in (m, n))
+        return U, backend.constant(np.zeros((*batch, k)), backend.real_dtype(dtype)), V
+    results = _jobs.each(of_matrix, batch, A if M is None else _less(A, M))
     return tuple(
         _jobs.assembled(backend, list(parts), batch) for parts in zip(*results, strict=True)
     )
