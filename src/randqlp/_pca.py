@@ -23,7 +23,7 @@ _THIN_COLUMNS, _THIN = 1000, 10
 # From this many rows for each column, a QR saves the SVD more than it costs.
 _TALL = 1.2
 
-# A column whose spread is below this many eps of its mean is constant.
+# A column whose spread is below this many eps of its mean, in the data's own type, is constant.
 _ROUNDING = 4
 
 
@@ -57,7 +57,8 @@ def centre(X: Any, rng: np.random.Generator) -> tuple[Operator, NDArray]:
 def standardized(X: Any, rng: np.random.Generator, scale: bool) -> tuple[Operator, NDArray]:
     """Any stored matrix, centred where it lies; and which columns `scale` found constant."""
     sparse, (m, n) = scipy.sparse.issparse(X), X.shape
-    dtype = np.dtype(float) if scale else checks.working_dtype(X.dtype)
+    given = checks.working_dtype(X.dtype)
+    dtype = np.dtype(float) if scale else given
     if sparse:
         X = scipy.sparse.csr_array(X.astype(dtype))
         select.operator(X, Options(rng)).norm()  # checks the entries
@@ -70,7 +71,7 @@ def standardized(X: Any, rng: np.random.Generator, scale: bool) -> tuple[Operato
         return A, np.zeros(n, bool)
     norms = A.column_norms() if isinstance(A, centred.CentredArray) else _sparse_norms(X, A.mean)
     deviations = norms / np.sqrt(m - 1)
-    constant = deviations <= _ROUNDING * checks.EPS["d"] * abs(A.mean)
+    constant = deviations <= _ROUNDING * checks.EPS[given.char] * abs(A.mean)
     weights = np.where(constant, 0, 1 / np.where(constant, 1, deviations))
     if sparse:
         X = X @ scipy.sparse.diags_array(weights)

@@ -236,3 +236,75 @@ def test_both_encodings_of_an_accent_are_one_level(command, frame):
     outcome = command("solve", "t.csv", "--target", "y", *FIT)
     levels = [name for name in outcome.json["coefficients"] if name.startswith("site")]
     assert (levels, outcome.err) == (["site=Orl\u00e9ans"], "")
+
+
+def fitted(command, table, *words):
+    Path("t.csv").write_text(table)
+    return command("solve", "t.csv", "--target", "y", "--intercept", "--json", *words)
+
+
+def test_a_level_without_weight_is_not_the_baseline(command):
+    table = "y,w,arm\n5,0,a\n6,0,a\n1,1,b\n3,1,b\n6,1,c\n8,1,c\n9,0,d\n"
+    found = fitted(command, table, "--weights", "w", "--categorical", "arm").json
+    assert found["coefficients"] == pytest.approx({"intercept": 2, "arm=c": 5})
+    assert found["standard_errors"] == pytest.approx({"intercept": 1, "arm=c": 2**0.5})
+
+
+def test_a_number_is_one_level_however_it_is_written(command):
+    table = "y,dose\n1,1\n3,1.0\n5,2.0\n7,2\n8,9007199254740992\n9,9007199254740993\n"
+    found = fitted(command, table, "--categorical", "dose").json
+    assert list(found["coefficients"].values()) == pytest.approx([2, 4, 6, 7])
+    assert "dose=2" in found["coefficients"]
+    among_words = fitted(command, table + "4,high\n", "--categorical", "dose")
+    assert "'1', '1.0' in 'dose' were taken as different" in among_words.err
+
+
+def test_na_can_be_a_level(command):
+    table, words = "y,area\n1,EU\n3,EU\n5,NA\n7,NA\n0,AS\n2,AS\n", ("--categorical", "area")
+    assert "--keep-levels" in fitted(command, table, *words).err
+    found = fitted(command, table, *words, "--keep-levels", "NA", "--drop-missing").json
+    assert found["coefficients"] == pytest.approx({"intercept": 1, "area=EU": 1, "area=NA": 5})
+
+
+def test_no_warning_about_a_column_that_was_not_asked_for(command):
+    table = "x,y,kind\n1.5,2,1Fam\n2.5,3,Duplex\n0.5,5,1Fam\n4.5,4,Twnhs\n"
+    assert "'1Fam' may be a number" in fitted(command, table).err
+    assert fitted(command, table, "--columns", "x").err == ""
+
+
+@pytest.mark.parametrize("header", ["x,pool,y\n", ""])
+@pytest.mark.parametrize("absent", ["NA", ""])
+def test_a_column_whose_text_starts_late(command, header, absent):
+    def run(late, *words):
+        rows = (f"{i % 7}.5,{late.get(i, absent)},{i * i % 11}\n" for i in range(250))
+        Path("t.csv").write_text(header + "".join(rows))
+        return command("pca", "t.csv", "--drop-missing", "--json", *words)
+
+    found = run({240: "good", 245: "fair"}).json
+    assert found["shape"] == [250, 2]
+    assert any("left out the text in column 2" in note for note in found["notes"])
+    assert "'good' is not a number" in run({240: "good", 241: "1", 242: "2"}).err
+    assert "'good' is not a number" in run({240: "good"}, "--columns", "1-3").err
+
+
+def test_an_error_says_how_many_rows_were_dropped(command):
+    Path("t.csv").write_text("x,y\n1.5,2\n" + "NA,1\n2,NA\n" * 99 + "3,NA\n")
+    assert "dropped 199 of 200 rows" in command("pca", "t.csv", "--drop-missing").err
+
+
+def test_scaling_does_not_blow_up_rounding_in_single_precision(command):
+    Z = gaussian(100, 1, "f4") + gaussian(100, 3, "f4", seed=1) / 3
+    total = np.random.default_rng(0).dirichlet([2] * 6, 100).astype("f4").sum(axis=1)
+    np.save("a.npy", np.c_[Z, total])
+    outcome, values = (
+        command("pca", "a.npy", "--scale", "--json"),
+        np.linalg.eigvalsh(np.corrcoef(Z.T)),
+    )
+    assert "constant columns" in outcome.err
+    assert outcome.json["explained_variance_ratio"][0] == pytest.approx(values[-1] / 3)
+
+
+def test_r_squared_of_two_files_is_centred_by_full_dummies(command):
+    np.save("a.npy", np.eye(2)[[0, 0, 0, 1, 1, 1]])
+    np.save("b.npy", [99, 100, 101, 100, 101, 102])
+    assert command("solve", "a.npy", "b.npy", "--json").json["r_squared"] == pytest.approx(3 / 11)

@@ -1,5 +1,7 @@
 """What ``randqlp solve`` solves: the matrix and right-hand sides, from one file or from two."""
 
+import math
+import re
 import unicodedata
 from typing import Any, NamedTuple
 
@@ -8,6 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from randqlp._cli import console, preview, sources
+from randqlp._kernels import arrays
 from randqlp._result import storage
 from randqlp._result.qlp import QLP, load
 from randqlp._support import checks, memory
@@ -46,13 +49,15 @@ def read(files: list[str], readings: list[Reading], options: dict[str, Any]) -> 
         B = sources.load(files[1], readings[1])
         previews.append(preview.lines(files[1], B, readings[1]))
         A, B = _in_step(A, B, files, readings)
-    with sources.about(source):
+    with sources.about(source, reading):
         A, B = _with_categories_only(A, B, reading)
     if not (special or options["intercept"] or reading.column_names):
         return Design(A, B, None, None, previews)
-    with sources.about(source):
+    with sources.about(source, reading):
         A, names, found = _split(_input.as_matrix(A, "a", keep_sparse=True)[1], reading, options)
-        A, names = _with_dummies(A, names, source, reading, options["intercept"])
+        A, names = _with_dummies(
+            A, names, source, reading, options["intercept"], found.get("weights")
+        )
     if unused := _unused_text(reading) if special or options["intercept"] else []:
         sources.doubt(
             source,
@@ -81,7 +86,8 @@ def _with_categories_only(A: Any, B: Any, reading: Reading) -> tuple[Any, Any]:
         if missing.any() and not reading.drop_missing:
             raise ValueError(
                 f"row {preview.row_name(reading, int(missing.argmax()))} has no category in "
-                f"{quoted(name)}. Fill it in, or drop such rows with --drop-missing."
+                f"{quoted(name)}. Fill it in, or drop such rows with --drop-missing. If its cell "
+                "is a category such as NA, pass that to --keep-levels."
             )
         A = _selection.without_rows(A, missing, reading, quoted(name))
         B = None if B is None else B[~missing]
@@ -121,14 +127,24 @@ def _place(option: str, text: str, names: list[str], reading: Reading) -> int:
 
 
 def _with_dummies(
-    A: Any, names: list[str], source: str, reading: Reading, intercept: bool
+    A: Any,
+    names: list[str],
+    source: str,
+    reading: Reading,
+    intercept: bool,
+    weights: NDArray | None,
 ) -> tuple[Any, list[str]]:
     """A column for each level, but the first. As in R, that too if no constant came before."""
     blocks, names, rows = [A], [*names], np.arange(A.shape[0] + 1)
     for name, column in reading.aside.items():
-        levels, codes = _levels(column)
+        levels, codes = _levels(column, name, reading)
         first = int(intercept or len(blocks) > 1)
         dummies = scipy.sparse.csr_array((np.ones(len(codes), A.dtype), codes, rows))
+        if weights is not None and (weights > 0).any():
+            used = np.unique(codes[weights > 0])
+            if unused := [quoted(levels[j]) for j in np.setdiff1d(codes, used)]:
+                reading.note(f"left out {listed(unused)} of {quoted(name)}, with no weight at all")
+            dummies, levels = dummies[:, used], [levels[j] for j in used]
         blocks.append(dummies[:, first:])
         names += [f"{name}={level}" for level in levels[first:]]
         baseline = f", with {quoted(levels[0])} as the baseline" * first
@@ -142,25 +158,31 @@ def _with_dummies(
             )
     if len(blocks) == 1:
         return A, names
-    return scipy.sparse.hstack([scipy.sparse.csr_array(A), *blocks[1:]], format="csr"), names
+    return arrays.sparse_blocks([[scipy.sparse.csr_array(A), *blocks[1:]]]), names
 
 
-def _levels(column: Column) -> tuple[list[str], NDArray]:
+def _levels(column: Column, name: str, reading: Reading) -> tuple[list[str], NDArray]:
     """The levels in order, of size if they are numbers, and the level of each row."""
     # Unicode has two encodings of an accented letter, which are the same text.
     cells = [unicodedata.normalize("NFC", cell) for cell in column.cells]
-    keys = cells if column.numbers is None else column.numbers.tolist()
-    levels = [cell for _, cell in sorted(set(zip(keys, cells, strict=True)))]
-    place = {level: i for i, level in enumerate(levels)}
-    return levels, np.array([place[cell] for cell in cells])
+    numbers = [math.inf] * len(cells) if column.numbers is None else column.numbers.tolist()
+    # A number is one level however it is written, unless it has too many digits to be held.
+    keys = [(x, "" if abs(x) < 2**53 else cell) for x, cell in zip(numbers, cells, strict=True)]
+    spellings: dict[tuple[float, str], list[str]] = {}
+    for key, cell in sorted(set(zip(keys, cells, strict=True))):
+        spellings.setdefault(key, []).append(cell)
+    if merged := next((each for each in spellings.values() if each[1:]), None):
+        reading.note(f"took {listed([*map(quoted, merged)])} in {quoted(name)} as one category")
+    place = {key: i for i, key in enumerate(spellings)}
+    return [min(each, key=len) for each in spellings.values()], np.array([place[k] for k in keys])
 
 
 def _alike(levels: list[str]) -> list[str]:
-    """Some levels that differ only in case, spacing, the width of letters or a full stop."""
+    """Some levels that differ only in case, spacing, the width of letters or final zeros."""
     groups: dict[str, list[str]] = {}
     for level in levels:
-        key = "".join(unicodedata.normalize("NFKC", level).casefold().split()).rstrip(".")
-        groups.setdefault(key, []).append(level)
+        key = "".join(unicodedata.normalize("NFKC", level).casefold().split())
+        groups.setdefault(re.sub(r"\.0*$", "", key), []).append(level)
     return next((group for group in groups.values() if len(group) > 1), [])
 
 

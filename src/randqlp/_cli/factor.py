@@ -66,7 +66,7 @@ def factor(source: str, **options: Any) -> None:
         unread = copy.deepcopy(reading)
         table = matrix = sources.load(source, reading)
         rows = preview.lines(source, matrix, reading)
-        with sources.about(source):
+        with sources.about(source, reading):
             if options["scheduler"] is not None:
                 matrix = cluster.distribute(matrix, os.path.abspath(source), unread)
             f, report = _factor(matrix if device is None else device.put(matrix), options)

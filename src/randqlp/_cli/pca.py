@@ -56,6 +56,7 @@ def _components(_: click.Context, __: click.Parameter, value: str | None) -> flo
 @click.option("--loadings", metavar="F", help="Write each column's weights (.csv, .npy, ...).")
 @click.option("--plot", metavar="F.png", help="Draw the variances and scores (.png, .svg, .pdf).")
 @click.option("--colour", "--color", metavar="NAME", help="Colour the scores by this column.")
+@sources.levels_option
 @sources.seed_option
 @sources.json_option
 @sources.reading_options()
@@ -83,7 +84,7 @@ def pca(source: str, **options: Any) -> None:
         (m, n), start = matrix.shape, time.perf_counter()
         for name in reading.aside:
             reading.note(f"took {quoted(name)} for the colours, and not as data")
-        with sources.about(source):
+        with sources.about(source, reading):
             request = _request(matrix, options)
             progress.step("centring")
             A, constant = _pca.standardized(matrix, request.rng, options["scale"])

@@ -45,6 +45,12 @@ seed_option = click.option(
     help="Seed of the random sketch.",
 )
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object only.")
+levels_option = click.option(
+    "--keep-levels",
+    multiple=True,
+    metavar="LIST",
+    help="Cells such as NA that are categories, and not missing values.",
+)
 device_option = click.option(
     "--device", default="cpu", metavar="NAME", help="cpu, or cuda to factor on a GPU."
 )
@@ -111,6 +117,9 @@ def reading(options: dict[str, Any], prefix: str = "", *, vector: bool = False) 
         for name in _READING_OPTIONS
     }
     given["skip_labels"] = [label for item in given["skip_labels"] for label in _lists.parts(item)]
+    given["levels"] = [
+        cell for item in options.get("keep_levels", ()) for cell in _lists.parts(item)
+    ]
     return Reading(**given, vector=vector, flag=prefix)
 
 
@@ -160,11 +169,12 @@ def notes(reading: Reading) -> list[str]:
 
 
 @contextmanager
-def about(source: str) -> Iterator[None]:
-    """Put the file's name before an error in what was read from it."""
+def about(source: str, reading: Reading | None = None) -> Iterator[None]:
+    """Put the file's name before an error in what was read from it, and any lost rows after."""
     try:
         yield
     except (ValueError, TypeError) as error:
-        raise ValueError(
-            f"{source}: {re.sub(r'^[ab] must', 'the matrix must', str(error))}"
-        ) from error
+        message = re.sub(r"^[ab] must", "the matrix must", str(error))
+        if reading and reading.dropped:
+            message += f" Before that, --drop-missing {' and '.join(reading.dropped)}."
+        raise ValueError(f"{source}: {message}") from error

@@ -49,6 +49,8 @@ class Reading:
     named: bool = True
     #: The columns that are still to be moved to `aside`; with `transpose`, the file's rows.
     set_aside: Sequence[str] = ()
+    #: Cells of those columns that are categories, although they look like missing values.
+    levels: Sequence[str] = ()
     #: Whether missing values stay as NaN, for the caller to drop.
     keeps_missing: bool = False
     #: Whether a 1-D array will do.
@@ -74,6 +76,8 @@ class Reading:
     #: The name of the column of labels, and the labels of the rows that were left out as asked.
     label_column: str | None = None
     skipped: list[str] = field(default_factory=list)
+    #: The notes on the rows that were dropped for their missing values.
+    dropped: list[str] = field(default_factory=list)
 
     def row_number(self, i: int) -> int:
         return int(i + 1 if self.row_numbers is None else self.row_numbers[i])

@@ -31,7 +31,7 @@ class Layout(NamedTuple):
     header: list[str] | None
     values: list[int]  #: the columns of the matrix
     empty: list[int]  #: those that must stay empty
-    vacant: list[int]  #: named ones of the matrix, with no value so far
+    vacant: list[int]  #: those of the matrix with no value so far
     label: int | None  #: the one that names the rows
     aside: dict[str, int]  #: those that the caller wants beside the matrix
     takes_remarks: bool  #: whether text after a row's last cell is known to shift no value
@@ -116,7 +116,12 @@ def detect(sample: list[tuple[int, str]], reading: Reading, heading: int | None 
         headers[0].cells if headers else None,
         values,
         sorted(set(range(width)).difference(used, values)),
-        [i for i in values if names and all(_is_vacant(row.cells[i], codes) for row in data)],
+        [
+            i
+            for i in values
+            if (names or reading.drop_missing)
+            and all(_is_vacant(row.cells[i], codes) for row in data)
+        ],
         labels[0] if labels else None,
         aside,
         last in numeric and last not in (*values, *aside.values()),
@@ -328,7 +333,7 @@ def _note_columns(
         reading.note(f"left out the text in column {', '.join(map(called, others))}")
     unasked = [i for i in others if i not in labels or reading.labels is None]
     reading.text_columns = [names[i] if names and names[i] else str(i + 1) for i in unasked]
-    for i in texts:
+    for i in () if reading.columns else texts:  # the caller has said which columns matter
         if i not in labels or reading.labels is None:
             _lookalikes.check_text_column(
                 [row.cells[i] for row in data], called(i), i, i in labels[:1], reading

@@ -21,7 +21,7 @@ class Codes:
     """The caller's codes, as text and as numbers. -999 stands for -999.00 too."""
 
     def __init__(self, reading: Reading, decimal: str) -> None:
-        self._decimal = decimal
+        self._decimal, self._levels = decimal, reading.levels
         # Where the file has decimal commas, so may the codes.
         separator = r"(?<![0-9]),|,(?![0-9])" if decimal == "," else ","
         self.texts = {part for item in reading.missing for part in _lists.parts(item, separator)}
@@ -39,6 +39,7 @@ class Codes:
 
     def column(self, cells: list[str], *, may_be_numeric: bool = True) -> Column:
         kept = {cell for cell in set(cells) if not (_NO_TEXT.fullmatch(cell) or cell in self)}
+        kept |= set(self._levels).intersection(cells) - {""}
         values = {cell: _numbers.parse(cell, self._decimal, grouped=True) for cell in kept}
         is_numeric = may_be_numeric and all(
             isinstance(value, float) and not cell.isalpha() for cell, value in values.items()

@@ -138,7 +138,8 @@ def without_rows(matrix: Any, dropped: Any, reading: Reading, why: str = "values
     if dropped.all():
         skip = reading.option("skip_columns", "NAME")
         raise FormatError(f"every row has a missing value. Leave a column out with {skip}.")
-    reading.note(f"dropped {dropped.sum()} of {len(dropped)} rows for their missing {why}")
+    reading.note(note := f"dropped {dropped.sum()} of {len(dropped)} rows for their missing {why}")
+    reading.dropped.append(note)
     _keep_rows(reading, np.flatnonzero(~dropped))
     return _loaded(matrix)[~dropped]
 

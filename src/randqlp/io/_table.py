@@ -176,6 +176,8 @@ class _Body:
         wanted = layout.label if reading.named else None, *layout.aside.values()
         self._texts: dict[int, list[str]] = {i: [] for i in wanted if i is not None}
         self._others = set(range(layout.width)).difference(layout.values)
+        #: The text in each column whose first rows were all missing, with its line numbers.
+        self._late: dict[int, list[tuple[int, str]]] = {}
 
     def add(self, first: int, lines: list[str]) -> bool:
         """Take these lines. False means that the table has ended."""
@@ -265,11 +267,18 @@ class _Body:
             elif "%" in line and any(cells[i].endswith("%") for i in layout.values):
                 reading.note("read percentages as fractions of one")
             rows.append(values)  # type: ignore[arg-type]
-            self.last, self._label = number, "" if layout.label is None else cells[layout.label]
-            for i, texts in self._texts.items():
-                texts.append(cells[i] if i < len(cells) else "")
+            self._keep_text(number, cells)
         self.rows.extend(np.array(rows).reshape(-1, len(layout.values)))
         return going
+
+    def _keep_text(self, number: int, cells: list[str]) -> None:
+        layout = self._layout
+        self.last, self._label = number, "" if layout.label is None else cells[layout.label]
+        for i, texts in self._texts.items():
+            texts.append(cells[i] if i < len(cells) else "")
+        for i in layout.vacant:
+            if self._is_late_text(cells[i], i):
+                self._late.setdefault(i, []).append((number, cells[i]))
 
     def _cells(self, number: int, line: str) -> list[str]:
         layout = self._layout
@@ -283,8 +292,14 @@ class _Body:
     def _is_missing(self, cell: str) -> bool:
         return _numbers.is_missing(cell) or cell in self._codes
 
+    def _is_late_text(self, cell: str, column: int) -> bool:
+        """Whether this is text in a column that may turn out to hold nothing else."""
+        may_be_text = column in self._layout.vacant and not self._reading.columns
+        return may_be_text and _numbers.kind(cell) == "t" and not self._is_missing(cell)
+
     def _value(self, cell: str, column: int) -> complex | None:
-        if column in self._layout.vacant and self._is_missing(cell):
+        is_vacant = column in self._layout.vacant
+        if is_vacant and (self._is_missing(cell) or self._is_late_text(cell, column)):
             return math.nan
         value = _numbers.parse(cell, self._layout.decimal, grouped=self._layout.grouped)
         return None if value in self._codes.numbers else value
@@ -375,9 +390,29 @@ class _Body:
         code = f"call it missing with {reading.option('missing', [cell[:40]])}"
         return f"{quoted(cell)} is not a number. Correct it, {code}, or {skip}."
 
+    def _without_late_text(self, matrix: NDArray) -> NDArray:
+        """Leave out each such column with more text than numbers. In another, text is an error."""
+        reading, values = self._reading, self._layout.values
+        names = reading.column_names or [""] * len(values)
+        for i, found in sorted(self._late.items()):
+            (line, cell), j = found[0], values.index(i)
+            numbers = matrix[~np.isnan(matrix[:, j]), j]
+            if len(numbers) >= len(found) or len(self._late) == len(values):
+                raise FormatError(self._complaint(cell, i), line, i + 1)
+            called = f"{i + 1} ({quoted(names[j] or cell)})"
+            reading.note(f"left out the text in column {called}")
+            reading.text_columns.append(names[j] or str(i + 1))
+            cells = [*map("{:g}".format, numbers[:1]), *(text for _, text in found)]
+            _lookalikes.check_text_column(cells, called, i, False, reading)
+        kept = [j for j, i in enumerate(values) if i not in self._late]
+        reading.positions = [values[j] for j in kept]
+        reading.column_names = reading.column_names and [names[j] for j in kept]
+        return matrix[:, kept]
+
     def finish(self, taken: dict[str, list[str]]) -> NDArray:
         """`taken` are the cells of the rows that were set aside, by label."""
         matrix, layout, reading = self.rows.finish(), self._layout, self._reading
+        matrix = self._without_late_text(matrix) if self._late else matrix
         if len(matrix):
             _lookalikes.check_ends(matrix[0].tolist(), matrix.shape, self._label, reading)
         if layout.label is not None:
