@@ -8,11 +8,24 @@ from typing import NamedTuple
 
 import numpy as np
 
+from randqlp import gallery
 from randqlp.exceptions import UnitsWarning
 
 from helpers import DTYPES, spec
 
 SIDES = (1, 2, 3, 7, 20, 45, 60, 90)
+
+
+#: The workloads whose singular values fall smoothly through the default cutoff.
+SMOOTH = {
+    "wide kernel": lambda n: gallery.gaussian_kernel(n),
+    "narrow kernel": lambda n: gallery.gaussian_kernel(n, width=0.15),
+    "kernel in space": lambda n: gallery.gaussian_kernel(n, dimensions=3, width=0.7),
+    "blur": gallery.blur,
+    "cauchy": gallery.cauchy,
+    "clouds": gallery.separate_clouds,
+    "snapshots": gallery.snapshots,
+}
 
 
 def seeds(count):
@@ -79,6 +92,42 @@ STRUCTURES = {
 }
 
 
+def with_rounding(rng, A, eps, axis):
+    """One row or column holds nothing else."""
+    line = np.moveaxis(A, axis, 0)[rng.integers(A.shape[axis])]
+    line[:] = eps * 10 ** rng.uniform(-1, 1) * rng.standard_normal(len(line))
+    return A
+
+
+def with_twins(rng, A, factor):
+    for _ in range(rng.integers(1, 3)):
+        A[:, rng.integers(A.shape[1])] = factor * A[:, rng.integers(A.shape[1])]
+    return A
+
+
+def with_whole_numbers(rng, A, eps):
+    """Whole numbers, of which some columns may be huge."""
+    huge = rng.random(A.shape[1]) < pick(rng, [0, 0.3])
+    return np.where(huge, A / eps ** rng.uniform(0.5, 1.3), np.round(A * pick(rng, [1, 9, 2000])))
+
+
+CHANGES = {
+    "columns": lambda rng, A, eps: A * eps ** (rng.uniform(0, 0.9) * rng.random(A.shape[1])),
+    "rows": lambda rng, A, eps: A * eps ** (rng.uniform(0, 0.9) * rng.random((len(A), 1))),
+    "shrinking rows": lambda rng, A, eps: (
+        A * np.geomspace(1, eps ** rng.uniform(0.3, 2), len(A))[:, None]
+    ),
+    "offset": lambda rng, A, eps: A + eps ** -rng.uniform(0, 0.6) * rng.standard_normal(A.shape[1]),
+    "zero rows": lambda rng, A, eps: A * (rng.random((len(A), 1)) < 0.8),
+    "empty columns": lambda rng, A, eps: A * (rng.random(A.shape[1]) < rng.uniform(0.5, 1)),
+    "twins": lambda rng, A, eps: with_twins(rng, A, 2.54),
+    "tiny twins": lambda rng, A, eps: with_twins(rng, A, eps ** rng.uniform(0.2, 0.9)),
+    "a row of rounding": lambda rng, A, eps: with_rounding(rng, A, eps, 0),
+    "a column of rounding": lambda rng, A, eps: with_rounding(rng, A, eps, 1),
+    "whole numbers": with_whole_numbers,
+}
+
+
 class Case(NamedTuple):
     A: np.ndarray
     rtol: float | None
@@ -96,20 +145,14 @@ def draw(seed, sides=SIDES, dtypes=DTYPES, extreme=True):
         A = spec(m, n, spectrum(rng, min(m, n)), wide, seed)
     else:
         A = STRUCTURES[kind](rng, m, n) * (np.exp(1j * np.arange(n)) if dtype.kind == "c" else 1)
-    change = pick(rng, ["", "", "", "", "columns", "rows", "offset", "zero rows", "twins"])
-    if change == "columns":
-        A = A * eps ** (rng.uniform(0, 0.9) * rng.random(n))
-    elif change == "rows":
-        A = A * eps ** (rng.uniform(0, 0.9) * rng.random((m, 1)))
-    elif change == "offset":
-        A = A + eps ** -rng.uniform(0, 0.6) * rng.standard_normal(n)
-    elif change == "zero rows":
-        A = A * (rng.random((m, 1)) < 0.8) * (rng.random(n) < 0.95)
-    elif change == "twins":
-        A[:, rng.integers(n)] = 2.54 * A[:, rng.integers(n)]
+    change = pick(rng, [*CHANGES, *[""] * 5])
+    A = CHANGES[change](rng, A / (abs(A).max() or 1), eps) if change else A
     far = 1e25 if eps > 1e-10 else 1e250
     scale = pick(rng, [1, 1, 1, 1e-9, 1e9, *([far, 1 / far] if extreme else [])])
-    A = (A / (abs(A).max() or 1) * scale).astype(dtype, pick(rng, "CF"))
+    scale = abs(A).max() if change == "whole numbers" else scale
+    A = (A if change == "whole numbers" else A / (abs(A).max() or 1) * scale).astype(
+        dtype, pick(rng, "CF")
+    )
     s = np.linalg.svdvals(A.astype(wide))
     beside = pick(rng, s) / (s[0] or 1) * pick(rng, [1.02, 1 / 1.02, 3, 1 / 3])
     rtol = pick(rng, [None, None, eps ** rng.uniform(0.05, 0.8), float(beside)])
@@ -140,10 +183,13 @@ def exact_solution(A, b):
 
 
 def regression(seed, shapes=((40, 6), (200, 9), (9, 9), (5, 12), (12, 3))):
-    """Small integers of a known rank, in units and with weights that are powers of two."""
+    """Small integers of a known rank, in units and with weights that are powers of two.
+
+    A shape may have a third number, which limits the rank.
+    """
     rng = np.random.default_rng([28, seed])
-    (m, n), dtype = pick(rng, shapes), np.dtype(pick(rng, ["f8", "f8", "f4"]))
-    k, bits = min(m, n) - pick(rng, [0, 0, 1, 2]), 40 if dtype == "f8" else 16
+    (m, n, *rank), dtype = pick(rng, shapes), np.dtype(pick(rng, ["f8", "f8", "f4"]))
+    k, bits = min(m, n, *rank) - pick(rng, [0, 0, 1, 2]), 40 if dtype == "f8" else 16
     F = rng.integers(-9, 10, (m, k)) + 30.0 * np.eye(m, k)
     C = np.hstack([np.eye(k), rng.integers(-1, 3, (k, n - k)) * (rng.random((k, n - k)) < 0.5)])
     C = C[:, rng.permutation(n)]

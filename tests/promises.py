@@ -1,18 +1,22 @@
 """What each job promises, as docs/accuracy.md states it.
 
 Every check looks at the output alone, and takes its reference from LAPACK's SVD in double
-precision or from exact arithmetic.
+precision or from exact arithmetic. tests/contract/test_checkers.py sees each fail.
 """
 
 from fractions import Fraction
 
 import numpy as np
 
-from helpers import accurate_svd, assert_orthonormal, optimal_errors
+from helpers import accurate_svd, assert_orthonormal, gaussian, optimal_errors
 
 
 def norm(a):
     return np.linalg.norm(a, 2) if a.size else 0.0
+
+
+def lengths(a):
+    return np.linalg.norm(a, axis=0)
 
 
 class Reference:
@@ -64,36 +68,90 @@ class Reference:
     def _inverse(self, k):
         return self.V[:, :k] / self.s[:k] @ self.U[:, :k].conj().T
 
+    def right_hand_sides(self):
+        """One at random, and A A^H g, whose solution is short however small the values are."""
+        b = gaussian(len(self.A), 2, self.dtype, seed=1)
+        b[:, 1] = self.A @ (self.A.conj().T @ b[:, 1])
+        return b
+
+    def _floor(self, k):
+        """The least that the last kept value can have come out as."""
+        return max(self.s[k - 1] - 4 * self.eps, 0.99 * self.cutoff)
+
+    def _is_a_fit(self, x, b, k, rounding=0.0):
+        """The checks that hold even where the last kept value is little more than rounding.
+
+        Such values, and their vectors, differ from one SVD to the next. So these checks allow for
+        any choice of the values within a factor of two. `rounding` is a further error in x.
+        """
+        s, floor, c = self.s[:-1], self._floor(k), self.U.conj().T @ b
+        clear, deep = s > 2 * self.s[k - 1] + 8 * self.eps, s < floor / 2
+        # What lies beyond the kept values can reach x only as far as rounding turns them.
+        turn, best = min(self.noise / floor, 1.0), lengths(c[clear] / s[clear, None])
+        near, beyond = lengths(c[~clear & ~deep]), lengths(b - self.U[:, ~deep] @ c[~deep])
+        doubtful = (near + turn * beyond + self.noise * (best + lengths(b))) / floor
+        assert (lengths(x) <= 2 * (best + doubtful) + rounding).all()
+
+        least = lengths(b - self.U[:, clear] @ c[clear])
+        slack = self.noise * (lengths(x) + lengths(b)) + rounding
+        assert (lengths(b - self.A @ x) <= 1.1 * least + 1e-8 * lengths(b) + slack).all()
+
+        # The solution is A^H y, so an error in A leaves up to noise ||y|| in the null space.
+        V = self.V[:, ~deep]
+        inside = V.conj().T @ x
+        y = lengths(inside / np.maximum(s[~deep, None], floor))
+        outside = lengths(x - V @ inside)
+        assert (outside <= 1e-8 * lengths(x) + 2 * self.noise * y + rounding).all()
+
     def pinv(self, X, k):
         """All four of Penrose's conditions, and the truncated SVD's pseudoinverse."""
         self.rank(k)
         assert X.dtype == self.dtype
+        assert np.isfinite(X).all()
         A, X = self.A, self.wide(X) * self.unit
-        if not k or self.s[k - 1] < self.noise:  # rounding alone may make what is kept singular
-            assert k or not X.any()
-            return
-        limit, size = 1e-8 + self.noise / self.s[k - 1], 1 / self.s[k - 1]
-        assert norm(A @ X @ A - A) <= self._left_out(k) + limit
-        assert norm(X @ A @ X - X) <= limit * size
-        for projector in A @ X, X @ A:
-            assert norm(projector - projector.conj().T) <= limit
-        assert norm(X - self._inverse(k)) <= self._sensitivity(k) * size
+        if not k:
+            assert not X.any()
+        else:
+            self._is_an_inverse(X, k)
+        if k and self.s[k - 1] >= self.noise:  # or else rounding may make what is kept singular
+            limit, size = 1e-8 + self.noise / self.s[k - 1], 1 / self.s[k - 1]
+            assert norm(A @ X @ A - A) <= self._left_out(k) + limit
+            assert norm(X @ A @ X - X) <= limit * size
+            for projector in A @ X, X @ A:
+                assert norm(projector - projector.conj().T) <= limit
+            assert norm(X - self._inverse(k)) <= self._sensitivity(k) * size
+
+    def _is_an_inverse(self, X, k):
+        """Its norm, what it makes of a right-hand side, and 1 / s for each value that is clear."""
+        floor, b = self._floor(k), self.wide(self.right_hand_sides())
+        assert 0.5 / (self.s[k - 1] + 4 * self.eps) <= norm(X) <= 2 / floor
+        self._is_a_fit(X @ b, b, k, self.noise / floor * lengths(b))
+        s = self.s[self.s > 2 * self.s[k - 1] + self.noise]
+        U, V = self.U[:, : len(s)], self.V[:, : len(s)]
+        errors = abs(s * np.sum(V.conj() * (X @ U), axis=0) - 1)
+        assert (
+            errors <= 1e-8 + self.noise / 2 * ((1 + self.noise / floor) / s + s / (8 * floor))
+        ).all()
 
     def solution(self, x, b, k):
-        """The least residual on the kept subspace, and the least norm."""
+        """The least residual on the kept subspace, and the least norm, in each column."""
         self.rank(k)
-        x, b = self.wide(x) * self.unit, self.wide(b)
-        if not k or self.s[k - 1] < self.noise:
-            assert k or not x.any()
-            return
-        best, turn = self._inverse(k) @ b, self._sensitivity(k)
-        least = norm(b - self.A @ best)
-        slack = self.noise * (norm(best) + norm(b)) + (
-            turn * norm(b) if self.s[k] > self.noise else 0
-        )
-        assert norm(b - self.A @ x) <= least + slack + 2 * self.noise / self.s[k - 1] * least
-        assert norm(x - best) <= turn * (norm(best) + least / self.s[k - 1])
-        assert norm(x - self.V[:, :k] @ (self.V[:, :k].conj().T @ x)) <= turn * norm(x)
+        assert np.isfinite(x).all()
+        x, b = (self.wide(each).reshape(len(each), -1) for each in (x, b))
+        x = x * self.unit
+        if not k:
+            assert not x.any()
+        else:
+            self._is_a_fit(x, b, k)
+        if k and self.s[k - 1] >= self.noise:
+            best, turn = self._inverse(k) @ b, self._sensitivity(k)
+            least = norm(b - self.A @ best)
+            slack = self.noise * (norm(best) + norm(b)) + (
+                turn * norm(b) if self.s[k] > self.noise else 0
+            )
+            assert norm(b - self.A @ x) <= least + slack + 2 * self.noise / self.s[k - 1] * least
+            assert norm(x - best) <= turn * (norm(best) + least / self.s[k - 1])
+            assert norm(x - self.V[:, :k] @ (self.V[:, :k].conj().T @ x)) <= turn * norm(x)
 
     def low_rank(self, U, S, Vh, *, rank=None, tol=None, exact=False):
         """Orthonormal vectors, values in order and never too large, and the promised error."""
@@ -116,6 +174,31 @@ class Reference:
             assert (
                 max(norm(self.A @ V - U * S), norm(self.A.conj().T @ U - V * S)) <= 3 * self.noise
             )
+
+
+def is_whole(A):
+    return all(((x == x.round()) & (abs(x) <= 2**24)).all() for x in (A.real, A.imag))
+
+
+def fits_as_well_as_numpy(A, x, b):
+    """The promise of the default rule of least squares, where it gives no warning."""
+    svd, eps = Reference(A), float(np.finfo(A.dtype).eps)
+    x, dtype, b = svd.wide(x) * svd.unit, x.dtype, svd.wide(b)
+    # NumPy works in double precision. Scaling the columns moves the values by up to 2 sqrt(n).
+    rtol = max(A.shape) * np.finfo(float).eps
+    room = 2 * A.shape[1] ** 0.5
+    cutoffs = rtol, room * rtol, room * max(rtol, 4 * eps)
+    theirs = [np.linalg.lstsq(svd.A, b, cutoff)[0] for cutoff in cutoffs]
+    with np.errstate(all="ignore"):
+        theirs = [svd.wide((y / svd.unit).astype(dtype)) * svd.unit for y in theirs]
+        residuals = [lengths(b - svd.A @ y) for y in theirs]
+        # Rounded to single precision, NumPy's long answer can fit worse than a short one.
+        least = np.fmin(np.fmax(*residuals[:2]), np.inf if is_whole(A) else residuals[2])
+        # Neither a long x nor a long answer from NumPy may excuse a bad fit.
+        terms = np.fmin(*(lengths(svd.A) @ abs(y) for y in (x, theirs[0])))
+    assert np.isfinite(x).all()
+    rounding = 8 * eps * terms + svd.noise * lengths(b)
+    assert not (lengths(b - svd.A @ x) > 1.2 * least + rounding).any()
 
 
 def regression(case, x, rank):
@@ -153,5 +236,6 @@ def standard_errors(case, fit):
     assert fit.rank == len(pivots)
     assert fit.redundant == [f"x{j + 1}" for j in range(n) if j not in estimable]
     assert fit.degrees_of_freedom == len(A) - fit.rank
+    assert fit.sigma >= 0 or not fit.degrees_of_freedom
     exact = np.sqrt([float(system[j, n + j]) for j in estimable])
     np.testing.assert_allclose(fit.standard_errors[estimable], fit.sigma * exact, rtol=1e-7)

@@ -1,5 +1,7 @@
 """The contract of low rank and of PCA, on every route in every library that has it."""
 
+import itertools
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -48,13 +50,22 @@ def forced(name, monkeypatch):
 
     first = routes.Route(factor, lambda A, request: True)
     monkeypatch.setattr(routes, "ROUTES", {"forced": first, "last": routes.ROUTES["algorithm 1"]})
+    return answered
+
+
+@pytest.fixture
+def small_basis(monkeypatch):
     monkeypatch.setattr(krylov, "_DENSE_BLOCKS", (4, 8))
     monkeypatch.setattr(krylov, "_LEAST_SPARE", 30)
     monkeypatch.setattr(krylov, "_FIRST_GUESS", 8)
-    monkeypatch.setattr(
-        krylov, "EIGH_FLOPS", 1000
-    )  # so that it does not give way to the Gram matrix
-    return answered
+    monkeypatch.setattr(krylov, "EIGH_FLOPS", 1000)  # so that the Gram matrix is never quicker
+
+
+def until_answered(count, forced):
+    """These many seeds, and up to thirty more if the route has not answered any."""
+    yield from (first := seeds(count))
+    yield from itertools.takewhile(lambda _: not any(forced), range(first.stop, first.stop + 30))
+    assert any(forced)
 
 
 def request_for(A, rng):
@@ -67,13 +78,10 @@ def request_for(A, rng):
     return pick(rng, [rank, rank, tol]) | {"exact": bool(rng.random() < 0.4)}
 
 
-@pytest.mark.parametrize(("name", "xp"), PATHS, indirect=["xp"])
-def test_low_rank(name, xp, forced):
-    for seed in seeds(CASES.get(xp.name, 20)):
-        case, rng = (
-            matrices.draw(seed, SIDES, extreme=xp.name != "jax"),
-            np.random.default_rng(seed),
-        )
+def check_low_rank(xp, seeds, sides):
+    for seed in seeds:
+        case = matrices.draw(seed, sides, extreme=xp.name != "jax")
+        rng = np.random.default_rng(seed)
         options, store = request_for(case.A, rng), xp.put
         if xp.name == "numpy":
             stores = [store, store, scipy.sparse.csr_array, scipy.sparse.csc_array]
@@ -81,7 +89,23 @@ def test_low_rank(name, xp, forced):
         with about(case._replace(label=f"{case.label}, {options}, {store.__name__}")):
             found = randqlp.svd(store(case.A), rng=seed, **options)
             promises.Reference(case.A).low_rank(*map(xp.get, found), **options)
-    assert np.mean(forced) >= ENROLLED[name][1] or len(forced) < 10
+
+
+@pytest.mark.parametrize(("name", "xp"), PATHS, indirect=["xp"])
+def test_low_rank(name, xp, forced, small_basis):
+    check_low_rank(xp, until_answered(CASES.get(xp.name, 20), forced), SIDES)
+    assert sum(forced) >= int(ENROLLED[name][1] * len(forced))
+
+
+@pytest.mark.parametrize(("name", "xp"), [p for p in PATHS if p[1] == "numpy"], indirect=["xp"])
+@pytest.mark.slow
+def test_low_rank_with_the_shipped_settings(name, xp, forced):
+    check_low_rank(xp, until_answered(30, forced), (45, 200, 330))
+
+
+@pytest.mark.parametrize("xp", ["numpy"], indirect=True)
+def test_low_rank_as_it_chooses_for_itself(xp):
+    check_low_rank(xp, seeds(60), SIDES)
 
 
 @pytest.mark.parametrize(
@@ -91,7 +115,7 @@ def test_the_full_factorization(name, xp, forced):
     for seed in seeds(CASES.get(xp.name, 20)):
         with about(case := matrices.draw(seed, extreme=xp.name != "jax")):
             assert_qlp(case.A, map(xp.get, randqlp.qlp(xp.put(case.A), rng=seed)))
-    assert all(forced)
+    assert set(forced) == {True}
 
 
 def check_threshold(A, found, atol, rtol, rank):
@@ -106,8 +130,8 @@ def check_threshold(A, found, atol, rtol, rank):
 
 @pytest.mark.parametrize(("name", "xp"), [p for p in PATHS if p[0] != "subspace"], indirect=["xp"])
 @pytest.mark.slow
-def test_a_threshold(name, xp, forced):
-    for seed in seeds(CASES.get(xp.name, 20) * 2 // 3):
+def test_a_threshold(name, xp, forced, small_basis):
+    for seed in until_answered(CASES.get(xp.name, 20) * 2 // 3, forced):
         case, rng = matrices.draw(seed, SIDES, extreme=False), np.random.default_rng(seed)
         s, store = np.linalg.svdvals(case.A.astype(complex)), xp.put
         level = pick(rng, [0.97, 1.03, 0.3]) * float(s[rng.integers(len(s) // 5 + 1)])
@@ -153,13 +177,11 @@ def check_pca(estimator, X, store, *, centred=True, exact=True):
     assert (Vh.shape, S.shape, scores.shape) == ((k, X.shape[1]), (k,), (len(X), k))
     assert_orthonormal(Vh.T, max(X.shape))
     assert (np.diff(S) <= 0).all()
-    if not svd.s[0]:
-        return
     if exact:
         np.testing.assert_allclose(S / svd.unit, svd.s[:k], atol=noise, rtol=eps**0.3)
     error, best = np.linalg.norm(svd.A - svd.A @ Vh.T @ Vh), np.linalg.norm(svd.s[k:])
     assert error <= 1.01 * best + noise * np.linalg.norm(svd.s)
-    size = max(svd.unit, abs(X).max())
+    size = max(svd.unit * svd.s[0], abs(X).max()) or 1.0
     np.testing.assert_allclose(
         scores / size, np.asarray(estimator.transform(store(X))) / size, atol=noise
     )

@@ -12,15 +12,16 @@ from randqlp.exceptions import UnitsWarning
 
 import matrices
 import promises
+from helpers import DTYPES
 from matrices import seeds
 from promises import norm
 
 LIBRARIES = pytest.mark.parametrize("xp", ["numpy", "dask", "torch-portable"], indirect=True)
 
 
-def cases(xp, sides=(2, 7, 45, 130)):
+def cases(xp, sides=(2, 7, 45, 130), dtypes=DTYPES):
     for seed in seeds({"numpy": 60, "dask": 5}.get(xp.name, 15)):
-        case, rng = matrices.draw(seed, sides, extreme=False), np.random.default_rng(seed)
+        case, rng = matrices.draw(seed, sides, dtypes, extreme=False), np.random.default_rng(seed)
         print(case.label)  # the last one that pytest shows is the one that failed
         yield case.A, promises.Reference(case.A), int(rng.integers(1, min(case.A.shape) + 1))
 
@@ -31,8 +32,7 @@ def test_exact_singular_values(xp):
         f = qlp(a := xp.put(A))
         for found in linalg.svdvals(a), f.svdvals(), f.singular_values:
             np.testing.assert_allclose(xp.get(found) / svd.unit, svd.s[:-1], atol=svd.noise, rtol=0)
-        if svd.s[0]:
-            assert 1 / float(linalg.cond(a)) == pytest.approx(svd.s[-2], abs=2 * svd.noise)
+        assert 1 / float(linalg.cond(a)) == pytest.approx(svd.s[-2], abs=2 * svd.noise)
 
 
 @LIBRARIES
@@ -85,18 +85,17 @@ def test_no_larger_an_error_than_the_original(xp, peer, request):
     def error(U, S, Vh):
         return np.linalg.norm(svd.A - svd.wide(U) * (svd.wide(S) / svd.unit) @ svd.wide(Vh))
 
-    for A, svd, k in cases(xp, (45, 130, 200)):
+    # scikit-learn refuses complex matrices.
+    for A, svd, k in cases(xp, (45, 130, 200), DTYPES if peer == "torch" else DTYPES[:2]):
         k = k // 5 + 1
         if peer == "torch":
             (torch := request.getfixturevalue("torch")).manual_seed(0)
             pair = linalg.svd_lowrank(A, k), torch.svd_lowrank(torch.tensor(A), k)
             pair = ([np.asarray(x.tolist()) for x in found] for found in pair)
             ours, theirs = (error(U, S, V.conj().T) for U, S, V in pair)
-        elif A.dtype.kind == "f":  # scikit-learn refuses complex matrices
+        else:
             pair = (f(A, k, random_state=0) for f in (linalg.randomized_svd, randomized_svd))
             ours, theirs = (error(*found) for found in pair)
-        else:
-            continue
         assert ours <= 1.0001 * theirs + svd.noise * np.linalg.norm(svd.s)
 
 

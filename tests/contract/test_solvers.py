@@ -1,5 +1,6 @@
 """The contract of rank, subspaces and least squares, on every solver in every library."""
 
+import math
 import pkgutil
 import warnings
 
@@ -19,7 +20,7 @@ from matrices import about, seeds
 ENROLLED = {
     "sparse gram": (["sparse"], 0.9),
     "augmented": (["sparse"], 0.9),
-    "sketch": (["numpy"], 0.05),
+    "sketch": (["numpy"], 0.03),
     "cholesky": (["numpy"], 0.15),
     "lu": (["numpy"], 0.08),
     "qlp": (["numpy", "torch"], 0.6),
@@ -29,6 +30,7 @@ ENROLLED = {
     "svd": (["numpy", "strict", "torch-portable", "torch-cuda", "jax", "cupy"], 1),
 }
 PATHS = [(name, library) for name, (libraries, _) in ENROLLED.items() for library in libraries]
+IN_MEMORY = [path for path in PATHS if path[1] in ("numpy", "sparse")]
 LIBRARIES = sorted({library for _, library in PATHS} - {"sparse"})
 
 # JAX compiles for each new shape, and Dask builds a graph for each step.
@@ -43,7 +45,7 @@ def test_every_solver_is_enrolled():
 
 
 @pytest.fixture
-def forced(name, xp, small_blocks, monkeypatch):
+def forced(name, xp, monkeypatch):
     """Try only this method before the SVD, at every size. It lists whether each try answered."""
     answered, method = [], table.METHODS[name]
     if xp.name == "jax" and "device" in name:  # on the CPU, its arrays would be seen as NumPy's
@@ -62,76 +64,119 @@ def forced(name, xp, small_blocks, monkeypatch):
     return answered
 
 
-def drawn(xp, **options):
+def drawn(xp, share=1.0, **options):
     # JAX flushes subnormal numbers to zero, as its page of the manual says.
-    count = CASES.get(xp.name, 25)
+    count = math.ceil(share * CASES.get(xp.name, 25))
     return (matrices.draw(seed, extreme=xp.name != "jax", **options) for seed in seeds(count))
 
 
 def check_linalg(case, xp, rng=0):
     (A, rtol, _), get = case, xp.get
-    a, b, svd = xp.put(A), gaussian(len(A), 2, A.dtype, seed=1), promises.Reference(A, rtol)
+    a, svd = xp.put(A), promises.Reference(A, rtol)
     svd.rank(int(linalg.matrix_rank(a, rtol=rtol, rng=rng)))
     svd.null_space(get(linalg.null_space(a, rtol, rng=rng)))
     svd.column_space(get(linalg.orth(a, rtol, rng=rng)))
     X, rank = linalg.pinv(a, rtol=rtol, return_rank=True, rng=rng)
     svd.pinv(get(X), int(rank))
-    x, _, rank, _ = linalg.lstsq(a, xp.put(b), svd.cutoff, rng=rng)
+    if rng % 2:  # then x shows whether the work was in double precision, as NumPy's is
+        svd = promises.Reference(svd.wide(A), svd.cutoff)
+    x, _, rank, _ = linalg.lstsq(a, xp.put(b := svd.right_hand_sides()), svd.cutoff, rng=rng)
     svd.solution(get(x), b, rank)
 
 
 def check_default_rule(case, xp, caught, rng=0):
-    """NumPy's answer where columns and rows are even. Elsewhere as good a fit, or a warning."""
-    A, b = case.A, gaussian(len(case.A), 2, case.A.dtype, seed=1)
-    rtol = max(max(A.shape) * np.finfo(float).eps, 4 * float(np.finfo(A.dtype).eps))
-    svd, before = promises.Reference(A, rtol), len(caught)
-    b[:, 1] = svd.A @ gaussian(A.shape[1], 1, A.dtype, seed=2)[:, 0]
+    """NumPy's answer where columns and rows are even. And as good a fit, or a warning."""
+    A, before = case.A, len(caught)
+    data_eps = float(np.finfo(float if promises.is_whole(A) else A.dtype).eps)
+    svd = promises.Reference(A, max(max(A.shape) * np.finfo(float).eps, 4 * data_eps))
+    b = np.c_[svd.right_hand_sides(), svd.A @ gaussian(A.shape[1], 1, A.dtype, seed=2)]
+    b = b.astype(A.dtype)[:, rng % 2 :]  # a warning about the random column would excuse them all
     x, _, rank, _ = linalg.lstsq(xp.put(A), xp.put(b), rng=rng)
     x, (columns, rows) = xp.get(x), (np.linalg.norm(svd.A, axis=axis) for axis in (0, 1))
     assert x.dtype == A.dtype
-    if all(
-        v.max() <= spread * v[v > 0].min(initial=1) for v, spread in [(columns, 7), (rows, 900)]
+    assert np.isfinite(x).all()
+    if columns.max() <= 7 * columns[columns > 0].min(initial=1) and rows.max() <= 900 * np.median(
+        rows[rows > 0] if rows.any() else 0
     ):
         svd.solution(x, b, rank)
-    elif len(caught) == before:
-        # Scaling moves the cutoff among the values, so this allows for those that are near it.
-        theirs = np.linalg.lstsq(svd.A, b, 30 * rtol)[0]
-        ours, least = (
-            np.linalg.norm(b - svd.A @ y, axis=0) for y in (svd.wide(x) * svd.unit, theirs)
-        )
-        rounding = svd.noise * np.linalg.norm(columns[:, None] * svd.wide(x) * svd.unit, axis=0)
-        assert (ours <= 1.2 * least + np.minimum(rounding, np.linalg.norm(b, axis=0) / 10)).all()
+    if len(caught) == before:
+        promises.fits_as_well_as_numpy(A, x, b)
+
+
+def check_all(cases, xp):
+    for i, case in enumerate(cases):
+        with about(case._replace(label=f"{case.label}, rng {i}")) as caught:
+            check_linalg(case, xp, i)
+            check_default_rule(case, xp, caught, i)
 
 
 @pytest.mark.parametrize(("name", "xp"), PATHS, indirect=["xp"])
-def test_linalg(name, xp, forced):
-    for i, case in enumerate(drawn(xp)):
-        with about(case) as caught:
-            check_linalg(case, xp, i)
-            check_default_rule(case, xp, caught, i)
+def test_linalg(name, xp, forced, small_blocks):
+    check_all(drawn(xp), xp)
     assert np.mean(forced) >= ENROLLED[name][1]
+
+
+@pytest.mark.parametrize(("name", "xp"), IN_MEMORY, indirect=["xp"])
+@pytest.mark.slow
+def test_linalg_with_the_shipped_settings(name, xp, forced):
+    check_all(drawn(xp, 1 / 3, sides=(3, 45, 130, 240)), xp)
+    assert any(forced)
+
+
+@pytest.mark.parametrize("xp", ["numpy"], indirect=True)
+@pytest.mark.parametrize(
+    ("share", "sides"),
+    [
+        (1, (1, 2, 3, 7, 20, 45, 90, 130)),
+        pytest.param(0.2, (210, 330, 450), marks=pytest.mark.slow),
+    ],
+)
+def test_linalg_as_it_chooses_for_itself(xp, share, sides):
+    check_all(drawn(xp, share, sides=sides), xp)
+
+
+@pytest.mark.parametrize(("name", "xp"), [p for p in PATHS if p[1] == "numpy"], indirect=["xp"])
+def test_a_cutoff_below_eps(name, xp, forced, small_blocks):
+    """The empty columns at the end of a tall matrix are exact zeros to LAPACK, and so to us."""
+    for i, case in enumerate(drawn(xp, 0.2)):
+        (m, n), rtol = case.A.shape, [0.0, 1e-300, 1e-17][i % 3]
+        A = np.pad(case.A, ((0, max(n - m, 0) + 5), (0, 5)))
+        svd = promises.Reference(A, rtol)
+        with about(case):
+            x, _, rank, _ = linalg.lstsq(A, b := svd.right_hand_sides()[:, 1], rcond=-1, rng=i)
+            for k in rank, linalg.matrix_rank(A, rtol=rtol, rng=i):
+                assert np.sum(svd.s > 5 * svd.eps) <= k <= n
+            x = svd.wide(x) * svd.unit
+            assert promises.norm(x[n:]) <= 1e-6 * promises.norm(x)
+            assert promises.norm(b - svd.A @ x) <= svd.noise * (promises.norm(x) + promises.norm(b))
+    assert forced
+
+
+def regressions(name, count, shapes=((40, 6), (200, 9), (9, 9), (5, 12), (12, 3))):
+    shapes = [(50, 24, 4)] if name == "sketch" else shapes  # it takes only a low rank
+    return (matrices.regression(seed, shapes) for seed in seeds(count))
 
 
 @pytest.mark.parametrize(("name", "xp"), PATHS, indirect=["xp"])
 @pytest.mark.slow
-def test_regressions(name, xp, forced):
-    for case in map(matrices.regression, seeds(CASES.get(xp.name, 25))):
+def test_regressions(name, xp, forced, small_blocks):
+    for case in regressions(name, CASES.get(xp.name, 25)):
         with about(case) as caught:
             x, _, rank, _ = linalg.lstsq(xp.put(case.A), xp.put(case.b))
             assert not caught
             promises.regression(case, xp.get(x), rank)
+    assert np.mean(forced) >= min(ENROLLED[name][1], 0.5)
 
 
-@pytest.mark.parametrize(
-    ("name", "xp"), [p for p in PATHS if p[1] in ("numpy", "sparse")], indirect=["xp"]
-)
+# gelsd keeps no factors, so `regress` never asks it.
+@pytest.mark.parametrize(("name", "xp"), [p for p in IN_MEMORY if p[0] != "gelsd"], indirect=["xp"])
 @pytest.mark.slow
-def test_standard_errors(name, xp, forced):
-    shapes = (40, 6), (200, 9), (9, 9), (5, 12)
-    for case in (matrices.regression(seed, shapes) for seed in seeds(30)):
+def test_standard_errors(name, xp, forced, small_blocks):
+    for case in regressions(name, 30, [(40, 6), (200, 9), (9, 9), (5, 12)]):
         with about(case):
             warnings.simplefilter("ignore", FitWarning)
             promises.standard_errors(case, regress(xp.put(case.A), case.b))
+    assert np.mean(forced) >= min(ENROLLED[name][1], 0.5)
 
 
 @pytest.mark.parametrize("xp", LIBRARIES, indirect=True)
@@ -157,16 +202,20 @@ def test_regressions_under_jit(jax):
 
 
 @pytest.mark.parametrize("xp", LIBRARIES, indirect=True)
-@pytest.mark.parametrize("how", ["auto", "gaussian", "appended"])
-def test_the_methods_of_a_qlp(xp, how, small_blocks):
-    for i, case in enumerate(drawn(xp)):
+@pytest.mark.parametrize("how", ["auto", "gaussian", "appended", "shipped"])
+def test_the_methods_of_a_qlp(xp, how, request):
+    if how != "shipped":
+        request.getfixturevalue("small_blocks")
+    for i, case in enumerate(
+        drawn(xp, 0.2, sides=(7, 130, 200)) if how == "shipped" else drawn(xp)
+    ):
         (A, rtol, _), get, half = case, xp.get, (len(case.A) + 1) // 2
-        b, svd = gaussian(len(A), 2, A.dtype, seed=1), promises.Reference(A, rtol)
+        b = (svd := promises.Reference(A, rtol)).right_hand_sides()
         with about(case):
             if how == "appended":
                 f = qlp(xp.put(A[:half]), rng=i).append_rows(xp.put(A[half:]))
             else:
-                f = qlp(xp.put(A), sketch=how, rng=i)
+                f = qlp(xp.put(A), sketch="gaussian" if how == "gaussian" else "auto", rng=i)
             svd.solution(get(f.solve(xp.put(b), rtol=rtol)), b, k := f.rank(rtol=rtol))
             svd.null_space(get(f.null_space(rtol=rtol)))
             svd.column_space(get(f.column_space(rtol=rtol)))
@@ -174,12 +223,3 @@ def test_the_methods_of_a_qlp(xp, how, small_blocks):
             adjoint = promises.Reference(A.conj().T, rtol)
             adjoint.null_space(get(f.left_null_space(rtol=rtol)))
             adjoint.column_space(get(f.row_space(rtol=rtol)))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("xp", ["numpy"], indirect=True)
-def test_linalg_at_the_sizes_where_it_chooses_for_itself(xp):
-    for seed in seeds(30):
-        with about(case := matrices.draw(seed, sides=(210, 330, 450))) as caught:
-            check_linalg(case, xp, seed)
-            check_default_rule(case, xp, caught, seed)

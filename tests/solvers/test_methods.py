@@ -22,6 +22,8 @@ from helpers import (
     spec,
 )
 
+pytestmark = pytest.mark.filterwarnings("ignore:A cutoff below eps")
+
 
 @pytest.fixture
 def early(small_blocks, monkeypatch):
@@ -46,8 +48,7 @@ def assert_truncated_svd(A, rtol=None, atol=0.0, *, factored=True):
     U, s, Vh = accurate_svd(wide)
     rtol = min(max(A.shape) * eps, eps**0.5) if rtol is None else rtol
     cutoff = atol + rtol * s[0]
-    if (abs(s - cutoff) <= 0.01 * cutoff + 8 * eps * s[0]).any():
-        return
+    is_decided = not (abs(s - cutoff) <= 0.01 * cutoff + 8 * eps * s[0]).any()
     k, b = np.count_nonzero(s > cutoff), gaussian(len(A), 2, A.dtype, seed=9)
     U, V, gap = U[:, :k], Vh[:k].conj().T, s[k - 1] - s[k:].max(initial=0) if k else 1.0
     inverse, limit = V / s[:k] @ U.conj().T, max(1e-8, 100 * eps * max(s[0] / gap, 1))
@@ -58,14 +59,20 @@ def assert_truncated_svd(A, rtol=None, atol=0.0, *, factored=True):
             linalg.matrix_rank(A, rtol=rtol) if atol == 0 else linalg.matrix_rank(A, cutoff),
             linalg.orth(A, relative),
             linalg.null_space(A, relative),
-            linalg.pinv(A, **levels),
-            linalg.lstsq(A, b, relative)[0],
+            linalg.pinv(A, **levels, return_rank=True),
+            linalg.lstsq(A, b, relative)[::2],
         )
     ]
     if factored:
         methods = f.rank, f.column_space, f.null_space, f.pinv
-        answers.append((*(method(**levels) for method in methods), f.solve(b, **levels)))
-    for rank, column, null, pinv, x in answers:
+        rank, column, null, pinv = (method(**levels) for method in methods)
+        answers.append((rank, column, null, (pinv, rank), (f.solve(b, **levels), rank)))
+    for rank, column, null, (pinv, pinv_rank), (x, x_rank) in answers:
+        if not is_decided:  # a value may fall on either side, in each call
+            svd = promises.Reference(A, rtol, atol)
+            svd.rank(rank), svd.column_space(column), svd.null_space(null)
+            svd.pinv(pinv, pinv_rank), svd.solution(x, b, x_rank)
+            continue
         assert (rank, column.shape[1], A.shape[1] - null.shape[1]) == (k, k, k)
         assert column.dtype == null.dtype == pinv.dtype == x.dtype == A.dtype
         assert_orthonormal(column)

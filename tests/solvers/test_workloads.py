@@ -13,16 +13,7 @@ from randqlp._solvers import sketch, split, stopped, table
 
 import promises
 from helpers import gaussian, named, peak_bytes, spec
-
-SMOOTH = {
-    "wide kernel": lambda n: gallery.gaussian_kernel(n),
-    "narrow kernel": lambda n: gallery.gaussian_kernel(n, width=0.15),
-    "kernel in space": lambda n: gallery.gaussian_kernel(n, dimensions=3, width=0.7),
-    "blur": gallery.blur,
-    "cauchy": gallery.cauchy,
-    "clouds": gallery.separate_clouds,
-    "snapshots": gallery.snapshots,
-}
+from matrices import SMOOTH
 
 
 def leave_out(monkeypatch, *names):
@@ -32,7 +23,7 @@ def leave_out(monkeypatch, *names):
 
 
 def check(A, rtol):
-    svd, b = promises.Reference(A, rtol), gaussian(len(A), 1, A.dtype, seed=1)
+    b = (svd := promises.Reference(A, rtol)).right_hand_sides()
     svd.rank(linalg.matrix_rank(A, rtol=rtol))
     svd.null_space(linalg.null_space(A, rtol))
     svd.column_space(linalg.orth(A, rtol))
