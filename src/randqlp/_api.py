@@ -128,7 +128,7 @@ def factor(a: Any, request: Request, options: Options) -> QLP:
     with (backend := select.backend_of(a)).working():
         if isinstance(backend, Differentiable) and backend.is_traced(a):
             return QLP(factoring.factor(backend, a, request, options))
-        return QLP(routes.factor(select.operator(a, options), request))
+        return QLP(routes.qlp(select.operator(a, options), request))
 
 
 def svd(

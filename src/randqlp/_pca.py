@@ -94,7 +94,7 @@ def by_route(A: Operator, request: Request) -> Components:
     """As `randqlp.svd` finds them."""
     if request.tol is not None and A.norm() == 0:
         request = Request(request.rng, 1)
-    f = routes.factor(A, request)
+    f = routes.qlp(A, request)
     _, s, V = truncation.small_svd(NUMPY, f.local_T)
     return _signed(s, f.backend.local(f.right.apply(V)), A.norm(), float(f.residual))
 

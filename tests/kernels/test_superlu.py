@@ -36,7 +36,7 @@ def test_it_bounds_an_lu_with_pivoting(seed):
     lu = splu(K[order][:, order].tocsc(), "NATURAL", 1.0, relax=1)
     assert lu.L.nnz + lu.U.nnz <= entries
     y = K @ gaussian(300, 2)
-    np.testing.assert_allclose(K @ superlu.factor(K, order, pivots=True)(y), y, atol=1e-10)
+    np.testing.assert_allclose(K @ superlu.lu(K, order, pivots=True)(y), y, atol=1e-10)
 
 
 def test_a_dense_column_comes_last_and_fills_nothing():

@@ -22,7 +22,7 @@ def formed(transform, dtype):
 def test_householder(tiny_blocks, shape, dtype):
     A = gaussian(*shape, dtype)
     work = A.copy("F")
-    Q = formed(householder.factor(work), dtype)
+    Q = formed(householder.qr(work), dtype)
     assert_reconstructs(A, Q, np.triu(work), np.eye(shape[1], dtype=dtype))
 
 

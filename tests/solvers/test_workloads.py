@@ -73,7 +73,7 @@ def test_the_ranks_that_the_gallery_states():
 def test_the_qr_stops_soon_after_the_rank():
     Y = np.asfortranarray(gallery.low_rank_product(600, k=200))
     A = Y.copy()
-    Q, width, rest = householder.factor_until(Y, 1e-9)
+    Q, width, rest = householder.qr_until(Y, 1e-9)
     assert 200 <= width <= 220
     Q.apply(rotated := np.asfortranarray(A), adjoint=True)
     np.testing.assert_allclose(rotated[:width], np.triu(Y[:width]), atol=1e-10)
@@ -83,7 +83,7 @@ def test_the_qr_stops_soon_after_the_rank():
 
 def test_a_flat_rest_is_judged_by_its_2_norm():
     Y = np.asfortranarray(gallery.low_rank_product(1000, k=130) + 1e-9 * gaussian(1000, 1000))
-    _, width, rest = householder.factor_until(Y, 8e-7)
+    _, width, rest = householder.qr_until(Y, 8e-7)
     assert width < 250
     assert np.linalg.norm(Y[width:, width:], 2) < 8e-7 < rest
 
@@ -98,14 +98,14 @@ def test_a_qr_that_stopped_too_soon_is_taken_again(monkeypatch):
 @pytest.mark.parametrize("noise", [1e-9, 1e-11])
 @pytest.mark.slow
 def test_a_floor_of_noise_below_the_cutoff_ends_the_qr(shape, dtype, noise, monkeypatch):
-    widths, original = [], householder.factor_until
+    widths, original = [], householder.qr_until
 
     def spy(a, *levels):
         found = original(a, *levels)
         widths.extend([found.width] * (len(levels) == 2))
         return found
 
-    monkeypatch.setattr(householder, "factor_until", spy)
+    monkeypatch.setattr(householder, "qr_until", spy)
     leave_out(monkeypatch, "sketch")
     check(spec(*shape, np.maximum(0.8 ** np.arange(min(shape)), noise), dtype), 1.1e-6)
     assert 0 < max(widths) <= 400
@@ -136,7 +136,7 @@ def test_a_solve_leaves_no_cycle_that_holds_the_matrix():
 @pytest.fixture
 def loaded_columns(monkeypatch):
     """The columns that each LU had copied when it gave up."""
-    found, original = [], elimination.factor
+    found, original = [], elimination.lu
 
     def spy(a, load, give_up):
         loaded = []
@@ -144,7 +144,7 @@ def loaded_columns(monkeypatch):
         found.append(sum(loaded))
         return order
 
-    monkeypatch.setattr(elimination, "factor", spy)
+    monkeypatch.setattr(elimination, "lu", spy)
     return found
 
 

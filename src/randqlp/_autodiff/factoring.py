@@ -31,26 +31,26 @@ _UNSTABLE = (
 
 
 def factor(backend: Differentiable, a: Array, request: Request, options: Options) -> Tracked:
-    """The result of `routes.factor`, with its derivatives."""
+    """The result of `routes.qlp`, with its derivatives."""
     a = backend.cast(a, backend.working_dtype(a.dtype, "a"))
     constant, dtype, a = backend.detached(a), a.dtype, backend.protected(a)
     A0 = select.operator(constant, options)
     A = OnDevice(a, options._replace(check_finite=False), backend)
     if request.tol is not None or request.threshold is not None:
-        rank = routes.factor(A0, request).right.width
+        rank = routes.qlp(A0, request).right.width
         request = Request(request.rng, rank, exact=request.threshold is not None)
     if not request.rank or 0 in A.shape or request.rank > min(A.shape):
-        f = routes.factor(A, request)
+        f = routes.qlp(A, request)
         return Taped(f, dtype, a if f.complete else None)
     if not request.adaptive:
         return _as_given(backend, a, dtype, request)
     if host := backend.on_host(constant):
         A0 = select.operator(host.adopt(constant), options)
-        f = routes.factor(A0, dataclasses.replace(request, exact=True))
+        f = routes.qlp(A0, dataclasses.replace(request, exact=True))
         Q, L, P = map(host.publish, f.formed())
         return Truncated(backend, record.explicit(backend, Q, L, P, float(f.residual)), a, a)
     A0 = OnDevice(constant, options._replace(check_finite=False), backend)
-    f = routes.factor(A0, request)
+    f = routes.qlp(A0, request)
     source = a
     if not request.exact:
         exact, missed = _converged(backend, A0, constant, request)
@@ -102,7 +102,7 @@ def _as_given(backend: Differentiable, a: Array, dtype: Any, request: Request) -
     def wide(a: Array) -> Factorization:
         rng = copy.deepcopy(request.rng)
         same = Request(rng, steps.width, None, steps.power_iterations, 0, request.sketch)
-        return routes.factor(OnDevice(a, options, backend), same)
+        return routes.qlp(OnDevice(a, options, backend), same)
 
     if steps.width == k:
         return Taped(wide(a), dtype)
@@ -115,6 +115,6 @@ def _as_given(backend: Differentiable, a: Array, dtype: Any, request: Request) -
         singular = xp.min(abs(xp.linalg.diagonal(f0.T))) <= ROUNDING * eps * norm
         Q = wide(xp.where(converged, constant, a)).left.matrix()
         Q = backend.watch(Q, singular & ~converged, _UNSTABLE)
-        source = xp.where(converged, a, Q @ backend.inner(Q, a))
+        source = xp.where(converged, a, Q @ backend.adjoint_matmul(Q, a))
     Q, L, P = (backend.cast(x, dtype) for x in f.formed())
     return Truncated(backend, record.explicit(backend, Q, L, P, f.residual), a, source)

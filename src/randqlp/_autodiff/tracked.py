@@ -100,7 +100,7 @@ class Tracked(ABC):
         """Those of all the columns, in terms of these."""
         A = self.matrix()
         Q, R = self.backend.qr(A[:, columns])
-        return self.backend.solve_triangular(R, self.backend.inner(Q, A), lower=False)
+        return self.backend.solve_triangular(R, self.backend.adjoint_matmul(Q, A), lower=False)
 
     def subspace(self, solver: Solver, name: str, basis: Array) -> Array:
         return inverse.subspace(self._leading(solver), self.matrix(), name, basis)

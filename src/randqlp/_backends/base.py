@@ -45,7 +45,7 @@ class Backend(ABC):
     xp: Any
 
     #: Whether looking at a value is free. On a device it waits, and in a trace it fails.
-    free_to_read = True
+    values_on_host = True
 
     #: Whether arrays take up this process's memory, so that we must check for room.
     uses_host_memory = False
@@ -160,7 +160,7 @@ class Backend(ABC):
     def matmul(self, a: Array, b: Array) -> Array:
         return a @ b
 
-    def inner(self, a: Array, b: Array) -> Array:
+    def adjoint_matmul(self, a: Array, b: Array) -> Array:
         """a^H b."""
         return self.adjoint(a) @ b
 
@@ -255,7 +255,7 @@ class Backend(ABC):
         Z, R = self.complete_qr(xp.flip(lead, axis=1) if lower else lead)
         if lower:
             Z, R = self.join([xp.flip(Z[:, :n], axis=1), Z[:, n:]]), xp.flip(R, axis=(0, 1))
-        rest = self.inner(Z[n:, :], S)
+        rest = self.adjoint_matmul(Z[n:, :], S)
         return Z, R, rest[:n, :], rest[n:, :]
 
     def complete_qr(self, y: Array) -> tuple[Any, Array]:
@@ -309,8 +309,8 @@ class Backend(ABC):
     @abstractmethod
     def solve_triangular(self, t: Array, b: Array, *, lower: bool) -> Array: ...
 
-    def divided(self, t: Array, b: Array, *, lower: bool, adjoint: bool) -> Array:
-        """t^-1 b, or t^-H b, for a triangular `t`."""
+    def substitute(self, t: Array, b: Array, *, lower: bool, adjoint: bool) -> Array:
+        """t^-1 b, or t^-H b, by forward or back substitution with the triangular `t`."""
         if not adjoint:
             return self.solve_triangular(t, b, lower=lower)
         return self.conj(self.solve_triangular(self.transposed(t), self.conj(b), lower=not lower))
@@ -341,7 +341,7 @@ class Explicit:
         return self._backend.matmul(self._q[:, : x.shape[0]], x)
 
     def project(self, x: Array) -> Array:
-        return self._backend.inner(self._q, x)
+        return self._backend.adjoint_matmul(self._q, x)
 
     def completed(self) -> Basis:
         return Explicit(self._backend, self.columns(0, self.rows))

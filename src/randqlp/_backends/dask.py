@@ -69,10 +69,10 @@ class DaskBackend(NumpyBackend):
             product if product.nbytes > 2 * (a.nbytes + b.nbytes) else dask_blocks.persist(product)
         )
 
-    def inner(self, a: Array, b: Array) -> Array:
+    def adjoint_matmul(self, a: Array, b: Array) -> Array:
         if not _lazy(a, b):
-            return super().inner(a, b)
-        product = dask_blocks.inner(a, b)
+            return super().adjoint_matmul(a, b)
+        product = dask_blocks.adjoint_matmul(a, b)
         return (
             dask_blocks.gather(product)
             if product.npartitions == 1
@@ -113,7 +113,7 @@ class DaskBackend(NumpyBackend):
         return (self.matmul(*found[:2]), found[2]) if found else tsqr(y, NUMPY.qr)
 
     def gram(self, y: Array, dtype: Any) -> NDArray:
-        return self.inner(y, y)
+        return self.adjoint_matmul(y, y)
 
     def sorted_qr(self, y: Array) -> tuple[Array, Array]:
         return tsqr(y, NUMPY.sorted_qr) if _lazy(y) else NUMPY.sorted_qr(y)
@@ -244,5 +244,5 @@ class _Reflector:
 
     def apply(self, c: Array) -> Array:
         return c - dask_blocks.matmul(
-            self._v, dask_blocks.matmul(self._t, dask_blocks.inner(self._v, c))
+            self._v, dask_blocks.matmul(self._t, dask_blocks.adjoint_matmul(self._v, c))
         )

@@ -155,7 +155,7 @@ def matmul(a: Array, b: Array) -> Array:
     return contract(_product, a, 1, b)
 
 
-def inner(a: Array, b: Array) -> Array:
+def adjoint_matmul(a: Array, b: Array) -> Array:
     """a^H b, likewise."""
     return contract(_adjoint_product, a, 0, b)
 

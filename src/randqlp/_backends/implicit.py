@@ -86,7 +86,7 @@ class Embedded:
     def apply(self, c: NDArray, *, adjoint: bool = False, first: int | None = None) -> None:
         part = c[self.start :]
         if isinstance(self.inner, np.ndarray):
-            part[:] = (arrays.inner if adjoint else arrays.matmul)(self.inner, part)
+            part[:] = (arrays.adjoint_matmul if adjoint else arrays.matmul)(self.inner, part)
         else:
             self.inner.apply(part, adjoint=adjoint)
 

@@ -53,7 +53,7 @@ class NumpyBackend(Backend):
 
     xp = np
     uses_host_memory = True
-    matmul, inner = staticmethod(arrays.matmul), staticmethod(arrays.inner)
+    matmul, adjoint_matmul = staticmethod(arrays.matmul), staticmethod(arrays.adjoint_matmul)
     lower_triangle = staticmethod(arrays.lower_triangle)
     solve_triangular = staticmethod(arrays.solve_triangular)
 
@@ -171,7 +171,7 @@ class NumpyBackend(Backend):
     def basis(self, y: Array) -> tuple[Basis, Array]:
         rows, columns = y.shape
         work = arrays.column_major(y)
-        transform = householder.factor(work)
+        transform = householder.qr(work)
         signs = diagonal_signs(work)
         r = np.triu(work[:columns] * signs[:, None])
         return Implicit(rows, [transform] if columns else [], signs, y.dtype), r
@@ -198,13 +198,13 @@ class NumpyBackend(Backend):
         rest = np.zeros((n + len(S), S.shape[1]), T.dtype, order="F")
         arrays.copy_into(rest[n:], S)
         with subnormals.flushed():
-            Z = fold.factor(R, arrays.column_major(B[:, order]), rest)
+            Z = fold.qr(R, arrays.column_major(B[:, order]), rest)
         return dataclasses.replace(Z, reversed=lower), R[order, order], rest[:n][order], rest[n:]
 
     def complete_qr(self, y: Array) -> tuple[Any, Array]:
         work = arrays.column_major(y)
         with subnormals.flushed():
-            return householder.factor(work), arrays.upper_triangle(work[: y.shape[1]])
+            return householder.qr(work), arrays.upper_triangle(work[: y.shape[1]])
 
     def rotated(self, basis: Basis, rotations: Rotations, dtype: Any) -> Basis:
         if not rotations:

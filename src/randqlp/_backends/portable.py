@@ -22,7 +22,7 @@ _PROBES = 8
 class PortableBackend(Backend):
     """Written in the standard alone. Each library overrides what it does better."""
 
-    free_to_read = False
+    values_on_host = False
 
     def __init__(self, like: Array) -> None:
         self.xp = array_api_compat.array_namespace(like)
@@ -140,10 +140,12 @@ class PortableBackend(Backend):
         if n < _LEAST_CHOLESKY or self.is_traced(y):
             return self.qr(y)
         unit, norms = self.conditioned(y)
-        if (C := self.cholesky(self.inner(unit, unit))) is not None:
+        if (C := self.cholesky(self.adjoint_matmul(unit, unit))) is not None:
             q = self.adjoint(self.solve_triangular(C, self.adjoint(unit), lower=True))
             probes = self.random(n, _PROBES, y.dtype, np.random.default_rng(1), gaussian=True)
-            missed = self.number(xp.max(self.column_norms(self.inner(q, q @ probes) - probes)))
+            missed = self.number(
+                xp.max(self.column_norms(self.adjoint_matmul(q, q @ probes) - probes))
+            )
             if missed <= self.eps(y.dtype) * rows**0.5:
                 return q, self.adjoint(C) * norms
         return self.qr(y)

@@ -18,8 +18,8 @@ class SparseBackend(NumpyBackend):
     def matmul(self, a: Array, b: Array) -> Array:
         return a @ b if issparse(a) else super().matmul(a, b)
 
-    def inner(self, a: Array, b: Array) -> Array:
-        return (a.T @ b.conj()).conj() if issparse(a) else super().inner(a, b)
+    def adjoint_matmul(self, a: Array, b: Array) -> Array:
+        return (a.T @ b.conj()).conj() if issparse(a) else super().adjoint_matmul(a, b)
 
     def column_norms(self, a: Array) -> Array:
         if not issparse(a):

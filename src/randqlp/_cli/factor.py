@@ -98,7 +98,7 @@ def _factor(matrix: Any, options: dict[str, Any]) -> tuple[QLP, dict[str, Any]]:
     A = select.operator(matrix, Options(rng))
     given = {name: options[name] for name in ("rank", "tol", "exact", "power_iterations")}
     full = options["rank"] is None and options["tol"] is None
-    f = QLP(routes.factor(A, Request(checks.generator(options["seed"]), **given)))
+    f = QLP(routes.qlp(A, Request(checks.generator(options["seed"]), **given)))
     progress.step("finding the rank")
     rank = f.rank(atol=options["atol"], rtol=options["rtol"])
     values, exact = _values(A, f, full, options)  # waits for a device, too
@@ -130,10 +130,10 @@ def _values(A: Operator, f: QLP, full: bool, options: dict[str, Any]) -> tuple[N
     count, rng = min(_VALUES_SHOWN, len(values)), checks.generator(options["seed"])
     if full and not isinstance(A.backend.adopt(f.L), np.ndarray):
         return values, 0
-    if not count or (not full and (A.costs.pass_is_slow or not backend.free_to_read)):
+    if not count or (not full and (A.costs.pass_is_slow or not backend.values_on_host)):
         return values, 0
     B = select.operator(backend.adopt(f.L), Options(rng)) if full else A
-    leading = routes.factor(B, Request(rng, count, exact=True)).local_T.diagonal().real
+    leading = routes.qlp(B, Request(rng, count, exact=True)).local_T.diagonal().real
     return np.concatenate([leading, np.minimum(values[count:], leading[-1])]), count
 
 

@@ -172,7 +172,7 @@ def matmul(a: NDArray, b: NDArray) -> NDArray:
     return c
 
 
-def inner(a: NDArray, b: NDArray) -> NDArray:
+def adjoint_matmul(a: NDArray, b: NDArray) -> NDArray:
     """a^H b, without a copy of `a`."""
     if a.dtype.kind != "c":
         return matmul(a.mT, b)
@@ -180,9 +180,9 @@ def inner(a: NDArray, b: NDArray) -> NDArray:
     return np.conjugate(product, out=product)
 
 
-def outside(basis: NDArray, x: NDArray) -> NDArray:
+def project_out(basis: NDArray, x: NDArray) -> NDArray:
     """`x` less its part in the span of the orthonormal `basis`."""
-    return x - matmul(basis, inner(basis, x))
+    return x - matmul(basis, adjoint_matmul(basis, x))
 
 
 def adjoint_in_place(a: NDArray) -> NDArray:

@@ -40,7 +40,7 @@ def singular_values(a: NDArray, norm: float) -> NDArray:
     with subnormals.flushed():
         if m >= _TALL * n:
             progress.step("reducing to square")
-            householder.factor(work[:m, :n])
+            householder.qr(work[:m, :n])
             work = work[:size]
             for j in range(n):
                 work[j + 1 :, j] = 0
@@ -64,7 +64,7 @@ def _triangle(a: NDArray) -> NDArray:
         triangles = []
         for part in tiling.evenly(len(block := a[rows]), len(block) // tiling.leaf_rows(n)):
             scheduler.checkpoint()
-            householder.factor_leaf(leaf := arrays.column_major(block[part]))
+            householder.leaf_qr(leaf := arrays.column_major(block[part]))
             triangles.append(np.triu(leaf[:n]))
         return np.vstack(triangles)
 
@@ -72,7 +72,7 @@ def _triangle(a: NDArray) -> NDArray:
     with subnormals.flushed():
         parts = tiling.evenly(m, min(m // tiling.leaf_rows(n), 4 * scheduler.limit()))
         stacked = arrays.column_major(np.vstack(scheduler.run(task, parts, flops=2 * m * n * n)))
-        householder.factor(stacked)
+        householder.qr(stacked)
     return np.triu(stacked[:n])
 
 

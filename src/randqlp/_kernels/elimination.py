@@ -8,7 +8,7 @@ from randqlp._kernels import lapack, scheduler, tiling
 from randqlp._support.types import NDArray
 
 
-def factor(
+def lu(
     a: NDArray, load: Callable[[NDArray, slice], object], give_up: Callable[[NDArray], bool]
 ) -> NDArray | None:
     """Put an LU into the square column-major `a`, and return LAPACK's row exchanges.

@@ -34,7 +34,7 @@ class Fold:
         scheduler.run(task, tiling.applied_columns(c.shape[1]), flops=4 * self.v.size * c.shape[1])
 
 
-def factor(R: NDArray, B: NDArray, rest: NDArray | None = None) -> Fold:
+def qr(R: NDArray, B: NDArray, rest: NDArray | None = None) -> Fold:
     """Update the column-major R in place. The reflectors take the place of the column-major B.
 
     `rest` holds further columns beside R and B, and is multiplied by Q^H as the panels are found.

@@ -149,25 +149,25 @@ class Stopped(NamedTuple):
     rest: float  #: the true Frobenius norm of what is left, which is in ``a[w:, w:]``
 
 
-def factor(a: NDArray) -> Transform:
+def qr(a: NDArray) -> Transform:
     """Overwrite the tall column-major `a` with its QR, and return Q.
 
     R is the upper triangle of the leading rows, and the caller may overwrite it. All the
     rest of `a` belongs to Q.
     """
-    return factor_until(a, 0.0).Q
+    return qr_until(a, 0.0).Q
 
 
-def factor_until(a: NDArray, negligible: float, floor: float = 0.0) -> Stopped:
-    """Like `factor`, but stop after w steps once the rest has about the norm `negligible`.
+def qr_until(a: NDArray, negligible: float, floor: float = 0.0) -> Stopped:
+    """Like `qr`, but stop after w steps once the rest has about the norm `negligible`.
 
     It also stops if the rest no longer shrinks, and its 2-norm is about `floor` or less. The
     columns of `a` must be randomly mixed, since a few of them are taken as a sample of all.
     """
     m, n = a.shape
     if n and (leaves := m // tiling.leaf_rows(n)) > 1:
-        return Stopped(_factor_tree(a, leaves), n, 0.0)
-    return _factor_blocked(a, tiling.dense(n), negligible, floor)
+        return Stopped(_tree_qr(a, leaves), n, 0.0)
+    return _blocked_qr(a, tiling.dense(n), negligible, floor)
 
 
 def step(L: NDArray) -> Transform:
@@ -176,17 +176,17 @@ def step(L: NDArray) -> Transform:
     Skipping L's zeros would halve the flops, but only in products too narrow to run at full
     speed. Once Q is formed too, the dense QR is the quicker.
     """
-    Q = _factor_blocked(L, tiling.dense(len(L))).Q.copy()
+    Q = _blocked_qr(L, tiling.dense(len(L))).Q.copy()
     arrays.mirror_upper(L)
     return Q
 
 
-def factor_leaf(a: NDArray) -> Reflectors:
+def leaf_qr(a: NDArray) -> Reflectors:
     """The same for one block of rows among many."""
-    return _factor_blocked(a, tiling.leaf(a.shape[1])).Q
+    return _blocked_qr(a, tiling.leaf(a.shape[1])).Q
 
 
-def _factor_blocked(
+def _blocked_qr(
     a: NDArray, sizes: tiling.Tiling, negligible: float = 0.0, floor: float = 0.0
 ) -> Stopped:
     m, n = a.shape
@@ -250,11 +250,11 @@ def _steps_needed(block: NDArray, columns: int, negligible: float, floor: float)
     return block.shape[1] if 2 * block.shape[1] < columns and is_floor(0, steps, floor) else None
 
 
-def _factor_tree(a: NDArray, count: int) -> Tree:
+def _tree_qr(a: NDArray, count: int) -> Tree:
     m, n = a.shape
     rows = tiling.evenly(m, count)
-    leaves = scheduler.run(lambda part: factor_leaf(a[part]), rows, flops=2 * m * n * n)
+    leaves = scheduler.run(lambda part: leaf_qr(a[part]), rows, flops=2 * m * n * n)
     triangles = _stack([np.triu(a[each][:n]) for each in rows])
-    root = factor(triangles)
+    root = qr(triangles)
     np.copyto(a[:n], triangles[:n], where=~np.tri(n, k=-1, dtype=bool))
     return Tree(rows, leaves, root)

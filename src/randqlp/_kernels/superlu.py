@@ -59,7 +59,7 @@ def plan(X: Any) -> Plan:
     return Plan(order[postorder], 2 * float(counts.sum()), 2 * float(counts @ counts))
 
 
-def factor(K: Any, order: NDArray, *, pivots: bool) -> Callable[[NDArray], NDArray]:
+def lu(K: Any, order: NDArray, *, pivots: bool) -> Callable[[NDArray], NDArray]:
     """The function that gives K^-1 y. An exactly zero pivot raises `RuntimeError`."""
     ordered, place = K[order][:, order].tocsc(), np.argsort(order)
     lu = _factored(splu, ordered, "NATURAL", float(pivots), relax=1, panel_size=8)

@@ -97,7 +97,9 @@ class Operator(ABC):
         By default it is estimated, and the bound on its square is four standard errors up.
         """
         probes, image = self._probes
-        norms = arrays.column_norms(image - arrays.matmul(left, arrays.inner(right, probes)))
+        norms = arrays.column_norms(
+            image - arrays.matmul(left, arrays.adjoint_matmul(right, probes))
+        )
         if (largest := norms.max(initial=0)) == 0:
             return Residual(0.0, 0.0)
         squares = (norms / largest) ** 2

@@ -48,7 +48,7 @@ class CentredSparse(Operator):
 
     def multiply(self, x: NDArray) -> NDArray:
         y = self._stored.multiply(x)
-        y -= arrays.inner(self._shift, x)
+        y -= arrays.adjoint_matmul(self._shift, x)
         return y
 
     def adjoint_multiply(self, y: NDArray) -> NDArray:
@@ -59,7 +59,7 @@ class CentredSparse(Operator):
     def gram_multiply(self, x: NDArray) -> NDArray:
         if not self._stored.fuses(x):
             return super().gram_multiply(x)
-        along = arrays.inner(self._shift, x)
+        along = arrays.adjoint_matmul(self._shift, x)
 
         def term(slab: Any, transposed: Any) -> NDArray:
             # Each slab's product is centred before it is used, or A^T A x would cancel digits.

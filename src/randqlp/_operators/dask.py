@@ -109,7 +109,7 @@ class Distributed(Operator):
         return self._pass(dask_blocks.matmul(self._a, x))
 
     def adjoint_multiply(self, y: Array) -> Array:
-        return self._pass(dask_blocks.inner(self._a, y))
+        return self._pass(dask_blocks.adjoint_matmul(self._a, y))
 
     def gram_multiply(self, x: NDArray) -> NDArray:
         tall = self._a if self.shape[0] >= self.shape[1] else self.backend.adjoint(self._a)
@@ -117,11 +117,11 @@ class Distributed(Operator):
         # In one graph, a row of chunks stays in memory between its two uses.
         if tall.chunksize[0] * tall.shape[1] * self.dtype.itemsize > _SLAB_BYTES:
             image = self._pass(image)
-        return self.backend.local(self._pass(dask_blocks.inner(tall, image), fuse=False))
+        return self.backend.local(self._pass(dask_blocks.adjoint_matmul(tall, image), fuse=False))
 
     def gram(self) -> NDArray:
         tall = self._a if self.shape[0] >= self.shape[1] else self.backend.adjoint(self._a)
-        return self.backend.local(self._pass(dask_blocks.inner(tall, tall), fuse=False))
+        return self.backend.local(self._pass(dask_blocks.adjoint_matmul(tall, tall), fuse=False))
 
     def norm(self) -> float:
         if self._norm is None:

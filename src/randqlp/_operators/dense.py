@@ -89,7 +89,7 @@ class Blocked(Operator):
     def adjoint_multiply(self, y: NDArray) -> NDArray:
         x = np.zeros((self.shape[1], y.shape[1]), self.dtype)
         for rows, columns, block in self._blocks():
-            x[columns] += arrays.inner(block, y[rows])
+            x[columns] += arrays.adjoint_matmul(block, y[rows])
         return x
 
     def norm(self) -> float:
@@ -126,7 +126,7 @@ class Blocked(Operator):
         if (slabs := self._slabs(x.shape[1])) is None:
             return super().gram_multiply(x)
         return arrays.total(
-            arrays.inner(slab, arrays.matmul(slab, x)) for slab in self._tall_slabs(slabs)
+            arrays.adjoint_matmul(slab, arrays.matmul(slab, x)) for slab in self._tall_slabs(slabs)
         )
 
     def gram(self) -> NDArray:
@@ -161,7 +161,7 @@ class InMemory(Blocked):
 
     def adjoint_multiply(self, y: NDArray) -> NDArray:
         self.norm()
-        return arrays.inner(self.source, y)
+        return arrays.adjoint_matmul(self.source, y)
 
     def gram_multiply(self, x: NDArray) -> NDArray:
         """Each thread takes its slabs there and back while they are in cache."""

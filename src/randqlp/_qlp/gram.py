@@ -61,10 +61,10 @@ def leading(A: Operator, rule: StoppingRule, spare: int = 0) -> tuple[NDArray, N
         progress.step("deflating")
         done += int(np.count_nonzero(values[done:] >= max(rule.exact_depth * top, noise)))
         V1, V2 = V[:, :done], V[:, done:]
-        C = arrays.inner(V, multiply(A, V2.astype(A.dtype)).astype(double))
+        C = arrays.adjoint_matmul(V, multiply(A, V2.astype(A.dtype)).astype(double))
         # What V2 has of the large directions is tiny, so one step of elimination removes it.
         coupling = C[:done] / values[:done, None]
-        values[done:], W = eigh(C[done:] - arrays.inner(C[:done], coupling))
+        values[done:], W = eigh(C[done:] - arrays.adjoint_matmul(C[:done], coupling))
         np.minimum.accumulate(values, out=values)
         V1[:], V2[:] = (
             V1 + arrays.matmul(V2, coupling.conj().T),

@@ -67,7 +67,7 @@ class Lanczos:
                 return F / length
         F, lengths = Z, arrays.column_norms(Z)
         for attempt in itertools.count():
-            F, R = NUMPY.qr(F - arrays.matmul(V, arrays.inner(V, F)))
+            F, R = NUMPY.qr(F - arrays.matmul(V, arrays.adjoint_matmul(V, F)))
             if (kept := R.diagonal().real > _KEPT_LENGTH * lengths).all():
                 break
             if attempt > 1:  # the Krylov space has run out, and any new direction will do
@@ -82,12 +82,12 @@ class Lanczos:
     def step(self) -> None:
         j, b = self.size, self.block
         near, Z = self._columns(self._coupled, j + b), self._multiply(self._columns(j, j + b))
-        C = arrays.inner(near, Z)
+        C = arrays.adjoint_matmul(near, Z)
         Z -= arrays.matmul(near, C)
         F = self._orthonormal(Z, self._first + j + b)
         self._columns(j + b, j + 2 * b)[:] = F
         self._H[j : j + b, j : j + b] = C[-b:]
-        self._H[j + b : j + 2 * b, j : j + b] = arrays.inner(F, Z)
+        self._H[j + b : j + 2 * b, j : j + b] = arrays.adjoint_matmul(F, Z)
         self.size, self._coupled, self.degree = j + b, j, self.degree + self._gain
 
     def _outside(self, vectors: NDArray) -> NDArray:

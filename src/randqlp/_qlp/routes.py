@@ -28,7 +28,7 @@ def _by_sweeps(A: Operator, request: Request) -> Factorization | None:
     A.require_room()
     if (core := A.core()) is None:
         return None
-    f = sweeps.factor(A.backend, core, request.power_iterations or 0, request.rng)
+    f = sweeps.full_qlp(A.backend, core, request.power_iterations or 0, request.rng)
     return f if request.is_full else truncation.cut(A, f, None, request)
 
 
@@ -47,7 +47,7 @@ ROUTES = {
 }
 
 
-def factor(A: Operator, request: Request) -> Factorization:
+def qlp(A: Operator, request: Request) -> Factorization:
     rank, tol = request.rank, request.tol
     if rank is not None and rank > min(A.shape):
         raise ValueError(
@@ -61,8 +61,8 @@ def factor(A: Operator, request: Request) -> Factorization:
         raise ValueError(f"{what} sets its own steps. Leave out power_iterations and sketch.")
     if tol is not None and request.exact and not short_side.accepts(A, request):
         # Squares cannot resolve this tolerance, so an approximate run finds the rank first.
-        rank = factor(A, dataclasses.replace(request, exact=False)).right.width
-        return truncation.within(factor(A, dataclasses.replace(request, rank=rank, tol=None)), tol)
+        rank = qlp(A, dataclasses.replace(request, exact=False)).right.width
+        return truncation.within(qlp(A, dataclasses.replace(request, rank=rank, tol=None)), tol)
     for route in ROUTES.values():
         if route.accepts(A, request) and route.pays(A, request) and (f := route.factor(A, request)):
             return f
@@ -72,7 +72,7 @@ def factor(A: Operator, request: Request) -> Factorization:
 def _of_rank_zero(A: Operator, request: Request) -> Factorization:
     backend, (m, n) = A.backend, A.shape
     Q, L, P = (backend.constant(np.zeros((rows, 0)), A.dtype) for rows in (m, 0, n))
-    norm = A.norm() if backend.free_to_read or request.tol is not None else A.residual(Q, P).value
+    norm = A.norm() if backend.values_on_host or request.tol is not None else A.residual(Q, P).value
     if request.tol is not None and request.tol < 1 and norm:
         truncation.warn_unmet(request.tol, 1.0, 0, "Raise rank= to go further.")
     return record.explicit(backend, Q, L, P, norm, min(m, n) == 0)

@@ -46,7 +46,7 @@ _ROUNDING = 1000
 
 def accepts(A: Operator, request: Request) -> bool:
     """Whether these routes can do what is asked."""
-    if request.is_full or not (request.adaptive and A.backend.free_to_read):
+    if request.is_full or not (request.adaptive and A.backend.values_on_host):
         return False
     if request.tol is not None:  # the error must show in a difference of squares
         return A.costs.norm_is_exact and truncation.resolves(request.tol, A.backend.eps(A.dtype))
@@ -120,7 +120,7 @@ def _from_vectors(A: Operator, P: NDArray, request: Request, *, verify: bool) ->
         for right in not tall, tall:
             f = _projected(A, (f.right if right else f.left).matrix(), right=right)
         s = _values(f)
-    rest = truncation.outside(A, f, s, truncation.tails(s, 0.0)[rank], measure=True)
+    rest = truncation.residual_norm(A, f, s, truncation.tails(s, 0.0)[rank], measure=True)
     return truncation.cut(A, f, rest, request)
 
 

@@ -70,7 +70,7 @@ def largest(backend: Backend, L: Array) -> float:
     u = backend.constant(np.zeros((L.shape[0], 1)), L.dtype)
     lengths = [0.0]
     for i in range(2 * _LANCZOS_STEPS):
-        w = (backend.inner if i % 2 else backend.matmul)(L, v) - lengths[-1] * u
+        w = (backend.adjoint_matmul if i % 2 else backend.matmul)(L, v) - lengths[-1] * u
         lengths.append(backend.number(backend.norm(w)))
         if lengths[-1] <= math.sqrt(backend.eps(L.dtype)) * max(lengths):
             break

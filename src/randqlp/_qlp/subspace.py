@@ -77,7 +77,7 @@ class Iteration:
             self._widest = self._sketch.limit
         self.width = self._widest if request.tol is None else min(_FIRST_WIDTH, self._widest)
         self.power_iterations = request.power_iterations or 0
-        self._looks = request.tol is not None or A.backend.free_to_read
+        self._looks = request.tol is not None or A.backend.values_on_host
         if not self._looks and request.power_iterations is None and self.width < min(A.shape):
             self.power_iterations = _SCHEDULED_ITERATIONS
         self._rounds, self._last_error = 0, math.inf
@@ -90,10 +90,10 @@ class Iteration:
                 return self._finished(f, truncation.error_of(A, f))
             s = A.backend.host(A.backend.library_svdvals(self._in_double(f.local_T)))
             if request.tol is None:
-                rest = truncation.outside(A, f, s, 0.0, measure=False)
+                rest = truncation.residual_norm(A, f, s, 0.0, measure=False)
                 if self._has_converged(f, s, rest.value, self._rule.rank):
                     level = tails(s, 0.0)[self._rule.rank]
-                    return self._finished(f, truncation.outside(A, f, s, level, measure=True))
+                    return self._finished(f, truncation.residual_norm(A, f, s, level, measure=True))
             else:
                 error = self._error(f, s, request.tol)
                 if not (width := self._next_width(f, s, error, request.tol)):
@@ -124,7 +124,7 @@ class Iteration:
     def _in_double(self, T: Array) -> Array:
         """A small triangle, in a precision that does not lose its small values beside the large."""
         backend = self._A.backend
-        return backend.cast(T, backend.double(T.dtype)) if backend.free_to_read else T
+        return backend.cast(T, backend.double(T.dtype)) if backend.values_on_host else T
 
     def _finished(self, f: Factorization, rest: Residual) -> Factorization:
         if f.right.width == self._rule.rank:  # the factors stay as Algorithm 1 left them
@@ -140,7 +140,7 @@ class Iteration:
         assert f.qr is not None
         # A Qbar = Q R and A^H Q = P L^H. A residual is the part of A^H Q u outside Qbar.
         U, middle, _ = backend.svd(f.qr.local_T)
-        image = f.right.apply(backend.inner(f.local_T, U[:, :k]))
+        image = f.right.apply(backend.adjoint_matmul(f.local_T, U[:, :k]))
         lengths = backend.column_norms(image - f.qr.right.apply(f.qr.right.project(image)))
         middle, residuals = backend.host(middle) / norm, np.zeros(len(s))
         residuals[:k] = middle[:k] * np.maximum(backend.host(lengths) / norm - rule.eps, 0)
@@ -152,7 +152,7 @@ class Iteration:
         A = self._A
         target = tol * (A.norm() if A.costs.norm_is_exact else tails(s, 0.0)[0])
         measure = len(s) >= self._widest or s[-1] <= max(target, ROUNDING * f.eps * s[0])
-        rest = truncation.outside(A, f, s, target, measure=measure)
+        rest = truncation.residual_norm(A, f, s, target, measure=measure)
         return rest if measure or rest.bound > 0 else None
 
     def _next_width(self, f: Factorization, s: NDArray, rest: Residual | None, tol: float) -> int:

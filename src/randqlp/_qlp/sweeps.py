@@ -42,7 +42,7 @@ _BAND = 128
 _LONG, _LEAST_ENTRIES = 6, 2**15
 
 
-def factor(
+def full_qlp(
     backend: Backend, core: Core, power_iterations: int, rng: np.random.Generator
 ) -> Factorization:
     """The QLP of the matrix that `core` stands for, whose outer factors are arrays of `backend`."""
@@ -111,12 +111,12 @@ def _mixed_qr(
         if m > n:
             progress.step("reducing to square")
             a = a if disposable and lapack.is_column_major(a) else arrays.column_major(a, dtype)
-            Q, R = Implicit(m, [householder.factor(a)], ones, dtype), a[:n]
+            Q, R = Implicit(m, [householder.qr(a)], ones, dtype), a[:n]
             qr = Factorization(NUMPY, Q, R, identity(n, dtype))
             a, disposable = _positive_triangle(Q, R, left), True
         Y = _sketch(a, dtype, norms, rng, left, right, disposable)
         progress.step("QR")
-        right.append(householder.factor(Y))
+        right.append(householder.qr(Y))
         progress.step("copies and signs")
         L = arrays.adjoint_in_place(arrays.lower_triangle(Y[:r].T)).T
     Q, P = Implicit(m, left, ones, dtype), Implicit(n, right, ones, dtype)

@@ -131,7 +131,9 @@ def error_of(A: Operator, f: Factorization) -> Residual:
     return A.residual(Q, A.backend.matmul(P, A.backend.adjoint(L)))
 
 
-def outside(A: Operator, f: Factorization, s: NDArray, level: float, *, measure: bool) -> Residual:
+def residual_norm(
+    A: Operator, f: Factorization, s: NDArray, level: float, *, measure: bool
+) -> Residual:
     """The norm of A - Q L P^H, where L has the singular values `s`.
 
     The answer will be combined with errors of size `level`, so it need be no finer than

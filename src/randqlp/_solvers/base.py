@@ -124,7 +124,7 @@ class Problem(Operator):
 
     def adjoint_multiply(self, y: Array) -> Array:
         with self.flushed():
-            x = self.backend.inner(self.a, y)
+            x = self.backend.adjoint_matmul(self.a, y)
         return x if self.weights is None else x * self.weights[:, None]
 
     def flushed(self) -> AbstractContextManager[None]:

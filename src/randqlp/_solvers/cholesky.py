@@ -67,7 +67,7 @@ class Cholesky(Solver):
         return found
 
     def _outside_null_space(self, x: NDArray) -> NDArray:
-        return arrays.outside(self._N, x) if self._N.size else x
+        return arrays.project_out(self._N, x) if self._N.size else x
 
     def find_null_space(self, gram: NDArray, dependent: NDArray) -> NDArray:
         """Set N from the columns that are not kept, refined once, and return B N."""
@@ -97,8 +97,8 @@ class Cholesky(Solver):
             # The columns that are kept span the range only to ||B N|| ||N^H W||, which is more
             # than rounding if a dependent column is much larger than they are.
             typical = A.norm() / math.sqrt(len(W))
-            condition = max(condition, typical * arrays.norm(arrays.inner(self._N, W)))
-            W = arrays.outside(self._N, W)
+            condition = max(condition, typical * arrays.norm(arrays.adjoint_matmul(self._N, W)))
+            W = arrays.project_out(self._N, W)
         if condition <= cholesky.ONE_PASS_CONDITION:
             return B, W, W
         Y = arrays.matmul(B, W.astype(A.dtype))

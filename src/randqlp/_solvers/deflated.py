@@ -91,10 +91,10 @@ class Deflated(Solver):
 
     def _gram(self, x: NDArray) -> NDArray:
         parts = tiling.by_width(x.shape[1], max(_LONG_ENTRIES // self.B.shape[0], 1))
-        return np.hstack([SPARSE.inner(self.B, self.B @ x[:, part]) for part in parts])
+        return np.hstack([SPARSE.adjoint_matmul(self.B, self.B @ x[:, part]) for part in parts])
 
     def outside(self, x: NDArray) -> NDArray:
-        return arrays.outside(self.V, x) if self.V.size else x
+        return arrays.project_out(self.V, x) if self.V.size else x
 
     def _divided(self, y: NDArray) -> NDArray:
         """M y, outside V. M magnifies rounding along V so much that one projection is too few."""
@@ -148,7 +148,7 @@ class Deflated(Solver):
             s, V = self._ritz_pairs(V)
             # Each vector becomes (d^2 + s^2) M v, by a correction that vanishes with its residual.
             change = self.inverse.apply(self._gram(V) - V * s**2)
-            yield s, V, arrays.column_norms(self.B @ arrays.outside(V, change)) / _EPS
+            yield s, V, arrays.column_norms(self.B @ arrays.project_out(V, change)) / _EPS
             V = V - change
 
     def _ritz_pairs(self, V: NDArray) -> tuple[NDArray, NDArray]:
@@ -183,15 +183,15 @@ class Deflated(Solver):
     def fitted(self, b: NDArray) -> NDArray:
         """The x outside V that brings B x nearest to b."""
         B = self.B
-        x = _refined(lambda x: self._divided(SPARSE.inner(B, b - B @ x)), len(self.V), b)
-        _require_rounding(self.outside(SPARSE.inner(B, b - B @ x)), x, b)
+        x = _refined(lambda x: self._divided(SPARSE.adjoint_matmul(B, b - B @ x)), len(self.V), b)
+        _require_rounding(self.outside(SPARSE.adjoint_matmul(B, b - B @ x)), x, b)
         return x
 
     def shortest(self, c: NDArray) -> NDArray:
         """The shortest x for which B^H x agrees with c outside V."""
         B = self.B
-        x = _refined(lambda x: B @ self._divided(c - SPARSE.inner(B, x)), B.shape[0], c)
-        _require_rounding(self.outside(c - SPARSE.inner(B, x)), x, c)
+        x = _refined(lambda x: B @ self._divided(c - SPARSE.adjoint_matmul(B, x)), B.shape[0], c)
+        _require_rounding(self.outside(c - SPARSE.adjoint_matmul(B, x)), x, c)
         return x
 
     def gram_divided(self, c: NDArray) -> NDArray:
@@ -210,7 +210,7 @@ class Deflated(Solver):
         U, R = NUMPY.qr(B @ V) if V.size else (B @ V, np.eye(0))
         if adjoint:
             x = U @ np.linalg.solve(R.conj().T, V.conj().T @ b)
-            return x + self.shortest(b - SPARSE.inner(B, x))
+            return x + self.shortest(b - SPARSE.adjoint_matmul(B, x))
         x = self.fitted(b)
         return x + V @ np.linalg.solve(R, U.conj().T @ (b - B @ x))
 

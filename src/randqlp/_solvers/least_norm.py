@@ -56,10 +56,13 @@ def _shortest(A: Problem, solver: Solver, weights: Array, y: Array, b: Array) ->
         V = backend.local(V)
         probes = backend.constant(proof.probes(n, A.seed) / math.sqrt(proof.PROBES), V.dtype)
         for _ in range(2):
-            probes = probes - V @ backend.inner(V, probes)
+            probes = probes - V @ backend.adjoint_matmul(V, probes)
         w = _costs(A, weights, backend.row_norms(probes))
         moved = (
-            _graded_solution(A, backend.adjoint(V / w), backend.inner(V, y), kept, tall=False) / w
+            _graded_solution(
+                A, backend.adjoint(V / w), backend.adjoint_matmul(V, y), kept, tall=False
+            )
+            / w
         )
     return xp.where(_fits_as_well(A, moved, y, b)[..., None, :], moved, y)
 

@@ -64,7 +64,7 @@ class LU(Solver):
     def solve(self, b: NDArray) -> NDArray:
         if not self._N.size:
             return self._divided(b)
-        return arrays.outside(self._N, self._divided(arrays.outside(self._M, b)))
+        return arrays.project_out(self._N, self._divided(arrays.project_out(self._M, b)))
 
     def pinv(self) -> NDArray:
         return self._inverse
@@ -143,7 +143,7 @@ class LU(Solver):
             accurate = rest.upper <= math.sqrt(null.shape[1]) * threshold.negligible(gap, A.eps)
             if (accurate or A.job == "rank") and threshold.drops(rest):
                 return null
-            null = NUMPY.qr(null - self._divided(arrays.outside(other, image), adjoint))[0]
+            null = NUMPY.qr(null - self._divided(arrays.project_out(other, image), adjoint))[0]
         return None
 
     def invert(self) -> bool:
@@ -160,10 +160,10 @@ class LU(Solver):
                 X, order, _ = lapack.wrapped("getrf", A.dtype)(X, 1)
             X = lapack.wrapped("getri", A.dtype)(X, order, _GETRI_BLOCK * n, 1)[0]
             if N.size:
-                X = _plus_product(X, -1, N, arrays.inner(X, N))
+                X = _plus_product(X, -1, N, arrays.adjoint_matmul(X, N))
                 X = _plus_product(X, -1, arrays.matmul(X, M), M)
         probes = proof.probes(n, A.seed, A.dtype)
-        probes = arrays.outside(M, probes) if N.size else probes
+        probes = arrays.project_out(M, probes) if N.size else probes
         self._inverse, image = X, arrays.matmul(X, probes)
         miss = arrays.norm(A.multiply(image) - probes)
         return bool(miss <= (2 + math.sqrt(n) / 4) * A.eps * A.norm() * arrays.norm(image))
@@ -206,7 +206,7 @@ def _is_hopeless(A: Problem, leading: NDArray) -> bool:
 def factor(A: Problem) -> LU | None:
     with blas.serial(), A.flushed():
         packed = np.empty(A.shape, A.dtype, order="F")
-        order = elimination.factor(packed, A.copy_into, functools.partial(_is_hopeless, A))
+        order = elimination.lu(packed, A.copy_into, functools.partial(_is_hopeless, A))
         if order is None or not (solver := LU(A, packed, order)).prove_rank():
             return None
     return solver if A.job != "pinv" or solver.invert() else None

@@ -128,7 +128,7 @@ def _eigenvalues(beside: NDArray) -> NDArray:
 def of_matrix(backend: Backend, M: Array, seed: int, lower: float = 0.0) -> NormBounds:
     """The norm of an array, starting from what its Frobenius norm says."""
     whole = backend.number(backend.norm(M))
-    maps = functools.partial(backend.matmul, M), functools.partial(backend.inner, M)
+    maps = functools.partial(backend.matmul, M), functools.partial(backend.adjoint_matmul, M)
     lower = max(lower, whole / math.sqrt(max(min(M.shape), 1)))
     return NormBounds(backend, maps, M.shape[1], M.dtype, seed, (lower, whole))
 

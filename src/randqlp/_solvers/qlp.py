@@ -87,7 +87,7 @@ def _stopped_qr(A: Problem, level: float) -> tuple[Factorization, float]:
             B = A.copy_into(Y if tall else Y.T)
         omega.sketch(B.T if tall else B, Y, conjugate=not tall)
         levels = (level / _MARGIN, floor * _MARGIN) if level else (0.0, 0.0)
-        Q, width, rest = householder.factor_until(Y, *levels)
+        Q, width, rest = householder.qr_until(Y, *levels)
     if A.dtype.kind == "c":  # all but the reflectors, so that R^H and the rest's adjoint are views
         for j in range(short):
             column = Y[: j + 1 if j < width else long, j]
@@ -154,7 +154,7 @@ def _threshold(A: Problem, L: NDArray) -> proof.Threshold:
 
     def product(x: NDArray, adjoint: bool) -> NDArray:
         with subnormals.flushed():
-            image = (arrays.inner if adjoint else arrays.matmul)(unit(), x.astype(single))
+            image = (arrays.adjoint_matmul if adjoint else arrays.matmul)(unit(), x.astype(single))
         return image.astype(A.dtype) * norm
 
     maps = functools.partial(product, adjoint=False), functools.partial(product, adjoint=True)
@@ -166,5 +166,5 @@ def factor_by_products(A: Problem) -> Solver:
     """The same for a matrix on a device or a cluster, from its full factorization."""
     rng = checks.generator(A.seed)
     operator = select.operator(A.a, Options(rng, check_finite=False))
-    found = split.of_factorization(routes.factor(operator, Request(rng)), A.cutoff)
+    found = split.of_factorization(routes.qlp(operator, Request(rng)), A.cutoff)
     return Solver(found.rank) if A.job == "rank" else found.solver

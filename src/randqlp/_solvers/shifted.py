@@ -124,6 +124,6 @@ def _factor(K: Any, order: NDArray, *, pivots: bool) -> Callable[[NDArray], NDAr
         limit = f"SuperLU takes at most {superlu.MOST_ENTRIES}"
         raise NeedsDenseCopy(f"the matrix to be factored has {K.nnz} entries, and {limit}")
     try:
-        return superlu.factor(K, order, pivots=pivots)
+        return superlu.lu(K, order, pivots=pivots)
     except RuntimeError as error:
         raise NeedsDenseCopy(f"SuperLU stopped ({str(error).strip()})") from None

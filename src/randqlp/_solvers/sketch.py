@@ -82,7 +82,7 @@ def _beyond(A: Problem, U: NDArray) -> proof.NormBounds:
     """The norm of A less its part in the span of U, which bounds the next singular value."""
 
     def outside(y: NDArray) -> NDArray:
-        return arrays.outside(U, arrays.outside(U, y))
+        return arrays.project_out(U, arrays.project_out(U, y))
 
     maps = lambda x: outside(A.multiply(x)), lambda y: A.adjoint_multiply(outside(y))
     wide = A.shape[0] < A.shape[1]

@@ -60,10 +60,10 @@ def triplets(a: Any, k: int, seed: int) -> tuple[NDArray, NDArray, NDArray]:
     if k > len(solver.s):
         solver.extend(_next_vectors(solver, k - len(solver.s), rng))
     B, U = solver.B, _left_vectors(solver, rng)
-    Y, s, Wh = NUMPY.library_svd(arrays.inner(U, B @ solver.V), full=False)
+    Y, s, Wh = NUMPY.library_svd(arrays.adjoint_matmul(U, B @ solver.V), full=False)
     last = slice(None, -k - 1, -1)
     U, s, V = U @ Y[:, last], s[last], solver.V @ Wh[last].conj().T
-    residuals = B @ V - U * s, SPARSE.inner(B, U) - V * s
+    residuals = B @ V - U * s, SPARSE.adjoint_matmul(B, U) - V * s
     if (reached := max(arrays.column_norms(r).max() for r in residuals)) > deflated.ROUNDING * _EPS:
         if math.isfinite(shifted.budget(B)):
             raise NeedsDenseCopy("its smallest singular values lie too close together")

@@ -63,14 +63,18 @@ class SortedQR(Solver):
     def _solve(self, b: Array) -> Array:
         backend, Q, R, W = self._backend, self.Q, self._R, self._W
         if self._tall:
-            return W @ backend.divided(R, backend.inner(Q, b), lower=False, adjoint=False)
-        return backend.matmul(Q, backend.divided(R, backend.inner(W, b), lower=False, adjoint=True))
+            return W @ backend.substitute(
+                R, backend.adjoint_matmul(Q, b), lower=False, adjoint=False
+            )
+        return backend.matmul(
+            Q, backend.substitute(R, backend.adjoint_matmul(W, b), lower=False, adjoint=True)
+        )
 
     def inverse_factor(self) -> Array:
         """The pseudoinverse, but for an orthonormal factor on its right."""
         R, eye = self._R, self._backend.constant(np.eye(self._R.shape[-1]), self._R.dtype)
         if self._tall:
-            return self._W @ self._backend.divided(R, eye, lower=False, adjoint=False)
+            return self._W @ self._backend.substitute(R, eye, lower=False, adjoint=False)
         return self._solve(eye)
 
 

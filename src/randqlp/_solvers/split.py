@@ -129,11 +129,11 @@ class Blocks:
         if U is not None:
             # The columns of S^H U are orthogonal, so their R is diagonal.
             scale = backend.number(backend.norm(self.S))
-            V, R = backend.complete_qr(backend.inner(self.S / scale, U[:, :kept]))
+            V, R = backend.complete_qr(backend.adjoint_matmul(self.S / scale, U[:, :kept]))
             s = scale * backend.xp.real(backend.xp.linalg.diagonal(R))
             left, right = (*self.left, (U, self.order)), (*self.right, (V, self.order))
             blocks = dataclasses.replace(self, left=left, right=right)
-            border = backend.inner(U[:, :kept], self.B), s
+            border = backend.adjoint_matmul(U[:, :kept], self.B), s
         outer, adjoint = blocks.bases(f), adjoint != self.adjoint
         return Triangular(
             backend, outer[0], self.T, outer[1], lower=self.lower, border=border, adjoint=adjoint
@@ -197,7 +197,7 @@ class Split:
         k = int(np.argmin(np.append(diagonal > threshold.lower, False)))
         bounds = self._inverse_bounds(L[:k, :k])
         maps = [
-            functools.partial(backend.divided, L[:k, :k], lower=True, adjoint=a)
+            functools.partial(backend.substitute, L[:k, :k], lower=True, adjoint=a)
             for a in (False, True)
         ]
         inverse = proof.NormBounds(
@@ -295,7 +295,7 @@ class Split:
             if kept:
                 known = blocks is self._blocks and self._U is not None
                 U = self._U if known else self._left_vectors(blocks)[1]
-                dropped = backend.inner(U[:, kept:], blocks.B)
+                dropped = backend.adjoint_matmul(U[:, kept:], blocks.B)
             coupling = 0.0 if 0 in dropped.shape else backend.number(backend.norm(dropped))
             if coupling <= self._negligible:
                 return blocks.truncated(self._f, U, kept, self._adjoint)

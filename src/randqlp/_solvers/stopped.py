@@ -42,7 +42,7 @@ class Corrected(Solver):
             image = np.pad(arrays.matmul(S, c[w:]), ((w, 0), (0, 0)))
             return self._left.apply(K.adjoint_solve(c[:w] + K.solve(image)))
         y = K.solve(self._left.project(b))
-        return self._right.apply(np.vstack([y, arrays.inner(S, K.adjoint_solve(y)[w:])]))
+        return self._right.apply(np.vstack([y, arrays.adjoint_matmul(S, K.adjoint_solve(y)[w:])]))
 
 
 class Inverted(Solver):

@@ -38,7 +38,7 @@ class SVD(Solver):
             self._kept = np.arange(len(s)) < self.rank
             return
         largest = s[..., :1]
-        if backend.free_to_read and backend.anywhere(largest == math.inf):
+        if backend.values_on_host and backend.anywhere(largest == math.inf):
             checks.representable(math.inf, s.dtype)
         atol, rtol = (self._per_matrix(level, s.dtype) for level in A.cutoff)
         self._kept = s > atol + rtol * largest
@@ -60,7 +60,9 @@ class SVD(Solver):
         return c / where(kept, self._s[..., None], 1.0) * self._backend.cast(kept, c.dtype)
 
     def solve(self, b: Array) -> Array:
-        return self._backend.matmul(self._V, self._divided(self._backend.inner(self._U, b)))
+        return self._backend.matmul(
+            self._V, self._divided(self._backend.adjoint_matmul(self._U, b))
+        )
 
     def pinv(self) -> Array:
         return self._backend.matmul(self._V, self._divided(self._backend.adjoint(self._U)))

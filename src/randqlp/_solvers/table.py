@@ -43,7 +43,7 @@ def _on_device(A: Problem) -> bool:
 
 
 def _lazy(A: Problem) -> bool:
-    return A.backend.free_to_read and not A.backend.uses_host_memory
+    return A.backend.values_on_host and not A.backend.uses_host_memory
 
 
 METHODS = {

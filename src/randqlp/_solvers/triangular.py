@@ -55,15 +55,15 @@ class Triangular(Solver):
         """K^-1 c, or K^-H c."""
         backend, n = self._backend, self.T.shape[0]
         if not self._border:
-            return backend.divided(self.T, c, lower=self._lower, adjoint=adjoint)
+            return backend.substitute(self.T, c, lower=self._lower, adjoint=adjoint)
         (B, s), top, bottom = self._border, c[:n, :], c[n:, :]
         if adjoint:
             bottom = bottom / s[:, None]
-            top = backend.divided(
-                self.T, top - backend.inner(B, bottom), lower=self._lower, adjoint=True
+            top = backend.substitute(
+                self.T, top - backend.adjoint_matmul(B, bottom), lower=self._lower, adjoint=True
             )
         else:
-            top = backend.divided(self.T, top, lower=self._lower, adjoint=False)
+            top = backend.substitute(self.T, top, lower=self._lower, adjoint=False)
             bottom = (bottom - backend.matmul(B, top)) / s[:, None]
         return backend.xp.concat([top, bottom], axis=0)
 

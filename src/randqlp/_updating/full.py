@@ -77,7 +77,7 @@ class UpdatedQR:
 
     @cached_property
     def factorization(self) -> Factorization:
-        f = sweeps.factor(NUMPY, Core(self.T, self.T.dtype, False), 0, checks.generator(0))
+        f = sweeps.full_qlp(NUMPY, Core(self.T, self.T.dtype, False), 0, checks.generator(0))
         left = Product(self.backend, self.left, f.left)
         return dataclasses.replace(self.unmixed, left=left, T=f.T, right=f.right)
 
@@ -142,5 +142,5 @@ def _ulv_of(f: Factorization) -> _ULV | None:
 def folded(R: NDArray, B: NDArray) -> tuple[NDArray, Basis]:
     """The R and the Q of the QR of the triangle R with B below it."""
     R = arrays.upper_triangle(R)
-    Q = fold.factor(R, arrays.column_major(B))
+    Q = fold.qr(R, arrays.column_major(B))
     return R, Implicit(Q.size, [Q], np.ones(len(R), R.real.dtype), R.dtype)

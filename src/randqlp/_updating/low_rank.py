@@ -66,11 +66,11 @@ def append(f: Factorization, B: Array, k: int, complete: bool = False) -> Update
 
 def truncated(backend: Backend, M: Array, width: int) -> Factorization:
     """The truncated SVD of a matrix in memory, with a diagonal T."""
-    if backend.free_to_read and min(M.shape) >= _MANY * width > 0:
+    if backend.values_on_host and min(M.shape) >= _MANY * width > 0:
         rng = checks.generator(0)
         A = dense.operator(M, Options(rng))
         if A.norm():
-            return routes.factor(A, Request(rng, width, exact=True))
+            return routes.qlp(A, Request(rng, width, exact=True))
     if M.shape[0] > M.shape[1]:
         Q, R = backend.qr(M)
         P = backend.constant(np.eye(M.shape[1]), M.dtype)

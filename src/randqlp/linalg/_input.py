@@ -88,13 +88,13 @@ def as_numbers(a: Any, name: str, long_double: bool = True) -> NDArray:
 
 def right_hand_side(backend: Backend, b: Any, rows: int) -> Array:
     """`b` as one of the backend's arrays. Its entries are not looked at."""
-    if type(b) is not np.ndarray or b.dtype not in _NATIVE or not backend.free_to_read:
+    if type(b) is not np.ndarray or b.dtype not in _NATIVE or not backend.values_on_host:
         own = select.backend_of(b := select.unwrapped(b, "b"))
         if isinstance(backend, PortableBackend) and select.library_of(b):
             backend.require_same_library(b, "b")
         elif backend.uses_host_memory or own is NUMPY:
             b = as_numbers(select.to_numpy(b), "b")
-            b = backend.constant(np.array(b), None) if not backend.free_to_read else b
+            b = backend.constant(np.array(b), None) if not backend.values_on_host else b
         b = backend.cast(b, backend.working_dtype(b.dtype, "b"))
     if b.ndim == 0 or b.shape[max(b.ndim - 2, 0)] != rows:
         # Programs look for NumPy's first two words, or for SciPy's "Shape mismatch".

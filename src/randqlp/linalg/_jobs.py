@@ -69,7 +69,7 @@ def answer(
 
 def _require_finite(backend: Backend, a: Array, check: bool) -> None:
     """One NumPy or Dask matrix is checked later, as its norm is taken."""
-    if not backend.free_to_read or (a.ndim > 2 and backend.uses_host_memory):
+    if not backend.values_on_host or (a.ndim > 2 and backend.uses_host_memory):
         require_finite(backend, a, "a", check)
 
 
@@ -138,7 +138,7 @@ def singular_values(backend: Backend, a: Array, check_finite: bool = True) -> Ar
     if 0 in a.shape:
         real = backend.real_dtype(backend.working_dtype(a.dtype, "a"))
         return backend.constant(np.zeros((*batch, min(shape))), real)
-    if not backend.free_to_read or (type(a) is np.ndarray and not band.is_faster(*shape)):
+    if not backend.values_on_host or (type(a) is np.ndarray and not band.is_faster(*shape)):
         require_finite(backend, a, "a", check_finite)
         return backend.library_svdvals(a)
     one = _of_matrix if type(a) is np.ndarray else _of_lazy
@@ -156,7 +156,7 @@ def _of_lazy(a: Array) -> NDArray:
     A = select.operator(a, options := Options(checks.generator(0)))
     A.require_room()
     return NUMPY.library_svdvals(
-        core.T if (core := A.core()) else routes.factor(A, Request(options.rng)).local_T
+        core.T if (core := A.core()) else routes.qlp(A, Request(options.rng)).local_T
     )
 
 
@@ -175,16 +175,18 @@ def is_batched(backend: Backend, a: Array) -> bool:
     """Whether a stack goes through one SVD."""
     if 0 in a.shape[-2:]:
         return False
-    return not backend.free_to_read or (type(a) is np.ndarray and min(a.shape[-2:]) <= _BATCHED)
+    return not backend.values_on_host or (type(a) is np.ndarray and min(a.shape[-2:]) <= _BATCHED)
 
 
 def require_finite(backend: Backend, a: Array, name: str, check: bool = True) -> None:
     """Raise at an inf or a NaN, and say which matrix holds it."""
     xp = backend.xp
-    if backend.free_to_read and not backend.uses_host_memory:  # a lazy array is searched by chunks
+    if (
+        backend.values_on_host and not backend.uses_host_memory
+    ):  # a lazy array is searched by chunks
         backend.accept(a, name, None)
     elif (
-        (check or backend.free_to_read)
+        (check or backend.values_on_host)
         and backend.is_known(a)
         and backend.anywhere(~xp.isfinite(a))
     ):
