@@ -15,6 +15,7 @@ from threadpoolctl import ThreadpoolController
 
 from randqlp import qlp
 from randqlp._kernels import blas, lapack, scheduler
+from randqlp._support.tuning import tuning
 
 import harness
 from harness import gaussian, options, race, report
@@ -117,7 +118,7 @@ def _calculated(A: np.ndarray, cores: int) -> Counter[str]:
                 start = time.perf_counter()
                 results.append(task(key))
                 seconds.append(time.perf_counter() - start)
-        worth = int(flops / scheduler._FLOPS_PER_THREAD)  # noqa: SLF001
+        worth = int(flops / tuning.flops_per_thread)
         threads = max(min(cores, worth, len(keys) if breadth is None else breadth), 1)
         name = f"{task.__module__.rpartition('.')[2]}.{task.__qualname__.partition('.<')[0]}"
         spans[name] += _makespan(seconds, scheduler._Graph(keys, needs), threads)  # noqa: SLF001

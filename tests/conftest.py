@@ -9,9 +9,10 @@ import scipy.sparse
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
-from randqlp._kernels import householder, mixing, scheduler, tiling
+from randqlp._kernels import householder, scheduler
 from randqlp._qlp import spectrum
-from randqlp._solvers import cholesky, lu, qlp, shifted, sketch, split
+from randqlp._solvers import shifted
+from randqlp._support.tuning import Tuning, tuning
 
 pytest.register_assert_rewrite("helpers", "promises")
 
@@ -24,6 +25,33 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+TINY_BLOCKS = Tuning(
+    qr_tiles=((0, 4, 2),),
+    leaf_tiles=((0, 4, 4),),
+    cholesky_tiles=((0, 4),),
+    cholesky_step_order=10,
+    leaf_rows=3,
+    leaf_ratio=2,
+    applied_columns=2,
+    least_applied_columns=2,
+    mixing_group=4,
+    flops_per_thread=1,
+    unthreaded_flops=0,
+)
+SMALL_BLOCKS = Tuning(
+    qr_tiles=((0, 16, 8),),
+    fold_tiles=((0, 16, 8),),
+    lu_tiles=((0, 16),),
+    recursive_fold_rows=8,
+    window_order=4,
+    most_window=1,
+    pivoted_entries=0,
+    lu_null_order=0,
+    sketch_strip=2,
+    sketch_spare=8,
+    gap_pivots=1,
+)
 
 
 def pytest_collection_modifyitems(items):
@@ -46,37 +74,26 @@ def two_threads():
         yield
 
 
+@pytest.fixture(autouse=True)
+def shipped_tuning():
+    """A test may set any value of `tuning`. The whole of it is replaced afterwards."""
+    yield
+    vars(tuning).update(vars(Tuning()))
+
+
 @pytest.fixture
 def tiny_blocks(monkeypatch):
     """Make the blocked and threaded code run on small matrices."""
-    monkeypatch.setattr(tiling, "dense", lambda n: tiling.Tiling(4, 2))
-    monkeypatch.setattr(tiling, "cholesky", lambda n: 4)
-    monkeypatch.setattr(tiling, "LEAST_CHOLESKY", 10)
-    monkeypatch.setattr(tiling, "leaf", lambda n: tiling.Tiling(4, 4))
-    monkeypatch.setattr(tiling, "leaf_rows", lambda n: 2 * n + 1)
-    monkeypatch.setattr(tiling, "applied_columns", lambda n: tiling.by_width(n, 5)[::-1])
+    vars(tuning).update(vars(TINY_BLOCKS))
     monkeypatch.setattr(spectrum, "_BLOCK", 5)
-    monkeypatch.setattr(mixing, "_GROUP", 4)
-    monkeypatch.setattr(scheduler, "_FLOPS_PER_THREAD", 1)
-    monkeypatch.setattr(scheduler, "_UNTHREADED_FLOPS", 0)
     monkeypatch.setattr(scheduler, "limit", lambda uses_blas=True: 3)
 
 
 @pytest.fixture
 def small_blocks(monkeypatch):
     """Let small matrices take the steps of large ones."""
-    monkeypatch.setattr(split, "_SMALL", 4)
-    monkeypatch.setattr(qlp, "_MOST_WINDOW", 1)
-    monkeypatch.setattr(cholesky, "LEAST_PIVOTED", 0)
-    monkeypatch.setattr(lu, "LEAST_REPAIRED", 0)
-    monkeypatch.setattr(sketch, "_STRIP", 2)
-    monkeypatch.setattr(sketch, "_SPARE", 8)
-    monkeypatch.setattr(sketch, "_LEVEL", 1)
+    vars(tuning).update(vars(SMALL_BLOCKS))
     monkeypatch.setattr(householder, "_SAMPLE_COLUMNS", 8)
-    monkeypatch.setattr(tiling, "dense", lambda n: tiling.Tiling(16, 8))
-    monkeypatch.setattr(tiling, "LEAST_FOLDED_ROWS", 8)
-    monkeypatch.setattr(tiling, "fold", lambda rows, n: tiling.Tiling(16, 8))
-    monkeypatch.setattr(tiling, "elimination", lambda n: 16)
 
 
 @pytest.fixture

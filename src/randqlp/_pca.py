@@ -15,13 +15,12 @@ from randqlp._qlp import gram, routes, truncation
 from randqlp._qlp.request import Request
 from randqlp._qlp.stopping import StoppingRule
 from randqlp._support import checks
+from randqlp._support.tuning import tuning
 from randqlp._support.types import NDArray
 
 # Data with at most this many columns, and this many times as many rows, is long and thin.
 _THIN_COLUMNS, _THIN = 1000, 10
 
-# From this many rows for each column, a QR saves the SVD more than it costs.
-_TALL = 1.2
 
 # A column whose spread is below this many eps of its mean, in the data's own type, is constant.
 _ROUNDING = 4
@@ -116,7 +115,9 @@ def by_svd(A: Operator, rank: int | None, tol: float | None) -> Components:
     norm, core = A.norm(), A.core()
     assert core is not None
     a, disposable = core.T, core.disposable
-    if a.shape[0] >= _TALL * a.shape[1]:  # its R has the same values and right vectors
+    if (
+        a.shape[0] >= tuning.qr_first_ratio * a.shape[1]
+    ):  # its R has the same values and right vectors
         a, disposable = NUMPY.basis(a.astype(core.dtype, copy=False))[1], True
     V, s, _ = scipy.linalg.svd(a.T, full_matrices=False, overwrite_a=disposable, check_finite=False)
     if tol is not None:

@@ -12,8 +12,8 @@ from distributed import Client, LocalCluster
 import randqlp
 from randqlp import qlp
 from randqlp._cli.main import run
-from randqlp._operators import dask as dask_operator
 from randqlp._support import progress
+from randqlp._support.tuning import tuning
 
 from helpers import assert_form, assert_qlp, error_of, gaussian, optimal_errors, spec
 
@@ -21,8 +21,8 @@ RAGGED = ((3, 140, 0, 57, 100), (90, 1, 109))
 
 
 @pytest.fixture(autouse=True)
-def nothing_is_small(monkeypatch):
-    monkeypatch.setattr(dask_operator, "_LOCAL_BYTES", 0)
+def nothing_is_small():
+    tuning.local_bytes = 0
 
 
 def entries(result):
@@ -49,8 +49,8 @@ def test_low_rank_for_any_chunking(chunks, dtype):
 
 
 @pytest.mark.parametrize("options", [{"rank": 8}, {"rank": 150}, {"tol": 1e-6}, {"tol": 1e-11}])
-def test_with_short_blocks_kept_in_this_process(options, monkeypatch):
-    monkeypatch.setattr(dask_operator, "_LOCAL_BYTES", 200 * 48 * 8)
+def test_with_short_blocks_kept_in_this_process(options):
+    tuning.local_bytes = 200 * 48 * 8
     s = 0.85 ** np.arange(200)
     A, best = spec(300, 200, s), optimal_errors(s)
     factors = computed(*qlp(da.from_array(A, (150, 100)), **options))

@@ -9,7 +9,8 @@ from scipy.sparse.linalg import aslinearoperator
 
 import randqlp
 from randqlp import _pca, estimators, linalg
-from randqlp._qlp import krylov, routes
+from randqlp._qlp import routes
+from randqlp._support.tuning import tuning
 
 import matrices
 import promises
@@ -54,11 +55,11 @@ def forced(name, monkeypatch):
 
 
 @pytest.fixture
-def small_basis(monkeypatch):
-    monkeypatch.setattr(krylov, "_DENSE_BLOCKS", (4, 8))
-    monkeypatch.setattr(krylov, "_LEAST_SPARE", 30)
-    monkeypatch.setattr(krylov, "_FIRST_GUESS", 8)
-    monkeypatch.setattr(krylov, "EIGH_FLOPS", 1000)  # so that the Gram matrix is never quicker
+def small_basis():
+    tuning.dense_blocks = (4, 8)
+    tuning.basis_spare = 30
+    tuning.first_guess = 8
+    tuning.eigh_cost = 1000  # so that the Gram matrix is never quicker
 
 
 def until_answered(count, forced):
@@ -213,8 +214,8 @@ def test_pca(method, monkeypatch):
 
 
 @pytest.mark.parametrize("xp", ["numpy", "dask"], indirect=True)
-def test_the_other_estimators(xp, monkeypatch):
-    monkeypatch.setattr("randqlp.estimators._common._ALWAYS_EXACT", 0)
+def test_the_other_estimators(xp):
+    tuning.always_exact_entries = 0
     for case, k, _ in pca_cases(CASES[xp.name] // 2):
         X, k = case.A, k or min(case.A.shape)
         with about(case):

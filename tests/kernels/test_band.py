@@ -8,7 +8,8 @@ import pytest
 import scipy.linalg
 
 from randqlp import linalg, qlp
-from randqlp._kernels import lapack, tiling
+from randqlp._kernels import lapack
+from randqlp._support.tuning import tuning
 
 from helpers import DTYPES, REAL, SYNTHETIC, gaussian, hard_matrices, named, spec
 
@@ -22,9 +23,9 @@ def assert_values(found, A, expected=None):
 
 
 @pytest.fixture
-def banded(monkeypatch, tiny_blocks):
-    monkeypatch.setattr(tiling, "LEAST_BANDED", 2)
-    monkeypatch.setattr(tiling, "band", lambda n: 4)
+def banded(tiny_blocks):
+    tuning.banded_order = 2
+    tuning.band_widths = tuning.band_widths_avx512 = ((0, 4),)
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
@@ -39,8 +40,8 @@ def test_hard_matrices(banded, shape, dtype):
 
 @pytest.mark.parametrize("name", [*SYNTHETIC, *REAL])
 @pytest.mark.slow
-def test_the_gallery_and_the_public_matrices(name, monkeypatch):
-    monkeypatch.setattr(tiling, "LEAST_BANDED", 100)
+def test_the_gallery_and_the_public_matrices(name):
+    tuning.banded_order = 100
     A, s = named(name)
     assert_values(linalg.svdvals(A), A, s)
 

@@ -7,15 +7,16 @@ import zarr
 from scipy.sparse.linalg import LinearOperator
 
 from randqlp import linalg, qlp, svd
-from randqlp._operators import dense, select, sparse
+from randqlp._operators import select, sparse
 from randqlp._operators.base import Operator, Options
+from randqlp._support.tuning import tuning
 
 from helpers import assert_qlp, error_of, gaussian, peak_bytes, spec
 
 
 @pytest.fixture(params=["memmap", "memmap-F", "hdf5", "zarr"])
-def on_disk(request, tmp_path, monkeypatch):
-    monkeypatch.setattr(dense, "_BLOCK_BYTES", 2**18)
+def on_disk(request, tmp_path):
+    tuning.block_bytes = 2**18
 
     def store(A):
         if request.param == "hdf5":
@@ -57,8 +58,8 @@ def test_a_bad_entry_on_disk_is_named(on_disk):
 @pytest.mark.parametrize("order", "CF")
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128, np.int16])
 @pytest.mark.parametrize("shape", [(2500, 2000), (60000, 100)])
-def test_an_array_is_not_copied(order, dtype, shape, monkeypatch):
-    monkeypatch.setattr(dense, "_BLOCK_BYTES", 2**20)
+def test_an_array_is_not_copied(order, dtype, shape):
+    tuning.block_bytes = 2**20
     A = np.asarray(100 * gaussian(shape[0], 2) @ gaussian(2, shape[1]), dtype, order=order)
     whole = A.size * (8 if dtype is np.int16 else A.itemsize)
     assert peak_bytes(lambda: qlp(A, rank=2)) < (0.3 if shape[1] > 100 else 0.8) * whole

@@ -9,6 +9,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import randqlp
 from randqlp import estimators
+from randqlp._support.tuning import tuning
 from randqlp.estimators import PCA, TruncatedSVD
 
 from helpers import assert_orthonormal, gaussian, peak_bytes, spec
@@ -119,8 +120,8 @@ def test_constant_data_explains_nothing(estimator):
         ("PCA", {"n_components": 0.3}, False),
     ],
 )
-def test_exact_wherever_scikit_learn_is(kind, arguments, sparse, monkeypatch):
-    monkeypatch.setattr("randqlp.estimators._common._ALWAYS_EXACT", 0)
+def test_exact_wherever_scikit_learn_is(kind, arguments, sparse):
+    tuning.always_exact_entries = 0
     X = (
         scipy.sparse.random_array((2000, 800), density=0.02, rng=0)
         if sparse
@@ -134,8 +135,8 @@ def test_exact_wherever_scikit_learn_is(kind, arguments, sparse, monkeypatch):
 
 @pytest.mark.parametrize("options", [{}, {"iterated_power": 15}])
 @pytest.mark.parametrize("decay", [0, 0.3, 1, 3])
-def test_each_component_is_as_good_as_the_randomized_solvers(decay, options, monkeypatch):
-    monkeypatch.setattr("randqlp.estimators._common._ALWAYS_EXACT", 0)
+def test_each_component_is_as_good_as_the_randomized_solvers(decay, options):
+    tuning.always_exact_entries = 0
     X = gaussian(1200, 700) * np.arange(1.0, 701) ** -decay
     exact = decomposition.PCA(20, svd_solver="full").fit(X).components_
     ours, *theirs = (

@@ -11,6 +11,7 @@ from sklearn.utils import extmath
 import randqlp
 from randqlp import gallery, linalg
 from randqlp._qlp import gram
+from randqlp._support.tuning import tuning
 
 from helpers import DTYPES, assert_orthonormal, gaussian, spec
 
@@ -83,8 +84,8 @@ def error(A, U, s, Vh):
 
 @pytest.mark.parametrize("name", SPECTRA)
 @pytest.mark.parametrize("k", [5, 30, 45])
-def test_the_error_is_no_larger_than_the_originals(name, k, monkeypatch):
-    monkeypatch.setattr("randqlp._qlp.krylov.EIGH_FLOPS", 1000)  # or the Gram matrix is taken
+def test_the_error_is_no_larger_than_the_originals(name, k):
+    tuning.eigh_cost = 1000  # or the Gram matrix is taken
     A = spec(600, 400, SPECTRA[name])
     for settings in {}, {"n_iter": 0}, {"n_iter": 2, "n_oversamples": 0}:
         ours = error(A, *linalg.randomized_svd(A, k, **settings))

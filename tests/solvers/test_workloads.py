@@ -10,6 +10,7 @@ import pytest
 from randqlp import gallery, linalg, qlp
 from randqlp._kernels import elimination, householder
 from randqlp._solvers import sketch, split, stopped, table
+from randqlp._support.tuning import tuning
 
 import promises
 from helpers import gaussian, named, peak_bytes, spec
@@ -36,7 +37,7 @@ def check(A, rtol):
 @pytest.mark.parametrize("name", SMOOTH)
 def test_at_a_cutoff_of_1e_7_the_solution_is_numpys_to_1e_7(name, monkeypatch):
     leave_out(monkeypatch, "svd")
-    monkeypatch.setattr("randqlp._solvers.qlp._MOST_WINDOW", 1)
+    tuning.most_window = 1
     x, b, rank = check(A := SMOOTH[name](400), 1e-7)
     expected, _, their_rank, _ = np.linalg.lstsq(A, b, 1e-7)
     assert rank == their_rank
@@ -160,7 +161,7 @@ def test_the_shortcuts_give_up_early_on_a_smooth_spectrum(name, loaded_columns, 
 @pytest.mark.slow
 def test_a_window_is_squared_only_where_no_digit_is_lost(least, rtol, dtype, monkeypatch):
     leave_out(monkeypatch, "gelsd", "svd")
-    monkeypatch.setattr("randqlp._solvers.qlp._MOST_WINDOW", 1)
+    tuning.most_window = 1
     A = spec(400, 400, np.geomspace(1, least, 400), dtype)
     x, b, _ = check(A, rtol := max(rtol, 100 * float(np.finfo(dtype).eps)))
     expected = np.linalg.lstsq(A.astype(np.promote_types(dtype, float)), b, rtol)[0]

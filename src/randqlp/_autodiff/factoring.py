@@ -13,10 +13,8 @@ from randqlp._operators.device import OnDevice
 from randqlp._qlp import algorithm1, record, routes, subspace, truncation
 from randqlp._qlp.record import Factorization
 from randqlp._qlp.request import Request
+from randqlp._support.tuning import tuning
 from randqlp._support.types import Array
-
-# On a device, one SVD is quicker than an iteration up to this size.
-_SMALL = 256
 
 # Enough for a sketch whose last value is within 1% of the last that is kept.
 _MOST_ROUNDS = 1000
@@ -66,7 +64,7 @@ def _converged(
     """The truncated SVD, which the rule takes for granted, and whether it was missed."""
     k, xp = request.rank or 0, backend.xp
     width = subspace.width_for(A, k, request)
-    if min(A.shape) <= _SMALL or width == min(A.shape):
+    if min(A.shape) <= tuning.device_qlp_order or width == min(A.shape):
         U, s, Vh = backend.svd(a)
         T = backend.cast(xp.eye(len(s), dtype=s.dtype, device=backend.device) * s, a.dtype)
         f = record.explicit(backend, U, T, backend.adjoint(Vh))

@@ -26,14 +26,12 @@ from randqlp._kernels import (
 )
 from randqlp._kernels.householder import Transform
 from randqlp._support import checks
+from randqlp._support.tuning import tuning
 from randqlp._support.types import Array, NDArray
 
 # Multiplying by the inverse of R loses cond eps of the range, however many passes CholeskyQR takes.
 _TWO_PASS_CONDITION = 150.0
 
-# Up to the first of these orders, LAPACK works without blocks and starts no threads. From the
-# second, its factorizations gain from the threads that they start.
-_UNBLOCKED, _THREADED_FROM = 32, 600
 
 # Up to this order, LAPACK's SVD does not divide and conquer.
 _UNDIVIDED = 25
@@ -41,8 +39,6 @@ _UNDIVIDED = 25
 # In units of sqrt(max(m, n)) eps sigma_1. An SVD usually misses by 1 or 2, and 30 is promised.
 _MOST_SVD_ERROR = 20
 
-# Householder QR is as fast on a block that is less thin, or has fewer entries, than these.
-_THIN, _LARGE = 4, 2**13
 
 # Each piece of this size has its own stream, so the draw does not depend on the threads.
 _RANDOM_BLOCK_ENTRIES = 2**19
@@ -89,7 +85,7 @@ class NumpyBackend(Backend):
         if a.ndim > 2 or type(a) is not np.ndarray:
             return super().whole_columns(a)
         # A column is dropped from the search at its first block of rows with a fraction.
-        columns, height = np.arange(a.shape[1]), arrays.CACHED_ENTRIES // 4 // max(a.shape[1], 1)
+        columns, height = np.arange(a.shape[1]), tuning.cached_entries // 4 // max(a.shape[1], 1)
         for rows in tiling.by_width(len(a), height + 1):
             block = a[rows] if len(columns) == a.shape[1] else a[rows, columns]
             if not len(columns := columns[self.is_whole(block).all(axis=0)]):
@@ -137,7 +133,11 @@ class NumpyBackend(Backend):
 
     def qr(self, y: Array) -> tuple[Array, Array]:
         rows, columns = y.shape
-        if rows >= _THIN * columns and y.size >= _LARGE and (found := self.cholesky_qr(y, y.dtype)):
+        if (
+            rows >= tuning.thin_block_ratio * columns
+            and y.size >= tuning.thin_block_entries
+            and (found := self.cholesky_qr(y, y.dtype))
+        ):
             return self.matmul(*found[:2]), found[2]
         q, r = self.basis(y)
         return q.matrix(), r
@@ -270,7 +270,7 @@ def _svd(a: NDArray, *, vectors: bool, full: bool = False) -> Any:
     """LAPACK's divide-and-conquer SVD, or its QR iteration where that fails to converge."""
     if a.ndim > 2 or not a.size:
         return np.linalg.svd(a, full) if vectors else np.linalg.svdvals(a)
-    if min(a.shape) <= _UNBLOCKED:
+    if min(a.shape) <= tuning.unblocked_order:
         *found, failed = lapack.wrapped("gesdd", a.dtype)(a, vectors, full)
         if not failed:
             return tuple(found) if vectors else found[1]
@@ -306,7 +306,9 @@ def _misses(a: NDArray, U: NDArray, s: NDArray, Vh: NDArray) -> NDArray:
 
 def small_factorization(order: int) -> AbstractContextManager[None]:
     """Hold the BLAS at one thread for a factorization that is too small to gain from more."""
-    return blas.serial() if _UNBLOCKED < order < _THREADED_FROM else nullcontext()
+    return (
+        blas.serial() if tuning.unblocked_order < order < tuning.threaded_order else nullcontext()
+    )
 
 
 NUMPY = NumpyBackend()

@@ -9,11 +9,8 @@ import numpy as np
 from randqlp._backends.base import Backend
 from randqlp._backends.numpy import gaussian_block
 from randqlp._support import checks
+from randqlp._support.tuning import tuning
 from randqlp._support.types import Array, NDArray
-
-# Checking a Cholesky factorization means waiting for the device. Below this width, a plain QR
-# takes less time than that wait.
-_LEAST_CHOLESKY = 256
 
 # Random vectors that test whether its Q is orthogonal.
 _PROBES = 8
@@ -137,7 +134,7 @@ class PortableBackend(Backend):
     def qr_of_graded(self, y: Array) -> tuple[Array, Array]:
         """By Cholesky, which is all products, if probes find its Q as orthogonal as a QR's."""
         (rows, n), xp = y.shape, self.xp
-        if n < _LEAST_CHOLESKY or self.is_traced(y):
+        if n < tuning.device_cholesky_order or self.is_traced(y):
             return self.qr(y)
         unit, norms = self.conditioned(y)
         if (C := self.cholesky(self.adjoint_matmul(unit, unit))) is not None:

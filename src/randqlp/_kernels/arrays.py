@@ -11,33 +11,11 @@ import numpy as np
 import scipy.sparse
 
 from randqlp._kernels import blas, lapack, scheduler, subnormals, tiling
+from randqlp._support.tuning import tuning
 from randqlp._support.types import DType, NDArray
-
-# A square of this side stays in cache while it is transposed.
-COPY_TILE = 256
-
-# A block of this many entries stays in cache between two passes over it.
-CACHED_ENTRIES = 2**18
-
-# A vector is summed in pieces of this length, which bounds the temporary arrays.
-_VECTOR_ENTRIES = 2**22
 
 # A dot product of this length is accurate to a few eps.
 _DOT_ENTRIES = 512
-
-# What moving one entry through memory costs, in the flops that a GEMM does in that time.
-FLOPS_PER_COPY = 60
-
-# Rows in one task of a product. Fewer, and packing the other operand starts to show.
-_PRODUCT_ROWS = 4096
-_LEAST_PRODUCT_ROWS = 128
-
-# With fewer rows in a block, adding up the Gram matrices starts to show. Still, a
-# block is a small share of the whole.
-_GRAM_ROWS, _LEAST_GRAM_BLOCKS = 2048, 32
-
-# OpenBLAS itself starts no threads for a product, or a dot product, of this many terms.
-_UNTHREADED_PRODUCT, _UNTHREADED_DOT = 2**17, 10_000
 
 
 def workspace(rows: int, columns: int, dtype: DType) -> NDArray:
@@ -48,19 +26,19 @@ def workspace(rows: int, columns: int, dtype: DType) -> NDArray:
 
 def copy_into(target: NDArray, source: NDArray) -> NDArray:
     """Copy between any layouts and types, and return `target`."""
-    if target.size <= COPY_TILE**2:
+    if target.size <= tuning.copy_tile**2:
         target[...] = source
         return target
     if target.shape[0] < target.shape[1]:
         return copy_into(target.T, source.T).T
 
     def task(rows: slice) -> None:
-        for columns in tiling.by_width(target.shape[1], COPY_TILE):
+        for columns in tiling.by_width(target.shape[1], tuning.copy_tile):
             target[rows, columns] = source[rows, columns]
 
-    height = max(COPY_TILE, COPY_TILE**2 // max(target.shape[1], 1))
+    height = max(tuning.copy_tile, tuning.copy_tile**2 // max(target.shape[1], 1))
     parts = tiling.by_width(len(target), height)
-    scheduler.run(task, parts, flops=FLOPS_PER_COPY * target.size, uses_blas=False)
+    scheduler.run(task, parts, flops=tuning.flops_per_copy * target.size, uses_blas=False)
     return target
 
 
@@ -90,15 +68,15 @@ def _fill_lower(L: NDArray, a: NDArray, scale: float = 1.0) -> NDArray:
     m, n = a.shape
 
     def task(columns: slice) -> None:
-        for rows in tiling.by_width(m, COPY_TILE, columns.start):
+        for rows in tiling.by_width(m, tuning.copy_tile, columns.start):
             tile = a[rows, columns] if scale == 1 else a[rows, columns] * scale
             if rows.start == columns.start:
                 np.copyto(L[rows, columns], tile, where=lower_mask(*tile.shape))
             else:
                 L[rows, columns] = tile
 
-    parts = tiling.by_width(n, COPY_TILE // 2)
-    scheduler.run(task, parts, flops=FLOPS_PER_COPY * m * n / 2, uses_blas=False)
+    parts = tiling.by_width(n, tuning.copy_tile // 2)
+    scheduler.run(task, parts, flops=tuning.flops_per_copy * m * n / 2, uses_blas=False)
     return L
 
 
@@ -106,33 +84,33 @@ def transpose_in_place(a: NDArray) -> None:
     """Transpose the square `a` where it lies."""
 
     def task(columns: slice) -> None:
-        for rows in tiling.by_width(columns.start, COPY_TILE // 2):
+        for rows in tiling.by_width(columns.start, tuning.copy_tile // 2):
             tile = a[rows, columns].copy(order="K")
             a[rows, columns], a[columns, rows] = a[columns, rows].T, tile.T
         a[columns, columns] = a[columns, columns].T.copy()
 
-    parts = tiling.by_width(len(a), COPY_TILE // 2)[::-1]
-    scheduler.run(task, parts, flops=FLOPS_PER_COPY * a.size, uses_blas=False)
+    parts = tiling.by_width(len(a), tuning.copy_tile // 2)[::-1]
+    scheduler.run(task, parts, flops=tuning.flops_per_copy * a.size, uses_blas=False)
 
 
 def mirror_upper(a: NDArray) -> None:
     """Replace the square `a` by the adjoint of its upper triangle."""
 
     def task(columns: slice) -> None:
-        for rows in tiling.by_width(columns.start, COPY_TILE // 2):
+        for rows in tiling.by_width(columns.start, tuning.copy_tile // 2):
             np.conjugate(a[rows, columns].T, out=a[columns, rows])
             a[rows, columns] = 0
         tile = a[columns, columns]
         tile[:] = np.where(lower_mask(*tile.shape), tile.conj().T, 0)
 
-    parts = tiling.by_width(len(a), COPY_TILE // 2)[::-1]
-    scheduler.run(task, parts, flops=FLOPS_PER_COPY * a.size, uses_blas=False)
+    parts = tiling.by_width(len(a), tuning.copy_tile // 2)[::-1]
+    scheduler.run(task, parts, flops=tuning.flops_per_copy * a.size, uses_blas=False)
 
 
 def _product_slices(length: int) -> list[slice]:
     count = scheduler.limit()
-    rounds = -(-length // (_PRODUCT_ROWS * count))
-    return tiling.evenly(length, min(rounds * count, length // _LEAST_PRODUCT_ROWS))
+    rounds = -(-length // (tuning.product_rows * count))
+    return tiling.evenly(length, min(rounds * count, length // tuning.least_product_rows))
 
 
 def _product_into(c: NDArray, a: NDArray, b: NDArray) -> None:
@@ -146,15 +124,15 @@ def _product_into(c: NDArray, a: NDArray, b: NDArray) -> None:
 def matmul(a: NDArray, b: NDArray) -> NDArray:
     """a b, split along the rows of `a`, or along another side that is far longer."""
     (m, k), n = a.shape[-2:], b.shape[-1]
-    if m * k * n <= _UNTHREADED_PRODUCT or a.ndim + b.ndim > 4 or not blas.is_controlled():
+    if m * k * n <= tuning.unthreaded_flops / 2 or a.ndim + b.ndim > 4 or not blas.is_controlled():
         return a @ b
     dtype = np.result_type(a, b)
-    flops = m * k * (2 * n + FLOPS_PER_COPY / 4)
+    flops = m * k * (2 * n + tuning.flops_per_copy / 4)
     if n > 8 * max(m, k) > 0:
         return matmul(b.T, a.T).T
     if k > 8 * max(m, n):
         # A piece that must be converted is copied, so it is kept small.
-        pieces = max(scheduler.limit(), 0 if a.dtype == dtype else a.size // CACHED_ENTRIES)
+        pieces = max(scheduler.limit(), 0 if a.dtype == dtype else a.size // tuning.cached_entries)
         parts = tiling.evenly(k, min(pieces, k // (4 * max(m, n, 1))))
         terms = np.empty((len(parts), n, m), dtype).mT
 
@@ -196,7 +174,9 @@ def gram(a: Any, dtype: DType) -> NDArray:
     Only a block is converted at a time, and the blocks' terms are added in double precision.
     """
     m, n = a.shape
-    height = max(CACHED_ENTRIES // 4 // max(n, 1), min(_GRAM_ROWS, m // _LEAST_GRAM_BLOCKS), n)
+    height = max(
+        tuning.cached_entries // 4 // max(n, 1), min(tuning.gram_rows, m // tuning.gram_terms), n
+    )
 
     def term(rows: slice) -> NDArray:
         block = a[rows, :].astype(dtype, copy=False)
@@ -253,12 +233,14 @@ def column_norms(a: NDArray) -> NDArray:
 
     A column that holds an inf or a NaN gets one too.
     """
-    norms = np.sqrt(_column_squares(a) if a.size <= CACHED_ENTRIES else _squares_by_blocks(a))
+    norms = np.sqrt(
+        _column_squares(a) if a.size <= tuning.cached_entries else _squares_by_blocks(a)
+    )
     if not a.size or (norms[norms.argmin()] > _SAFE_NORM and norms[norms.argmax()] < math.inf):
         return norms
     if a.dtype.char in "dD":  # in any other type, no square leaves the range of doubles
         doubtful = np.flatnonzero(~((norms > _SAFE_NORM) & (norms < math.inf)))
-        for part in tiling.by_width(len(doubtful), max(CACHED_ENTRIES // len(a), 1)):
+        for part in tiling.by_width(len(doubtful), max(tuning.cached_entries // len(a), 1)):
             norms[doubtful[part]] = _scaled_norms(a[:, doubtful[part]])
     return norms
 
@@ -277,7 +259,7 @@ def _column_squares(a: NDArray) -> NDArray:
 def _squares_by_blocks(a: NDArray) -> NDArray:
     """The same on threads, in blocks that follow the storage order."""
     (m, n), by_rows = a.shape, abs(a.strides[0]) >= abs(a.strides[1])
-    height, width = max(CACHED_ENTRIES // n, 64), max(CACHED_ENTRIES // m, 1)
+    height, width = max(tuning.cached_entries // n, 64), max(tuning.cached_entries // m, 1)
     blocks = (
         [a[p] for p in tiling.by_width(m, height)]
         if by_rows
@@ -286,7 +268,7 @@ def _squares_by_blocks(a: NDArray) -> NDArray:
     # A subnormal double adds nothing to a norm that is safe, and squaring it is very slow.
     with subnormals.flushed() if a.dtype.char in "dD" else contextlib.nullcontext():
         squares = scheduler.run(
-            _column_squares, blocks, flops=FLOPS_PER_COPY * a.size, uses_blas=False
+            _column_squares, blocks, flops=tuning.flops_per_copy * a.size, uses_blas=False
         )
     with np.errstate(over="ignore"):
         return np.sum(squares, axis=0) if by_rows else np.concatenate(squares)
@@ -302,11 +284,11 @@ def _scaled_norms(a: NDArray) -> NDArray:
 
 def norm(a: NDArray) -> float:
     """The Frobenius norm of a matrix or a vector, safe from overflow and underflow."""
-    if a.size <= _UNTHREADED_DOT and a.dtype.char in "dD":
+    if a.size <= tuning.unthreaded_dot and a.dtype.char in "dD":
         flat = a.ravel("K")
         if _SAFE_NORM < (plain := math.sqrt(np.vdot(flat, flat).real)) < math.inf:
             return plain
-    if a.size > _UNTHREADED_DOT and a.dtype.char in "fF" and a.flags.forc:
+    if a.size > tuning.unthreaded_dot and a.dtype.char in "fF" and a.flags.forc:
         # Short dot products lose nothing in single precision, and spare converting each entry.
         flat = a.ravel("K").view(np.float32)
         rows, rest = np.split(flat, [len(flat) // _DOT_ENTRIES * _DOT_ENTRIES])
@@ -316,7 +298,7 @@ def norm(a: NDArray) -> float:
         if 1e-10 < plain < math.inf:
             return plain
     if a.ndim == 1:
-        parts = tiling.by_width(len(a), _VECTOR_ENTRIES)
+        parts = tiling.by_width(len(a), tuning.cached_entries)
         return math.hypot(*(column_norms(a[part, None])[0] for part in parts))
     norms = column_norms(a if a.shape[0] >= a.shape[1] else a.T)
     return float(column_norms(norms[:, None])[0])

@@ -8,19 +8,14 @@ import numpy as np
 
 from randqlp._kernels import arrays, householder, lapack, scheduler, subnormals, tiling
 from randqlp._support import progress
+from randqlp._support.tuning import tuning
 from randqlp._support.types import NDArray
-
-# From this many rows for each column, a QR first saves more than it costs.
-_TALL = 1.2
-
-# Our QR beats the one inside LAPACK's SVD from this many entries.
-_TALL_ENTRIES = 2**18
 
 
 def is_faster(m: int, n: int) -> bool:
     """Whether `singular_values` beats LAPACK's own routine."""
     short, long = sorted((m, n))
-    return short >= tiling.LEAST_BANDED or (long >= 2 * short and m * n >= _TALL_ENTRIES)
+    return short >= tuning.banded_order or (long >= 2 * short and m * n >= tuning.qr_first_entries)
 
 
 def singular_values(a: NDArray, norm: float) -> NDArray:
@@ -30,7 +25,7 @@ def singular_values(a: NDArray, norm: float) -> NDArray:
     if not exponent and m >= 2 * tiling.leaf_rows(n):
         a, m = _triangle(a), n
     # Zeros fill the last panel, and come out as the smallest values.
-    b = tiling.band(n) if n >= tiling.LEAST_BANDED else 1
+    b = tiling.band(n) if n >= tuning.banded_order else 1
     size = -(-n // b) * b
     work = arrays.workspace(max(m, size), size, dtype)
     work[m:], work[:, n:] = 0, 0
@@ -38,7 +33,7 @@ def singular_values(a: NDArray, norm: float) -> NDArray:
     if exponent:
         arrays.times_power_of_two(work, -exponent)
     with subnormals.flushed():
-        if m >= _TALL * n:
+        if m >= tuning.qr_first_ratio * n:
             progress.step("reducing to square")
             householder.qr(work[:m, :n])
             work = work[:size]

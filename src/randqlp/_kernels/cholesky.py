@@ -13,6 +13,7 @@ import numpy as np
 
 from randqlp._kernels import arrays, blas, lapack, scheduler, tiling
 from randqlp._support import checks
+from randqlp._support.tuning import tuning
 from randqlp._support.types import NDArray
 
 # With a condition number up to this, P1 is as orthogonal as reflectors would make it, to
@@ -113,7 +114,7 @@ def step(L: NDArray) -> Quotient | None:
     if not norms.min() > limits.tiny / limits.eps:
         return None
     packed, blocks = arrays.workspace(n + 1, n, dtype), tiling.by_width(n, tiling.cholesky(n))
-    M, Ch, copying = packed[1:], packed[:-1], arrays.FLOPS_PER_COPY * n * n
+    M, Ch, copying = packed[1:], packed[:-1], tuning.flops_per_copy * n * n
 
     def scale(J: slice) -> None:
         np.multiply(L[J.start :, J], 1 / norms[J], out=M[J.start :, J])
@@ -145,7 +146,7 @@ def step(L: NDArray) -> Quotient | None:
     def store(J: slice) -> None:
         L[J, J] = np.tril(L[J, J])
         np.copyto(Ch[J, J], L[J, J].conj().T, where=~np.tri(J.stop - J.start, k=-1, dtype=bool))
-        for rows in tiling.by_width(n, arrays.COPY_TILE, J.stop):
+        for rows in tiling.by_width(n, tuning.copy_tile, J.stop):
             Ch[J, rows] = L[rows, J].conj().T
         L[J.start :, J] *= norms[J.start :, None]
 
@@ -175,5 +176,5 @@ def _condition(M: NDArray) -> float:
                 x /= (growth := arrays.norm(x))
         return growth
 
-    sizes = scheduler.run(norm, [False, True], flops=arrays.FLOPS_PER_COPY * M.size)
+    sizes = scheduler.run(norm, [False, True], flops=tuning.flops_per_copy * M.size)
     return float(sizes[0] * sizes[1])

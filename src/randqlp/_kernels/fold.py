@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from randqlp._kernels import lapack, scheduler, tiling
+from randqlp._support.tuning import tuning
 from randqlp._support.types import NDArray
 
 
@@ -52,7 +53,7 @@ def qr(R: NDArray, B: NDArray, rest: NDArray | None = None) -> Fold:
     def task(k: int, j: int) -> None:
         if j > k:
             return update(blocks[k], *columns[j])
-        if p < tiling.LEAST_FOLDED_ROWS:
+        if p < tuning.recursive_fold_rows:
             return lapack.tpqrt(
                 R[blocks[k], blocks[k]], B[:, blocks[k]], t[: len(R[blocks[k]]), blocks[k]]
             )

@@ -121,17 +121,10 @@ def _operation(a: NDArray, adjoint: bool) -> bytes:
     return b"N" if not adjoint else b"C" if a.dtype.kind == "c" else b"T"
 
 
-# On a panel that stays in cache, the unblocked QR takes half as long as the recursive one.
-_UNBLOCKED_PANEL, _UNBLOCKED_ROWS = 32, 2000
-
-
 def geqrt(a: NDArray, t: NDArray) -> None:
     """QR of a tall `a`: R above the diagonal, reflectors below, block factors in `t`."""
     (m, n), block = a.shape, t.shape[0]
     _require(m >= n == t.shape[1] and 1 <= block <= n, "geqrt")
-    if n == block <= _UNBLOCKED_PANEL and m <= _UNBLOCKED_ROWS:
-        _call("geqrt2", 7, (a, t), m, n, a, t, _INFO)
-        return
     _call("geqrt", 9, (a, t), m, n, block, a, t, np.empty(block * n, a.dtype), _INFO)
 
 

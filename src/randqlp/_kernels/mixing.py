@@ -12,23 +12,19 @@ from typing import NamedTuple
 import numpy as np
 
 from randqlp._kernels import arrays, lapack, scheduler, tiling
+from randqlp._support.tuning import tuning
 from randqlp._support.types import DType, NDArray
-
-# Rows in a group. With fewer than two groups' worth, Omega is one Haar matrix.
-_GROUP = 32
 
 # Rounds are added until each entry of Omega is a sum over this many paths. From about ten,
 # low-rank errors on diagonal matrices are those of a Gaussian Omega.
 _PATHS = 16
 
-# A block of columns is mixed while it is in cache. It is wide enough to load whole lines.
-_BLOCK_BYTES = 2**20
 _LEAST_COLUMNS = 32
 
 
 def _cached_columns(c: NDArray) -> list[slice]:
     rows, columns = c.shape
-    width = _BLOCK_BYTES // max(rows * c.itemsize, 1)
+    width = tuning.cached_bytes // max(rows * c.itemsize, 1)
     return tiling.by_width(columns, max(width // _LEAST_COLUMNS, 1) * _LEAST_COLUMNS)
 
 
@@ -52,7 +48,7 @@ class Shuffle:
             np.multiply(part.take(order, axis=1), signs, out=part)
 
         scheduler.run(
-            task, _cached_columns(c), flops=arrays.FLOPS_PER_COPY * c.size, uses_blas=False
+            task, _cached_columns(c), flops=tuning.flops_per_copy * c.size, uses_blas=False
         )
 
 
@@ -99,7 +95,9 @@ class Mixer:
                 target[:, columns] = np.conjugate(block, out=block) if conjugate else block
 
         parts = tiling.evenly(len(strips), 2 * scheduler.limit(uses_blas=False))
-        flops = target.size * (len(self.rounds) + 1) * (2 * _GROUP + arrays.FLOPS_PER_COPY)
+        flops = (
+            target.size * (len(self.rounds) + 1) * (2 * tuning.mixing_group + tuning.flops_per_copy)
+        )
         # No BLAS starts threads for products this small, so ours may run beside any.
         scheduler.run(task, parts, flops=flops, uses_blas=False)
 
@@ -127,7 +125,7 @@ class Haar:
         c[:] = arrays.matmul(self.matrix.T if adjoint else self.matrix, c)
 
     def sketch(self, a: NDArray, y: NDArray, *, conjugate: bool = True) -> None:
-        for rows in tiling.by_width(len(y), _BLOCK_BYTES // y.itemsize // self.size):
+        for rows in tiling.by_width(len(y), tuning.cached_bytes // y.itemsize // self.size):
             block = a[:, rows].astype(y.dtype, copy=False)
             y[rows] = (block.conj() if conjugate else block).T @ self.matrix
 
@@ -140,15 +138,21 @@ def _haar(size: int, real: DType, rng: np.random.Generator) -> NDArray:
 
 def draw(size: int, dtype: DType, rng: np.random.Generator) -> Mixer | Haar:
     """A random real orthogonal matrix, for operands of type `dtype`."""
-    real, groups = np.dtype(dtype.char.lower()), max(size // _GROUP - 1, 0)
-    last = _haar(size - groups * _GROUP, real, rng)
+    real, groups = np.dtype(dtype.char.lower()), max(size // tuning.mixing_group - 1, 0)
+    last = _haar(size - groups * tuning.mixing_group, real, rng)
     if not groups:
         return Haar(last)
-    count, shared = max(math.ceil(math.log(_PATHS * size, _GROUP)), 3), _haar(_GROUP, real, rng)
+    count, shared = (
+        max(math.ceil(math.log(_PATHS * size, tuning.mixing_group)), 3),
+        _haar(tuning.mixing_group, real, rng),
+    )
     signs = np.copysign(1, rng.random((count, size)) - 0.5).astype(real)
-    split = groups * _GROUP
+    split = groups * tuning.mixing_group
     rounds = []
     for each in signs:
-        order, turns = rng.permutation(size), shared * each[:split].reshape(groups, 1, _GROUP)
+        order, turns = (
+            rng.permutation(size),
+            shared * each[:split].reshape(groups, 1, tuning.mixing_group),
+        )
         rounds.append(_Round(order, np.argsort(order), turns, last * each[split:]))
     return Mixer(size, rounds)

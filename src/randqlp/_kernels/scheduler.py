@@ -20,14 +20,10 @@ from typing import Any, Generic, TypeVar
 
 from randqlp._kernels import blas, subnormals
 from randqlp._support import interrupts, progress
+from randqlp._support.tuning import tuning
 
 Key = TypeVar("Key")
 
-# Waking a thread and trading the GIL with it costs about this many flops.
-_FLOPS_PER_THREAD = 8e6
-
-# No BLAS starts threads for less work than this, so there is nothing to hold back.
-_UNTHREADED_FLOPS = 2**18
 
 _inside = threading.local()
 
@@ -154,9 +150,9 @@ def run(
     it all, `uses_blas` says whether the tasks call the BLAS, and `breadth` is how many of them
     can usefully run at once.
     """
-    if flops < _UNTHREADED_FLOPS:
+    if flops < tuning.unthreaded_flops:
         return [task(key) for key in keys]
-    count = min(len(keys) if breadth is None else breadth, int(flops / _FLOPS_PER_THREAD))
+    count = min(len(keys) if breadth is None else breadth, int(flops / tuning.flops_per_thread))
     if count > 1:
         count = min(count, limit(uses_blas=uses_blas))
     with blas.serial():
@@ -200,7 +196,7 @@ def run_panels(
     """
 
     if blocks == panels == 1:
-        with blas.serial() if flops >= _UNTHREADED_FLOPS else nullcontext():
+        with blas.serial() if flops >= tuning.unthreaded_flops else nullcontext():
             return task(0, 0)
 
     def needs(key: tuple[int, int]) -> list[tuple[int, int]]:

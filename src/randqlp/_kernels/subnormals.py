@@ -17,13 +17,11 @@ from typing import Any
 
 from randqlp._kernels import blas
 from randqlp._support import interrupts
+from randqlp._support.tuning import tuning
 
 # On x86-64 Linux, fenv_t is eight 32-bit words and the last is the MXCSR register.
 _Environment = ctypes.c_uint32 * 8
 _FLUSH_TO_ZERO_AND_DENORMALS_ARE_ZERO = 0x8040
-
-# OpenBLAS starts no threads for a matrix of this many entries.
-_FEW_ENTRIES = 1024
 
 
 @functools.cache
@@ -67,7 +65,7 @@ def flushed(entries: float = math.inf) -> AbstractContextManager[Any]:
 
     It also holds the BLAS at one thread. A matrix of very few `entries` needs neither.
     """
-    return nullcontext() if entries <= _FEW_ENTRIES or is_flushed() else _flushed()
+    return nullcontext() if entries <= tuning.unflushed_entries or is_flushed() else _flushed()
 
 
 @interrupts.restoring

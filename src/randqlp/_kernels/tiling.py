@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from randqlp._kernels import blas, scheduler
+from randqlp._support.tuning import step, tuning
 from randqlp._support.types import DType, NDArray
 
 
@@ -14,16 +15,12 @@ class Tiling(NamedTuple):
     panel: int  #: reflectors in one compact WY block
 
 
-# At this width a QR took no more work in all than at twice it, and half as long a chain.
-_LEAST_TILE = 64
-
-
 def _shrunk(n: int, tile: int, panel: int) -> Tiling:
     """Narrow the tiles until every thread has two, but not below what GEMM needs.
 
     Each tile waits for the one before, so on many cores their width sets the whole time.
     """
-    wanted = max(n // (2 * scheduler.limit()), _LEAST_TILE)
+    wanted = max(n // (2 * scheduler.limit()), tuning.least_tile)
     if wanted < tile:
         panel = min(panel, 64 if wanted >= 128 else 32)
         tile = wanted // panel * panel
@@ -32,77 +29,52 @@ def _shrunk(n: int, tile: int, panel: int) -> Tiling:
 
 def dense(n: int) -> Tiling:
     """For a QR with n columns. Wide panels speed the updates up but are slow themselves."""
-    if n < 600:
-        return Tiling(160, 32)
-    if not blas.is_controlled():  # its own threads need large calls
-        return Tiling(1024, 128)
-    if n < 1500:
-        return _shrunk(n, 128, 64)
-    return _shrunk(n, 192, 96) if n < 3000 else _shrunk(n, 256, 256)
+    sizes = step(tuning.qr_tiles, n)
+    if n < tuning.threaded_order:
+        return Tiling(*sizes)
+    return _shrunk(n, *sizes) if blas.is_controlled() else Tiling(*tuning.threaded_blas_tiles)
 
 
 def elimination(n: int) -> int:
     """Columns in one task of an LU."""
-    if n < 400 or not blas.is_controlled():
-        return max(n, 1)
-    return _shrunk(n, 128 if n < 1500 else 192 if n < 3000 else 384, 32).tile
-
-
-#: Up to about this many rows, LAPACK's own routine finds the reflectors of a fold as quickly.
-LEAST_FOLDED_ROWS = 512
+    (tile,) = step(tuning.lu_tiles, n)
+    return _shrunk(n, tile, 32).tile if n > tile and blas.is_controlled() else max(n, 1)
 
 
 def fold(rows: int, n: int) -> Tiling:
     """For folding rows into a triangle of order n. A panel wider than the rows only adds flops."""
-    if rows < 32:  # too little work to share out
-        return Tiling(max(n, 1), 8)
-    return Tiling(128 if blas.is_controlled() else 1024, 32 if rows < 256 else 64)
-
-
-#: Below this order, reflectors make the second triangular step as quickly as Cholesky does.
-LEAST_CHOLESKY = 450
+    tile, panel = step(tuning.fold_tiles, rows)
+    return Tiling(tile if blas.is_controlled() else max(tile, tuning.threaded_blas_tiles[0]), panel)
 
 
 def cholesky(n: int) -> int:
     """Columns in one task of the second triangular step."""
-    return _shrunk(n, 192 if n < 2500 else 256, 32).tile
+    return _shrunk(n, step(tuning.cholesky_tiles, n)[0], 32).tile
 
 
 def leaf(n: int) -> Tiling:
-    """For one leaf of a tall QR. No thread waits for its panels, so they can be wide."""
-    return Tiling(256, 256 if n <= 256 else 128)
+    """For one leaf of a tall QR."""
+    return Tiling(*step(tuning.leaf_tiles, n))
 
 
 def leaf_rows(n: int) -> int:
     """Rows in one leaf of a tall QR: joining the leaves costs n / rows of the whole."""
-    return max(8 * n, 4096)
+    return max(tuning.leaf_ratio * n, tuning.leaf_rows)
 
 
 def applied_columns(columns: int) -> list[slice]:
     """Equal column blocks to apply reflectors to, the last first: it can cost the most."""
-    if columns < 2 * _LEAST_APPLIED_WIDTH:
+    if columns < 2 * tuning.least_applied_columns:
         return by_width(columns, columns)
     count = scheduler.limit()
-    rounds = -(-columns // (_APPLIED_WIDTH * count))
-    pieces = min(rounds * count, max(columns // _LEAST_APPLIED_WIDTH, 1))
+    rounds = -(-columns // (tuning.applied_columns * count))
+    pieces = min(rounds * count, max(columns // tuning.least_applied_columns, 1))
     return evenly(columns, pieces)[::-1]
 
 
-# The reflectors are packed again for each block of columns: below the first width that
-# starts to show, and below the second it outweighs a further thread.
-_APPLIED_WIDTH = 1024
-_LEAST_APPLIED_WIDTH = 24
-
-
-#: Below this order, LAPACK's own reduction is as quick as going through a band.
-LEAST_BANDED = 900
-
-
 def band(n: int) -> int:
-    """A wider band is quicker to reach, and slower to finish from."""
-    if blas.has_small_kernels():  # narrow products lose little
-        return 16 if n < 6000 else 32
-    return 24 if n < 2500 else 32
+    """The width of the band through which singular values are found."""
+    return step(tuning.band_widths_avx512 if blas.has_small_kernels() else tuning.band_widths, n)[0]
 
 
 def unpacked_columns(rows: int, width: int, dtype: DType) -> int:

@@ -11,6 +11,7 @@ from randqlp._operators import dense, select
 from randqlp._operators.base import Costs, Operator, Options, Residual
 from randqlp._operators.dense import View
 from randqlp._operators.sparse import Sparse
+from randqlp._support.tuning import tuning
 from randqlp._support.types import NDArray
 
 # Rows that give a first guess at the means, so that the sum of the rest does not cancel.
@@ -143,8 +144,8 @@ def _means(x: NDArray) -> list[NDArray]:
         with np.errstate(over="ignore", invalid="ignore"):
             return np.ones(rows.stop - rows.start, x.dtype) @ (x[rows] - guess)
 
-    parts = tiling.by_width(m, (arrays.CACHED_ENTRIES // 4 // n // height + 1) * height)
-    sums = scheduler.run(total, parts, flops=arrays.FLOPS_PER_COPY * m * n)
+    parts = tiling.by_width(m, (tuning.cached_entries // 4 // n // height + 1) * height)
+    sums = scheduler.run(total, parts, flops=tuning.flops_per_copy * m * n)
     rest = np.sum(sums, axis=0, dtype=np.float64) / m
     mean = (guess + rest).astype(x.dtype)
     lost = (guess.astype(np.float64) - mean) + rest

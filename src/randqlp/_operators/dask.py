@@ -16,10 +16,8 @@ from randqlp._operators.base import Core, Costs, Operator, Options, Residual
 from randqlp._operators.centred import CentredSparse
 from randqlp._operators.sparse import Sparse
 from randqlp._support import checks, progress
+from randqlp._support.tuning import tuning
 from randqlp._support.types import Array, DType, NDArray
-
-# A block of at most this size is kept in this process, where it costs no scheduling.
-_LOCAL_BYTES = 2**22
 
 # A matrix this many times longer than its short side is reduced by TSQR, even if it is
 # chunked along both axes, provided that its triangle is no larger than a usual chunk.
@@ -88,7 +86,7 @@ class Distributed(Operator):
         product, *norms = dask_blocks.persist_all(*wanted, fuse=fuse and product.numblocks[1] == 1)
         if norms:
             self._set_norm(norms[0])
-        small = product.nbytes <= _LOCAL_BYTES and product.numblocks[1] == 1
+        small = product.nbytes <= tuning.local_bytes and product.numblocks[1] == 1
         return dask_blocks.gather(product) if small else product
 
     def _norms(self) -> Array:

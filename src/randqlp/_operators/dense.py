@@ -13,22 +13,16 @@ from randqlp._backends.numpy import NUMPY
 from randqlp._kernels import arrays, blas, lapack, scheduler, tiling
 from randqlp._operators.base import Core, Costs, Operator, Options, Residual
 from randqlp._support import checks, progress
+from randqlp._support.tuning import tuning
 from randqlp._support.types import DType, NDArray
-
-# Large enough for products at full speed, and small beside any matrix worth streaming.
-_BLOCK_BYTES = 2**24
 
 # A smaller matrix is still cut into this many blocks, as long as each has this many bytes.
 _LEAST_BLOCKS, _LEAST_BLOCK_BYTES = 16, 2**19
 
-# With fewer rows or columns in a block, its product is bound by reading the other factor.
-_LEAST_LINES = 64
 
 # A slab across the short side may be as large as this many blocks.
 _SLAB_BLOCKS = 4
 
-# A slab of this size is still in cache for its second product, if the block has no more columns.
-_CACHED_BYTES, _FUSED_COLUMNS = 2**20, 32
 
 _Index = tuple[slice, slice]
 
@@ -44,7 +38,7 @@ class Blocked(Operator):
         self._overwrite = options.overwrite
         self._norm: float | None = None
         size = math.prod(self.shape) * self.dtype.itemsize
-        self._block_bytes = min(_BLOCK_BYTES, max(size // _LEAST_BLOCKS, _LEAST_BLOCK_BYTES))
+        self._block_bytes = min(tuning.block_bytes, max(size // _LEAST_BLOCKS, _LEAST_BLOCK_BYTES))
 
     def _tiles(self) -> list[_Index]:
         """Blocks that follow the storage order and hold whole chunks."""
@@ -56,7 +50,7 @@ class Blocked(Operator):
         )
         along, across = (0, 1) if by_columns else (1, 0)
         size = [0, 0]
-        longest = entries // max(chunk[across], _LEAST_LINES)
+        longest = entries // max(chunk[across], tuning.least_block_lines)
         size[along] = min(self.shape[along], max(longest // chunk[along], 1) * chunk[along])
         size[across] = max(entries // max(size[along], 1) // chunk[across], 1) * chunk[across]
         return [(r, c) for r in tiling.by_width(m, size[0]) for c in tiling.by_width(n, size[1])]
@@ -112,7 +106,7 @@ class Blocked(Operator):
         (m, n), (short, long) = self.shape, sorted(self.shape)
         chunk = (getattr(self.source, "chunks", None) or (1, 1))[int(m < n)]
         entries = self._block_bytes // self.dtype.itemsize
-        height = max(max(entries // max(short, 1), _LEAST_LINES) // chunk, 1) * chunk
+        height = max(max(entries // max(short, 1), tuning.least_block_lines) // chunk, 1) * chunk
         if height * short > max(_SLAB_BLOCKS * entries, long * width):
             return None
         across = slice(0, short)
@@ -130,7 +124,7 @@ class Blocked(Operator):
         )
 
     def gram(self) -> NDArray:
-        if (slabs := self._slabs(_LEAST_LINES)) is None:
+        if (slabs := self._slabs(tuning.least_block_lines)) is None:
             return super().gram()
         terms = (arrays.gram(slab, self.dtype) for slab in self._tall_slabs(slabs, check=False))
         return self._noting_norm(arrays.total(terms, np.promote_types(self.dtype, np.float64)))
@@ -167,10 +161,14 @@ class InMemory(Blocked):
         """Each thread takes its slabs there and back while they are in cache."""
         tall = self.shape[0] >= self.shape[1]
         B, x = (self.source, x) if tall else (self.source.T, x.conj())
-        if x.shape[1] > _FUSED_COLUMNS or not blas.is_controlled() or B.strides[0] < B.strides[1]:
+        if (
+            x.shape[1] > tuning.fused_columns
+            or not blas.is_controlled()
+            or B.strides[0] < B.strides[1]
+        ):
             return super().gram_multiply(x if tall else x.conj())
         self.norm()
-        height = max(_CACHED_BYTES // max(B[:1].nbytes, 1), 8 * x.shape[1])
+        height = max(tuning.cached_bytes // max(B[:1].nbytes, 1), 8 * x.shape[1])
 
         def task(rows: slice) -> NDArray:
             slabs = (B[part] for part in tiling.by_width(rows.stop, height, rows.start))
@@ -193,8 +191,8 @@ class InMemory(Blocked):
         parts = tiling.by_width(
             long,
             max(
-                min(_BLOCK_BYTES // 4, self._block_bytes) // (copied * self.dtype.itemsize),
-                _LEAST_LINES,
+                min(tuning.block_bytes // 4, self._block_bytes) // (copied * self.dtype.itemsize),
+                tuning.least_block_lines,
             ),
         )
         return [(p, slice(0, n)) if m >= n else (slice(0, m), p) for p in parts]

@@ -14,17 +14,8 @@ from randqlp._kernels import arrays, scheduler, tiling
 from randqlp._operators.base import Core, Costs, Operator, Options, Residual
 from randqlp._support import checks
 from randqlp._support.caching import cached_property
+from randqlp._support.tuning import tuning
 from randqlp._support.types import NDArray
-
-# A multiply-add with a sparse entry costs about this many dense flops.
-_FLOPS_PER_ENTRY = 30
-
-# Several slabs for each thread keep a slab's product in cache, and even out the work. Each
-# has at least this many entries in all, and this many for each column.
-_SLABS_PER_THREAD, _SLAB_ENTRIES, _ENTRIES_PER_COLUMN = 6, 2**15, 8
-
-# A wider product with A^H A is taken in parts, to bound its memory.
-_FUSED_COLUMNS = 64
 
 # A tiny residual is measured entry by entry up to this many flops, and probed beyond.
 _EXACT_RESIDUAL_FLOPS = 1e11
@@ -78,9 +69,12 @@ class Sparse(Operator):
     def _slabs(self) -> list[tuple[slice, Any, Any]]:
         """Runs of rows with equal shares of the entries: each as a matrix, and transposed."""
         rows = self._entries[0]
-        count = min(_SLABS_PER_THREAD * scheduler.limit(uses_blas=False), rows.nnz // _SLAB_ENTRIES)
+        count = min(
+            tuning.slabs_per_thread * scheduler.limit(uses_blas=False),
+            rows.nnz // tuning.slab_entries,
+        )
         # A transposed product makes a whole result for each slab, so slabs must not be too thin.
-        worth = rows.nnz // (_ENTRIES_PER_COLUMN * rows.shape[1] + 1)
+        worth = rows.nnz // (tuning.slab_entries_per_column * rows.shape[1] + 1)
         count = max(1, min(count, max(worth, scheduler.limit(uses_blas=False))))
         cuts = np.searchsorted(rows.indptr, np.arange(1, count) * (rows.nnz // count)).tolist()
         slabs = []
@@ -130,7 +124,10 @@ class Sparse(Operator):
 
     def fuses(self, x: NDArray) -> bool:
         """Whether the slabs cut the long side, so that each can be used twice while in cache."""
-        return self._transposed != (self.shape[0] >= self.shape[1]) and x.shape[1] <= _FUSED_COLUMNS
+        return (
+            self._transposed != (self.shape[0] >= self.shape[1])
+            and x.shape[1] <= 2 * tuning.fused_columns
+        )
 
     def gram_multiply(self, x: NDArray) -> NDArray:
         if not self.fuses(x):
@@ -149,17 +146,17 @@ class Sparse(Operator):
         return product(y.conj()).conj()
 
     def column_flops(self) -> float:
-        return _FLOPS_PER_ENTRY * (self._source.nnz + sum(self.shape))
+        return tuning.flops_per_sparse_entry * (self._source.nnz + sum(self.shape))
 
     def norm(self) -> float:
         return self._entries[1]
 
     def residual(self, left: NDArray, right: NDArray) -> Residual:
         (m, n), width = self.shape, left.shape[1]
-        if m * n * (2 * width + arrays.FLOPS_PER_COPY) > _EXACT_RESIDUAL_FLOPS:
+        if m * n * (2 * width + tuning.flops_per_copy) > _EXACT_RESIDUAL_FLOPS:
             return super().residual(left, right)
         down, across = (right.conj(), left.T) if self._transposed else (left, right.conj().T)
-        parts = tiling.by_width(len(down), arrays.CACHED_ENTRIES // max(across.shape[1], 1) + 1)
+        parts = tiling.by_width(len(down), tuning.cached_entries // max(across.shape[1], 1) + 1)
         self.norm()  # checks the entries, before any thread needs them
 
         def task(part: slice) -> float:

@@ -17,37 +17,16 @@ from randqlp._qlp import gram
 from randqlp._qlp.lanczos import Lanczos, Ritz
 from randqlp._qlp.stopping import ROUNDING, StoppingRule
 from randqlp._support import progress
+from randqlp._support.tuning import tuning
 from randqlp._support.types import NDArray
-
-# Narrow blocks need the fewest columns in all, and these are the widths from which sparse and
-# dense products are efficient. Where a pass over A is slow, the block holds the whole rank, and
-# this many columns or this share more.
-_SPARSE_BLOCKS = 4, 8
-_DENSE_BLOCKS = 16, 32
-_SLOW_SPARE, _SLOW_SHARE = 20, 0.75
-
-# Up to these ranks, exact vectors are found one product at a time.
-_MOST_SINGLE_DENSE, _MOST_SINGLE_SPARSE = 4, 24
-
-# Narrow products take this much longer than their flops. Orthogonalizing a column costs this
-# many flops for each entry of the result's short side, and its share of the calls this many.
-_NARROW, _BASIS_FLOPS, _CALL_FLOPS = 1.3, 150, 8e6
 
 # A large rank takes this many blocks at most, so that orthogonalizing runs at full speed.
 _MOST_BLOCKS = 12
 
-# The basis has room for this many times the rank, and then for this many blocks or this many
-# columns, whichever is more. A restart keeps half of it.
-_RANKS_HELD, _BLOCKS_HELD, _LEAST_SPARE = 2.5, 3, 80
-
-# With a tolerance, the rank is assumed to be this until the Ritz values say more.
-_FIRST_GUESS = 48
 
 # A cluster that fills the block makes it this much wider.
 _WIDENING = 4
 
-#: An eigensolver of order j takes as long as this many j^3 flops of a product.
-EIGH_FLOPS = 25
 
 # The Ritz values are computed once the products since the last time have cost this many times
 # as much as that does.
@@ -62,36 +41,42 @@ _MOST_STARTS = 3
 
 def first_guess(rule: StoppingRule) -> int:
     """The rank to plan for, before any value is known."""
-    return rule.rank if rule.knows_rank else min(rule.rank, _FIRST_GUESS)
+    return rule.rank if rule.knows_rank else min(rule.rank, tuning.first_guess)
 
 
 def block_for(A: Operator, k: int, exact: bool = False) -> int:
     """How many vectors are multiplied by A at once, in a search for k."""
     if A.costs.pass_is_slow:
-        return k + max(_SLOW_SPARE, math.ceil(_SLOW_SHARE * k))
-    if exact and k <= (_MOST_SINGLE_DENSE if A.costs.wide_is_cheap else _MOST_SINGLE_SPARSE):
+        return k + max(tuning.least_oversample, math.ceil(tuning.dense_oversample * k))
+    if exact and k <= (
+        tuning.single_vector_dense if A.costs.wide_is_cheap else tuning.single_vector_sparse
+    ):
         return 1
-    least, most = _DENSE_BLOCKS if A.costs.wide_is_cheap else _SPARSE_BLOCKS
+    least, most = tuning.dense_blocks if A.costs.wide_is_cheap else tuning.sparse_blocks
     if exact and A.costs.wide_is_cheap:  # high accuracy comes from many steps
         least, most = least // 2, most // 2
     # Each step also reads the whole basis, which a wider block does less often.
     wide = (
         k >= 2 * most
         if A.costs.wide_is_cheap
-        else A.column_flops() < _BASIS_FLOPS * k * min(A.shape)
+        else A.column_flops() < tuning.basis_cost * k * min(A.shape)
     )
     return max(most if wide else least, k // _MOST_BLOCKS // 4 * 4)
 
 
 def capacity_for(k: int, block: int) -> int:
     """How many columns the basis may have before it is restarted."""
-    ranks = k if block >= k else int(_RANKS_HELD * k)
-    return ranks + max(_BLOCKS_HELD * block, _LEAST_SPARE // (2 if block == 1 else 1))
+    ranks = k if block >= k else int(tuning.basis_ranks * k)
+    return ranks + max(3 * block, tuning.basis_spare // (2 if block == 1 else 1))
 
 
 def column_flops(A: Operator, k: int) -> float:
     """What each column of the basis costs in all, in the flops of a wide product."""
-    return 2 * _NARROW * A.column_flops() + _BASIS_FLOPS * k * min(A.shape) + _CALL_FLOPS
+    return (
+        2 * tuning.narrow_product_cost * A.column_flops()
+        + tuning.basis_cost * k * min(A.shape)
+        + tuning.column_call_cost
+    )
 
 
 def fits(n: int, k: int, block: int) -> bool:
@@ -133,7 +118,9 @@ class Search:
         while True:
             lanczos.step()
             since = self._spent - before
-            due = since * flops >= _PRODUCTS_PER_EIGH * (EIGH_FLOPS * lanczos.size**3 + _CALL_FLOPS)
+            due = since * flops >= _PRODUCTS_PER_EIGH * (
+                tuning.eigh_cost * lanczos.size**3 + tuning.column_call_cost
+            )
             has_grown = 4 * since >= max(lanczos.size, _LEAST_SIZE)
             is_enough = lanczos.size > least
             if (is_enough and (due or has_grown)) or self._A.costs.pass_is_slow or lanczos.is_full:

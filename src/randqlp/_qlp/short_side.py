@@ -17,6 +17,7 @@ from randqlp._qlp.record import Factorization
 from randqlp._qlp.request import Request
 from randqlp._qlp.stopping import StoppingRule
 from randqlp._support import memory, progress
+from randqlp._support.tuning import tuning
 from randqlp._support.types import Array, NDArray
 from randqlp._support.warn import warn
 
@@ -24,8 +25,6 @@ from randqlp._support.warn import warn
 # An exact result takes twice as many.
 _COLUMNS_PER_VALUE, _COLUMNS = 2, 100
 
-# Each column of the Gram matrix of a dense A costs this share of a product's column.
-_DENSE_GRAM = 0.55
 
 # A Gram matrix of this many bytes is never too large. A larger one may take no more than
 # this many long blocks of the result's width would.
@@ -58,8 +57,8 @@ def accepts(A: Operator, request: Request) -> bool:
 def _costs(A: Operator, rule: StoppingRule) -> tuple[float, float]:
     """The usual cost of block Krylov, and that of the Gram matrix, in columns of the basis."""
     n, guess = min(A.shape), krylov.first_guess(rule)
-    flops = n * (_DENSE_GRAM if A.costs.wide_is_cheap else 2) * A.column_flops()
-    direct = (flops + krylov.EIGH_FLOPS * n**3) / krylov.column_flops(A, guess)
+    flops = n * (tuning.gram_column_cost if A.costs.wide_is_cheap else 2) * A.column_flops()
+    direct = (flops + tuning.eigh_cost * n**3) / krylov.column_flops(A, guess)
     usual = (_COLUMNS_PER_VALUE * guess + _COLUMNS) * (1 + rule.exact)
     if rule.match_error is not None:  # matching a randomized SVD takes no more columns than it
         usual = min(

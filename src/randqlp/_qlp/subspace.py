@@ -14,15 +14,8 @@ from randqlp._qlp.record import Factorization
 from randqlp._qlp.request import Request
 from randqlp._qlp.stopping import ROUNDING, StoppingRule
 from randqlp._qlp.truncation import tails
+from randqlp._support.tuning import tuning
 from randqlp._support.types import Array, NDArray
-
-# Extra columns, as a share of the rank. On dense input a wide sketch is cheaper than the
-# passes that it saves; a sparse product costs in proportion to its width.
-_LEAST_OVERSAMPLE = 20
-_DENSE_OVERSAMPLE, _NARROW_OVERSAMPLE = 0.75, 0.3
-
-# From this share of min(m, n) on, being exact costs no more than iterating.
-_NEARLY_FULL = 0.6
 
 # Where values cannot be looked at, this many iterations give 1% on the flattest spectra tested.
 _SCHEDULED_ITERATIONS = 3
@@ -34,9 +27,8 @@ _LEAST_GAP = 0.05
 # No spectrum in the tests comes near this many rounds at one width.
 _MOST_ROUNDS = 40
 
-# A tolerance starts at this width, since narrower products are bound by memory. The decay seen
-# so far predicts the rank, but is trusted only this many times past the width.
-_FIRST_WIDTH, _MOST_GROWTH = 48, 2.5
+# The decay seen so far predicts the rank that a tolerance needs, but only up to 2.5 widths.
+_MOST_GROWTH = 2.5
 
 # Widening adds at least this share of the columns. It is skipped if the basis already holds
 # this share of the spare columns that it should have.
@@ -50,14 +42,16 @@ def width_for(A: Operator, k: int, request: Request) -> int:
     """How many columns to work with, for a result of rank k."""
     if request.oversample is not None:
         return min(k + request.oversample, *A.shape)
-    extra = math.ceil(k * (_DENSE_OVERSAMPLE if A.costs.wide_is_cheap else _NARROW_OVERSAMPLE))
-    width = min(k + max(extra, _LEAST_OVERSAMPLE), *A.shape)
+    extra = math.ceil(
+        k * (tuning.dense_oversample if A.costs.wide_is_cheap else tuning.sparse_oversample)
+    )
+    width = min(k + max(extra, tuning.least_oversample), *A.shape)
     return min(A.shape) if _is_nearly_full(A, width, request) else width
 
 
 def _is_nearly_full(A: Operator, width: int, request: Request) -> bool:
     free = request.oversample is None and not request.given
-    return free and width >= _NEARLY_FULL * min(A.shape)
+    return free and width >= tuning.nearly_full * min(A.shape)
 
 
 def run(A: Operator, request: Request) -> Factorization | None:
@@ -75,7 +69,7 @@ class Iteration:
         self._widest = min(max(width_for(A, self._rule.rank, request), 1), self._sketch.limit)
         if request.tol is None and request.given and request.oversample is None:
             self._widest = self._sketch.limit
-        self.width = self._widest if request.tol is None else min(_FIRST_WIDTH, self._widest)
+        self.width = self._widest if request.tol is None else min(tuning.first_guess, self._widest)
         self.power_iterations = request.power_iterations or 0
         self._looks = request.tol is not None or A.backend.values_on_host
         if not self._looks and request.power_iterations is None and self.width < min(A.shape):

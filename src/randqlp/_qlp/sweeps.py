@@ -29,17 +29,12 @@ from randqlp._kernels.householder import Transform
 from randqlp._operators.base import Core
 from randqlp._qlp.record import Factorization
 from randqlp._support import checks, progress
+from randqlp._support.tuning import tuning
 from randqlp._support.types import Array, DType, NDArray
 
 # Householder QR keeps the accuracy of small rows if the large ones come first. Below
 # this spread in A's column norms, the sort is not worth its pass over the matrix.
 _SPREAD_WORTH_SORTING = 16.0
-
-# Columns of L in one task of a copy. A square of this side stays in cache.
-_BAND = 128
-
-# From this ratio of the sides and this many entries, CholeskyQR beats Householder QR.
-_LONG, _LEAST_ENTRIES = 6, 2**15
 
 
 def full_qlp(
@@ -78,7 +73,7 @@ def _through_cholesky(
 ) -> Factorization | None:
     """Reduce a long, well-conditioned matrix to a square one by CholeskyQR, and factor that."""
     (short, long), tall = sorted(a.shape), a.shape[0] > a.shape[1]
-    if long < _LONG * short or a.size < _LEAST_ENTRIES:
+    if long < tuning.long_ratio * short or a.size < tuning.long_entries:
         return None
     progress.step("reducing to square")
     B = a if tall else a.T
@@ -137,7 +132,7 @@ def _triangular_steps(f: Factorization, pairs: int) -> Factorization:
             left.append(householder.step(L))
             q_signs = p_signs * diagonal_signs(L)
             progress.step("second triangular step")
-            quick = cholesky.step(L) if len(L) >= tiling.LEAST_CHOLESKY else None
+            quick = cholesky.step(L) if len(L) >= tuning.cholesky_step_order else None
             right.append(quick or householder.step(L))
             p_signs = q_signs * diagonal_signs(L)
         progress.step("copies and signs")
@@ -195,8 +190,8 @@ def _sketch(
         def sort(rows: slice) -> None:
             Y.T[rows] = source[rows].take(order, axis=1)
 
-        parts = tiling.by_width(m, arrays.CACHED_ENTRIES // 4 // n + 1)
-        scheduler.run(sort, parts, flops=arrays.FLOPS_PER_COPY * Y.size, uses_blas=False)
+        parts = tiling.by_width(m, tuning.cached_entries // 4 // n + 1)
+        scheduler.run(sort, parts, flops=tuning.flops_per_copy * Y.size, uses_blas=False)
         a = Y.T
     omega = mixing.draw(m, dtype, rng)
     omega.sketch(a, Y)
@@ -213,5 +208,5 @@ def _apply_signs(L: NDArray, q_signs: NDArray, p_signs: NDArray) -> None:
         part *= p_signs[columns]
         L[columns, columns] += 0  # clears the sign of a zero
 
-    parts = tiling.by_width(len(L), _BAND)
-    scheduler.run(task, parts, flops=arrays.FLOPS_PER_COPY * L.size, uses_blas=False)
+    parts = tiling.by_width(len(L), tuning.copy_tile // 2)
+    scheduler.run(task, parts, flops=tuning.flops_per_copy * L.size, uses_blas=False)

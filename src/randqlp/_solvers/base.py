@@ -16,6 +16,7 @@ from randqlp._solvers import proof
 from randqlp._solvers.cutoff import Cutoff
 from randqlp._support import checks
 from randqlp._support.caching import cached_property
+from randqlp._support.tuning import tuning
 from randqlp._support.types import Array, NDArray
 
 
@@ -132,7 +133,7 @@ class Problem(Operator):
 
         The tails of a Gaussian kernel are full of them.
         """
-        large = self.in_memory and self.a.size > arrays.COPY_TILE**2
+        large = self.in_memory and self.a.size > tuning.copy_tile**2
         safe = large and arrays.is_safe(self._norm, self.backend.eps(self.a.dtype))
         return subnormals.flushed() if safe else nullcontext()
 

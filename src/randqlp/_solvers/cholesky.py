@@ -16,6 +16,7 @@ from randqlp._backends.numpy import NUMPY, small_factorization
 from randqlp._kernels import arrays, cholesky, lapack, tiling
 from randqlp._solvers import proof
 from randqlp._solvers.base import Problem, Solver
+from randqlp._support.tuning import tuning
 from randqlp._support.types import NDArray
 
 # With the columns scaled to norm one, the least eigenvalue must pass this. It is far above
@@ -28,18 +29,10 @@ _MARGIN = 100
 # Squares below this have lost digits to underflow.
 _LEAST_SQUARE = 1e-280
 
-# Checking more than this share of the columns against A would cost more than a QR.
-_MOST_DEPENDENT = 0.2
-
-# This many columns of a wide G are looked at first, so that a hopeless matrix costs little.
-_FIRST_COLUMNS = 96
 
 # Up to this condition number, G alone gives standard errors to about eleven digits. Beyond it,
 # the matrix is read again, in this many parts.
 _ONE_PASS_FOR_ERRORS, _PARTS = 300, 8
-
-#: With fewer entries, looking for dependencies costs more than the SVD that it would spare.
-LEAST_PIVOTED = 2**15
 
 
 class Cholesky(Solver):
@@ -144,16 +137,18 @@ class Cholesky(Solver):
 
 def factor(A: Problem) -> Cholesky | None:
     """Prove that A has full rank, or only a few exact dependencies."""
-    if min(A.shape) >= 4 * _FIRST_COLUMNS and not _has_few_dependent(A, _gram(A, _FIRST_COLUMNS)):
+    if min(A.shape) >= 4 * tuning.cholesky_first_columns and not _has_few_dependent(
+        A, _gram(A, tuning.cholesky_first_columns)
+    ):
         return None
     gram = _gram(A, min(A.shape))
     with small_factorization(len(gram)):
         if _is_above_cutoff(A, gram):
             return Cholesky(A, gram, slice(None))
-        if A.shape[0] * A.shape[1] < LEAST_PIVOTED:
+        if A.shape[0] * A.shape[1] < tuning.pivoted_entries:
             return None
         kept, dependent = _pivoted(gram, _least_eigenvalue(A))
-        if not (len(kept) and 0 < len(dependent) <= max(_MOST_DEPENDENT * len(gram), 1)):
+        if not (len(kept) and 0 < len(dependent) <= max(tuning.most_nullity * len(gram), 1)):
             return None
         kept, dependent = _with_large_columns_kept(gram, kept, dependent)
         if not (_is_above_cutoff(A, gram[kept][:, kept])):
@@ -178,7 +173,7 @@ def _gram(A: Problem, count: int) -> NDArray:
 
 def _has_few_dependent(A: Problem, gram: NDArray) -> bool:
     with small_factorization(len(gram)):
-        return len(_pivoted(gram, _least_eigenvalue(A))[1]) <= _MOST_DEPENDENT * len(gram)
+        return len(_pivoted(gram, _least_eigenvalue(A))[1]) <= tuning.most_nullity * len(gram)
 
 
 def _least_eigenvalue(A: Problem) -> float:

@@ -8,10 +8,8 @@ from randqlp._solvers import cholesky, proof, table
 from randqlp._solvers.base import NeedsDenseCopy, Problem, Solver, refined
 from randqlp._solvers.cutoff import Cutoff
 from randqlp._solvers.sorted_qr import SortedQR
+from randqlp._support.tuning import tuning
 from randqlp._support.types import Array
-
-# From this many entries, the Gram matrix is quicker than a sorted QR, where it is accurate.
-_LEAST_GRAM = 1500
 
 # An entry of a null vector below this many eps is rounding: its column takes no part.
 _NOT_INVOLVED = 100
@@ -93,7 +91,7 @@ def _graded_solution(
     A: Problem, B: Array, c: Array, kept: Array | None = None, *, tall: bool
 ) -> Array:
     """B^+ c, for a B of full rank that is graded along its long side."""
-    if A.in_memory and B.size > _LEAST_GRAM:
+    if A.in_memory and B.size > tuning.least_norm_entries:
         small = Problem(A.backend, B, Cutoff(0.0, 0.0), "solve", A.seed)
         if (solver := cholesky.factor(small)) and solver.rank == min(B.shape):
             return refined(small, solver, c)

@@ -18,21 +18,12 @@ from randqlp._backends.numpy import NUMPY, small_factorization
 from randqlp._kernels import arrays, blas, elimination, lapack, scheduler, tiling
 from randqlp._solvers import proof
 from randqlp._solvers.base import Problem, Solver
+from randqlp._support.tuning import tuning
 from randqlp._support.types import NDArray
 
 # A candidate that misses by more than this is left to the next solver.
 _MOST_MISS = 0.25
 
-# Beyond this share of the size, a null space is cheaper by QR.
-_MOST_NULLITY = 0.2
-
-#: Below this order, looking for a null space costs more than the SVD that it would spare.
-LEAST_REPAIRED = 200
-
-# The condition of the leading block is looked at up to this order, while that costs nothing.
-_CHECKED_ORDER = 512
-
-_RUN = 12  # tiny pivots in a row
 
 _MOST_REFINEMENTS = 8
 _NULL_REFINEMENTS = 3
@@ -86,7 +77,7 @@ class LU(Solver):
         A, n = self._A, self.rank
         pivots = abs(self._packed.diagonal())
         tiny = np.flatnonzero(pivots <= _tiny(A))
-        if n >= LEAST_REPAIRED and 0 < len(tiny) <= _MOST_NULLITY * n:
+        if n >= tuning.lu_null_order and 0 < len(tiny) <= tuning.most_nullity * n:
             saved = self._packed[tiny, tiny]
             if self._prove_nullity(tiny):
                 return True
@@ -188,11 +179,14 @@ def _is_hopeless(A: Problem, leading: NDArray) -> bool:
     """Whether the LU of this leading block already shows that the proof would fail."""
     tiny = np.flatnonzero(abs(leading.diagonal()) <= _tiny(A))
     # After a run of tiny pivots the rank is probably used up, and all the others will be tiny too.
-    is_used_up = len(tiny) >= _RUN and tiny[-_RUN] == len(leading) - _RUN
+    is_used_up = (
+        len(tiny) >= tuning.lu_tiny_run
+        and tiny[-tuning.lu_tiny_run] == len(leading) - tuning.lu_tiny_run
+    )
     order = A.shape[0] if is_used_up else len(leading)
-    if len(tiny) + order - len(leading) > _MOST_NULLITY * order:
+    if len(tiny) + order - len(leading) > tuning.most_nullity * order:
         return True
-    if len(leading) > _CHECKED_ORDER:
+    if len(leading) > tuning.lu_checked_order:
         return False
     # U can be singular even with its tiny pivots raised, as that of a blur is.
     x = np.array(proof.probes(A.shape[0], A.seed, A.dtype)[: len(leading), :1])

@@ -23,6 +23,7 @@ from randqlp._qlp.request import Request
 from randqlp._solvers import proof, split, stopped
 from randqlp._solvers.base import Problem, Solver
 from randqlp._support import checks
+from randqlp._support.tuning import tuning
 from randqlp._support.types import NDArray
 
 # A rest of this share of the cutoff moves the values near it by a quarter of a percent.
@@ -32,9 +33,6 @@ _REST_FOR_RANK = 0.07
 # this many eps ||A||, which is what rounding leaves.
 _REST_FOR_VECTORS, _ROUNDING = 1e-9, 4
 
-# Once the window holds this share of the longer side, LAPACK's SVD of A itself is quicker than
-# the steps, the window's SVD, and the products that join them.
-_MOST_WINDOW = 0.7
 
 # The QR stops on an estimate of the rest, which is allowed to be low by this factor.
 _MARGIN = 2
@@ -61,7 +59,7 @@ def factor(A: Problem) -> Solver | None:
     found = split.Split(f, _threshold(A, f.T), rough=True, **options)
     if A.job == "rank":
         return Solver(found.rank)
-    if found.window > _MOST_WINDOW * max(A.shape):
+    if found.window > tuning.most_window * max(A.shape):
         return None
     solver = found.solver
     del found, f  # their copies of the window would add to the peak memory

@@ -15,6 +15,7 @@ from scipy.sparse import eye_array
 from randqlp._kernels import arrays, scheduler, superlu
 from randqlp._solvers.base import NeedsDenseCopy
 from randqlp._support import checks, memory, progress
+from randqlp._support.tuning import tuning
 from randqlp._support.types import NDArray
 
 _EPS = checks.EPS["d"]
@@ -26,18 +27,6 @@ _LEAST_TERMS = 400
 # A solve with the augmented matrix has a relative error of about eps / d, which must be small.
 _AUGMENTED_SHIFT = 1e4 * _EPS
 
-# Costs are counted in the flops that one core's dense product does in the same time. A dense copy
-# costs this much for each entry.
-_DENSE_ENTRY = 300
-
-# A sparse solver costs at least this much for its calls, for each unknown and for each entry of A.
-_CALLS, _UNKNOWN, _ENTRY = 5e8, 1e5, 8e3
-
-# A multiply-add of the sparse Gram matrix costs this much, and a flop of SuperLU this much.
-_PRODUCT, _FLOP = 400, 7
-
-# An entry of the factors costs this much when it is made, and this much in each solve.
-_MADE, _SOLVED = 2500, 50
 
 # SuperLU's arrays grow by copying, so at their peak they take this many times their final size.
 _GROWTH = 1.5
@@ -56,13 +45,19 @@ def budget(a: Any) -> float:
     """What a sparse attempt may cost: the least that a dense solver would take on its threads."""
     if not memory.fits(memory.for_dense_work(a.shape, max(a.dtype.itemsize, 8))):
         return math.inf
-    return math.prod(a.shape) * (min(a.shape) + _DENSE_ENTRY) / scheduler.limit()
+    return math.prod(a.shape) * (min(a.shape) + tuning.dense_entry_cost) / scheduler.limit()
 
 
 def pays(a: Any) -> bool:
     """Whether `a` is so large and so sparse that an attempt is worth making."""
-    least = _CALLS + _UNKNOWN * min(a.shape) + _ENTRY * a.nnz
-    return math.prod(a.shape) * (min(a.shape) + _DENSE_ENTRY) > least and budget(a) > least
+    least = (
+        tuning.sparse_call_cost
+        + tuning.sparse_unknown_cost * min(a.shape)
+        + tuning.sparse_entry_cost * a.nnz
+    )
+    return (
+        math.prod(a.shape) * (min(a.shape) + tuning.dense_entry_cost) > least and budget(a) > least
+    )
 
 
 def gram(B: Any, least_shift: float) -> Inverse:
@@ -76,7 +71,9 @@ def gram(B: Any, least_shift: float) -> Inverse:
     border, products = D.shape[0], float(np.sum(np.diff(S.indptr).astype(float) ** 2))
     terms = np.bincount(S.indices).max(initial=_LEAST_TERMS)
     shift = max(least_shift, math.sqrt(terms * _EPS))
-    _require_time(_PRODUCT * products + _MADE * min(products, n * n), B)
+    _require_time(
+        tuning.sparse_product_cost * products + tuning.superlu_fill_cost * min(products, n * n), B
+    )
     progress.step("ordering the columns")
     order, entries, flops = superlu.plan(S)
     flops += 2 * border * (entries + n * border)
@@ -86,13 +83,17 @@ def gram(B: Any, least_shift: float) -> Inverse:
     G = S.T.conj(copy=False).tocsr() @ S + shift**2 * eye_array(n)
     K = arrays.sparse_blocks([[G, D.T.conj()], [D, -eye_array(border)]]) if border else G
     solve = _factor(K, np.append(order, n + np.arange(border)), pivots=False)
-    return Inverse(lambda y: solve(np.pad(y, ((0, border), (0, 0))))[:n], shift, _SOLVED * entries)
+    return Inverse(
+        lambda y: solve(np.pad(y, ((0, border), (0, 0))))[:n],
+        shift,
+        tuning.superlu_solve_cost * entries,
+    )
 
 
 def augmented(B: Any, least_shift: float) -> Inverse:
     """From [[-d I, B^H], [B, d I]], with partial pivoting."""
     (m, n), shift = B.shape, max(least_shift, _AUGMENTED_SHIFT)
-    _require_time(_UNKNOWN * (m + n), B)
+    _require_time(tuning.sparse_unknown_cost * (m + n), B)
     blocks = [[-shift * eye_array(n), B.T.conj()], [B, shift * eye_array(m)]]
     K = arrays.sparse_blocks(blocks)
     longest = float(np.diff(K.indptr).max())
@@ -102,7 +103,9 @@ def augmented(B: Any, least_shift: float) -> Inverse:
     _require_room(entries, flops, B)
     solve = _factor(K, order, pivots=True)
     return Inverse(
-        lambda y: solve(np.pad(y, ((0, m), (0, 0))))[:n] / -shift, shift, _SOLVED * entries
+        lambda y: solve(np.pad(y, ((0, m), (0, 0))))[:n] / -shift,
+        shift,
+        tuning.superlu_solve_cost * entries,
     )
 
 
@@ -112,7 +115,7 @@ def _require_time(cost: float, B: Any) -> None:
 
 
 def _require_room(entries: float, flops: float, B: Any) -> None:
-    _require_time(_FLOP * flops + _MADE * entries, B)
+    _require_time(tuning.superlu_flop_cost * flops + tuning.superlu_fill_cost * entries, B)
     size = int(_GROWTH * entries * (B.dtype.itemsize + 4))
     if entries > _MOST_ENTRIES or not memory.fits(size):
         raise NeedsDenseCopy(f"its sparse factors would fill, to {memory.format_bytes(size)}")

@@ -16,17 +16,8 @@ from randqlp._solvers import proof
 from randqlp._solvers.base import Problem
 from randqlp._solvers.triangular import Triangular
 from randqlp._support import checks
+from randqlp._support.tuning import tuning
 from randqlp._support.types import NDArray
-
-# The rank is guessed from a strip of this share of the matrix, for 1% of the flops of a product.
-_STRIP = 8
-
-# Columns beyond the rank: with these, the residual is within a few times the least possible.
-_SPARE = 20
-
-# A gap shows as a fall by this factor from one pivot to the next but one, after which this many
-# pivots stay within that factor. Values that merely decay quickly go on falling.
-_FALL, _LEVEL = 30.0, 8
 
 _MOST_ROUNDS = 3
 
@@ -36,14 +27,14 @@ def factor(A: Problem) -> Triangular | None:
         return None
     threshold, omega = (
         A.threshold,
-        A.random(guess + _SPARE, checks.generator(A.seed), gaussian=False),
+        A.random(guess + tuning.sketch_spare, checks.generator(A.seed), gaussian=False),
     )
     f = algorithm1.from_sketch(A, A.adjoint_multiply(omega), 0, orthonormal=True)
     for _ in range(_MOST_ROUNDS):
         Q, L, P = f.formed()
         U, s, Vh = NUMPY.svd(L)
         threshold.largest.lower = max(threshold.largest.lower, float(s[0]))
-        if (k := threshold.count(s)) > len(s) - _SPARE // 2:
+        if (k := threshold.count(s)) > len(s) - tuning.sketch_spare // 2:
             return None
         left, right = arrays.matmul(Q, U[:, :k]), arrays.matmul(P, Vh[:k].conj().T)
         if not threshold.drops(rest := _beyond(A, left)):
@@ -59,7 +50,7 @@ def factor(A: Problem) -> Triangular | None:
 def _guess(A: Problem) -> int | None:
     """The rank, if the pivots of a strip of A show a gap, and end below the cutoff."""
     m, n = A.shape
-    size = max(min(m, n) // _STRIP, 1)
+    size = max(min(m, n) // tuning.sketch_strip, 1)
     # The strip spans the short side, so that a sparse matrix does not look deficient.
     by_rows = m > n or (m == n and A.a.strides[0] >= A.a.strides[1])
     rows, columns = np.s_[:: m // size, :] if by_rows else np.s_[:, :: n // size]
@@ -71,11 +62,17 @@ def _guess(A: Problem) -> int | None:
         lapack.getrf(strip)
     pivots = np.sort(abs(strip.diagonal()))[::-1]
     guess = int(np.count_nonzero(pivots > A.cutoff.at(A.norm())))
-    if guess + _LEVEL + 2 > len(pivots) or guess + _SPARE > min(m, n):
+    if guess + tuning.gap_pivots + 2 > len(pivots) or guess + tuning.sketch_spare > min(m, n):
         return None
     pivots = np.maximum(pivots, A.eps * A.norm())
-    before, after, later = (pivots[start : start + guess] for start in (0, 2, 2 + _LEVEL))
-    return guess if ((before > _FALL * after) & (after < _FALL * later)).any() else None
+    before, after, later = (
+        pivots[start : start + guess] for start in (0, 2, 2 + tuning.gap_pivots)
+    )
+    return (
+        guess
+        if ((before > tuning.gap_fall * after) & (after < tuning.gap_fall * later)).any()
+        else None
+    )
 
 
 def _beyond(A: Problem, U: NDArray) -> proof.NormBounds:

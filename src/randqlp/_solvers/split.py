@@ -30,6 +30,7 @@ from randqlp._solvers.cutoff import Cutoff
 from randqlp._solvers.proof import Threshold
 from randqlp._solvers.triangular import Triangular
 from randqlp._support.caching import cached_property
+from randqlp._support.tuning import tuning
 from randqlp._support.types import Array, NDArray
 from randqlp._support.warn import warn
 
@@ -37,11 +38,6 @@ from randqlp._support.warn import warn
 # right to 0.5 / 15^2, or 0.2%.
 _CLEARANCE = 15
 
-# The steps converge about this many times as fast as that proof says they must.
-_OVERSTATED = 60
-
-# An L up to this order is one window: its SVD is quicker than the steps.
-_SMALL = 100
 
 # This many steps cost less than the SVD of the whole of L.
 _MOST_STEPS = 9
@@ -162,7 +158,7 @@ class Split:
         self._whole = self._blocks = Blocks(f.backend, L[:0, :0], L[:, :0], L)
         self._smallest = math.inf  # a lower bound on sigma_min(T)
         found = self._cut()
-        is_large = width - self._blocks.order > max(width // 2, 2 * _SMALL)
+        is_large = width - self._blocks.order > max(width // 2, 2 * tuning.window_order)
         if rough and not found and is_large and _falls_suddenly(L, self._blocks.order):
             # A second QR can prove a gap, for far less than the window's SVD costs.
             self._whole = self._at(0).stepped("always")
@@ -208,7 +204,7 @@ class Split:
             return True
         threshold.narrow(2)
         order = int(np.count_nonzero(bounds[1:] * _CLEARANCE * threshold.upper < 1))
-        order = order if L.shape[1] > _SMALL and 8 * order > L.shape[1] else 0
+        order = order if L.shape[1] > tuning.window_order and 8 * order > L.shape[1] else 0
         self._blocks, self._smallest = self._at(order), 1 / bounds[order] if order else math.inf
         return False
 
@@ -251,7 +247,9 @@ class Split:
     def _can_square(self, blocks: Blocks, allowed: float) -> bool:
         """Whether rounding in S S^H moves S by less than `allowed`, as seen from the cutoff."""
         backend, threshold, S = self._backend, self._threshold, blocks.S
-        if min(S.shape) <= _SMALL or not arrays.is_safe(threshold.largest.upper, self._f.eps):
+        if min(S.shape) <= tuning.window_order or not arrays.is_safe(
+            threshold.largest.upper, self._f.eps
+        ):
             return False
         limit = math.sqrt(allowed * threshold.lower / (4 * backend.eps(backend.double(S.dtype))))
         return proof.of_matrix(backend, S, threshold.seed).is_below(limit)
@@ -276,7 +274,7 @@ class Split:
         while coupling > self._negligible and steps < _MOST_STEPS:
             steps, coupling = (
                 steps + 1,
-                coupling * self._threshold.upper / self._smallest / _OVERSTATED,
+                coupling * self._threshold.upper / self._smallest / tuning.step_optimism,
             )
         return steps
 

@@ -11,12 +11,10 @@ from randqlp._operators.base import Options
 from randqlp._operators.centred import centred
 from randqlp._qlp.request import Request
 from randqlp._support import checks, extras
+from randqlp._support.tuning import tuning
 from randqlp._support.types import NDArray
 
 FORMATS: dict[str, Any] = {"accept_sparse": ("csr", "csc"), "dtype": [np.float64, np.float32]}
-
-# Up to this many entries an exact answer costs milliseconds, and is always given.
-_ALWAYS_EXACT = 2**21
 
 
 def generator(random_state: Any) -> np.random.Generator:
@@ -26,7 +24,7 @@ def generator(random_state: Any) -> np.random.Generator:
 def request_for(
     X: Any, seed: Any, rank: int | None, tol: float | None, match_vectors: tuple[int, int] | None
 ) -> Request:
-    if X.shape[0] * X.shape[1] <= _ALWAYS_EXACT:
+    if X.shape[0] * X.shape[1] <= tuning.always_exact_entries:
         match_vectors = None
     return Request(
         generator(seed), rank, tol, exact=match_vectors is None, match_vectors=match_vectors

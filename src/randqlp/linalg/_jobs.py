@@ -20,6 +20,7 @@ from randqlp._solvers.base import Job, Problem
 from randqlp._solvers.cutoff import Cutoff
 from randqlp._solvers.svd import UNEQUAL_RANKS
 from randqlp._support import checks, memory
+from randqlp._support.tuning import tuning
 from randqlp._support.types import Array, NDArray
 
 
@@ -167,15 +168,13 @@ def for_lstsq(backend: Backend, a: Array, dtype: Any, batch: tuple[int, ...]) ->
     return xp.asarray(xp.broadcast_to(s, (*batch, s.shape[-1])), copy=True)
 
 
-# Up to this short side, a batched SVD is as quick as the solvers on one matrix after another.
-_BATCHED = 64
-
-
 def is_batched(backend: Backend, a: Array) -> bool:
     """Whether a stack goes through one SVD."""
     if 0 in a.shape[-2:]:
         return False
-    return not backend.values_on_host or (type(a) is np.ndarray and min(a.shape[-2:]) <= _BATCHED)
+    return not backend.values_on_host or (
+        type(a) is np.ndarray and min(a.shape[-2:]) <= tuning.batched_order
+    )
 
 
 def require_finite(backend: Backend, a: Array, name: str, check: bool = True) -> None:

@@ -14,11 +14,9 @@ from randqlp._backends.numpy import NUMPY
 from randqlp._backends.sparse import SPARSE
 from randqlp._operators import select
 from randqlp._solvers import sparse
+from randqlp._support.tuning import tuning
 from randqlp._support.types import Array
 from randqlp.linalg import _input, _jobs, _truncated
-
-# From this short side on, finding sigma_1 alone is quicker than finding every value.
-_LEAST_ITERATED = 200
 
 
 def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
@@ -69,7 +67,7 @@ def _spectral(x: Any, ord: Any) -> Array:
     """The norm of each matrix in the last two axes."""
     library, batch = select.library_of(x), tuple(x.shape[:-2])
     backend = library or select.backend_of(x)
-    is_large = min(x.shape[-2:]) >= _LEAST_ITERATED or select.kind_of(x)
+    is_large = min(x.shape[-2:]) >= tuning.iterated_norm_order or select.kind_of(x)
     if ord == 2 and is_large and 0 not in x.shape and not (library and not library.on_host(x)):
         return _jobs.assembled(backend, _jobs.each(_truncated.largest_value, batch, x), batch)
     backend, x = _input.as_matrix(x, "x", long_double=False, keep_sparse=ord == -2)

@@ -1,0 +1,216 @@
+"""Every crossover and block size, as LAPACK's `ilaenv` holds its own.
+
+None of these numbers takes part in a proof: any other value gives as good an answer, in another
+time. They were measured on two cores. `python benchmarks/crossovers.py` prints them.
+"""
+
+from dataclasses import dataclass
+
+#: Rows of (least order, values...). The last row whose order is reached applies.
+Steps = tuple[tuple[int, ...], ...]
+
+
+@dataclass
+class Tuning:
+    # Threads
+
+    #: Waking a thread and trading the GIL with it takes as long as these flops.
+    flops_per_thread: float = 8e6
+    #: No BLAS starts threads for fewer flops, so there is nothing to hold back.
+    unthreaded_flops: int = 2**18
+    #: Nor does OpenBLAS for a shorter dot product.
+    unthreaded_dot: int = 10_000
+    #: A matrix with at most these entries has too few subnormal numbers to slow LAPACK down.
+    unflushed_entries: int = 1024
+    #: Up to this order, LAPACK's factorizations use no blocks and start no threads.
+    unblocked_order: int = 32
+    #: From this order, they gain from the threads that they start.
+    threaded_order: int = 600
+
+    # Caches and products
+
+    #: A block of these entries stays in cache between two passes over it.
+    cached_entries: int = 2**18
+    #: The bytes of a block that is worked on many times over, in the nearer cache.
+    cached_bytes: int = 2**20
+    #: A square of this side stays in cache while it is transposed.
+    copy_tile: int = 256
+    #: Moving one entry through memory takes as long as these flops of a matrix product.
+    flops_per_copy: int = 60
+    #: A multiply-add with an entry of a sparse matrix takes as long as these.
+    flops_per_sparse_entry: int = 30
+    #: The rows in one task of a product. With fewer, packing the other operand starts to show.
+    product_rows: int = 4096
+    #: With fewer rows than this, it outweighs a further thread.
+    least_product_rows: int = 128
+    #: The rows in one term of a Gram matrix. With fewer, adding the terms starts to show.
+    gram_rows: int = 2048
+    #: Still, a Gram matrix has about these terms or more, so that a converted block is small.
+    gram_terms: int = 32
+    #: A^H A x is taken a slab at a time, while the slab is in cache, up to this width of x.
+    fused_columns: int = 32
+    #: A block of a matrix on disk: large enough for products at full speed.
+    block_bytes: int = 2**24
+    #: With fewer rows or columns in such a block, its product is bound by the other factor.
+    least_block_lines: int = 64
+    #: The slabs of a sparse matrix for each thread. Several even out the work.
+    slabs_per_thread: int = 6
+    #: The least entries in such a slab: in all, and for each column.
+    slab_entries: int = 2**15
+    slab_entries_per_column: int = 8
+    #: A block of a Dask computation up to this size stays in this process.
+    local_bytes: int = 2**22
+
+    # Blocked factorizations
+
+    #: QR: the columns in one task, and the reflectors in one block, by the number of columns.
+    qr_tiles: Steps = ((0, 160, 32), (600, 128, 64), (1500, 192, 96), (3000, 256, 256))
+    #: The same for one leaf of a tall QR. No thread waits for its panels, so they can be wide.
+    leaf_tiles: Steps = ((0, 256, 256), (257, 256, 128))
+    #: The same for folding rows into a triangle, by the number of rows.
+    fold_tiles: Steps = ((0, 2**30, 8), (32, 128, 32), (256, 128, 64))
+    #: LU: the columns in one task.
+    lu_tiles: Steps = ((0, 400), (400, 128), (1500, 192), (3000, 384))
+    #: The triangular step by Cholesky: the columns in one task.
+    cholesky_tiles: Steps = ((0, 192), (2500, 256))
+    #: A BLAS that keeps its own threads needs large calls, and gets these for every QR.
+    threaded_blas_tiles: tuple[int, int] = (1024, 128)
+    #: Tiles are narrowed for many threads, but not below this: a narrower QR took more work in all.
+    least_tile: int = 64
+    #: A leaf of a tall QR has at least these rows, and `leaf_ratio` times its columns.
+    leaf_rows: int = 4096
+    leaf_ratio: int = 8
+    #: Reflectors are packed again for each block of columns. Below this width, that shows.
+    applied_columns: int = 1024
+    #: Below this width, it outweighs a further thread.
+    least_applied_columns: int = 24
+    #: From these rows, a fold finds its reflectors faster by geqrt than by tpqrt.
+    recursive_fold_rows: int = 512
+    #: From this order, the second triangular step is faster by Cholesky than by reflectors.
+    cholesky_step_order: int = 450
+    #: From this order, singular values come faster through a band than from LAPACK's gesdd.
+    banded_order: int = 900
+    #: The width of that band. A wider one is quicker to reach, and slower to finish from.
+    band_widths: Steps = ((0, 24), (2500, 32))
+    #: The same for OpenBLAS's AVX-512 kernels, which lose little on narrow products.
+    band_widths_avx512: Steps = ((0, 16), (6000, 32))
+    #: The rows that one small Haar matrix of Omega mixes.
+    mixing_group: int = 32
+    #: From this ratio of the sides, a QR saves the SVD more than it costs.
+    qr_first_ratio: float = 1.2
+    #: From these entries, our QR beats the one inside LAPACK's SVD.
+    qr_first_entries: int = 2**18
+    #: A block is orthonormalized by CholeskyQR from this ratio of its sides, and these entries.
+    thin_block_ratio: int = 4
+    thin_block_entries: int = 2**13
+    #: On a device, a QR by Cholesky must be checked. Below this width, that wait costs more.
+    device_cholesky_order: int = 256
+
+    # Reductions
+
+    #: A matrix is long from this ratio of its sides, and these entries.
+    long_ratio: int = 6
+    long_entries: int = 2**15
+
+    # Solvers. Each is tried from the size at which it beats LAPACK's SVD.
+
+    #: The narrow sketch: the short side.
+    sketch_order: int = 300
+    #: It guesses the rank from the short side divided by this, in rows or columns of A.
+    sketch_strip: int = 8
+    #: The columns of that sketch beyond the rank.
+    sketch_spare: int = 20
+    #: A gap is a fall by `gap_fall` in two pivots, after which `gap_pivots` fall by less in all.
+    gap_fall: float = 30.0
+    gap_pivots: int = 8
+    #: Cholesky: m n min(m, n).
+    cholesky_flops: int = 2**16
+    #: Its search for dependent columns: the entries.
+    pivoted_entries: int = 2**15
+    #: It first looks at these columns of a wider matrix, so that a hopeless one costs little.
+    cholesky_first_columns: int = 96
+    #: The move to the least norm takes Cholesky, and not a sorted QR, from these entries.
+    least_norm_entries: int = 1500
+    #: LU: the order.
+    lu_order: int = 80
+    #: Its search for a null space: the order.
+    lu_null_order: int = 200
+    #: Up to this order, it looks at the condition of its leading block, to give up early.
+    lu_checked_order: int = 512
+    #: It also gives up after this run of tiny pivots.
+    lu_tiny_run: int = 12
+    #: Beyond this share of the order, a null space is cheaper by QR than by LU or Cholesky.
+    most_nullity: float = 0.2
+    #: The stopped QLP: the entries.
+    qlp_entries: int = 2**17
+    #: The QLP on a device: the short side. It also decides how a gradient finds its subspace.
+    device_qlp_order: int = 256
+    #: An L up to this order is one window: its SVD is quicker than the steps that split it.
+    window_order: int = 100
+    #: Once the window holds this share of the long side, LAPACK's SVD of A itself is quicker.
+    most_window: float = 0.7
+    #: The steps that separate a window converge this factor faster than their bound says.
+    step_optimism: float = 60.0
+    #: Up to this short side, one SVD of a stack is as quick as the solvers on each matrix in turn.
+    batched_order: int = 64
+
+    # What a sparse solver costs, in the flops that one core's dense product does in that time
+
+    #: The dense copy that it competes with, for each entry.
+    dense_entry_cost: float = 300
+    #: Its calls, whatever the size.
+    sparse_call_cost: float = 5e8
+    #: Each unknown.
+    sparse_unknown_cost: float = 1e5
+    #: Each entry of A.
+    sparse_entry_cost: float = 8e3
+    #: A multiply-add of the sparse Gram matrix.
+    sparse_product_cost: float = 400
+    #: A flop of SuperLU.
+    superlu_flop_cost: float = 7
+    #: An entry of its factors, when it is made.
+    superlu_fill_cost: float = 2500
+    #: The same entry, in each solve.
+    superlu_solve_cost: float = 50
+
+    # Low rank
+
+    #: The narrow and the wide block of Krylov. Narrow ones need the fewest columns in all.
+    dense_blocks: tuple[int, int] = (16, 32)
+    sparse_blocks: tuple[int, int] = (4, 8)
+    #: Up to these ranks, exact vectors are found one product at a time.
+    single_vector_dense: int = 4
+    single_vector_sparse: int = 24
+    #: The basis has room for this multiple of the rank, and `basis_spare` columns besides.
+    basis_ranks: float = 2.5
+    basis_spare: int = 80
+    #: With a tolerance, this rank is assumed until the iteration knows better.
+    first_guess: int = 48
+    #: A narrow product takes this factor longer than its flops.
+    narrow_product_cost: float = 1.3
+    #: The flops of orthogonalizing one column, for each entry of the result's short factor.
+    basis_cost: float = 150
+    #: The flops that the Python calls for one column are worth.
+    column_call_cost: float = 8e6
+    #: A Hermitian eigensolver of order n takes as long as this multiple of n^3 flops.
+    eigh_cost: float = 25
+    #: A column of a dense Gram matrix costs this share of a product's column.
+    gram_column_cost: float = 0.55
+    #: Subspace iteration takes these spare columns, or this share of the rank if that is more.
+    least_oversample: int = 20
+    dense_oversample: float = 0.75
+    sparse_oversample: float = 0.3
+    #: From this share of min(m, n) in width, the full factorization costs no more than iterating.
+    nearly_full: float = 0.6
+    #: From this short side, finding sigma_1 alone is quicker than finding every value.
+    iterated_norm_order: int = 200
+    #: Up to these entries an exact PCA costs milliseconds, and the estimators always give it.
+    always_exact_entries: int = 2**21
+
+
+tuning = Tuning()
+
+
+def step(steps: Steps, order: int) -> tuple[int, ...]:
+    """The values of the row that applies to this order."""
+    return next(row for row in reversed(steps) if row[0] <= order)[1:]
