@@ -1,6 +1,7 @@
 """No interrupt, at any moment, may be lost, crash the interpreter, or leave a setting changed."""
 
 import contextlib
+import gc
 import inspect
 import itertools
 import signal
@@ -20,7 +21,19 @@ from randqlp._kernels import blas, scheduler, subnormals
 from helpers import gaussian, incidence
 from matrices import seeds
 
-pytestmark = pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs a timer signal")
+pytestmark = [
+    pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs a timer signal"),
+    # An interrupt can fall between `open` and its `with`. Python then closes the file itself.
+    pytest.mark.filterwarnings("ignore::ResourceWarning"),
+]
+
+
+@pytest.fixture(autouse=True)
+def no_collections():
+    """They would run the callbacks of other libraries, in which Python ignores any error."""
+    gc.disable()
+    yield
+    gc.enable()
 
 
 def settings():
