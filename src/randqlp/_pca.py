@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+import scipy.special
 
+from randqlp._backends.base import Kind
 from randqlp._backends.numpy import NUMPY
 from randqlp._kernels import arrays
 from randqlp._operators import centred, dense, select
@@ -18,12 +20,24 @@ from randqlp._support import checks
 from randqlp._support.tuning import tuning
 from randqlp._support.types import NDArray
 
-# Data with at most this many columns, and this many times as many rows, is long and thin.
-_THIN_COLUMNS, _THIN = 1000, 10
+# As in scikit-learn, data are long and thin with at most 1000 columns.
+_THIN_COLUMNS = 1000
+
+# They must also have at least 10 rows for each column.
+_THIN = 10
 
 
-# A column whose spread is below this many eps of its mean, in the data's own type, is constant.
+# A column whose spread is below 4 eps of its mean, in the data's own type, is constant.
 _ROUNDING = 4
+
+# An outlier lies at least 10 standard deviations from the other rows.
+_FAR = 10
+
+# Gaussian data would put a row so far out in fewer than one table of 1000.
+_FALSE_ALARMS = 1e-3
+
+# With fewer than 2 degrees of freedom in the other rows, there is no telling.
+_LEAST_FREEDOM = 2
 
 
 class Components(NamedTuple):
@@ -55,14 +69,14 @@ def centre(X: Any, rng: np.random.Generator) -> tuple[Operator, NDArray]:
 
 def standardized(X: Any, rng: np.random.Generator, scale: bool) -> tuple[Operator, NDArray]:
     """Any stored matrix, centred where it lies; and which columns `scale` found constant."""
-    sparse, (m, n) = scipy.sparse.issparse(X), X.shape
+    sparse, (m, n) = select.kind(X) is Kind.SPARSE, X.shape
     given = checks.working_dtype(X.dtype)
     dtype = np.dtype(float) if scale else given
     if sparse:
         X = scipy.sparse.csr_array(X.astype(dtype))
         select.operator(X, Options(rng)).norm()  # checks the entries
     else:
-        X = X.astype(dtype, copy=False) if type(X) is np.ndarray else View(X, dtype=dtype)
+        X = X.astype(dtype, copy=False) if select.kind(X) is Kind.DENSE else View(X, dtype=dtype)
     A = centred.centred(X, rng)
     if not np.isfinite(A.mean).all():
         select.operator(X, Options(rng)).norm()  # which says where
@@ -75,7 +89,7 @@ def standardized(X: Any, rng: np.random.Generator, scale: bool) -> tuple[Operato
     if sparse:
         X = X @ scipy.sparse.diags_array(weights)
     else:
-        X = (X - A.mean) * weights if type(X) is np.ndarray else View(X, weights=weights)
+        X = (X - A.mean) * weights if select.kind(X) is Kind.DENSE else View(X, weights=weights)
     return centred.centred(X, rng), constant
 
 
@@ -130,3 +144,20 @@ def _signed(s: NDArray, V: NDArray, norm: float, rest: float) -> Components:
     return Components(
         s, np.ascontiguousarray(truncation.rephased(NUMPY, V)[0].conj().T), norm, rest
     )
+
+
+def outlier(X: NDArray, *, centred: bool = False) -> int | None:
+    """A row that outweighs all the others together, by more than chance would allow.
+
+    The columns are orthogonal. Hotelling's T^2 of a row against the others follows from its
+    leverage h.
+    """
+    m, k = X.shape
+    others = m - 1 - centred
+    if others - k < _LEAST_FREEDOM:
+        return None
+    leverages = ((X / arrays.column_norms(X)) ** 2).sum(axis=1) * m / (m - centred)
+    h = float(leverages.max())
+    quantile = scipy.special.fdtri(k, others - k + 1, 1 - _FALSE_ALARMS / m)
+    limit = max(others, _FAR**2, quantile * k * others / (others - k + 1))
+    return int(leverages.argmax()) if others * h > limit * (1 - h) else None

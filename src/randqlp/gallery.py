@@ -12,7 +12,7 @@ import scipy.sparse
 from scipy.spatial.distance import cdist
 
 from randqlp._backends.numpy import NUMPY
-from randqlp._qlp import spectrum
+from randqlp._qlp import norm_bounds
 from randqlp._support import checks, memory
 from randqlp._support.types import Integer, NDArray, Real, Seed
 
@@ -93,7 +93,7 @@ def low_rank_plus_noise(
     A = _with_spectrum(n, s, generator)
     if n:
         G = generator.standard_normal((n, n))
-        A += checks.tolerance("noise", noise) * s[-1] / spectrum.largest(NUMPY, G) * G
+        A += checks.tolerance("noise", noise) * s[-1] / norm_bounds.two_norm(G) * G
     return A
 
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from randqlp._operators import select
+from randqlp._qlp import norm_bounds
 from randqlp._qlp import spectrum as spectra
 from randqlp._result.qlp import QLP
 from randqlp._solvers.cutoff import default_rtol
@@ -55,13 +56,13 @@ def spectrum(
     'log'
     """
     ax = _axes(f, ax)
-    rank, backend = f.rank(atol=atol, rtol=rtol), select.backend_of(f.L)
-    L, values = backend.local(backend.adopt(f.L)), select.to_numpy(f.singular_values)
+    rank = f.rank(atol=atol, rtol=rtol)
+    L, values = select.to_numpy(f.L), select.to_numpy(f.singular_values)
     ax.set(xlabel="index", ylabel="singular value (estimate)")
     if not _draw(ax, np.arange(1, len(values) + 1), values, "estimates", f):
         return ax
-    rtol = default_rtol(f.shape, backend.eps(L.dtype)) if rtol is None else rtol
-    if cutoff := float(atol) + float(rtol) * spectra.largest(backend, L):
+    rtol = default_rtol(f.shape, float(np.finfo(L.dtype).eps)) if rtol is None else rtol
+    if cutoff := float(atol) + float(rtol) * norm_bounds.two_norm(L):
         style: dict[str, Any] = {"color": "C3", "linestyle": "--", "linewidth": 1}
         if cutoff * _FAR_BELOW < values.min():
             ax.plot([], [], label=f"cutoff {cutoff:.2g}, far below", **style)

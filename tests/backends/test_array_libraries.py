@@ -9,7 +9,7 @@ from randqlp import linalg, qlp
 from randqlp._backends import portable
 from randqlp._operators import select
 from randqlp._operators.base import Options
-from randqlp._solvers import table
+from randqlp._support.tuning import tuning
 from randqlp.linalg import _jobs
 
 from helpers import (
@@ -231,8 +231,7 @@ def test_the_rank_is_proved_everywhere(xp, rtol):
 def test_units_do_not_matter_to_lstsq(xp, stacked, batched, monkeypatch):
     if not batched:
         monkeypatch.setattr(_jobs, "is_batched", lambda *arguments: False)
-        device = table.METHODS["qlp on a device"]._replace(pays=lambda m, n: True)
-        monkeypatch.setitem(table.METHODS, "qlp on a device", device)
+        tuning.device_qlp_order = 0
     year = np.tile(np.arange(1990.0, 2015), 40)
     A = np.column_stack([np.ones(1000), year, np.ones(1000) * 2]).astype("f4")
     b = (0.1 * year - 190).astype("f4")

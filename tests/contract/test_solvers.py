@@ -1,5 +1,6 @@
 """The contract of rank, subspaces and least squares, on every solver in every library."""
 
+import contextlib
 import math
 import pkgutil
 import warnings
@@ -8,12 +9,17 @@ import numpy as np
 import pytest
 
 from randqlp import _solvers, linalg, qlp, regress
-from randqlp._solvers import table
+from randqlp._backends.base import Kind
+from randqlp._solvers import deflated, shifted, table
+from randqlp._solvers.base import NeedsDenseCopy, refined
+from randqlp._solvers.cutoff import Cutoff
+from randqlp._solvers.problem import Problem
 from randqlp.exceptions import FitWarning
+from randqlp.linalg import _input
 
 import matrices
 import promises
-from helpers import gaussian
+from helpers import gaussian, spec
 from matrices import about, seeds
 
 # Each method, the libraries that have it, and the least share of the cases that it must answer.
@@ -29,6 +35,13 @@ ENROLLED = {
     "gelsd": (["numpy"], 0.2),
     "svd": (["numpy", "strict", "torch-portable", "torch-cuda", "jax", "cupy"], 1),
 }
+ALIASES = {
+    "sparse gram": (Kind.SPARSE, "deflated"),
+    "augmented": (Kind.SPARSE, "deflated"),
+    "qlp on a device": (Kind.DEVICE, "full qlp"),
+    "qlp on a cluster": (Kind.CLUSTER, "full qlp"),
+}
+SPARSE_FACTORIZATIONS = {"sparse gram": shifted.gram, "augmented": shifted.augmented}
 PATHS = [(name, library) for name, (libraries, _) in ENROLLED.items() for library in libraries]
 IN_MEMORY = [path for path in PATHS if path[1] in ("numpy", "sparse")]
 LIBRARIES = sorted({library for _, library in PATHS} - {"sparse"})
@@ -37,37 +50,54 @@ LIBRARIES = sorted({library for _, library in PATHS} - {"sparse"})
 CASES = {"numpy": 150, "sparse": 60, "jax": 2, "dask": 6}
 
 
+def methods_for(name):
+    """The list of methods that an enrolled name is in, and its key there."""
+    kind, key = ALIASES.get(name, (Kind.DENSE, name))
+    return table.METHODS[kind], key
+
+
 def test_every_solver_is_enrolled():
-    assert ENROLLED.keys() == table.METHODS.keys()
+    listed = {method for methods in table.METHODS.values() for method in methods.values()}
+    assert {methods[key] for methods, key in map(methods_for, ENROLLED)} == listed
+    assert [*SPARSE_FACTORIZATIONS.values()] == deflated.FACTORIZATIONS
     modules = [m.name for m in pkgutil.iter_modules(_solvers.__path__, "randqlp._solvers.")]
-    offered = {getattr(pkgutil.resolve_name(name), "factor", None) for name in modules}
-    assert offered - {None, table.factor} <= {method.factor for method in table.METHODS.values()}
+    offered = {getattr(pkgutil.resolve_name(name), "solver", None) for name in modules}
+    assert offered - {None, table.solver} <= {method.solver for method in listed}
 
 
 @pytest.fixture
 def forced(name, xp, monkeypatch):
     """Try only this method before the SVD, at every size. It lists whether each try answered."""
-    answered, method = [], table.METHODS[name]
+    answered, (methods, key) = [], methods_for(name)
+    method = methods[key]
     if xp.name == "jax" and "device" in name:  # on the CPU, its arrays would be seen as NumPy's
         monkeypatch.setattr("randqlp._backends.jax.JaxBackend.on_host", lambda *arrays: None)
+    if name in SPARSE_FACTORIZATIONS:
+        monkeypatch.setattr(deflated, "FACTORIZATIONS", [SPARSE_FACTORIZATIONS[name]])
 
-    def factor(A):
-        if xp.name == "sparse" and not A.is_sparse:  # this job needs a dense copy
-            return None
-        answered.append(False)
-        solver = method.factor(A) if method.accepts(A) else None
-        answered[-1] = solver is not None
-        return solver
+    def counted(function):
+        def attempt(A):
+            answered.append(False)
+            found = function(A) if method.accepts(A) else None
+            answered[-1] = found is not None
+            return found
 
-    first = table.Method(factor, lambda A: True, lambda m, n: True)
-    monkeypatch.setattr(table, "METHODS", {"forced": first, "svd": table.METHODS["svd"]})
+        return attempt
+
+    first, last = table.Method(counted(method.rank), counted(method.solver)), methods_for("svd")[0]
+    lists = {kind: {"svd": last["svd"]} for kind in table.METHODS}
+    for kind, others in table.METHODS.items():
+        if others is methods or name == "svd":
+            lists[kind] = {"forced": first} | lists[kind]
+    monkeypatch.setattr(table, "METHODS", lists)
     return answered
 
 
 def drawn(xp, share=1.0, **options):
     # JAX flushes subnormal numbers to zero, as its page of the manual says.
     count = math.ceil(share * CASES.get(xp.name, 25))
-    return (matrices.draw(seed, extreme=xp.name != "jax", **options) for seed in seeds(count))
+    options = {"extreme": xp.name != "jax"} | options
+    return (matrices.draw(seed, **options) for seed in seeds(count))
 
 
 def check_linalg(case, xp, rng=0):
@@ -120,7 +150,31 @@ def test_linalg(name, xp, forced, small_blocks):
 @pytest.mark.slow
 def test_linalg_with_the_shipped_settings(name, xp, forced):
     check_all(drawn(xp, 1 / 3, sides=(3, 45, 130, 240)), xp)
+    check_all([matrices.Case(spec(330, 300, np.arange(1, 9)), None, "of rank 8")], xp)
     assert any(forced)
+
+
+@pytest.mark.parametrize(("name", "xp"), IN_MEMORY, indirect=["xp"])
+def test_a_solver_can_do_everything_twice(name, xp, forced, small_blocks):
+    """Also one that was told to expect a single right-hand side."""
+    for i, case in enumerate(drawn(xp, 0.5, dtypes=["f8", "c16"], extreme=False)):
+        backend, a = _input.as_matrix(xp.put(case.A), "a", keep_sparse=True)
+        b = (svd := promises.Reference(case.A, case.rtol)).right_hand_sides()
+        A = Problem(backend, a, Cutoff(0.0, svd.cutoff), i, b=b if i % 2 else None)
+        with about(case), contextlib.suppress(NeedsDenseCopy):
+            solver = table.solver(A)
+            for _ in range(2):
+                svd.pinv(solver.pinv(), solver.rank)
+                svd.null_space(solver.null_space())
+                svd.column_space(solver.column_space())
+                svd.null_space(solver.complement(solver.row_space()))
+                for each in b, b[:, ::-1].copy():
+                    svd.solution(refined(A, solver, each), each, solver.rank)
+                X, Z = solver.pinv(), solver.inverse_factor()
+                assert (
+                    promises.norm(X @ X.conj().T - Z @ Z.conj().T) <= 1e-2 * promises.norm(X) ** 2
+                )
+    assert sum(forced) >= 3
 
 
 @pytest.mark.parametrize("xp", ["numpy"], indirect=True)

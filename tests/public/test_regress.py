@@ -282,3 +282,13 @@ def test_the_tables_of_other_libraries():
     assert str(regress(lazy[["a", "b"]], lazy["y"])) == expected
     assert str(regress(table.select(["a", "b"]), table["y"])) == expected
     assert str(regress(table.select(["a", "b"]).to_batches()[0], y)) == expected
+
+
+def test_names_and_a_cutoff_can_be_given():
+    X = gaussian(50, 3) * [1, 1, 1e-6]
+    fit = regress(X, y := X @ [1, 2, 3e6], names=["a", "b", "c"], rtol=1e-3, rng=None)
+    assert (fit.names, fit.rank) == (["a", "b", "c"], 2)
+    np.testing.assert_allclose(fit.coefficients, np.linalg.lstsq(X, y, 1e-3)[0], atol=1e-9)
+    assert regress(X, y, atol=1e-3).rank == 2
+    with pytest.raises(ValueError, match="each of the 3 columns; got 2"):
+        regress(X, y, names=["a", "b"])

@@ -7,8 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from randqlp import gallery, linalg, qlp
+from randqlp._backends.base import Kind
 from randqlp._backends.numpy import NUMPY
-from randqlp._solvers import proof, table
+from randqlp._qlp import norm_bounds
+from randqlp._solvers import table
 
 import promises
 from helpers import (
@@ -29,16 +31,16 @@ pytestmark = pytest.mark.filterwarnings("ignore:A cutoff below eps")
 def early(small_blocks, monkeypatch):
     """Let small matrices take the solvers of large ones, and list those that are tried."""
     tried = []
-    for name, method in table.METHODS.items():
+    for name, method in (methods := table.METHODS[Kind.DENSE]).items():
 
         def spy(A, name=name, method=method):
             tried.append(name)
-            return method.factor(A)
+            return method.solver(A)
 
         def pays(m, n, method=method):
             return method.pays(100 * m, 100 * n)
 
-        monkeypatch.setitem(table.METHODS, name, method._replace(factor=spy, pays=pays))
+        monkeypatch.setitem(methods, name, method._replace(solver=spy, pays=pays))
     return tried
 
 
@@ -245,7 +247,7 @@ def test_real_matrices(name):
 @given(st.integers(1, 300), st.sampled_from([1.0, 0.999, 0.9, 1e-3]), st.integers(0, 999))
 def test_the_bounds_on_a_norm_hold_and_close(n, decay, seed):
     M = spec(n + 3, n, decay ** np.arange(n), complex if seed % 2 else float, seed)
-    bounds = proof.of_matrix(NUMPY, M, seed)
+    bounds = norm_bounds.of_matrix(NUMPY, M, seed)
     while bounds.is_worth_tightening:
         bounds.tighten()
         assert bounds.lower <= 1 + 1e-9
@@ -264,7 +266,7 @@ def test_the_range_holds_a_large_dependent_column(early):
 def test_the_probes_follow_the_seed(early):
     """A matrix that hides its null vector from one seed's probes cannot hide it from another's."""
     G = gaussian(40, 40)
-    G[:, :16] = proof.probes(40, 0)
+    G[:, :16] = norm_bounds.probes(40, 0)
     A = (np.linalg.qr(G).Q * np.r_[np.ones(39), 1e-9]) @ np.linalg.qr(gaussian(40, 40, seed=1)).Q
     assert linalg.matrix_rank(A, rtol=2e-9) == 40, "this matrix no longer tests the probes"
     for rng in None, 1, np.random.default_rng(0):

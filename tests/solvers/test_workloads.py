@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 
 from randqlp import gallery, linalg, qlp
+from randqlp._backends.base import Kind
 from randqlp._kernels import elimination, householder
-from randqlp._solvers import sketch, split, stopped, table
+from randqlp._solvers import blocks, corrected, sketch, table
 from randqlp._support.tuning import tuning
 
 import promises
@@ -19,8 +20,8 @@ from matrices import SMOOTH
 
 def leave_out(monkeypatch, *names):
     """A new table, since a key that is deleted and put back would lose its place."""
-    methods = {name: method for name, method in table.METHODS.items() if name not in names}
-    monkeypatch.setattr(table, "METHODS", methods)
+    methods = {name: each for name, each in table.METHODS[Kind.DENSE].items() if name not in names}
+    monkeypatch.setitem(table.METHODS, Kind.DENSE, methods)
 
 
 def check(A, rtol):
@@ -74,19 +75,19 @@ def test_the_ranks_that_the_gallery_states():
 def test_the_qr_stops_soon_after_the_rank():
     Y = np.asfortranarray(gallery.low_rank_product(600, k=200))
     A = Y.copy()
-    Q, width, rest = householder.qr_until(Y, 1e-9)
+    Q, width = householder.qr_until(Y, 1e-9)
     assert 200 <= width <= 220
     Q.apply(rotated := np.asfortranarray(A), adjoint=True)
     np.testing.assert_allclose(rotated[:width], np.triu(Y[:width]), atol=1e-10)
     np.testing.assert_allclose(rotated[width:, width:], Y[width:, width:], atol=1e-12)
-    assert np.linalg.norm(rotated[width:]) == pytest.approx(rest, abs=1e-10)
+    assert np.linalg.norm(rotated[width:]) < 2e-9
 
 
 def test_a_flat_rest_is_judged_by_its_2_norm():
     Y = np.asfortranarray(gallery.low_rank_product(1000, k=130) + 1e-9 * gaussian(1000, 1000))
-    _, width, rest = householder.qr_until(Y, 8e-7)
+    _, width = householder.qr_until(Y, 8e-7)
     assert width < 250
-    assert np.linalg.norm(Y[width:, width:], 2) < 8e-7 < rest
+    assert np.linalg.norm(Y[width:, width:], 2) < 8e-7 < np.linalg.norm(Y[width:, width:])
 
 
 def test_a_qr_that_stopped_too_soon_is_taken_again(monkeypatch):
@@ -103,7 +104,7 @@ def test_a_floor_of_noise_below_the_cutoff_ends_the_qr(shape, dtype, noise, monk
 
     def spy(a, *levels):
         found = original(a, *levels)
-        widths.extend([found.width] * (len(levels) == 2))
+        widths.extend([found[1]] * (len(levels) == 2))
         return found
 
     monkeypatch.setattr(householder, "qr_until", spy)
@@ -179,25 +180,24 @@ def test_a_solution_is_corrected_for_the_rest_of_an_early_stop(shape, dtype, mon
         return np.linalg.norm(linalg.lstsq(A, b, 1e-5)[0] - expected) / np.linalg.norm(expected)
 
     assert error() < 1e-9
-    original = stopped.Corrected.solve
+    original = corrected.Corrected.solve
 
     def without_the_rest(solver, b):
-        solver._S = 0 * solver._S
+        solver._f.S[:] = 0
         return original(solver, b)
 
-    monkeypatch.setattr(stopped.Corrected, "solve", without_the_rest)
+    monkeypatch.setattr(corrected.Corrected, "solve", without_the_rest)
     assert error() > 1e-8, "the QR no longer stops early"
 
 
-def test_a_gap_just_below_the_cutoff_is_proved_without_an_svd(monkeypatch):
-    A = spec(700, 700, np.where(np.arange(700) < 200, 1, 1e-3))
-    monkeypatch.setattr(split.Split, "_count_window", lambda *a: pytest.fail("counted"))
+def test_a_gap_just_below_the_cutoff(monkeypatch):
     leave_out(monkeypatch, "gelsd", "svd")
-    check(A, 3e-3)
+    tuning.most_window = 1
+    check(spec(700, 700, np.where(np.arange(700) < 200, 1, 1e-3)), 3e-3)
 
 
 def test_a_window_of_nearly_all_the_values_is_left_to_lapack(monkeypatch):
-    monkeypatch.setattr(split.Blocks, "stepped", lambda *a: pytest.fail("stepped"))
+    monkeypatch.setattr(blocks.Blocks, "stepped", lambda *a: pytest.fail("stepped"))
     A, b = spec(400, 400, np.geomspace(1, 1e-3, 400)), gaussian(400, 1)
     x, _, rank, _ = linalg.lstsq(A, b, 0.03)
     promises.Reference(A, 0.03).solution(x, b, rank)

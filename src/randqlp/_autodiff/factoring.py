@@ -19,7 +19,7 @@ from randqlp._support.types import Array
 # Enough for a sketch whose last value is within 1% of the last that is kept.
 _MOST_ROUNDS = 1000
 
-# A residual of this many eps ||A|| is rounding error.
+# A residual of 32 eps ||A|| is rounding error.
 _CONVERGED = 32
 
 _UNSTABLE = (

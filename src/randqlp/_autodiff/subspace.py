@@ -8,6 +8,7 @@ import numpy as np
 from randqlp._backends.differentiable import Differentiable, Map
 from randqlp._solvers.base import Solver
 from randqlp._support import checks
+from randqlp._support.tuning import tuning
 from randqlp._support.types import Array
 
 NO_GAP = (
@@ -15,13 +16,11 @@ NO_GAP = (
     "Choose a rank or a cutoff at a gap."
 )
 
-# Conjugate gradients take about 20 / sqrt(gap) steps, so this many serve a gap of 1e-5.
+# Conjugate gradients take about 20 / sqrt(gap) steps, so 6000 serve a gap of 1e-5.
 _MOST_STEPS = 6000
 
-# The triangle of a tall A pays for itself within the usual steps, if n is at most this many k.
-_STEPS_FOR_A_QR = 40
 
-# A gap below this many eps is rounding error.
+#: A relative gap below 1000 eps is rounding error.
 LEAST_GAP = 1000
 
 
@@ -68,7 +67,7 @@ class Leading:
     def _dropped(self) -> Map:
         """The Jacobian is one less this map, whose eigenvalues are (dropped / kept)^2."""
         A, (m, n) = self._A0, self._A0.shape[-2:]
-        if m >= 2 * n and n <= _STEPS_FOR_A_QR * self.W.shape[-1]:
+        if m >= 2 * n and n <= tuning.steps_for_a_qr * self.W.shape[-1]:
             A = _triangle(self.backend, A)
         return lambda y: self._outside(self._turned(A, self._outside(y)))
 

@@ -23,7 +23,7 @@ _REPEATED = (
     "to_array(), a subspace, or a symmetric function of the values instead."
 )
 
-# A diagonal entry of L, or a singular value, below this many eps ||A|| is rounding error.
+#: A diagonal entry of L, or a singular value, below 4 eps ||A|| is rounding error.
 ROUNDING = 4
 
 

@@ -1,12 +1,14 @@
 """The dense linear algebra that an array library provides, and orthonormal bases in it."""
 
 import contextlib
+import enum
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
 
+from randqlp._support import checks
 from randqlp._support.types import Array, NDArray
 
 #: Unitary matrices, in whatever form the backend made them, each with the first column it acts on.
@@ -14,6 +16,23 @@ Rotations = tuple[tuple[Any, int], ...]
 
 # Single precision has 24 bits. Every larger number in it is whole, and may have been rounded.
 _LARGEST_WHOLE = 2.0**24
+
+
+class Kind(enum.Enum):
+    """What a matrix is, as far as the choice of a method goes. `select.kind` tells."""
+
+    DENSE = "an array in this process's memory"
+    STACK = "several of those, as one array"
+    SPARSE = "a SciPy sparse matrix"
+    STORED = "an array on disk, which is read a block at a time"
+    OPERATOR = "an object that gives only products"
+    DEVICE = "an array of another library, which may be on a device or be traced"
+    CLUSTER = "a Dask array"
+
+    @property
+    def is_array(self) -> bool:
+        """Whether all its entries are at hand, in this process or on its device."""
+        return self in (Kind.DENSE, Kind.STACK, Kind.DEVICE)
 
 
 class Basis(Protocol):
@@ -43,6 +62,9 @@ class Backend(ABC):
 
     #: The array API namespace of small matrices.
     xp: Any
+
+    #: Of the matrices that it takes in place of A.
+    kind = Kind.DEVICE
 
     #: Whether looking at a value is free. On a device it waits, and in a trace it fails.
     values_on_host = True
@@ -97,6 +119,11 @@ class Backend(ABC):
         """One of our arrays, as the type that the caller brought."""
         return x
 
+    def publish_small(self, x: Array) -> Array:
+        """The same, but never lazy. As in NumPy, an array with no axes becomes a scalar."""
+        x = self.local(self.publish(x))
+        return x[()] if isinstance(x, np.ndarray) and not x.ndim else x
+
     def local(self, x: Array) -> Array:
         """`x` in this process's memory."""
         return x
@@ -116,6 +143,12 @@ class Backend(ABC):
     @abstractmethod
     def constant(self, x: NDArray, dtype: Any) -> Array:
         """A small NumPy array as one of ours. Indices have no `dtype`."""
+
+    def per_matrix(self, level: Any, dtype: Any) -> Any:
+        """A number, or an array with one for each matrix of a stack, to meet a vector of each."""
+        if isinstance(level, np.ndarray):
+            return self.constant(level[..., None], dtype)
+        return level if isinstance(level, float) else level[..., None]
 
     # Types and new arrays
 
@@ -242,6 +275,16 @@ class Backend(ABC):
         Q, R = self.library_qr(xp.take_along_axis(y, order, axis=-2))
         return xp.take_along_axis(Q, xp.argsort(order, axis=-2), axis=-2), R
 
+    def pivoted_qr(self, y: Array) -> tuple[Array, Array, Array]:
+        """Q, R and an orthogonal W with y W = Q R, and a small backward error in each row.
+
+        That takes the longest rows first and pivoted columns (Powell and Reid; Cox and Higham).
+        Where a library cannot pivot, W mixes the columns at random, after which any order will do.
+        """
+        W = np.linalg.qr(checks.generator(0).standard_normal((y.shape[-1],) * 2)).Q
+        W = self.constant(W, y.dtype)
+        return *self.sorted_qr(self.matmul(y, W)), W
+
     def fold(
         self, T: Array, B: Array, S: Array, *, lower: bool, overwrite: bool = False
     ) -> tuple[Any, Array, Array, Array]:
@@ -275,7 +318,7 @@ class Backend(ABC):
 
     def complement(self, q: Array, start: int, stop: int) -> Array:
         """These columns of a square orthogonal matrix that begins with `q`."""
-        return self.xp.linalg.qr(q, mode="complete")[0][:, start:stop]
+        return self.xp.linalg.qr(q, mode="complete")[0][..., start:stop]
 
     def eigh(self, a: Array) -> tuple[Array, Array]:
         """The eigenvalues and vectors of a semidefinite matrix, largest first."""

@@ -12,7 +12,7 @@ import dask.array as da
 import numpy as np
 
 from randqlp._backends import dask_blocks
-from randqlp._backends.base import Basis, Explicit
+from randqlp._backends.base import Basis, Explicit, Kind
 from randqlp._backends.numpy import NUMPY, NumpyBackend
 from randqlp._kernels import arrays, scheduler, tiling
 from randqlp._support import memory, progress
@@ -26,6 +26,7 @@ def _lazy(*blocks: Array) -> bool:
 class DaskBackend(NumpyBackend):
     """Each operation is NumPy's unless it meets a Dask array."""
 
+    kind = Kind.CLUSTER
     uses_host_memory = False
 
     def accept(self, x: Any, name: str, dtype: Any) -> Array:

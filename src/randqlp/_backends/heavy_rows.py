@@ -8,8 +8,7 @@ most rows are long, the few short ones may hold nothing but rounding, and no row
 from randqlp._backends.base import Backend
 from randqlp._support.types import Array
 
-#: Some row is heavy if the longest is more than this many times the median. That costs the others
-#: log10(RATIO) = 3 digits.
+#: Some row is heavy if the longest is over 1000 times the median, which costs the others 3 digits.
 RATIO = 1000.0
 
 

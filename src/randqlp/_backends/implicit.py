@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from randqlp._backends.base import Rotations
 from randqlp._kernels import arrays, subnormals
 from randqlp._kernels.cholesky import Quotient
 from randqlp._kernels.householder import Transform
@@ -64,6 +65,14 @@ class Implicit:
         for transform in self.transforms if c.size else []:
             transform.apply(c[: transform.size], adjoint=True)
         return c[: self.width] * self.signs[:, None]
+
+    def leading(self, width: int) -> "Implicit":
+        return Implicit(self.rows, self.transforms, self.signs[:width], self.dtype)
+
+    def rotated(self, rotations: Rotations) -> "Implicit":
+        """As `Backend.rotated`, for a basis whose signs are all one."""
+        further: list[Transform] = [Embedded(Z, start) for Z, start in rotations]
+        return Implicit(self.rows, self.transforms + further, self.signs, self.dtype)
 
     def completed(self) -> "Implicit":
         signs = np.pad(self.signs, (0, self.rows - self.width), constant_values=1)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -10,37 +9,38 @@ import scipy.linalg
 import scipy.sparse
 
 from randqlp._backends import implicit
-from randqlp._backends.base import Backend, Basis, Product, Rotations
+from randqlp._backends.base import Backend, Basis, Kind, Product, Rotations
 from randqlp._backends.implicit import Implicit, diagonal_signs
 from randqlp._kernels import (
     arrays,
     band,
     blas,
-    cholesky,
     fold,
+    gram,
     householder,
     lapack,
     scheduler,
     subnormals,
     tiling,
 )
-from randqlp._kernels.householder import Transform
 from randqlp._support import checks
 from randqlp._support.tuning import tuning
 from randqlp._support.types import Array, NDArray
 
-# Multiplying by the inverse of R loses cond eps of the range, however many passes CholeskyQR takes.
+# Multiplying by the inverse of R loses cond eps of the range, however many passes CholeskyQR
+# takes. We accept 150 eps.
 _TWO_PASS_CONDITION = 150.0
 
 
-# Up to this order, LAPACK's SVD does not divide and conquer.
+# Up to order 25, LAPACK's SVD does not divide and conquer.
 _UNDIVIDED = 25
 
-# In units of sqrt(max(m, n)) eps sigma_1. An SVD usually misses by 1 or 2, and 30 is promised.
+# An SVD usually misses A by 1 or 2 times sqrt(max(m, n)) eps sigma_1. The manual promises 30, and
+# above 20 it is taken again.
 _MOST_SVD_ERROR = 20
 
 
-# Each piece of this size has its own stream, so the draw does not depend on the threads.
+# Each 2^19 entries have their own stream, so the draw does not depend on the threads.
 _RANDOM_BLOCK_ENTRIES = 2**19
 
 
@@ -48,6 +48,7 @@ class NumpyBackend(Backend):
     """NumPy arrays in memory."""
 
     xp = np
+    kind = Kind.DENSE
     uses_host_memory = True
     matmul, adjoint_matmul = staticmethod(arrays.matmul), staticmethod(arrays.adjoint_matmul)
     lower_triangle = staticmethod(arrays.lower_triangle)
@@ -156,17 +157,18 @@ class NumpyBackend(Backend):
         a residual of only eps in each row, so a far larger condition number can be borne.
         """
         with np.errstate(all="ignore"):
-            R, W, condition = cholesky.of_gram(self.gram(y, dtype))
-        R, W = R.astype(dtype), W.astype(dtype)
-        if condition <= cholesky.ONE_PASS_CONDITION:
+            first = gram.factor(self.gram(y, dtype))
+        limit = 0.1 / self.eps(dtype) ** 0.5 if solve else _TWO_PASS_CONDITION
+        if first is None or not first.condition <= limit:
+            return None
+        R, W = first.R, first.inverse
+        if first.condition <= gram.ONE_PASS_CONDITION:
             return y, W, R
-        if not condition <= (0.1 / self.eps(dtype) ** 0.5 if solve else _TWO_PASS_CONDITION):
-            return None
         y = arrays.solve_triangular(R.T, y.T, lower=True).T if solve else self.matmul(y, W)
-        second, W, condition = cholesky.of_gram(self.gram(y, dtype))
-        if not condition <= cholesky.ONE_PASS_CONDITION:
+        second = gram.factor(self.gram(y, dtype))
+        if second is None or not second.condition <= gram.ONE_PASS_CONDITION:
             return None
-        return y, W.astype(dtype), self.matmul(second.astype(dtype), R)
+        return y, second.inverse, self.matmul(second.R, R)
 
     def basis(self, y: Array) -> tuple[Basis, Array]:
         rows, columns = y.shape
@@ -177,6 +179,8 @@ class NumpyBackend(Backend):
         return Implicit(rows, [transform] if columns else [], signs, y.dtype), r
 
     def complement(self, q: Array, start: int, stop: int) -> Array:
+        if q.ndim > 2:
+            return super().complement(q, start, stop)
         return self.basis(q)[0].columns(start, stop)
 
     def sorted_qr(self, y: Array) -> tuple[Array, Array]:
@@ -185,6 +189,16 @@ class NumpyBackend(Backend):
         order = np.argsort(-self.row_norms(y), kind="stable")
         Q, R = self.basis(y[order])
         return Q.matrix()[np.argsort(order)], R
+
+    def pivoted_qr(self, y: Array) -> tuple[Array, Array, Array]:
+        if type(y) is not np.ndarray or y.ndim > 2:
+            return super().pivoted_qr(y)
+        rows = np.argsort(-self.row_norms(y), kind="stable")
+        with blas.serial_if_small(y.shape[1]):
+            Q, R, columns = scipy.linalg.qr(
+                y[rows], overwrite_a=True, mode="economic", pivoting=True, check_finite=False
+            )
+        return Q[np.argsort(rows)], R, np.eye(len(R), dtype=y.dtype)[:, columns]
 
     def fold(
         self, T: Array, B: Array, S: Array, *, lower: bool, overwrite: bool = False
@@ -209,17 +223,15 @@ class NumpyBackend(Backend):
     def rotated(self, basis: Basis, rotations: Rotations, dtype: Any) -> Basis:
         if not rotations:
             return basis
-        transforms: list[Transform] = [implicit.Embedded(Z, start) for Z, start in rotations]
         if isinstance(basis, Implicit) and (basis.signs == 1).all():
-            return Implicit(basis.rows, basis.transforms + transforms, basis.signs, dtype)
-        ones = np.ones(basis.width, self.real_dtype(dtype))
-        return Product(self, basis, Implicit(basis.width, transforms, ones, dtype))
+            return basis.rotated(rotations)
+        return Product(self, basis, implicit.identity(basis.width, dtype).rotated(rotations))
 
     def eigh(self, a: Array) -> tuple[Array, Array]:
         return eigh(a)
 
     def eigvalsh(self, a: Array) -> Array:
-        with small_factorization(len(a)):
+        with blas.serial_if_small(len(a)):
             return super().eigvalsh(a)
 
     def library_svd(self, a: Array, *, full: bool) -> tuple[Array, Array, Array]:
@@ -251,7 +263,7 @@ class NumpyBackend(Backend):
 
 def eigh(a: NDArray) -> tuple[NDArray, NDArray]:
     """The eigenpairs, largest first, of the semidefinite matrix with this lower triangle."""
-    with small_factorization(len(a)):
+    with blas.serial_if_small(len(a)):
         values, vectors = np.linalg.eigh(a)
     return np.maximum(values[::-1], 0), np.ascontiguousarray(vectors[:, ::-1])
 
@@ -274,7 +286,7 @@ def _svd(a: NDArray, *, vectors: bool, full: bool = False) -> Any:
         *found, failed = lapack.wrapped("gesdd", a.dtype)(a, vectors, full)
         if not failed:
             return tuple(found) if vectors else found[1]
-    with small_factorization(min(a.shape)):
+    with blas.serial_if_small(min(a.shape)):
         try:
             if not vectors:  # without the GIL, so that several can run side by side
                 return lapack.gesdd_values(arrays.column_major(a))
@@ -302,13 +314,6 @@ def _misses(a: NDArray, U: NDArray, s: NDArray, Vh: NDArray) -> NDArray:
         z = (row @ a - (row @ U) * s.mT @ Vh) / unit
         before, after = (np.linalg.matrix_norm(each) for each in (y, z))
         return after > _MOST_SVD_ERROR * max(a.shape[-2:]) ** 0.5 * checks.EPS["d"] * before
-
-
-def small_factorization(order: int) -> AbstractContextManager[None]:
-    """Hold the BLAS at one thread for a factorization that is too small to gain from more."""
-    return (
-        blas.serial() if tuning.unblocked_order < order < tuning.threaded_order else nullcontext()
-    )
 
 
 NUMPY = NumpyBackend()

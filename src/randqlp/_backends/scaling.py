@@ -1,11 +1,13 @@
 """Weights that bring the columns of a matrix, or of each in a stack, to one size."""
 
 from collections.abc import Callable
+from typing import Any
 
 from randqlp._backends.base import Backend
+from randqlp._kernels import arrays
 from randqlp._support.types import Array
 
-#: Columns whose norms are within this factor are left as they are.
+#: Columns whose norms are within a factor of 8 are left as they are. That costs three bits.
 EVEN_COLUMNS = 8.0
 
 
@@ -32,3 +34,15 @@ def column_weights(
     scaled = counted & xp.any(counted & (norms < largest / spread), axis=-1, keepdims=True)
     ratios = xp.where(scaled, largest / xp.where(scaled, norms, ones), ones)
     return xp.where(counted, 2.0 ** xp.round(xp.log2(ratios)), 0 * ones)
+
+
+def sizes_out_of_range(backend: Backend, b: Array, dtype: Any = None) -> Array | None:
+    """Powers of two to divide the columns of `b` by, unless all are known to be safe in `dtype`."""
+    xp = backend.xp
+    if backend.is_known(b):
+        norms, eps = backend.column_norms(b), backend.eps(b.dtype if dtype is None else dtype)
+        sizes = backend.host(norms if norms.ndim == 1 else xp.reshape(norms, (-1,)))
+        if all(arrays.is_safe(size or 1.0, eps) for size in sizes.tolist()):
+            return None
+    sizes = backend.local(xp.max(xp.abs(b), axis=-2, keepdims=True))
+    return 2.0 ** xp.floor(xp.log2(xp.where(sizes == 0, 1 + sizes, sizes)))

@@ -5,12 +5,15 @@ from typing import Any
 import numpy as np
 from scipy.sparse import issparse
 
+from randqlp._backends.base import Kind
 from randqlp._backends.numpy import NumpyBackend
 from randqlp._support.types import Array, NDArray
 
 
 class SparseBackend(NumpyBackend):
     """The sparse matrix is a SciPy array with no repeated entries. All else is dense."""
+
+    kind = Kind.SPARSE
 
     def cast(self, x: Array, dtype: Any) -> Array:
         return (x.tocsr() if issparse(x) else x).astype(dtype, copy=False)

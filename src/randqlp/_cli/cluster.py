@@ -6,8 +6,9 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
+from randqlp._backends.base import Kind
+from randqlp._operators import select
 from randqlp._support import extras
 from randqlp._support.types import Array, NDArray
 from randqlp.io import _public
@@ -58,9 +59,9 @@ class _Reopened:
 def distribute(matrix: Any, path: str, reading: Reading) -> Array:
     """A matrix as a Dask array. The workers read one that is on disk from the same path."""
     da = extras.require("dask.array", "dask", "--scheduler")
-    if scipy.sparse.issparse(matrix):
+    if select.kind(matrix) is Kind.SPARSE:
         raise ValueError("--scheduler is for dense matrices, and this one is sparse. Leave it out.")
-    if type(matrix) is not np.ndarray:
+    if select.kind(matrix) is not Kind.DENSE:
         matrix = _Reopened(path, reading, matrix)
     stored = getattr(matrix, "chunks", None)
     chunks = da.core.normalize_chunks(

@@ -9,8 +9,10 @@ import click
 import numpy as np
 import scipy.sparse
 
+from randqlp._backends.base import Kind
 from randqlp._cli import console, preview, sources
 from randqlp._kernels import arrays
+from randqlp._operators import select
 from randqlp._result import storage
 from randqlp._result.qlp import QLP, load
 from randqlp._support import checks, memory
@@ -105,7 +107,7 @@ def _split(
         return A, names, {}
     if len(set(places.values())) < len(places):
         raise ValueError("--target and --weights name the same column.")
-    if not scipy.sparse.issparse(A):
+    if select.kind(A) is not Kind.SPARSE:
         checks.finite(A)
     found = {name: _selection.dense(A[:, [j]])[:, 0] for name, j in places.items()}
     others = np.delete(np.arange(len(names)), list(places.values()))
@@ -200,7 +202,7 @@ def _in_step(A: Any, B: Any, files: list[str], readings: list[Reading]) -> tuple
     (a, b), (ours, theirs), rows = files, readings, A.shape[0]
     size = int(np.prod(B.shape, dtype=float)) * checks.working_dtype(B.dtype).itemsize
     memory.require(size, f"{b}, as a dense array,", "Solve for fewer columns at a time.")
-    B = B.toarray() if scipy.sparse.issparse(B) else np.asarray(B)
+    B = B.toarray() if select.kind(B) is Kind.SPARSE else np.asarray(B)
     if B.shape == (1, rows) and rows != 1:
         theirs.note("took its single row as the right-hand side")
         B, theirs.row_names, theirs.column_names = B[0], theirs.column_names, None

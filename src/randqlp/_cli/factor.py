@@ -8,22 +8,22 @@ from typing import Any
 import click
 import numpy as np
 
+from randqlp import QLP, qlp
 from randqlp import plot as pictures
+from randqlp._backends.base import Kind
 from randqlp._cli import cluster, console, devices, outputs, preview, sources
 from randqlp._cli.sources import COUNT, TOLERANCE
 from randqlp._kernels import arrays
 from randqlp._operators import select
-from randqlp._operators.base import Operator, Options
-from randqlp._qlp import routes, spectrum
-from randqlp._qlp.request import Request
-from randqlp._result.qlp import QLP
+from randqlp._qlp import spectrum
+from randqlp._result import diagnostics
 from randqlp._solvers import cutoff
 from randqlp._support import checks, figures, progress
 from randqlp._support.types import NDArray
 from randqlp.io._common import Reading
 
-_PROBES = 16
 _VALUES_SHOWN = 5
+_TERMS_SHOWN = 12
 
 # A fall by this factor is more likely noise in the data than a feature of it.
 _LARGE_GAP = 100
@@ -93,15 +93,13 @@ def _check(source: str, options: dict[str, Any]) -> None:
 
 
 def _factor(matrix: Any, options: dict[str, Any]) -> tuple[QLP, dict[str, Any]]:
-    rng = checks.generator([options["seed"], 1])
     start = time.perf_counter()
-    A = select.operator(matrix, Options(rng))
     given = {name: options[name] for name in ("rank", "tol", "exact", "power_iterations")}
     full = options["rank"] is None and options["tol"] is None
-    f = QLP(routes.qlp(A, Request(checks.generator(options["seed"]), **given)))
+    f = qlp(matrix, rng=options["seed"], **given)
     progress.step("finding the rank")
     rank = f.rank(atol=options["atol"], rtol=options["rtol"])
-    values, exact = _values(A, f, full, options)  # waits for a device, too
+    values, exact = _values(matrix, f, full, options)  # waits for a device, too
     seconds = time.perf_counter() - start
     gaps = spectrum.ratios(values, rank)
     return f, {
@@ -113,28 +111,28 @@ def _factor(matrix: Any, options: dict[str, Any]) -> tuple[QLP, dict[str, Any]]:
         "exact_values": exact,
         "largest_gap": _gap(gaps, int(gaps.argmax())) if len(gaps) else None,
         "gap_above_cutoff": _gap_above(values, gaps[: max(rank - 1, 0)]),
-        "relative_error": _relative_error(A, f, rng, full),
+        "relative_error": _relative_error(matrix, f, options["seed"], full),
         "seconds": seconds,
     }
 
 
-def _values(A: Operator, f: QLP, full: bool, options: dict[str, Any]) -> tuple[NDArray, int]:
+def _values(matrix: Any, f: QLP, full: bool, options: dict[str, Any]) -> tuple[NDArray, int]:
     """The singular values, and how many of the leading ones are exact."""
-    backend = A.backend
     if options["exact"]:
         progress.step("exact singular values")
-        return (values := backend.host(backend.adopt(f.svdvals()))), len(values)
-    values = backend.host(backend.adopt(f.singular_values))
-    if full and spectrum.is_exact(len(values)):
+    values = select.to_numpy(f.svdvals() if options["exact"] else f.singular_values).astype(float)
+    if options["exact"] or (full and spectrum.is_exact(len(values))):
         return values, len(values)
-    count, rng = min(_VALUES_SHOWN, len(values)), checks.generator(options["seed"])
-    if full and not isinstance(A.backend.adopt(f.L), np.ndarray):
+    # The first few are made exact where that takes no pass over a disk, a cluster or a device.
+    count, source = min(_VALUES_SHOWN, len(values)), f.L if full else matrix
+    if not count or select.kind(source) is Kind.STORED or not _is_in_memory(source):
         return values, 0
-    if not count or (not full and (A.costs.pass_is_slow or not backend.values_on_host)):
-        return values, 0
-    B = select.operator(backend.adopt(f.L), Options(rng)) if full else A
-    leading = routes.qlp(B, Request(rng, count, exact=True)).local_T.diagonal().real
+    leading = select.to_numpy(qlp(source, rank=count, exact=True, rng=options["seed"]).svdvals())
     return np.concatenate([leading, np.minimum(values[count:], leading[-1])]), count
+
+
+def _is_in_memory(a: Any) -> bool:
+    return select.backend_of(a).kind is Kind.DENSE
 
 
 def _gap(gaps: NDArray, at: int) -> dict[str, Any]:
@@ -162,20 +160,19 @@ def _redundant(
     columns, X = map(select.to_numpy, f.interpolative(atol=options["atol"], rtol=options["rtol"]))
     rounding = cutoff.default_rtol(f.shape, checks.EPS[X.dtype.char]) * values[0]
     noise = max(3 * values[rank], rounding)
-    return find(columns, X, arrays.column_norms(table), noise, sources.column_names(reading, n))
+    names, found = sources.column_names(reading, n), []
+    for j, weights in diagnostics.relations(columns, X, arrays.column_norms(table), noise).items():
+        terms = [(names[i], weight) for i, weight in weights.items()]
+        found.append({"column": names[j], "relation": f"{names[j]} = {_sum(terms)}"})
+    return found
 
 
-def _relative_error(A: Operator, f: QLP, rng: np.random.Generator, full: bool) -> float:
-    """||A - Q L P^H|| / ||A||. For a full factorization it is measured on random probes."""
-    backend = A.backend
-    errors = backend.host(backend.adopt(f.errors))
-    if errors[0] == 0 or not full:
-        return float(errors[-1] / (errors[0] or 1.0))
-    progress.step("measuring the error")
-    n = A.shape[1]
-    probes = backend.random(n, _PROBES, A.dtype, rng, gaussian=True)
-    difference = A.multiply(probes) - backend.adopt(f @ probes)
-    return backend.number(backend.norm(difference)) / float(errors[0]) * (n / _PROBES) ** 0.5
+def _relative_error(matrix: Any, f: QLP, seed: int, full: bool) -> float:
+    """A full factorization takes its error as zero, so that is measured."""
+    norm, error = select.to_numpy(f.errors)[[0, -1]].tolist()
+    if norm and full:
+        error = diagnostics.probed_error(matrix, f, checks.generator([seed, 1]))
+    return float(error / (norm or 1.0))
 
 
 def _write(f: QLP, source: str, options: dict[str, Any]) -> list[str]:
@@ -228,41 +225,6 @@ def _rows(report: dict[str, Any]) -> list[tuple[str, str]]:
     formed = " (forming Q and P is not included)" if report["full"] else ""
     rows.append(("time", f"{report['seconds']:.3g} s{formed}"))
     return rows + [("wrote", name) for name in report["written"]]
-
-
-# A later column is preferred as the redundant one unless its part is this much smaller.
-_THRESHOLD = 0.01
-
-_TERMS_SHOWN = 12
-
-
-def find(
-    columns: NDArray, X: NDArray, norms: NDArray, noise: float, names: list[str]
-) -> list[dict[str, Any]]:
-    """From an interpolative decomposition. People derive columns from those on the left.
-
-    A term that adds less than `noise` to a relation is left out.
-    """
-    n = len(names)
-    redundant = np.setdiff1d(np.arange(n), columns)
-    null = np.zeros((len(redundant), n), X.dtype)
-    null[:, columns], null[np.arange(len(redundant)), redundant] = -X[:, redundant].T, 1
-    chosen = []
-    for i, relation in enumerate(null):
-        parts = abs(relation) * norms
-        j = redundant[i]
-        if parts.max() > noise * np.linalg.norm(relation) / _THRESHOLD:
-            j = np.flatnonzero(parts >= _THRESHOLD * parts.max())[-1]
-        relation /= relation[j]
-        others = np.arange(len(null)) != i
-        null[others] -= np.outer(null[others, j], relation)
-        chosen.append(int(j))
-    found = []
-    for j, relation in sorted(zip(chosen, null, strict=True), key=lambda pair: pair[0]):
-        kept = np.flatnonzero(abs(relation) * norms > noise * np.linalg.norm(relation))
-        terms = [(names[i], -relation[i].item()) for i in kept if i != j]
-        found.append({"column": names[j], "relation": f"{names[j]} = {_sum(terms)}"})
-    return found
 
 
 def _sum(terms: list[tuple[str, Any]]) -> str:

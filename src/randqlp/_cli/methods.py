@@ -14,7 +14,7 @@ from randqlp._backends.numpy import NUMPY
 from randqlp._cli.devices import HOST, Device
 from randqlp._kernels import arrays
 from randqlp._operators import select
-from randqlp._qlp import spectrum
+from randqlp._qlp import norm_bounds, spectrum
 from randqlp._qlp.truncation import tails
 from randqlp._solvers.cutoff import default_rtol
 from randqlp._support import progress
@@ -97,7 +97,7 @@ def measure(
         )
     frobenius = tails(arrays.column_norms(T if method.lower else T.T), 0.0)
     diagonal = name in (REFERENCE, "qdwh-svd")
-    spectral = [spectrum.largest(NUMPY, T[k : k + 1 if diagonal else None, k:]) for k in ranks]
+    spectral = [norm_bounds.two_norm(T[k : k + 1 if diagonal else None, k:]) for k in ranks]
     return Measurement(
         statistics.median(times),
         HOST if device is None else device.name,

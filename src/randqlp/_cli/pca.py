@@ -7,12 +7,9 @@ from typing import Any
 
 import click
 import numpy as np
-import scipy.special
 
-from randqlp import _pca
+from randqlp import _pca, svd
 from randqlp._cli import console, outputs, preview, sources
-from randqlp._kernels import arrays
-from randqlp._qlp.request import Request
 from randqlp._support import checks, figures, progress
 from randqlp._support.text import listed, printable
 from randqlp._support.types import NDArray
@@ -21,10 +18,8 @@ from randqlp.io._lists import Name
 
 _COMPONENTS, _LEADING = 10, 4
 
-# The components with at least this share of the variance are searched for a dominant row. It must
-# lie this many deviations from the others, and further than Gaussian data would put one in this
-# share of tables.
-_LEAST_SHARE, _FAR, _FALSE_ALARMS, _LEAST_FREEDOM = 0.1, 10, 1e-3, 2
+# The components with at least 10% of the variance are searched for a dominant row.
+_LEAST_SHARE = 0.1
 
 # Matplotlib has this many colours. Further groups share a grey.
 _COLOURS, _GREY = 10, "0.85"
@@ -85,19 +80,20 @@ def pca(source: str, **options: Any) -> None:
         for name in reading.aside:
             reading.note(f"took {quoted(name)} for the colours, and not as data")
         with sources.about(source, reading):
-            request = _request(matrix, options)
+            size = _components_wanted(matrix, options["components"])
             progress.step("centring")
-            A, constant = _pca.standardized(matrix, request.rng, options["scale"])
-            found = _pca.by_route(A, request)
+            A, constant = _pca.standardized(matrix, checks.generator(0), options["scale"])
+            size = {"rank": 1} if "tol" in size and not A.norm() else size  # with no variance
+            found = svd(A, **size, exact=True, rng=options["seed"])
         seconds, names = time.perf_counter() - start, sources.column_names(reading, n)
         if constant.any():
             flat = listed([quoted(names[j]) for j in np.flatnonzero(constant)])
             console.warn(
                 f"{source}: constant columns cannot be scaled, and count for nothing: {flat}."
             )
-        shares = (found.s.astype(float) / (found.norm or 1.0)) ** 2
+        shares = (found.S.astype(float) / (A.norm() or 1.0)) ** 2
         titles = [f"PC{i + 1}" for i in range(len(shares))]
-        scores = A.multiply(found.Vh.T)
+        scores = found.U * found.S
         if dominant := _dominant(scores, found.Vh.T, shares, reading):
             sources.doubt(source, reading, dominant)
         progress.step("writing")
@@ -118,7 +114,7 @@ def pca(source: str, **options: Any) -> None:
     written = [options[name] for name in ("scores", "loadings", "plot") if options[name]]
     if options["as_json"]:
         with np.errstate(over="ignore"):
-            variances = found.s.astype(float) ** 2 / (m - 1)
+            variances = found.S.astype(float) ** 2 / (m - 1)
         console.emit_json(
             {
                 "source": source,
@@ -127,7 +123,7 @@ def pca(source: str, **options: Any) -> None:
                 "components": len(shares),
                 "explained_variance_ratio": shares.tolist(),
                 "explained_variance": [v if v < math.inf else None for v in variances.tolist()],
-                "singular_values": found.s.tolist(),
+                "singular_values": found.S.tolist(),
                 "leading_columns": leading,
                 "seconds": seconds,
                 "notes": sources.notes(reading),
@@ -146,17 +142,18 @@ def pca(source: str, **options: Any) -> None:
         console.say(f"{title:<6} {share:8.1%} {total:7.1%}  {terms}")
 
 
-def _request(matrix: Any, options: dict[str, Any]) -> Request:
-    (m, n), wanted, rng = matrix.shape, options["components"], checks.generator(options["seed"])
+def _components_wanted(matrix: Any, wanted: float | None) -> dict[str, Any]:
+    """As an argument of `svd`."""
+    m, n = matrix.shape
     if m < 2 or n < 1 or matrix.dtype.kind == "c":
         raise ValueError(
             f"PCA needs real numbers in two rows or more; this is {m} x {n}, {matrix.dtype}."
         )
     if wanted is not None and wanted < 1:
-        return Request(rng, tol=math.sqrt(1 - wanted), exact=True)
+        return {"tol": math.sqrt(1 - wanted)}
     if wanted is not None and wanted > min(m, n):
         raise ValueError(f"--components must be at most {min(m, n)}; got {wanted:.0f}.")
-    return Request(rng, int(wanted or min(_COMPONENTS, m - 1, n)), exact=True)
+    return {"rank": int(wanted or min(_COMPONENTS, m - 1, n))}
 
 
 def _dominant(scores: NDArray, loadings: NDArray, shares: NDArray, reading: Reading) -> str | None:
@@ -167,29 +164,12 @@ def _dominant(scores: NDArray, loadings: NDArray, shares: NDArray, reading: Read
     count = np.count_nonzero(shares >= _LEAST_SHARE)
     for k in range(1, count + 1):
         what = f"PC1{f' to PC{k}' * (k > 1)} ({shares[:k].sum():.0%} of the variance)"
-        if (i := _outlier(scores[:, :k], centred=True)) is not None:
+        if (i := _pca.outlier(scores[:, :k], centred=True)) is not None:
             return preview.dominance(reading, i, what)
         names = reading.column_names
-        if reading.transpose and names and (j := _outlier(loadings[:, :k])) is not None:
+        if reading.transpose and names and (j := _pca.outlier(loadings[:, :k])) is not None:
             return preview.by_label("row", names[j], what, reading, "skip_labels")
     return None
-
-
-def _outlier(X: NDArray, *, centred: bool = False) -> int | None:
-    """A row that outweighs all the others together, by more than chance would allow.
-
-    The columns are orthogonal. Hotelling's T^2 of a row against the others follows from its
-    leverage h.
-    """
-    m, k = X.shape
-    others = m - 1 - centred
-    if others - k < _LEAST_FREEDOM:
-        return None
-    leverages = ((X / arrays.column_norms(X)) ** 2).sum(axis=1) * m / (m - centred)
-    h = float(leverages.max())
-    quantile = scipy.special.fdtri(k, others - k + 1, 1 - _FALSE_ALARMS / m)
-    limit = max(others, _FAR**2, quantile * k * others / (others - k + 1))
-    return int(leverages.argmax()) if others * h > limit * (1 - h) else None
 
 
 def _scree(ax: Any, shares: NDArray) -> None:

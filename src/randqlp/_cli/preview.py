@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from randqlp._backends.base import Kind
 from randqlp._cli import console, sources
+from randqlp._operators import select
 from randqlp._support.text import aligned
 from randqlp._support.types import NDArray
 from randqlp.io._common import Reading, quoted
@@ -52,7 +54,7 @@ def _ends(size: int, first: int, last: int) -> list[range]:
 
 
 def _block(matrix: Any, rows: range, columns: range) -> NDArray:
-    if not scipy.sparse.issparse(matrix):
+    if select.kind(matrix) is not Kind.SPARSE:
         return np.asarray(matrix[rows.start : rows.stop, columns.start : columns.stop])
     entries = matrix.tocoo()  # compressed rows could take more memory than the entries do
     i, j = entries.row - rows.start, entries.col - columns.start

@@ -2,28 +2,26 @@
 
 import dataclasses
 import math
+import sys
 import time
 import warnings
 from typing import Any, NamedTuple
 
 import click
 import numpy as np
-import scipy.sparse
 
-from randqlp import _regression
-from randqlp._backends.base import Backend
+from randqlp import QLP, Regression, linalg, regress
+from randqlp._backends.base import Kind
 from randqlp._cli import console, design, outputs, preview, sources
 from randqlp._cli.design import Design
 from randqlp._kernels import arrays
+from randqlp._operators import select
 from randqlp._regression import fitting, inputs
-from randqlp._result.qlp import QLP
-from randqlp._result.regression import Regression
 from randqlp._solvers import cutoff, misfit
-from randqlp._solvers.cutoff import Cutoff
 from randqlp._support import checks, progress
 from randqlp._support.types import NDArray
+from randqlp.exceptions import FitWarning
 from randqlp.io._common import Reading
-from randqlp.linalg import _input, _jobs
 
 _ENTRIES_SHOWN = 8
 
@@ -133,12 +131,13 @@ def _fitted(problem: Design, source: str, reading: Reading, options: dict[str, A
     if weights is not None and weights.min() < 0:
         name = preview.row_name(reading, int(weights.argmin()))
         raise ValueError(f"--weights must not be negative, but row {name} has {weights.min():g}.")
-    data = inputs.checked(A, B, weights, options["ridge"] or 0, options["intercept"], names, [])
+    given = {name: options[name] for name in ("intercept", "atol", "rtol")}
+    with warnings.catch_warnings():
+        if options["target"] is None:  # then an exact solution is what is wanted
+            warnings.simplefilter("ignore", FitWarning)
+        ridge, seed = options["ridge"] or 0, options["seed"]
+        found = regress(A, B, weights=weights, ridge=ridge, names=names, rng=seed, **given)
     dtype = np.result_type(*(checks.working_dtype(each.dtype) for each in (A, B)))
-    given = _cutoff((len(B), len(data.names)), dtype, options)
-    found = fitting.fit(data, given, options["seed"])
-    if not found.degrees_of_freedom and options["target"] is not None:
-        console.warn(_regression.no_freedom(found))
     if found.dominant_row is not None:
         row = int(found.dominant_row)
         sources.doubt(source, reading, preview.dominance(reading, row, "the fit"))
@@ -153,32 +152,39 @@ def _solved(problem: Design, options: dict[str, Any]) -> _Answer:
     A, B, _, names, _ = problem
     if options["intercept"]:
         ones, names = np.ones((len(B), 1), A.dtype), inputs.with_intercept(names or [])
-        A = arrays.sparse_blocks([[ones, A]]) if scipy.sparse.issparse(A) else np.hstack([ones, A])
-    backend, a = _input.as_matrix(A, "a", keep_sparse=True)
-    b = _input.right_hand_side(backend, B, a.shape[0]).reshape(len(B), *(B.shape[1:] or [1]))
-    dtype = np.result_type(a.dtype, b)
+        A = (
+            arrays.sparse_blocks([[ones, A]])
+            if select.kind(A) is Kind.SPARSE
+            else np.hstack([ones, A])
+        )
     progress.step("solving")
-    given = _cutoff(a.shape, dtype, options)
-    x, rank = _jobs.solve(backend, a, b, given, options["seed"], names=names)
-    residual, share = arrays.norm(b - backend.matmul(a, x)), math.nan
-    if b.shape[1] == 1 and 0 not in a.shape:
-        centred = options["intercept"] or _spans_constant(backend, a, options["seed"])
-        share = fitting.r_squared(residual, b[:, 0], np.ones(len(b)), centred)
-    return _Answer(x.astype(dtype).reshape(len(x), *B.shape[1:]), int(rank), residual, share, names)
+    x, _, rank, _ = linalg.lstsq(
+        A, B, _rcond(A, options), lapack_driver="gelsy", rng=options["seed"]
+    )
+    A = A if select.kind(A) is Kind.SPARSE else np.asarray(A)
+    residual, share = arrays.norm(B - A @ x), math.nan
+    if B.size == len(B) and 0 not in A.shape:
+        centred = options["intercept"] or _spans_constant(A, options["seed"])
+        share = fitting.r_squared(residual, B.ravel(), np.ones(len(B)), centred)
+    return _Answer(x, rank, residual, share, names)
 
 
-def _spans_constant(backend: Backend, a: Any, seed: int) -> bool:
-    ones = np.ones((a.shape[0], 1))
-    with warnings.catch_warnings(action="ignore"):  # any about `a` has been given already
-        x = _jobs.solve(backend, a, ones, None, seed)[0]
-    residual = arrays.norm(ones - backend.matmul(a, x))
-    return bool(residual <= min(4 * misfit.rounding(backend, a, x)[0], 1e-3 * arrays.norm(ones)))
+def _spans_constant(A: Any, seed: int) -> bool:
+    ones = np.ones((A.shape[0], 1))
+    with warnings.catch_warnings(action="ignore"):  # any about A has been given already
+        x = linalg.lstsq(A, ones, rng=seed)[0]
+    return misfit.is_exact(A, x, ones)
 
 
-def _cutoff(shape: tuple[int, int], dtype: Any, options: dict[str, Any]) -> Cutoff | None:
+def _rcond(A: Any, options: dict[str, Any]) -> float | None:
+    """--atol and --rtol as the one relative cutoff that `lstsq` takes."""
     if not options["atol"] and options["rtol"] is None:
         return None
-    return cutoff.given(shape, checks.EPS[dtype.char], options["atol"], options["rtol"])
+    eps = checks.EPS[checks.working_dtype(A.dtype).char]
+    atol, rtol = cutoff.given(A.shape, eps, options["atol"], options["rtol"])
+    largest = float(linalg.norm(A, 2)) if atol and 0 not in A.shape else 0.0
+    # To `lstsq`, zero would mean eps.
+    return max(min(rtol + atol / (largest or 1.0), 2.0), sys.float_info.min)
 
 
 def _or_none(value: float) -> float | None:

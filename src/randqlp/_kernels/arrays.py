@@ -14,7 +14,7 @@ from randqlp._kernels import blas, lapack, scheduler, subnormals, tiling
 from randqlp._support.tuning import tuning
 from randqlp._support.types import DType, NDArray
 
-# A dot product of this length is accurate to a few eps.
+# A dot product of 512 terms is accurate to a few eps.
 _DOT_ENTRIES = 512
 
 
@@ -245,7 +245,7 @@ def column_norms(a: NDArray) -> NDArray:
     return norms
 
 
-# Above this norm, no square that matters to the sum has underflowed.
+# In a norm above 1e-140, a square that underflows is below 1e-28 of the sum.
 _SAFE_NORM = 1e-140
 
 

@@ -18,6 +18,7 @@ import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that it is found belo
 from threadpoolctl import ThreadpoolController
 
 from randqlp._support import interrupts
+from randqlp._support.tuning import tuning
 
 _AVX512 = ("skylakex", "cooperlake", "sapphirerapids")
 
@@ -170,6 +171,11 @@ def serial() -> AbstractContextManager[Any]:
     """Hold the BLAS at one thread, if it can be. Inside such a block, a further one is free."""
     is_free = getattr(_thread, "is_serial", False) or not is_controlled()
     return nullcontext() if is_free else _serial()
+
+
+def serial_if_small(order: int) -> AbstractContextManager[Any]:
+    """The same for a factorization of an order that is too small to gain from more threads."""
+    return serial() if tuning.unblocked_order < order < tuning.threaded_order else nullcontext()
 
 
 def thread_limit() -> int:

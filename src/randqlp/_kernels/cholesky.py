@@ -1,58 +1,21 @@
-"""QR by the Cholesky factorization of a Gram matrix, and the second triangular step as one.
+"""The second triangular step of the QLP, by Cholesky.
 
 That step is L = P1 R. After the first, L = M D with unit columns in M, and M is nearly always
 well conditioned. Then M^H M = C C^H gives R^H = D C and P1 = M^-H C, to within cond(M)^2 eps.
 These products run faster than reflectors do, and P1 is cheaper to form.
 """
 
-import functools
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from randqlp._kernels import arrays, blas, lapack, scheduler, tiling
-from randqlp._support import checks
+from randqlp._kernels import arrays, gram, lapack, scheduler, tiling
 from randqlp._support.tuning import tuning
 from randqlp._support.types import NDArray
 
-# With a condition number up to this, P1 is as orthogonal as reflectors would make it, to
-# within a small factor. Ten kinds of matrix gave from 1.4 to 22.
+# P1 is orthogonal to cond(M)^2 eps at the worst. Up to cond(M) = 25 it was measured as nearly that
+# of reflectors. Ten kinds of matrix gave cond(M) from 1.4 to 22.
 _MOST_CONDITION = 25.0
-
-# Power steps for each of the two norms. They are short of it by a factor of two at the most,
-# unless the start is unlucky, and LAPACK's test leaves room for far more.
-_STEPS = 6
-
-
-#: CholeskyQR loses cond^2 eps of orthogonality, for the block with its columns scaled to norm
-#: one. Up to this condition number, a second pass would gain nothing that matters.
-ONE_PASS_CONDITION = 3.0
-
-
-def of_gram(gram: NDArray) -> tuple[NDArray, NDArray, float]:
-    """R with R^H R = `gram`, its inverse, and its condition number with the columns scaled.
-
-    The condition number is an estimate. It is inf, and R is useless, if there is no such R.
-    """
-    squares, limits = gram.diagonal().real, np.finfo(gram.dtype)
-    if not (np.isfinite(gram).all() and squares.min() > limits.tiny / limits.eps**2):
-        return gram, gram, math.inf
-    lengths = np.sqrt(squares.astype(np.float64))
-    unit = gram / lengths / lengths[:, None]
-    with blas.serial(), np.errstate(all="ignore"):
-        R, failed = lapack.wrapped("potrf", unit.dtype)(unit)
-        if failed:
-            return gram, gram, math.inf
-        inverse = lapack.wrapped("trtri", R.dtype)(R)[0]
-        x = y = _start(len(R))
-        for _ in range(_STEPS // 2):
-            x, y = (
-                unit @ (x / arrays.norm(x)),
-                inverse @ (y.conj() / arrays.norm(y) @ inverse).conj(),
-            )
-    condition = math.sqrt(arrays.norm(x) * arrays.norm(y))
-    return R * lengths, inverse / lengths[:, None], condition
 
 
 @dataclass(frozen=True)
@@ -159,19 +122,14 @@ def _needs(key: tuple[int, int]) -> list[tuple[int, int]]:
     return [(k - 1, j)] if k in (-1, j) else [(k - 1, j), (k, k)]
 
 
-@functools.lru_cache(maxsize=8)
-def _start(n: int) -> NDArray:
-    return checks.generator(0).standard_normal(n)
-
-
 def _condition(M: NDArray) -> float:
     """An estimate from below. The two norms are found side by side."""
-    start = _start(len(M)).astype(M.dtype)
+    start = gram.start(len(M)).astype(M.dtype)
 
     def norm(inverse: bool) -> float:
         x, growth = start.copy(), 1.0
         with np.errstate(all="ignore"):
-            for i in range(_STEPS):
+            for i in range(gram.POWER_STEPS):
                 lapack.triangle_times_vector(M, x, adjoint=i % 2 == 1, inverse=inverse)
                 x /= (growth := arrays.norm(x))
         return growth

@@ -1,7 +1,7 @@
 """Householder QR of a dense matrix, in place, as a graph of tasks."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -141,32 +141,24 @@ def _stack(blocks: list[NDArray]) -> NDArray:
     return np.concatenate(blocks, out=np.empty(shape, blocks[0].dtype, order="F"))
 
 
-class Stopped(NamedTuple):
-    """A QR after w steps. R is w rows deep."""
-
-    Q: Any  #: a `Transform`
-    width: int
-    rest: float  #: the true Frobenius norm of what is left, which is in ``a[w:, w:]``
-
-
 def qr(a: NDArray) -> Transform:
     """Overwrite the tall column-major `a` with its QR, and return Q.
 
     R is the upper triangle of the leading rows, and the caller may overwrite it. All the
     rest of `a` belongs to Q.
     """
-    return qr_until(a, 0.0).Q
+    return qr_until(a, 0.0)[0]
 
 
-def qr_until(a: NDArray, negligible: float, floor: float = 0.0) -> Stopped:
-    """Like `qr`, but stop after w steps once the rest has about the norm `negligible`.
+def qr_until(a: NDArray, negligible: float, floor: float = 0.0) -> tuple[Transform, int]:
+    """Q and w, for a QR that stops once S = ``a[w:, w:]`` has about the norm `negligible`.
 
-    It also stops if the rest no longer shrinks, and its 2-norm is about `floor` or less. The
+    It also stops if S no longer shrinks, and its 2-norm is about `floor` or less. The
     columns of `a` must be randomly mixed, since a few of them are taken as a sample of all.
     """
     m, n = a.shape
     if n and (leaves := m // tiling.leaf_rows(n)) > 1:
-        return Stopped(_tree_qr(a, leaves), n, 0.0)
+        return _tree_qr(a, leaves), n
     return _blocked_qr(a, tiling.dense(n), negligible, floor)
 
 
@@ -176,19 +168,19 @@ def step(L: NDArray) -> Transform:
     Skipping L's zeros would halve the flops, but only in products too narrow to run at full
     speed. Once Q is formed too, the dense QR is the quicker.
     """
-    Q = _blocked_qr(L, tiling.dense(len(L))).Q.copy()
+    Q = _blocked_qr(L, tiling.dense(len(L)))[0].copy()
     arrays.mirror_upper(L)
     return Q
 
 
 def leaf_qr(a: NDArray) -> Reflectors:
-    """The same for one block of rows among many."""
-    return _blocked_qr(a, tiling.leaf(a.shape[1])).Q
+    """The QR of one block of rows among many."""
+    return _blocked_qr(a, tiling.leaf(a.shape[1]))[0]
 
 
 def _blocked_qr(
     a: NDArray, sizes: tiling.Tiling, negligible: float = 0.0, floor: float = 0.0
-) -> Stopped:
+) -> tuple[Reflectors, int]:
     m, n = a.shape
     t = np.zeros((max(min(sizes.panel, n), 1), n), a.dtype, order="F")
     blocks, width = tiling.by_width(n, sizes.tile), n
@@ -208,20 +200,19 @@ def _blocked_qr(
         before = v.copy("F") if negligible else v
         lapack.geqrt(v, _factors(t, block))
         steps = _steps_needed(v, n - block.start, negligible, floor) if negligible else None
-        if steps is not None:  # the block's later columns go back to being part of the rest
+        if steps is not None:  # the block's later columns go back to being part of S
             width = max(block.start + steps, 1)
             a[block.start :, width : block.stop] = before[:, width - block.start :]
             update(k, slice(width, block.stop))
 
     scheduler.run_panels(task, len(blocks), len(blocks), flops=2 * m * n * n)
-    rest = arrays.norm(a[width:, width:]) if width < n else 0.0
-    return Stopped(Reflectors(a[:, :width], t[:, :width]), width, rest)
+    return Reflectors(a[:, :width], t[:, :width]), width
 
 
-# The last columns of a block, which estimate the norm of all that is left to within a fifth.
+# The last 16 columns of a block estimate the norm of the trailing block to 1 / sqrt(2 * 16) = 18%.
 _SAMPLE_COLUMNS = 16
 
-# A rest that keeps this share of its norm has stopped shrinking.
+# A trailing block that keeps 60% of its norm over many steps has stopped shrinking.
 _STALLED = 0.6
 
 
@@ -236,7 +227,7 @@ def _steps_needed(block: NDArray, columns: int, negligible: float, floor: float)
     sizes, small = tails * scales, np.flatnonzero(tails * scales <= negligible)
 
     def is_floor(start: int, stop: int, level: float) -> bool:
-        """Whether the rest hardly shrinks in these steps, and its 2-norm ends below `level`."""
+        """Whether S hardly shrinks in these steps, and its 2-norm ends below `level`."""
         stalled = tails[stop] > _STALLED * tails[start]
         return bool(stalled and np.linalg.norm(sample[stop:], 2) * scales[stop] <= level)
 

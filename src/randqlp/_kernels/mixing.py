@@ -15,10 +15,11 @@ from randqlp._kernels import arrays, lapack, scheduler, tiling
 from randqlp._support.tuning import tuning
 from randqlp._support.types import DType, NDArray
 
-# Rounds are added until each entry of Omega is a sum over this many paths. From about ten,
-# low-rank errors on diagonal matrices are those of a Gaussian Omega.
+# Rounds are added until each entry of Omega is a sum over 16 paths. From about ten, low-rank
+# errors on diagonal matrices are those of a Gaussian Omega.
 _PATHS = 16
 
+# A strip of 32 columns loads whole cache lines in any type.
 _LEAST_COLUMNS = 32
 
 

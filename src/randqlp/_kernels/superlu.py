@@ -17,8 +17,7 @@ from randqlp._kernels import arrays
 from randqlp._support import memory
 from randqlp._support.types import NDArray
 
-# As in COLAMD, a row or a column is dense from this many times sqrt(n) entries, where n is the
-# short side of the matrix.
+# As in COLAMD, a row or a column is dense from 10 sqrt(n) entries, for the short side n.
 _DENSE = 10
 
 #: SuperLU first reserves room for 30 times the entries of its matrix, and counts that in a C int.

@@ -11,14 +11,11 @@ from randqlp._backends.numpy import NUMPY, gaussian_block
 from randqlp._kernels import arrays, lapack, tiling
 from randqlp._support import checks, memory
 from randqlp._support.caching import cached_property
+from randqlp._support.tuning import tuning
 from randqlp._support.types import Array, DType, NDArray
 from randqlp.exceptions import TooLargeError
 
 _LOW_RANK_REMEDY = "Pass rank= or tol= (--rank, --tol) for a low-rank approximation."
-
-# Columns of the identity in one product: for the whole matrix, and for the Gram matrix,
-# whose long intermediate block must stay small.
-_IDENTITY_COLUMNS, _GRAM_COLUMNS = 256, 64
 
 
 class Residual(NamedTuple):
@@ -134,7 +131,7 @@ class Operator(ABC):
         if size:  # a missing adjoint is an error on every route
             self.adjoint_multiply(np.zeros((m, 1), self.dtype))
         matrix = np.empty((max(m, n), size), self.dtype, order="F")
-        for part in tiling.by_width(size, _IDENTITY_COLUMNS):
+        for part in tiling.by_width(size, tuning.copy_tile):
             matrix[:, part] = product(np.eye(size, part.stop - part.start, -part.start, self.dtype))
         matrix = matrix if m >= n else np.conjugate(matrix, out=matrix).T
         return Core(matrix, self.dtype)
@@ -147,7 +144,7 @@ class Operator(ABC):
         """G x, where G is the smaller of A^H A and A A^H."""
         products = [self.multiply, self.adjoint_multiply]
         there, back = products if self.shape[0] >= self.shape[1] else products[::-1]
-        parts = tiling.by_width(x.shape[1], _GRAM_COLUMNS)
+        parts = tiling.by_width(x.shape[1], 2 * tuning.fused_columns)
         return np.hstack([back(there(x[:, part])) for part in parts])
 
     def gram(self) -> NDArray:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from randqlp._backends.base import Kind
 from randqlp._kernels import arrays, scheduler, tiling
 from randqlp._operators import dense, select
 from randqlp._operators.base import Costs, Operator, Options, Residual
@@ -160,8 +161,8 @@ def _means(x: NDArray) -> list[NDArray]:
 def centred(x: Any, rng: np.random.Generator, mean: NDArray | None = None) -> Any:
     """The operator for `x` less `mean`, which is by default that of each column, and is kept."""
     with np.errstate(all="ignore"):  # an inf or a NaN is reported later, with its position
-        if not select.is_lazy(x):
-            return (CentredSparse if scipy.sparse.issparse(x) else CentredArray)(x, rng, mean)
-        lazy: Any = select.kind_of(x)
+        if select.kind(x) is not Kind.CLUSTER:
+            return (CentredSparse if select.kind(x) is Kind.SPARSE else CentredArray)(x, rng, mean)
+        lazy: Any = select.operator_for(x)
         mean = lazy(x, Options(rng)).column_sums() / x.shape[0] if mean is None else mean
         return lazy(x, Options(rng), mean)

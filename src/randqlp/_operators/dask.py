@@ -19,10 +19,6 @@ from randqlp._support import checks, progress
 from randqlp._support.tuning import tuning
 from randqlp._support.types import Array, DType, NDArray
 
-# A matrix this many times longer than its short side is reduced by TSQR, even if it is
-# chunked along both axes, provided that its triangle is no larger than a usual chunk.
-_THIN = 4
-
 # A row of chunks up to this size is read once for a product with A^H A.
 _SLAB_BYTES = 2 * dask_blocks.CHUNK_BYTES
 
@@ -148,7 +144,7 @@ class Distributed(Operator):
         long, short = a.shape
         small = short * short * self.dtype.itemsize <= dask_blocks.CHUNK_BYTES
         if a.numblocks[1] > 1:
-            if not (small and long >= _THIN * short):
+            if not (small and long >= tuning.thin_block_ratio * short):
                 return None
             a = a.rechunk((max(math.prod(a.chunksize) // short, short), -1))
         progress.step("reducing to square")

@@ -16,11 +16,14 @@ from randqlp._support import checks, progress
 from randqlp._support.tuning import tuning
 from randqlp._support.types import DType, NDArray
 
-# A smaller matrix is still cut into this many blocks, as long as each has this many bytes.
-_LEAST_BLOCKS, _LEAST_BLOCK_BYTES = 16, 2**19
+# A smaller matrix is still cut into 16 blocks, so that a copy of one is small beside it.
+_LEAST_BLOCKS = 16
+
+# But no block is smaller than half a megabyte.
+_LEAST_BLOCK_BYTES = 2**19
 
 
-# A slab across the short side may be as large as this many blocks.
+# A slab across the short side may be as large as 4 blocks.
 _SLAB_BLOCKS = 4
 
 

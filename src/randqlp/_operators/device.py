@@ -9,8 +9,7 @@ from randqlp._kernels import tiling
 from randqlp._operators.base import Costs, Operator, Options, Residual
 from randqlp._support.types import Array
 
-# The residual is formed in this many row blocks at most, so that it needs little memory
-# beside A and still makes few calls.
+# The residual is formed in at most 8 blocks of rows: little memory beside A, and few calls.
 _RESIDUAL_BLOCKS = 8
 _RESIDUAL_BLOCK_ENTRIES = 2**24
 

@@ -13,9 +13,11 @@ from randqlp._support.caching import cached_property
 from randqlp._support.types import NDArray
 from randqlp._support.warn import warn
 
-# An adjoint that misses the dot-product test by more than the first of these is wrong. One that
-# misses by more than the second, as an inner iterative solver may, limits the accuracy.
-_WRONG, _INEXACT = 1e-2, 1e-4
+# An adjoint that misses the dot-product test by more than 1% is wrong.
+_WRONG = 1e-2
+
+# One that misses by more than 1e-4, as an inner iterative solver may, limits the accuracy.
+_INEXACT = 1e-4
 
 _NO_ADJOINT = (
     "The LinearOperator has no adjoint, and the factorization multiplies by A^H. "

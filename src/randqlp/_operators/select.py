@@ -1,4 +1,4 @@
-"""Which operator and backend serve an object. No other module asks what type a matrix has."""
+"""Which operator and backend serve an object. The layers above ask only for its `kind`."""
 
 import pkgutil
 import sys
@@ -6,8 +6,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
-from randqlp._backends.base import Backend
+from randqlp._backends.base import Backend, Kind
 from randqlp._backends.numpy import NUMPY
 from randqlp._backends.portable import PortableBackend
 from randqlp._operators import dense
@@ -50,8 +51,8 @@ LIBRARIES = {
 
 
 def _entry(table: dict[str, str], a: Any) -> Any:
-    for kind, served_by in table.items():
-        module, _, name = kind.partition(":")
+    for path, served_by in table.items():
+        module, _, name = path.partition(":")
         # An instance implies that its module is loaded.
         if isinstance(a, getattr(sys.modules.get(module), name, ())):
             return pkgutil.resolve_name(served_by)
@@ -63,20 +64,31 @@ def unwrapped(a: Any, name: str = "a") -> Any:
     return inside(a, name) if (inside := _entry(CONTAINERS, a)) else a
 
 
-def kind_of(a: Any) -> Callable[..., Operator] | None:
+def kind(a: Any) -> Kind:
+    """What a matrix is. Lists, frames and all else that NumPy converts are dense."""
+    if type(a) is np.ndarray:
+        return Kind.DENSE
+    if scipy.sparse.issparse(a):
+        return Kind.SPARSE
+    if _entry(LAZY, a):
+        return Kind.CLUSTER
+    if _has_matvec(a):
+        return Kind.OPERATOR
+    return Kind.STORED if _entry(KINDS, a) else Kind.DEVICE if library_of(a) else Kind.DENSE
+
+
+def _has_matvec(a: Any) -> bool:
+    return callable(getattr(a, "matvec", None))  # a frame may have a column of that name
+
+
+def operator_for(a: Any) -> Callable[..., Operator] | None:
     """The operator for a matrix that is not a dense array in memory or on a device."""
-    is_operator = callable(getattr(a, "matvec", None))  # a frame may have a column of that name
-    return pkgutil.resolve_name(_OPERATOR) if is_operator else _entry(KINDS, a)
-
-
-def is_lazy(a: Any) -> bool:
-    """Whether `a` is an array that is computed in chunks, and must never be gathered."""
-    return _entry(LAZY, a) is not None
+    return pkgutil.resolve_name(_OPERATOR) if _has_matvec(a) else _entry(KINDS, a)
 
 
 def library_of(a: Any) -> PortableBackend | None:
     """The backend in the own operations of `a`, if it is of a library other than NumPy's."""
-    if isinstance(a, np.ndarray | np.generic) or kind_of(a) or _entry(CONTAINERS, a):
+    if isinstance(a, np.ndarray | np.generic) or operator_for(a) or _entry(CONTAINERS, a):
         return None
     standard = PortableBackend if hasattr(a, "__array_namespace__") else None
     library = _entry(LIBRARIES, a) or standard
@@ -92,8 +104,10 @@ def backend_of(a: Any) -> Backend:
 
 def operator(a: Any, options: Options) -> Operator:
     """Check `a`, and wrap it for the routes."""
-    if kind := kind_of(a := unwrapped(a)):
-        return kind(a, options)
+    if isinstance(a, Operator):
+        return a
+    if served_by := operator_for(a := unwrapped(a)):
+        return served_by(a, options)
     backend = backend_of(a)
     if isinstance(backend, PortableBackend):
         return OnDevice(a, options, backend)

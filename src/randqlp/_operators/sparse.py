@@ -17,9 +17,6 @@ from randqlp._support.caching import cached_property
 from randqlp._support.tuning import tuning
 from randqlp._support.types import NDArray
 
-# A tiny residual is measured entry by entry up to this many flops, and probed beyond.
-_EXACT_RESIDUAL_FLOPS = 1e11
-
 
 class Sparse(Operator):
     """A in compressed rows; or its transpose, if A came in compressed columns."""
@@ -153,7 +150,7 @@ class Sparse(Operator):
 
     def residual(self, left: NDArray, right: NDArray) -> Residual:
         (m, n), width = self.shape, left.shape[1]
-        if m * n * (2 * width + tuning.flops_per_copy) > _EXACT_RESIDUAL_FLOPS:
+        if m * n * (2 * width + tuning.flops_per_copy) > tuning.exact_residual_flops:
             return super().residual(left, right)
         down, across = (right.conj(), left.T) if self._transposed else (left, right.conj().T)
         parts = tiling.by_width(len(down), tuning.cached_entries // max(across.shape[1], 1) + 1)

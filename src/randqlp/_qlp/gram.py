@@ -9,8 +9,9 @@ import numpy as np
 from randqlp._backends.numpy import NUMPY, eigh
 from randqlp._kernels import arrays
 from randqlp._operators.base import Operator
-from randqlp._qlp.stopping import ROUNDING, StoppingRule
+from randqlp._qlp.stopping import StoppingRule
 from randqlp._support import checks, memory, progress
+from randqlp._support.checks import ROUNDING
 from randqlp._support.types import NDArray
 
 # G, its eigenvectors and LAPACK's workspace.

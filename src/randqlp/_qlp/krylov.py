@@ -15,27 +15,17 @@ import numpy as np
 from randqlp._operators.base import Operator
 from randqlp._qlp import gram
 from randqlp._qlp.lanczos import Lanczos, Ritz
-from randqlp._qlp.stopping import ROUNDING, StoppingRule
+from randqlp._qlp.stopping import StoppingRule
 from randqlp._support import progress
+from randqlp._support.checks import ROUNDING
 from randqlp._support.tuning import tuning
 from randqlp._support.types import NDArray
 
-# A large rank takes this many blocks at most, so that orthogonalizing runs at full speed.
-_MOST_BLOCKS = 12
-
-
-# A cluster that fills the block makes it this much wider.
+# A block of b vectors finds at most b copies of a value. If it finds b, it is widened to 4 b.
 _WIDENING = 4
 
 
-# The Ritz values are computed once the products since the last time have cost this many times
-# as much as that does.
-_PRODUCTS_PER_EIGH = 3
-
-# They are also computed once the basis, taken to be at least this large, has grown by a quarter.
-_LEAST_SIZE = 24
-
-# After this many starts from one vector have each found something, a block takes over.
+# After 3 starts from one vector have each found a copy, a block takes over.
 _MOST_STARTS = 3
 
 
@@ -61,7 +51,7 @@ def block_for(A: Operator, k: int, exact: bool = False) -> int:
         if A.costs.wide_is_cheap
         else A.column_flops() < tuning.basis_cost * k * min(A.shape)
     )
-    return max(most if wide else least, k // _MOST_BLOCKS // 4 * 4)
+    return max(most if wide else least, k // tuning.most_krylov_blocks // 4 * 4)
 
 
 def capacity_for(k: int, block: int) -> int:
@@ -118,10 +108,10 @@ class Search:
         while True:
             lanczos.step()
             since = self._spent - before
-            due = since * flops >= _PRODUCTS_PER_EIGH * (
+            due = since * flops >= tuning.products_per_eigh * (
                 tuning.eigh_cost * lanczos.size**3 + tuning.column_call_cost
             )
-            has_grown = 4 * since >= max(lanczos.size, _LEAST_SIZE)
+            has_grown = 4 * since >= max(lanczos.size, tuning.least_ritz_columns)
             is_enough = lanczos.size > least
             if (is_enough and (due or has_grown)) or self._A.costs.pass_is_slow or lanczos.is_full:
                 return lanczos.ritz()

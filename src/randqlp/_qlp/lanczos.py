@@ -10,13 +10,13 @@ from randqlp._backends.numpy import NUMPY, eigh
 from randqlp._kernels import arrays
 from randqlp._support.types import NDArray
 
-# A block that keeps this much of its length in a projection is orthogonal to rounding.
+# A vector that keeps 0.3 of its length in a projection is orthogonal to eps / 0.3.
 _KEPT_LENGTH = 0.3
 
-# A longer vector than this can be divided by its length in any precision.
+# A vector that is longer than 1e-30 can be divided by its length in any precision.
 _LEAST_LENGTH = 1e-30
 
-# After a restart, a step is counted as only this share of a degree of the polynomial.
+# After a restart, a step is counted as only 0.6 degrees of the polynomial.
 _GAIN_AFTER_RESTART = 0.6
 
 

@@ -21,25 +21,22 @@ from randqlp._support.tuning import tuning
 from randqlp._support.types import Array, NDArray
 from randqlp._support.warn import warn
 
-# Block Krylov takes about this many columns for each value, and this many besides.
-# An exact result takes twice as many.
-_COLUMNS_PER_VALUE, _COLUMNS = 2, 100
+# A Gram matrix of 16 MB is never too large.
+_SMALL_BYTES = 2**24
 
-
-# A Gram matrix of this many bytes is never too large. A larger one may take no more than
-# this many long blocks of the result's width would.
-_SMALL_BYTES, _LONG_BLOCKS = 2**24, 4
+# A larger one may take as much memory as 4 long blocks of the result's width.
+_LONG_BLOCKS = 4
 
 # The basis is held in this process, which a cluster's user expects to stay small.
 _MOST_LOCAL_BYTES = 2**30
 
-# Further vectors for an operator, whose error is only estimated beyond them.
+# An operator's error is only estimated beyond the basis, so that gets 20 further vectors.
 _SPARE = 20
 
-# Without a Gram matrix to fall back on, the search ends after this many times the usual work.
+# With no Gram matrix to fall back on, the search ends after 100 times the usual work.
 _MOST_WORK = 100
 
-# An exact triplet whose residual is above this many eps sigma_1 gets a warning.
+# An exact triplet whose residual is above 1000 eps sigma_1 gets a warning.
 _ROUNDING = 1000
 
 
@@ -59,10 +56,12 @@ def _costs(A: Operator, rule: StoppingRule) -> tuple[float, float]:
     n, guess = min(A.shape), krylov.first_guess(rule)
     flops = n * (tuning.gram_column_cost if A.costs.wide_is_cheap else 2) * A.column_flops()
     direct = (flops + tuning.eigh_cost * n**3) / krylov.column_flops(A, guess)
-    usual = (_COLUMNS_PER_VALUE * guess + _COLUMNS) * (1 + rule.exact)
+    usual = (tuning.krylov_columns_per_value * guess + tuning.krylov_columns) * (1 + rule.exact)
     if rule.match_error is not None:  # matching a randomized SVD takes no more columns than it
         usual = min(
-            usual, max(rule.match_error[0], 2) * (guess + rule.match_error[1]) + _COLUMNS // 4
+            usual,
+            max(rule.match_error[0], 2) * (guess + rule.match_error[1])
+            + tuning.krylov_columns // 4,
         )
     return usual, direct
 
@@ -86,7 +85,9 @@ def by_krylov(A: Operator, request: Request) -> Factorization | None:
     usual, direct = _costs(A, rule := StoppingRule.of(A, request))
     A.require_room(krylov.first_guess(rule))
     can_fall_back = direct < _MOST_WORK * usual and memory.fits(2 * gram.size_in_bytes(A))
-    budget = max(direct / 2, usual) if can_fall_back else _MOST_WORK * max(usual, _COLUMNS)
+    budget = (
+        max(direct / 2, usual) if can_fall_back else _MOST_WORK * max(usual, tuning.krylov_columns)
+    )
     search = krylov.Search(A, rule, _spare(A, request), budget, request.rng)
     # An operator's own products keep the user's threads.
     with blas.serial() if A.costs.norm_is_exact and A.backend.uses_host_memory else nullcontext():

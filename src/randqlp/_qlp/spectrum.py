@@ -1,7 +1,5 @@
 """What L says about the singular values of A, and about the error of a truncation."""
 
-import math
-
 import numpy as np
 
 from randqlp._backends.base import Backend
@@ -10,9 +8,6 @@ from randqlp._support.types import Array, NDArray
 
 # The width of the diagonal blocks whose singular values are taken.
 _BLOCK = 128
-
-# Enough for three digits of the largest singular value, even if the spectrum is flat.
-_LANCZOS_STEPS = 20
 
 
 def is_exact(size: int) -> bool:
@@ -56,25 +51,3 @@ def errors(backend: Backend, L: Array, residual: Array) -> Array:
     scale = xp.max(terms)
     scale = xp.where(scale > 0, scale, xp.ones_like(scale))
     return scale * xp.sqrt(xp.flip(xp.cumulative_sum(xp.flip((terms / scale) ** 2))))
-
-
-def largest(backend: Backend, L: Array) -> float:
-    """The 2-norm of a matrix, by Lanczos bidiagonalization."""
-    r = L.shape[1]
-    if min(L.shape) <= _BLOCK:
-        return float(backend.host(backend.svdvals([L])[0]).max(initial=0))
-
-    # The leading columns hold most of the leading direction, so the start favours them.
-    start = np.random.default_rng(0).standard_normal((r, 1)) / np.sqrt(np.arange(1, r + 1))[:, None]
-    v = backend.constant(start / np.linalg.norm(start), L.dtype)
-    u = backend.constant(np.zeros((L.shape[0], 1)), L.dtype)
-    lengths = [0.0]
-    for i in range(2 * _LANCZOS_STEPS):
-        w = (backend.adjoint_matmul if i % 2 else backend.matmul)(L, v) - lengths[-1] * u
-        lengths.append(backend.number(backend.norm(w)))
-        if lengths[-1] <= math.sqrt(backend.eps(L.dtype)) * max(lengths):
-            break
-        u, v = v, w / lengths[-1]
-    # The tridiagonal form of the bidiagonal matrix has its singular values as eigenvalues.
-    scale = max(lengths) or 1.0
-    return scale * float(np.linalg.eigvalsh(np.diag(np.divide(lengths[1:], scale), -1))[-1])

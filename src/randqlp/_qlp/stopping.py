@@ -12,49 +12,49 @@ import numpy as np
 
 from randqlp._operators.base import Operator
 from randqlp._qlp.request import Request
+from randqlp._support.checks import ROUNDING
 from randqlp._support.types import NDArray
-
-#: A change or an error below this many eps ||A|| is surely all rounding.
-ROUNDING = 16
 
 # The estimated excess in the squared error at which an iteration stops. That is about 0.1% in
 # the error, which leaves a wide margin for the estimate itself.
 _EXCESS = 0.0025
 
-# On a flat spectrum the error converges long before the singular values do. So the excess is also
-# held against this many times the squared norm of what is kept.
+# On a flat spectrum the error converges long before the singular values do. So the excess must
+# also be below 5 * 0.0025 of the squared norm that is kept, which is 0.6% in the values.
 _VALUES_SLACK = 5
 
-# With a tolerance, an iteration stops once it could save only this share of the rank.
+# With a tolerance, an iteration stops once it could save only 2% of the rank.
 _SAVING = 0.02
 
-# A sum of squares is good to about this many eps, and a value to this many eps of the largest.
+# A sum of squares is good to 100 eps, and one value to 100 eps times the largest.
 _NOISE = 100
 
-# An exact triplet's residual, by the recurrence, in eps times the largest singular value.
+# By the recurrence, an exact triplet has a residual of at most 8 eps sigma_1.
 _RESIDUAL = 8
 
 # Rounding adds about 2 eps sigma_1^2 / sigma to that. Deflating at this ratio of the squares
 # keeps the sum below 100 eps sigma_1.
 _EXACT_DEPTH = 1e-3
 
-# A randomized SVD's squared angles are rarely below their expected value by more than this factor.
+# A randomized SVD's squared angles are rarely below a tenth of their expected value.
 _MARGIN_ON_ANGLES = 10
 
-# Its excess in the squared error is estimated no better than to this factor. Below this share of
-# our usual allowance, two errors agree to seven digits.
-_MARGIN_ON_ERROR, _LEAST_EXCESS = 2, 1e-4
+# Its excess in the squared error is estimated only to a factor of 2.
+_MARGIN_ON_ERROR = 2
 
-# Ritz values closer than this many residuals may stand for any number of singular values.
+# At 1e-4 of our usual excess, two errors agree to seven digits, so no less is asked for.
+_LEAST_EXCESS = 1e-4
+
+# Ritz values closer than 2 residuals may stand for any number of singular values.
 _UNRESOLVED = 2
 
-# Values this close would take longer to tell apart than a wider block takes.
+# Values within 0.1% would take longer to tell apart than a wider block takes.
 _TIGHT = 1e-3
 
 # A singular value within 0.5% of a threshold may fall on either side of it.
 _UNDECIDED = 1.01
 
-# A random block is allowed to hold this many times less of a vector than it usually does.
+# A random vector holds about 1 / sqrt(n) of any direction. We allow for 1000 times less.
 _UNLUCKY = 1000
 
 

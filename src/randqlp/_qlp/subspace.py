@@ -12,29 +12,32 @@ from randqlp._operators.base import Operator, Residual
 from randqlp._qlp import algorithm1, record, truncation
 from randqlp._qlp.record import Factorization
 from randqlp._qlp.request import Request
-from randqlp._qlp.stopping import ROUNDING, StoppingRule
+from randqlp._qlp.stopping import StoppingRule
 from randqlp._qlp.truncation import tails
+from randqlp._support.checks import ROUNDING
 from randqlp._support.tuning import tuning
 from randqlp._support.types import Array, NDArray
 
-# Where values cannot be looked at, this many iterations give 1% on the flattest spectra tested.
+# Where values cannot be looked at, three iterations give 1% on the flattest spectra tested.
 _SCHEDULED_ITERATIONS = 3
 
-# Values within this share of each other would take dozens of rounds to separate, and
-# exchanging them hardly changes the error.
+# Values within 5% of each other would take dozens of rounds to separate, and exchanging them
+# hardly changes the error.
 _LEAST_GAP = 0.05
 
-# No spectrum in the tests comes near this many rounds at one width.
+# No spectrum in the tests comes near 40 rounds at one width.
 _MOST_ROUNDS = 40
 
 # The decay seen so far predicts the rank that a tolerance needs, but only up to 2.5 widths.
 _MOST_GROWTH = 2.5
 
-# Widening adds at least this share of the columns. It is skipped if the basis already holds
-# this share of the spare columns that it should have.
-_LEAST_GROWTH, _ENOUGH_SPARE = 0.25, 0.5
+# Widening adds at least a quarter of the columns, so the work adds up to 5 times the last round.
+_LEAST_GROWTH = 0.25
 
-# An error that a wider basis leaves above this share of the last one has stalled.
+# It is skipped if the basis already has half of its spare columns.
+_ENOUGH_SPARE = 0.5
+
+# If a wider basis leaves 90% of the last error, only rounding is left.
 _STALLED = 0.9
 
 

@@ -27,13 +27,14 @@ from randqlp._kernels import (
 )
 from randqlp._kernels.householder import Transform
 from randqlp._operators.base import Core
+from randqlp._qlp import stopped
 from randqlp._qlp.record import Factorization
 from randqlp._support import checks, progress
 from randqlp._support.tuning import tuning
 from randqlp._support.types import Array, DType, NDArray
 
-# Householder QR keeps the accuracy of small rows if the large ones come first. Below
-# this spread in A's column norms, the sort is not worth its pass over the matrix.
+# Householder QR keeps the accuracy of small rows if the large ones come first. Unsorted, column
+# norms within a factor of 16 cost the smallest column only 4 bits.
 _SPREAD_WORTH_SORTING = 16.0
 
 
@@ -109,12 +110,17 @@ def _mixed_qr(
             Q, R = Implicit(m, [householder.qr(a)], ones, dtype), a[:n]
             qr = Factorization(NUMPY, Q, R, identity(n, dtype))
             a, disposable = _positive_triangle(Q, R, left), True
-        Y = _sketch(a, dtype, norms, rng, left, right, disposable)
-        progress.step("QR")
-        right.append(householder.qr(Y))
+        in_place = disposable and lapack.is_column_major(a.T)
+        work = a.T if in_place else arrays.workspace(n, r, dtype)
+        if norms.max() > _SPREAD_WORTH_SORTING * norms.min():
+            order = np.argsort(-norms, kind="stable")
+            right.append(mixing.Shuffle(order, np.ones(n, ones.dtype)))
+            a = _with_columns_in_order(a, order, work.T)
+        first = stopped.qlp(a, work, rng)
         progress.step("copies and signs")
-        L = arrays.adjoint_in_place(arrays.lower_triangle(Y[:r].T)).T
-    Q, P = Implicit(m, left, ones, dtype), Implicit(n, right, ones, dtype)
+        L = arrays.lower_triangle(first.L)
+    Q = Implicit(m, left + first.omega.transforms, ones, dtype)
+    P = Implicit(n, right + first.Q.transforms, ones, dtype)
     return Factorization(NUMPY, Q, L, P, complete=True, qr=qr)
 
 
@@ -166,37 +172,16 @@ def _positive_triangle(Q: Implicit, packed: NDArray, left: list[Transform]) -> N
     return R
 
 
-def _sketch(
-    a: NDArray,
-    dtype: DType,
-    norms: NDArray,
-    rng: np.random.Generator,
-    left: list[Transform],
-    right: list[Transform],
-    disposable: bool,
-) -> NDArray:
-    """Y = A^H Omega, with its largest rows first. Omega joins `left`, and the sort `right`."""
-    progress.step("mixing")
-    m, n = a.shape
-    in_place = disposable and lapack.is_column_major(a.T)
-    Y = a.T if in_place else arrays.workspace(n, m, dtype)
-    if norms.max() > _SPREAD_WORTH_SORTING * norms.min():
-        order = np.argsort(-norms, kind="stable")
-        right.append(mixing.Shuffle(order, np.ones(n, Y.real.dtype)))
-        if not in_place and not lapack.is_column_major(a.T):
-            a = arrays.copy_into(Y.T, a)
-        source = a
+def _with_columns_in_order(a: NDArray, order: NDArray, out: NDArray) -> NDArray:
+    """``a[:, order]``, written into the row-major `out`, which may be `a` itself."""
+    source = a if lapack.is_column_major(a.T) else arrays.copy_into(out, a)
 
-        def sort(rows: slice) -> None:
-            Y.T[rows] = source[rows].take(order, axis=1)
+    def task(rows: slice) -> None:
+        out[rows] = source[rows].take(order, axis=1)
 
-        parts = tiling.by_width(m, tuning.cached_entries // 4 // n + 1)
-        scheduler.run(sort, parts, flops=tuning.flops_per_copy * Y.size, uses_blas=False)
-        a = Y.T
-    omega = mixing.draw(m, dtype, rng)
-    omega.sketch(a, Y)
-    left.append(omega)
-    return Y
+    parts = tiling.by_width(len(a), tuning.cached_entries // 4 // a.shape[1] + 1)
+    scheduler.run(task, parts, flops=tuning.flops_per_copy * a.size, uses_blas=False)
+    return out
 
 
 def _apply_signs(L: NDArray, q_signs: NDArray, p_signs: NDArray) -> None:

@@ -8,8 +8,8 @@ from randqlp._backends.base import Backend, Explicit
 from randqlp._operators.base import Operator, Residual
 from randqlp._qlp.record import Factorization, explicit
 from randqlp._qlp.request import Request
-from randqlp._qlp.stopping import ROUNDING
 from randqlp._support import checks, progress
+from randqlp._support.checks import ROUNDING
 from randqlp._support.types import Array, Integer, NDArray, Real
 from randqlp._support.warn import warn
 
@@ -98,15 +98,20 @@ def rephased(backend: Backend, v: Array) -> tuple[Array, Array]:
 _NOISE = 50
 _RESOLUTION = 10_000
 
-# A diagonal entry of L that is this many times the target error is safely above it.
+# A diagonal entry of L that is 10 times the target error is safely above it.
 _GAP = 10
 
-# The SVD of L has been seen to add up to the first of these, in eps ||A||, to the error. For a
-# tolerance below the second, that could matter, and the error is measured.
-_MOST_ROUNDING, _MEASURED_BELOW = 1000, 100_000
+# The SVD of L has been seen to add up to 1000 eps ||A|| to the error.
+_MOST_ROUNDING = 1000
 
-# How often a cut that misses the tolerance through rounding is moved, and with what margin.
-_RETRIES, _MARGIN = 3, 1.05
+# That is over 1% of a tolerance below 100000 eps, so the error of such a result is measured.
+_MEASURED_BELOW = 100_000
+
+# A cut that misses the tolerance through rounding is moved up to 3 times.
+_RETRIES = 3
+
+# Each move allows for 5% more rounding than was measured.
+_MARGIN = 1.05
 
 
 def resolves(error: float, eps: float) -> bool:

@@ -1,16 +1,28 @@
 """Linear regression."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from randqlp._regression import fitting, inputs
 from randqlp._result.regression import Regression
-from randqlp._support.types import Real
+from randqlp._solvers import cutoff
+from randqlp._support import checks
+from randqlp._support.types import Real, Seed
 from randqlp._support.warn import warn
 from randqlp.exceptions import FitWarning
 
 
 def regress(
-    X: Any, y: Any, *, weights: Any = None, ridge: Real = 0, intercept: bool = False
+    X: Any,
+    y: Any,
+    *,
+    weights: Any = None,
+    ridge: Real = 0,
+    intercept: bool = False,
+    names: Sequence[str] | None = None,
+    atol: Real = 0,
+    rtol: Real | None = None,
+    rng: Seed = 0,
 ) -> Regression:
     """Fit y by the columns of X, with standard errors, for any rank.
 
@@ -29,6 +41,13 @@ def regress(
         standard deviations, for the Gaussian prior that the penalty stands for.
     intercept : bool
         Fit the constant c too. It is never penalized.
+    names : list of str, optional
+        One for each column of X, in place of a frame's own.
+    atol, rtol : float, optional
+        In place of the default rule, drop the singular values of the weighted design up to
+        ``atol + rtol * sigma_1``.
+    rng : int, Generator or None
+        The seed of the random numbers that prove the rank.
 
     Returns
     -------
@@ -62,15 +81,17 @@ def regress(
     """
     X, y, weights = map(inputs.computed, (X, y, weights))
     indexes = [each.index for each in (X, y, weights) if hasattr(each, "iloc")]
-    names = inputs.column_names(X)
-    found = fitting.fit(inputs.checked(X, y, weights, ridge, intercept, names, indexes))
+    names = inputs.column_names(X) if names is None else [*map(str, names)]
+    data = inputs.checked(X, y, weights, ridge, intercept, names, indexes)
+    given, eps = None, checks.EPS[checks.working_dtype(data.X.dtype).char]
+    if atol or rtol is not None:
+        given = cutoff.given((len(data.y), len(data.names)), eps, atol, rtol)
+    found = fitting.fit(data, given, checks.seed(rng))
     if not found.degrees_of_freedom:
-        warn(no_freedom(found), FitWarning)
+        warn(
+            f"No degrees of freedom are left, so there are no standard errors: a fit of rank "
+            f"{found.rank} meets every row exactly. Use more rows, fewer columns, or a ridge "
+            "penalty.",
+            FitWarning,
+        )
     return found
-
-
-def no_freedom(found: Regression) -> str:
-    return (
-        f"No degrees of freedom are left, so there are no standard errors: a fit of rank "
-        f"{found.rank} meets every row exactly. Use more rows, fewer columns, or a ridge penalty."
-    )

@@ -11,10 +11,11 @@ import numpy as np
 import scipy.sparse
 
 from randqlp._backends import heavy_rows
+from randqlp._backends.base import Kind
 from randqlp._backends.numpy import NUMPY
 from randqlp._backends.sparse import SPARSE
 from randqlp._kernels import arrays
-from randqlp._operators import centred
+from randqlp._operators import centred, select
 from randqlp._regression.inputs import Data
 from randqlp._solvers import equilibration, sparse
 from randqlp._solvers.cutoff import Cutoff
@@ -39,7 +40,7 @@ class Design:
         some = slice(None) if roots.all() else self.counted
         self.X = data.X if roots.all() else data.X[some]
         self.y, self.roots = data.y[some], roots[some]
-        is_sparse = scipy.sparse.issparse(self.X)
+        is_sparse = select.kind(self.X) is Kind.SPARSE
         a: Any = self._sparse_design() if is_sparse else self._dense_design()
         self.a = a
         self.rows, self.columns = (np.ones(size, bool) for size in a.shape)
@@ -97,7 +98,7 @@ class Design:
         """`a` V, as (X - c) V + c V for a typical row c, so that a large offset cancels nothing."""
         X, V = self.X, self.of_all_columns(V, 0.0)
         slopes, sample = V[self.first :], X[:: X.shape[0] // _SAMPLE + 1]
-        if scipy.sparse.issparse(X):
+        if select.kind(X) is Kind.SPARSE:
             X, sample = X.astype(float, copy=False), sample.toarray()
         offset = np.median(sample.astype(float), axis=0)
         fitted = centred.centred(X, checks.generator(0), offset).multiply(slopes)

@@ -7,10 +7,11 @@ import numpy as np
 import scipy.sparse
 import scipy.special
 
-from randqlp._backends.base import Backend
+from randqlp._backends.base import Backend, Kind
 from randqlp._backends.numpy import NUMPY
 from randqlp._backends.sparse import SPARSE
 from randqlp._kernels import arrays
+from randqlp._operators import select
 from randqlp._regression.design import Design
 from randqlp._regression.inputs import Data
 from randqlp._result.regression import Regression
@@ -21,14 +22,14 @@ from randqlp._solvers.equilibration import Rule, Solution
 from randqlp._support import checks, progress
 from randqlp._support.types import NDArray
 
-# A row is called an outlier only if Gaussian noise would give one in fewer than this share of fits.
+# A row is called an outlier only if Gaussian noise would give one in under 1 fit of 1000.
 _FALSE_ALARMS = 1e-3
 
-# With fewer degrees of freedom than this, every row decides much of the fit.
+# With fewer than 3 degrees of freedom, every row decides much of the fit.
 _LEAST_FREEDOM = 3
 
-# A leverage this near to one is that of a row with a coefficient of its own, such as the only row
-# of a category. Residuals this small beside y are rounding. Neither says anything about a row.
+# A leverage within 1e-10 of one is that of a row with a coefficient of its own, such as the only
+# row of a category. Residuals below 1e-10 ||y|| are rounding. Neither says anything about a row.
 _ROUNDING = 1e-10
 
 
@@ -80,7 +81,7 @@ def fit(data: Data, cutoff: Cutoff | None = None, seed: int = 0) -> Regression:
 
 
 def _solved(design: Design, rule: Rule) -> _Fit:
-    if not scipy.sparse.issparse(design.a):
+    if select.kind(design.a) is not Kind.SPARSE:
         return _solved_by(NUMPY, design.a, design, rule)
     return sparse.or_dense(
         design.a,

@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import scipy.sparse
-
+from randqlp._backends.base import Kind
 from randqlp._operators import select
 from randqlp._solvers import sparse
 from randqlp._support import checks, text
@@ -69,6 +68,10 @@ def checked(
         if not weights.any():
             raise ValueError("weights are all zero, so there is nothing to fit.")
     ridge = checks.tolerance("ridge", ridge)
+    if names is not None and len(names) != n:
+        raise ValueError(
+            f"names must have one entry for each of the {n} columns; got {len(names)}."
+        )
     names = names or [f"x{j + 1}" for j in range(n)]
     names = with_intercept(names) if intercept else names
     return Data(X, y, weights, ridge, bool(intercept), names, labels)
@@ -79,7 +82,7 @@ def with_intercept(names: list[str]) -> list[str]:
 
 
 def _matrix(X: Any) -> Any:
-    if scipy.sparse.issparse(X) and X.ndim == 2:
+    if select.kind(X) is Kind.SPARSE and X.ndim == 2:
         return sparse.compressed_rows(_real(X, "X"))
     if hasattr(X, "iloc") and X.ndim == 2:
         others = [repr(name) for name, kind in X.dtypes.items() if kind.kind not in "biufc"]
@@ -90,7 +93,7 @@ def _matrix(X: Any) -> Any:
                 f"X must hold numbers, but these columns do not: {text.listed(others)}. Leave them "
                 "out, or make dummies of them with pandas.get_dummies(X, drop_first=True)."
             ) from None
-    X = _array(select.dense_array(X) if select.kind_of(X) and len(X.shape) == 2 else X, "X")
+    X = _array(X if select.kind(X).is_array or len(X.shape) != 2 else select.dense_array(X), "X")
     X = X[:, None] if X.ndim == 1 else X
     checks.matrix_shape(X.shape, "X")
     checks.finite(X, "X")
@@ -100,7 +103,7 @@ def _matrix(X: Any) -> Any:
 def _array(value: Any, name: str) -> NDArray:
     if hasattr(value, "to_frame"):  # a series of a nullable type converts only as a frame
         return _array(value.to_frame(), name)[:, 0]
-    value = value.toarray() if scipy.sparse.issparse(value) else select.to_numpy(value)
+    value = value.toarray() if select.kind(value) is Kind.SPARSE else select.to_numpy(value)
     return _real(checks.numeric_array(value, name), name)
 
 

@@ -13,6 +13,18 @@ from randqlp._support.types import Array, Integer, Real
 from randqlp._updating import full, low_rank
 
 
+class _Split:
+    """The rank at one cutoff, and on demand the solver that goes with it."""
+
+    def __init__(self, f: Factorization, level: cutoff.Cutoff) -> None:
+        self._f = f
+        self._partition, self.rank = split.of_factorization(f, level)
+
+    @cached_property
+    def solver(self) -> Triangular:
+        return split.truncate(self._partition, self.rank).solver(self._f.left, self._f.right)
+
+
 class Source:
     def __init__(self, held: Factorization | full.UpdatedQR | low_rank.UpdatedSVD) -> None:
         self._held, self._updated = held, held if isinstance(held, full.UpdatedQR) else None
@@ -21,7 +33,7 @@ class Source:
         self.shape = first.shape
         #: A matrix with the singular values and the type of the result.
         self.middle = first.T
-        self._splits: dict[cutoff.Cutoff, split.Split] = {}
+        self._splits: dict[cutoff.Cutoff, _Split] = {}
         self._checked = False
 
     @property
@@ -31,18 +43,18 @@ class Source:
     def _cutoff(self, atol: Real, rtol: Real | None) -> cutoff.Cutoff:
         return cutoff.given(self.shape, self.backend.eps(self.middle.dtype), atol, rtol)
 
-    def _split(self, atol: Real, rtol: Real | None) -> split.Split:
+    def _split(self, atol: Real, rtol: Real | None) -> _Split:
         """The latest is remembered."""
         level = self._cutoff(atol, rtol)
         if (found := self._splits.get(level)) is None:
             self._splits.clear()
-            found = self._splits[level] = split.of_factorization(self.factorization, level)
+            found = self._splits[level] = _Split(self.factorization, level)
         return found
 
     def rank(self, atol: Real, rtol: Real | None) -> int:
         level = self._cutoff(atol, rtol)
         if level not in self._splits and self._updated and (ulv := self._updated.triangle()):
-            return split.of_factorization(ulv, level).rank
+            return split.of_factorization(ulv, level)[1]
         return self._split(atol, rtol).rank
 
     def truncated(self, atol: Real, rtol: Real | None, *, check: bool = False) -> Triangular:

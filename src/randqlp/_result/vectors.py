@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from randqlp._backends import scaling
 from randqlp._backends.base import Backend
 from randqlp._support.types import Array
 
@@ -29,9 +30,9 @@ def mapped(
     if backend.eps(x.dtype) >= backend.eps(dtype):
         return f(backend.cast(x, dtype))
     # The map works in single precision, whose range the columns must be brought into.
-    norms = backend.column_norms(x)
-    scale = xp.where(norms > 0, norms, xp.ones_like(norms))
-    return backend.cast(f(backend.cast(x / scale, dtype)), wanted) * scale
+    if (sizes := scaling.sizes_out_of_range(backend, backend.detached(x), dtype)) is None:
+        return backend.cast(f(backend.cast(x, dtype)), wanted)
+    return backend.cast(f(backend.cast(x / sizes, dtype)), wanted) * sizes
 
 
 def new_rows(backend: Backend, rows: Any, n: int, dtype: Any) -> Array:

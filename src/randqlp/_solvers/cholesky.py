@@ -12,27 +12,30 @@ import math
 
 import numpy as np
 
-from randqlp._backends.numpy import NUMPY, small_factorization
-from randqlp._kernels import arrays, cholesky, lapack, tiling
-from randqlp._solvers import proof
-from randqlp._solvers.base import Problem, Solver
+from randqlp._backends.numpy import NUMPY
+from randqlp._kernels import arrays, blas, gram, lapack, tiling
+from randqlp._qlp import norm_bounds
+from randqlp._solvers.base import Solver
+from randqlp._solvers.problem import Problem
+from randqlp._support.caching import cached_property
 from randqlp._support.tuning import tuning
 from randqlp._support.types import NDArray
 
-# With the columns scaled to norm one, the least eigenvalue must pass this. It is far above
-# the rounding of any sum that fits in memory, and one refinement then gives QR's accuracy.
+# With the columns scaled to norm one, the least eigenvalue of G must be above 1e-8. Then the normal
+# equations are right to eps / 1e-8 = 1e-8, and one refinement gives a QR's accuracy.
 _LEAST_EIGENVALUE = 1e-8
 
-# In single precision, the scaled condition number also stays this factor below 1 / eps.
+# In single precision, the scaled condition number must also be below 1 / (100 eps).
 _MARGIN = 100
 
-# Squares below this have lost digits to underflow.
+# A square below 1e-280 has lost digits to underflow, or will when it is multiplied by eps^2.
 _LEAST_SQUARE = 1e-280
 
+# G alone gives standard errors to cond^2 eps, which is 2e-11 at cond = 300.
+_ONE_PASS_FOR_ERRORS = 300
 
-# Up to this condition number, G alone gives standard errors to about eleven digits. Beyond it,
-# the matrix is read again, in this many parts.
-_ONE_PASS_FOR_ERRORS, _PARTS = 300, 8
+# Beyond that, B is read again, in 8 parts so that no temporary array is more than 1 / 8 of it.
+_PARTS = 8
 
 
 class Cholesky(Solver):
@@ -40,47 +43,44 @@ class Cholesky(Solver):
 
     tolerates_heavy_rows = True
 
-    def __init__(self, A: Problem, gram: NDArray, kept: NDArray | slice) -> None:
+    def __init__(self, A: Problem, G: NDArray, kept: NDArray | slice) -> None:
         self._A, self._tall, self._kept = A, A.shape[0] >= A.shape[1], kept
-        self._gram, self._N = gram[kept][:, kept], np.empty((len(gram), 0), gram.dtype)
-        self._factor = None if A.job == "rank" and isinstance(kept, slice) else self._factored()
-        products: list[proof.Map] = [A.multiply, A.adjoint_multiply]
+        self._G, self._N = G[kept][:, kept], np.empty((len(G), 0), G.dtype)
+        products: list[norm_bounds.Map] = [A.multiply, A.adjoint_multiply]
         self._times_B, self._times_adjoint = products if self._tall else products[::-1]
-        super().__init__(len(self._gram))
+        super().__init__(NUMPY, len(self._G))
 
-    def _factored(self) -> NDArray:
-        with small_factorization(len(self._gram)):
-            return lapack.wrapped("potrf", self._gram.dtype)(self._gram)[0]
+    @cached_property
+    def _factor(self) -> gram.Factor:
+        return _definite(self._G)
 
-    def _divided(self, x: NDArray) -> NDArray:
+    def _solve_gram(self, x: NDArray) -> NDArray:
         """G^-1 x in the columns that are kept, and zero in the others."""
-        found = np.zeros(x.shape, self._gram.dtype)
-        with small_factorization(self.rank):
-            found[self._kept] = lapack.wrapped("potrs", found.dtype)(self._factor, x[self._kept])[0]
+        found = np.zeros(x.shape, self._G.dtype)
+        found[self._kept] = self._factor.solve(x[self._kept])
         return found
 
-    def _outside_null_space(self, x: NDArray) -> NDArray:
+    def _in_row_space(self, x: NDArray) -> NDArray:
         return arrays.project_out(self._N, x) if self._N.size else x
 
-    def find_null_space(self, gram: NDArray, dependent: NDArray) -> NDArray:
+    def find_null_space(self, G: NDArray, dependent: NDArray) -> NDArray:
         """Set N from the columns that are not kept, refined once, and return B N."""
-        dtype, N = self._A.dtype, -self._divided(gram[:, dependent])
+        dtype, N = self._A.dtype, -self._solve_gram(G[:, dependent])
         N[dependent, np.arange(len(dependent))] = 1
-        N -= self._divided(self._times_adjoint(self._times_B(N.astype(dtype))))
+        N -= self._solve_gram(self._times_adjoint(self._times_B(N.astype(dtype))))
         self._N = np.linalg.qr(N).Q
         return self._times_B(self._N.astype(dtype))
 
     def solve(self, b: NDArray) -> NDArray:
         if self._tall:
-            return self._outside_null_space(self._divided(self._times_adjoint(b)))
-        return self._times_B(self._divided(self._outside_null_space(b)))
+            return self._in_row_space(self._solve_gram(self._times_adjoint(b)))
+        return self._times_B(self._solve_gram(self._in_row_space(b)))
 
     def _first_pass(self) -> tuple[NDArray, float]:
         """The W for which B W is nearly orthonormal, and the condition number of B's kept part."""
-        inverse, condition = cholesky.of_gram(self._gram)[1:]
-        W = np.zeros((len(self._N), self.rank), inverse.dtype)
-        W[self._kept] = inverse
-        return W, condition
+        W = np.zeros((len(self._N), self.rank), self._G.dtype)
+        W[self._kept] = self._factor.inverse
+        return W, self._factor.condition
 
     def _orthonormalizer(self) -> tuple[NDArray, NDArray, NDArray]:
         """Y, W and Z, where B W = Y Z is orthonormal: CholeskyQR, once or twice."""
@@ -92,13 +92,13 @@ class Cholesky(Solver):
             typical = A.norm() / math.sqrt(len(W))
             condition = max(condition, typical * arrays.norm(arrays.adjoint_matmul(self._N, W)))
             W = arrays.project_out(self._N, W)
-        if condition <= cholesky.ONE_PASS_CONDITION:
+        if condition <= gram.ONE_PASS_CONDITION:
             return B, W, W
         Y = arrays.matmul(B, W.astype(A.dtype))
-        Z = cholesky.of_gram(arrays.gram(Y, W.dtype))[1]
+        Z = _definite(arrays.gram(Y, W.dtype)).inverse
         return Y, arrays.matmul(W, Z), Z
 
-    def pinv(self) -> NDArray:
+    def pinv(self, *, overwrite: bool = False) -> NDArray:
         Y, W, Z = self._orthonormalizer()
         small = arrays.matmul(Z, W.conj().T)
         X = arrays.matmul(Y, small.astype(Y.dtype))
@@ -112,16 +112,16 @@ class Cholesky(Solver):
         if condition > _ONE_PASS_FOR_ERRORS:
             right = W if A.weights is None else A.weights[:, None] * W
             parts = tiling.evenly(A.shape[0], _PARTS)
-            gram = sum(arrays.gram(arrays.matmul(A.a[part], right), W.dtype) for part in parts)
-            W = arrays.matmul(W, cholesky.of_gram(np.asarray(gram))[1])
-        return self._outside_null_space(W)
+            G = sum(arrays.gram(arrays.matmul(A.a[part], right), W.dtype) for part in parts)
+            W = arrays.matmul(W, _definite(np.asarray(G)).inverse)
+        return self._in_row_space(W)
 
     def _long_basis(self) -> NDArray:
         Y, _, Z = self._orthonormalizer()
         return arrays.matmul(Y, Z.astype(Y.dtype))
 
     def _short_basis(self) -> NDArray:
-        return NUMPY.complement(self._N, self._N.shape[1], len(self._N))
+        return self.complement(self._N)
 
     def column_space(self) -> NDArray:
         return self._long_basis() if self._tall else self._short_basis()
@@ -130,34 +130,37 @@ class Cholesky(Solver):
         return self._short_basis() if self._tall else self._long_basis()
 
     def null_space(self) -> NDArray:
-        if self._tall:
-            return self._N
-        return NUMPY.complement(self._long_basis(), self.rank, self._A.shape[1])
+        return self._N if self._tall else super().null_space()
 
 
-def factor(A: Problem) -> Cholesky | None:
-    """Prove that A has full rank, or only a few exact dependencies."""
-    if min(A.shape) >= 4 * tuning.cholesky_first_columns and not _has_few_dependent(
-        A, _gram(A, tuning.cholesky_first_columns)
-    ):
+def rank(A: Problem) -> int | None:
+    return found.rank if (found := _proved(A, vectors=False)) else None
+
+
+def solver(A: Problem) -> Cholesky | None:
+    return _proved(A, vectors=True)
+
+
+def _proved(A: Problem, *, vectors: bool) -> Cholesky | None:
+    """Prove full rank, or a few dependencies. With `vectors`, those must hold to rounding."""
+    short, first = min(A.shape), tuning.cholesky_first_columns
+    if short >= 4 * first and len(_pivoted(A, _gram(A, first))[1]) > tuning.most_nullity * first:
         return None
-    gram = _gram(A, min(A.shape))
-    with small_factorization(len(gram)):
-        if _is_above_cutoff(A, gram):
-            return Cholesky(A, gram, slice(None))
-        if A.shape[0] * A.shape[1] < tuning.pivoted_entries:
-            return None
-        kept, dependent = _pivoted(gram, _least_eigenvalue(A))
-        if not (len(kept) and 0 < len(dependent) <= max(tuning.most_nullity * len(gram), 1)):
-            return None
-        kept, dependent = _with_large_columns_kept(gram, kept, dependent)
-        if not (_is_above_cutoff(A, gram[kept][:, kept])):
-            return None
-    solver, threshold = Cholesky(A, gram, kept), A.threshold
-    threshold.largest.lower = max(threshold.largest.lower, math.sqrt(gram.diagonal().real.max()))
-    rest = proof.of_matrix(NUMPY, solver.find_null_space(gram, dependent), A.seed)
-    exact = rest.upper <= math.sqrt(len(dependent)) * threshold.negligible(0.0, A.eps)
-    return solver if (exact or A.job == "rank") and threshold.drops(rest) else None
+    G = _gram(A, short)
+    if _is_above_cutoff(A, G):
+        return Cholesky(A, G, slice(None))
+    if A.shape[0] * A.shape[1] < tuning.pivoted_entries:
+        return None
+    kept, dependent = _pivoted(A, G)
+    if not (len(kept) and 0 < len(dependent) <= max(tuning.most_nullity * short, 1)):
+        return None
+    kept, dependent = _with_large_columns_kept(G, kept, dependent)
+    if not _is_above_cutoff(A, G[kept][:, kept]):
+        return None
+    found, threshold = Cholesky(A, G, kept), A.threshold(math.sqrt(G.diagonal().real.max()))
+    residual = norm_bounds.of_matrix(NUMPY, found.find_null_space(G, dependent), A.seed)
+    exact = residual.upper <= math.sqrt(len(dependent)) * threshold.negligible(0.0, A.eps)
+    return found if (exact or not vectors) and threshold.drops(residual) else None
 
 
 def _gram(A: Problem, count: int) -> NDArray:
@@ -167,48 +170,48 @@ def _gram(A: Problem, count: int) -> NDArray:
         if A.shape[0] < A.shape[1]:
             rows = A.a[:count] if weights is None else A.a[:count] * weights
             return arrays.gram(rows.T, double).conj()
-        gram = arrays.gram(A.a[:, :count], double)
-    return gram if weights is None else gram * weights[:count] * weights[:count, None]
+        G = arrays.gram(A.a[:, :count], double)
+    return G if weights is None else G * weights[:count] * weights[:count, None]
 
 
-def _has_few_dependent(A: Problem, gram: NDArray) -> bool:
-    with small_factorization(len(gram)):
-        return len(_pivoted(gram, _least_eigenvalue(A))[1]) <= tuning.most_nullity * len(gram)
+def _definite(G: NDArray) -> gram.Factor:
+    """The factor of a matrix that is already known to have one."""
+    found = gram.factor(G)
+    assert found is not None
+    return found
 
 
 def _least_eigenvalue(A: Problem) -> float:
     return max(_LEAST_EIGENVALUE, (_MARGIN * A.eps) ** 2 * min(A.shape))
 
 
-def _is_above_cutoff(A: Problem, gram: NDArray) -> bool:
-    squares, level = gram.diagonal().real, min(A.cutoff.at(A.norm()), A.norm())
-    if not squares[squares.argmin()] > _LEAST_SQUARE:
-        return False
-    shifted = gram.copy()
-    shifted.ravel()[:: len(gram) + 1] -= _least_eigenvalue(A) * squares + level * level
-    return not lapack.wrapped("potrf", gram.dtype)(shifted.T, 0, 0, 1)[1]
+def _is_above_cutoff(A: Problem, G: NDArray) -> bool:
+    level, shifted = min(A.cutoff.at(A.norm()), A.norm()), G.copy()
+    shifted.ravel()[:: len(G) + 1] -= _least_eigenvalue(A) * G.diagonal().real + level * level
+    return gram.factor(shifted.T) is not None
 
 
-def _pivoted(gram: NDArray, least: float) -> tuple[NDArray, NDArray]:
+def _pivoted(A: Problem, G: NDArray) -> tuple[NDArray, NDArray]:
     """The columns that stand clear of each other when scaled to norm one, and the others."""
-    lengths = np.sqrt(np.maximum(gram.diagonal().real, _LEAST_SQUARE))
-    _, order, rank, _ = lapack.wrapped("pstrf", gram.dtype)(
-        gram / lengths / lengths[:, None], least
-    )
+    lengths = np.sqrt(np.maximum(G.diagonal().real, _LEAST_SQUARE))
+    with blas.serial_if_small(len(G)):
+        pstrf = lapack.wrapped("pstrf", G.dtype)
+        _, order, rank, _ = pstrf(G / lengths / lengths[:, None], _least_eigenvalue(A))
     return order[:rank] - 1, order[rank:] - 1
 
 
 def _with_large_columns_kept(
-    gram: NDArray, kept: NDArray, dependent: NDArray
+    G: NDArray, kept: NDArray, dependent: NDArray
 ) -> tuple[NDArray, NDArray]:
     """Choose again, in the columns' own units: those with the largest rows in the null space go.
 
     If the smaller of two parallel columns were kept, its coefficient would be larger than the
     solution by their ratio, and projecting that away would cancel as many digits.
     """
-    N = np.zeros((len(gram), len(dependent)), gram.dtype)
+    if (factor := gram.factor(G[np.ix_(kept, kept)])) is None:
+        return kept, dependent
+    N = np.zeros((len(G), len(dependent)), G.dtype)
     N[dependent, np.arange(len(dependent))] = 1
-    solve = lapack.wrapped("posv", gram.dtype)
-    N[kept] = -solve(gram[np.ix_(kept, kept)], gram[np.ix_(kept, dependent)])[1]
-    dependent = NUMPY.pivots(np.linalg.qr(N).Q)
-    return np.setdiff1d(np.arange(len(gram)), dependent), dependent
+    N[kept] = -factor.solve(G[np.ix_(kept, dependent)])
+    dependent = NUMPY.pivots(NUMPY.qr(N)[0])
+    return np.setdiff1d(np.arange(len(G)), dependent), dependent

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from randqlp._support import checks
 
 # Rounding the entries of a matrix moves its singular values by up to about eps sigma_1, for the
-# eps of the data. Least squares keeps nothing below this many times that.
+# eps of the data. Least squares keeps nothing below 4 eps sigma_1.
 _DATA_ROUNDING = 4
 
 

@@ -21,42 +21,50 @@ import scipy.linalg
 from randqlp._backends.numpy import NUMPY
 from randqlp._backends.sparse import SPARSE
 from randqlp._kernels import arrays, tiling
-from randqlp._solvers import proof, shifted
-from randqlp._solvers.base import NeedsDenseCopy, Problem, Solver
+from randqlp._qlp import norm_bounds
+from randqlp._solvers import shifted
+from randqlp._solvers.base import NeedsDenseCopy, Solver
+from randqlp._solvers.problem import Problem
 from randqlp._support import checks, memory, progress
+from randqlp._support.tuning import tuning
 from randqlp._support.types import NDArray
 
 _EPS = checks.EPS["d"]
 
-# V holds the values up to this many times d. The block must reach twice as far, or it is widened.
+# V holds the values up to 3 d. The block must reach 6 d, or it is widened.
 _SMALL = 3
 
-# T shrinks the other vectors ten times. This many steps on the probes are to prove this rate.
-_PROOF_STEPS, _RATE = 8, 0.25
+# T then shrinks every vector outside V by d^2 / (d^2 + 9 d^2) = 0.1. The probes are to prove 0.25.
+_RATE = 0.25
 
-# The block has this many columns more than are expected to be small, and at most this many in all.
-_SPARE, _MOST_COLUMNS = 4, 1200
+# They start sqrt(n) long, and gain 2.5 on that rate in each step: 2.5^8 = 1500 in eight steps.
+_PROOF_STEPS = 8
 
-# The iteration holds this many blocks at once, and takes about this many steps. Each costs this
-# much for every product of two of the block's entries, in the units of `shifted.budget`.
-_BLOCKS, _USUAL_STEPS, _BLOCK_FLOPS = 5, 4, 20
-
-# At that rate, this many steps take any iteration from its start to rounding.
+# At that rate, 40 steps shrink an error by 0.25^40 = 1e-24, from any start to rounding.
 _MOST_STEPS = 40
 
-# A step that leaves this share of the error has stalled.
+# A step that leaves 90% of the error has stalled.
 _STALLED = 0.9
 
-#: A residual of up to this many eps ||B|| can be rounding alone.
+#: A residual of up to 100 eps ||B|| can be rounding alone.
 ROUNDING = 100
 
-# A product with G is taken in parts, so that B x has at most about this many entries.
+# The block has 4 columns more than there are expected to be small values.
+_SPARE = 4
+
+# The iteration holds 5 blocks at once.
+_BLOCKS = 5
+
+# A product with G is taken in parts, so that B x has at most 2^23 entries, which are 64 MB.
 _LONG_ENTRIES = 2**23
 
-# Standard errors are found for this many unknowns at a time, and to this relative accuracy.
-_COLUMNS, _DIGITS = 32, 1e-8
+# Standard errors are found to a relative accuracy of 1e-8.
+_DIGITS = 1e-8
 
 Factorization = Callable[[Any, float], shifted.Inverse]
+
+#: They are tried in this order. The second resolves smaller values, at more cost.
+FACTORIZATIONS: list[Factorization] = [shifted.gram, shifted.augmented]
 
 
 class _Unresolved(NeedsDenseCopy):
@@ -67,13 +75,12 @@ class Deflated(Solver):
     """`s` are the small singular values of B in ascending order, and `V` their right vectors."""
 
     def __init__(self, A: Problem, factorization: Factorization) -> None:
-        self.is_adjoint = A.shape[0] < A.shape[1] and A.job != "null_space"
+        self.is_adjoint = A.shape[0] < A.shape[1]
         B = SPARSE.cast(A.a.T.conj() if self.is_adjoint else A.a, SPARSE.double(A.dtype))
-        self.unit, threshold = _unit(B), A.threshold
-        self.B, self._seed = B / self.unit, A.seed
-        threshold.largest.upper = min(threshold.largest.upper, self.unit)
+        self.unit = _unit(B)
+        self.B, self._seed, threshold = B / self.unit, A.seed, A.threshold(upper=self.unit)
         self.s, self.V = np.empty(0), np.empty((B.shape[1], 0), B.dtype)
-        if not self._has_room(excess := B.shape[1] - B.shape[0], 0.0):
+        if not self._has_room(excess := B.shape[1] - np.count_nonzero(np.diff(B.indptr)), 0.0):
             raise NeedsDenseCopy(f"its null space has {excess} dimensions or more")
         if not threshold.upper < self.unit:
             raise NeedsDenseCopy("the cutoff is as large as the matrix")
@@ -81,25 +88,23 @@ class Deflated(Solver):
         self._find_small_values(threshold.upper / self.unit)
         kept = threshold.count(self.s * self.unit)
         self._dropped, self.refinements = len(self.s) - kept, int(kept > 0)
-        super().__init__(B.shape[1] - self._dropped)
+        super().__init__(SPARSE, B.shape[1] - self._dropped)
         # Refinement is accurate in each row if B is tall and not too ill conditioned. Otherwise its
         # error is small only beside all of B, which has to do if no dense copy fits.
         is_moderate = factorization is shifted.gram and not (kept or self.is_adjoint)
         self.refines_each_row = is_moderate or math.isinf(shifted.budget(B))
-        if self._dropped and A.job == "solve":
-            self._refine_null_space()
 
     def _gram(self, x: NDArray) -> NDArray:
         parts = tiling.by_width(x.shape[1], max(_LONG_ENTRIES // self.B.shape[0], 1))
         return np.hstack([SPARSE.adjoint_matmul(self.B, self.B @ x[:, part]) for part in parts])
 
-    def outside(self, x: NDArray) -> NDArray:
+    def project_out(self, x: NDArray) -> NDArray:
         return arrays.project_out(self.V, x) if self.V.size else x
 
-    def _divided(self, y: NDArray) -> NDArray:
+    def _solve_shifted(self, y: NDArray) -> NDArray:
         """M y, outside V. M magnifies rounding along V so much that one projection is too few."""
-        x = self.inverse.apply(self.outside(self.outside(y)))
-        return self.outside(self.outside(x))
+        x = self.inverse.apply(self.project_out(self.project_out(y)))
+        return self.project_out(self.project_out(x))
 
     def _find_small_values(self, cutoff: float) -> None:
         rng, width, n = checks.generator(self._seed), _SPARE, len(self.V)
@@ -111,7 +116,7 @@ class Deflated(Solver):
             if width >= n:
                 raise _Unresolved("its sparse factors are not accurate enough")
             # A vector whose value is far below the shift keeps all that the probes had of it.
-            missing = min(n, arrays.norm(Z) ** 2 / proof.PROBES)
+            missing = min(n, arrays.norm(Z) ** 2 / norm_bounds.PROBES)
             expected = len(self.s) + missing + 2 * math.sqrt(missing)
             width = min(max(2 * width, math.ceil(expected) + _SPARE), n)
             if not self._has_room(width, self.inverse.cost):
@@ -161,13 +166,13 @@ class Deflated(Solver):
     def _missed(self) -> NDArray | None:
         """What some steps leave of random probes outside V; or None, if that proves V complete.
 
-        The probes have a length of at least `proof.LEAST_LENGTH` along each singular vector.
+        The probes have a length of at least `norm_bounds.LEAST_LENGTH` along each singular vector.
         """
         progress.step("proving the rank")
-        Z, last = proof.probes(len(self.V), self._seed, self.B.dtype), math.inf
+        Z, last = norm_bounds.probes(len(self.V), self._seed, self.B.dtype), math.inf
         for step in range(1, _PROOF_STEPS + 1):
-            Z = self.inverse.shift**2 * self._divided(Z)
-            if (length := arrays.norm(Z)) <= proof.LEAST_LENGTH * _RATE**step:
+            Z = self.inverse.shift**2 * self._solve_shifted(Z)
+            if (length := arrays.norm(Z)) <= norm_bounds.LEAST_LENGTH * _RATE**step:
                 return None
             if not length < last / 2:
                 break
@@ -176,27 +181,33 @@ class Deflated(Solver):
 
     def _has_room(self, width: int, solve_cost: float) -> bool:
         long = sum(self.B.shape) * width
-        cost = _USUAL_STEPS * (solve_cost * width + _BLOCK_FLOPS * long * width)
-        fits = width <= _MOST_COLUMNS and memory.fits(_BLOCKS * long * self.B.dtype.itemsize)
+        cost = tuning.deflation_steps * (
+            solve_cost * width + tuning.deflation_block_cost * long * width
+        )
+        fits = width <= tuning.most_deflated and memory.fits(_BLOCKS * long * self.B.dtype.itemsize)
         return width <= 0 or (fits and cost <= shifted.budget(self.B))
 
     def fitted(self, b: NDArray) -> NDArray:
         """The x outside V that brings B x nearest to b."""
         B = self.B
-        x = _refined(lambda x: self._divided(SPARSE.adjoint_matmul(B, b - B @ x)), len(self.V), b)
-        _require_rounding(self.outside(SPARSE.adjoint_matmul(B, b - B @ x)), x, b)
+        x = _refined(
+            lambda x: self._solve_shifted(SPARSE.adjoint_matmul(B, b - B @ x)), len(self.V), b
+        )
+        _require_rounding(self.project_out(SPARSE.adjoint_matmul(B, b - B @ x)), x, b)
         return x
 
     def shortest(self, c: NDArray) -> NDArray:
         """The shortest x for which B^H x agrees with c outside V."""
         B = self.B
-        x = _refined(lambda x: B @ self._divided(c - SPARSE.adjoint_matmul(B, x)), B.shape[0], c)
-        _require_rounding(self.outside(c - SPARSE.adjoint_matmul(B, x)), x, c)
+        x = _refined(
+            lambda x: B @ self._solve_shifted(c - SPARSE.adjoint_matmul(B, x)), B.shape[0], c
+        )
+        _require_rounding(self.project_out(c - SPARSE.adjoint_matmul(B, x)), x, c)
         return x
 
-    def gram_divided(self, c: NDArray) -> NDArray:
+    def solve_gram(self, c: NDArray) -> NDArray:
         """G^-1 c, outside V."""
-        return _refined(lambda x: self._divided(c - self._gram(x)), len(c), c)
+        return _refined(lambda x: self._solve_shifted(c - self._gram(x)), len(c), c)
 
     def solve(self, b: NDArray) -> NDArray:
         progress.step("refining the solution")
@@ -214,27 +225,27 @@ class Deflated(Solver):
         x = self.fitted(b)
         return x + V @ np.linalg.solve(R, U.conj().T @ (b - B @ x))
 
-    def _refine_null_space(self) -> None:
+    def refine_null_space(self) -> None:
         """So far B N is small beside B. This makes each of its rows small beside that row of B."""
-        N, kept = self.null_space(), self.V[:, self._dropped :]
+        N, kept = self.V[:, : self._dropped], self.V[:, self._dropped :]
         self.V = NUMPY.qr(np.hstack([N - self._solve(self.B @ N, False), kept]))[0]
 
     def inverse_row_norms(self, rows: NDArray) -> NDArray:
         """They take a few solves each."""
-        chosen, norms, divided = np.flatnonzero(rows), [], self._quick_gram_inverse()
+        chosen, norms, solve_gram = np.flatnonzero(rows), [], self._quick_gram_inverse()
         V, s = self.V[:, self._dropped :], self.s[self._dropped :]
         progress.step("standard errors")
-        for part in tiling.by_width(len(chosen), _COLUMNS):
+        for part in tiling.by_width(len(chosen), tuning.fused_columns):
             progress.advance(part.start / len(chosen))
             if self.is_adjoint:
                 units = self.B[chosen[part]].T.conj().toarray()
-                columns = np.vstack([divided(units), V.conj().T @ units / s[:, None] ** 2])
+                columns = np.vstack([solve_gram(units), V.conj().T @ units / s[:, None] ** 2])
                 norms.append(arrays.column_norms(columns))
             else:
                 units = np.zeros((len(V), len(chosen[part])), V.dtype)
                 units[at := (chosen[part], np.arange(units.shape[1]))] = 1
                 inside = arrays.column_norms((V[chosen[part]] / s).T)
-                norms.append(np.hypot(np.sqrt(abs(divided(units)[at])), inside))
+                norms.append(np.hypot(np.sqrt(abs(solve_gram(units)[at])), inside))
         return np.concatenate(norms) / self.unit
 
     def _quick_gram_inverse(self) -> Callable[[NDArray], NDArray]:
@@ -244,20 +255,31 @@ class Deflated(Solver):
         """
 
         def series(terms: int, c: NDArray) -> NDArray:
-            x = self._divided(c)
+            x = self._solve_shifted(c)
             for _ in range(terms - 1):
-                x = self._divided(c + self.inverse.shift**2 * x)
+                x = self._solve_shifted(c + self.inverse.shift**2 * x)
             return x
 
-        probes = proof.probes(len(self.V), self._seed, self.B.dtype)[:, :_SPARE]
-        exact = self.gram_divided(probes)
+        probes = norm_bounds.probes(len(self.V), self._seed, self.B.dtype)[:, :_SPARE]
+        exact = self.solve_gram(probes)
         for terms in range(1, _PROOF_STEPS + 1):
             if arrays.norm(series(terms, probes) - exact) <= _DIGITS * arrays.norm(exact):
                 return functools.partial(series, terms)
-        return self.gram_divided
+        return self.solve_gram
+
+    def _space(self, of_rows: bool) -> NDArray:
+        """The row space of B, or its column space. Both are dense, and as large as B."""
+        rows = self.complement(self.V[:, : self._dropped])
+        return rows if of_rows else NUMPY.qr(self.B @ rows)[0]
+
+    def column_space(self) -> NDArray:
+        return self._space(of_rows=self.is_adjoint)
+
+    def row_space(self) -> NDArray:
+        return self._space(of_rows=not self.is_adjoint)
 
     def null_space(self) -> NDArray:
-        return self.V[:, : self._dropped]
+        return super().null_space() if self.is_adjoint else self.V[:, : self._dropped]
 
 
 def _unit(B: Any) -> float:
@@ -286,19 +308,24 @@ def _require_rounding(residual: NDArray, x: NDArray, b: NDArray) -> None:
         raise NeedsDenseCopy("refinement with its sparse factors did not converge")
 
 
-def by_gram(A: Problem) -> Deflated | None:
-    return _attempt(A, shifted.gram)
+def deflated(A: Problem) -> Deflated:
+    """By the first factorization that resolves the small values. It raises rather than declines."""
+    obstacle = ""
+    for factorization in FACTORIZATIONS:
+        try:
+            return Deflated(A, factorization)
+        except _Unresolved as error:
+            obstacle = str(error)
+        except NeedsDenseCopy as error:
+            raise NeedsDenseCopy(", and ".join(filter(None, [obstacle, str(error)]))) from None
+    raise NeedsDenseCopy(obstacle)
 
 
-def by_augmented(A: Problem) -> Deflated | None:
-    return _attempt(A, shifted.augmented)
+def rank(A: Problem) -> int:
+    return int(deflated(A).rank)
 
 
-def _attempt(A: Problem, factorization: Factorization) -> Deflated | None:
-    try:
-        return Deflated(A, factorization)
-    except _Unresolved as obstacle:
-        A.obstacle = str(obstacle)
-        return None
-    except NeedsDenseCopy as obstacle:
-        raise NeedsDenseCopy(", and ".join(filter(None, [A.obstacle, str(obstacle)]))) from None
+def solver(A: Problem) -> Deflated:
+    if (found := deflated(A)).rank < found.B.shape[1]:
+        found.refine_null_space()
+    return found

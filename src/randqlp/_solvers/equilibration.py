@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 from randqlp._backends import scaling
 from randqlp._backends.base import Backend
 from randqlp._solvers import cutoff as cutoffs
-from randqlp._solvers.base import Job, Problem, Solver
+from randqlp._solvers.base import Solver
 from randqlp._solvers.cutoff import Cutoff
+from randqlp._solvers.problem import Problem
 from randqlp._support.types import Array
 
 
@@ -33,7 +34,7 @@ class Rule(NamedTuple):
     #: Whether the heavy rows are known to come from weights. The light rows are then as accurate.
     is_weighted: bool = False
 
-    #: Whether the factors must be able to do more than solve for the given right-hand sides.
+    #: Whether more will be asked of the factors than the solution for the given right-hand sides.
     keeps_factors: bool = False
 
 
@@ -93,7 +94,6 @@ class Equilibrated(Problem):
         backend: Backend,
         given: Array,
         rule: Rule,
-        job: Job = "solve",
         b: Array = None,
         row_weights: Array | None = None,
     ) -> None:
@@ -104,7 +104,7 @@ class Equilibrated(Problem):
         self.column_weights = weights = column_weights(backend, norms, rule)
         #: Which columns are not zero but are taken as zero, unless none can be.
         self.zeroed = None if weights is None else (weights == 0) & (norms != 0)
-        super().__init__(backend, a, rule.cutoff, job, rule.seed, rule.dtype, weights, norms, b)
+        super().__init__(backend, a, rule.cutoff, rule.seed, rule.dtype, weights, norms, b)
 
 
 class Factors(NamedTuple):

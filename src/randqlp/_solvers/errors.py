@@ -6,9 +6,10 @@ All of it comes from the factors that gave the solution.
 import numpy as np
 
 from randqlp._kernels import arrays
-from randqlp._solvers.base import Problem, Solver, refined
+from randqlp._qlp.norm_bounds import Map
+from randqlp._solvers.base import Solver, refined
 from randqlp._solvers.equilibration import Factors
-from randqlp._solvers.proof import Map
+from randqlp._solvers.problem import Problem
 from randqlp._support import checks
 from randqlp._support.types import NDArray
 

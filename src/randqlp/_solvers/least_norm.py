@@ -4,18 +4,19 @@ import math
 
 import numpy as np
 
-from randqlp._solvers import cholesky, proof, table
-from randqlp._solvers.base import NeedsDenseCopy, Problem, Solver, refined
+from randqlp._backends.base import Kind
+from randqlp._qlp import norm_bounds
+from randqlp._solvers import cholesky, table
+from randqlp._solvers.base import NeedsDenseCopy, Solver, refined
 from randqlp._solvers.cutoff import Cutoff
+from randqlp._solvers.problem import Problem
 from randqlp._solvers.sorted_qr import SortedQR
+from randqlp._support import checks
 from randqlp._support.tuning import tuning
 from randqlp._support.types import Array
 
-# An entry of a null vector below this many eps is rounding: its column takes no part.
+# An entry of a unit null vector below 100 eps is rounding, so its column is in no dependency.
 _NOT_INVOLVED = 100
-
-# Fitted values that move by at most this many eps ||A|| ||y|| have changed only by rounding.
-_ROUNDING = 16
 
 
 def unscaled(A: Problem, solver: Solver, weights: Array | None, y: Array, b: Array) -> Array:
@@ -38,21 +39,23 @@ def _shortest(A: Problem, solver: Solver, weights: Array, y: Array, b: Array) ->
     """
     backend, xp, (m, n) = A.backend, A.backend.xp, A.shape
     y, weights = backend.local(y), backend.cast(weights, backend.real_dtype(y.dtype))
-    if A.in_memory and solver.rank == 0:
+    if A.kind is Kind.DENSE and solver.rank == 0:
         return y
-    if A.in_memory and solver.rank == m:  # the rows themselves span the row space
+    if A.kind is Kind.DENSE and solver.rank == m:  # the rows themselves span the row space
         w = xp.where(weights > 0, weights, 1.0)[:, None]
         moved = _graded_solution(A, A.a * (weights > 0).astype(A.dtype), b, tall=False) / w
-    elif A.is_sparse and m < n:
+    elif A.kind is Kind.SPARSE and m < n:
         moved = _without_weights(A, solver.rank, weights, b)
-    elif A.is_sparse or (A.in_memory and 2 * solver.rank >= n):
+    elif A.kind is Kind.SPARSE or (A.kind is Kind.DENSE and 2 * solver.rank >= n):
         N = solver.null_space()
         w = _costs(A, weights, backend.row_norms(N))
         moved = y - backend.matmul(N, _graded_solution(A, w * N, w * y, tall=True))
     else:
         V, kept = solver.padded_row_space()
         V = backend.local(V)
-        probes = backend.constant(proof.probes(n, A.seed) / math.sqrt(proof.PROBES), V.dtype)
+        probes = backend.constant(
+            norm_bounds.probes(n, A.seed) / math.sqrt(norm_bounds.PROBES), V.dtype
+        )
         for _ in range(2):
             probes = probes - V @ backend.adjoint_matmul(V, probes)
         w = _costs(A, weights, backend.row_norms(probes))
@@ -68,7 +71,7 @@ def _shortest(A: Problem, solver: Solver, weights: Array, y: Array, b: Array) ->
 def _without_weights(A: Problem, rank: int, weights: Array, b: Array) -> Array:
     """For a wide sparse A, whose null space and row space are both too large to hold."""
     w = np.where(weights > 0, weights, 1.0)
-    solver = table.factor(Problem(A.backend, A.a, A.cutoff, "solve", A.seed, weights=1 / w))
+    solver = table.solver(Problem(A.backend, A.a, A.cutoff, A.seed, weights=1 / w))
     if solver.rank != rank:
         raise NeedsDenseCopy("its rank depends on the units of its columns")
     return solver.solve(b) / w[:, None]
@@ -91,9 +94,9 @@ def _graded_solution(
     A: Problem, B: Array, c: Array, kept: Array | None = None, *, tall: bool
 ) -> Array:
     """B^+ c, for a B of full rank that is graded along its long side."""
-    if A.in_memory and B.size > tuning.least_norm_entries:
-        small = Problem(A.backend, B, Cutoff(0.0, 0.0), "solve", A.seed)
-        if (solver := cholesky.factor(small)) and solver.rank == min(B.shape):
+    if A.kind is Kind.DENSE and B.size > tuning.least_norm_entries:
+        small = Problem(A.backend, B, Cutoff(0.0, 0.0), A.seed)
+        if (solver := cholesky.solver(small)) and solver.rank == min(B.shape):
             return refined(small, solver, c)
     return SortedQR(A.backend, B, kept, tall=tall, even=True).solve(c)
 
@@ -102,7 +105,11 @@ def _fits_as_well(A: Problem, moved: Array, y: Array, b: Array) -> Array:
     """For each column, whether moving the solution changed the fitted values only by rounding."""
     backend, xp = A.backend, A.backend.xp
     change = backend.column_norms(A.multiply(moved - y))
-    size = A.norm() if A.in_memory else backend.column_norms(backend.column_norms(A.a)[..., None])
-    old, new = (_ROUNDING * A.eps * size * backend.column_norms(each) for each in (y, moved))
+    size = (
+        A.norm()
+        if A.kind is Kind.DENSE
+        else backend.column_norms(backend.column_norms(A.a)[..., None])
+    )
+    old, new = (checks.ROUNDING * A.eps * size * backend.column_norms(each) for each in (y, moved))
     # A longer solution brings more rounding. We accept that up to half the digits of b.
     return change <= old + xp.minimum(new, math.sqrt(A.eps) * backend.column_norms(b))

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from randqlp._backends import scaling
 from randqlp._backends.base import Backend
-from randqlp._kernels import arrays
 from randqlp._solvers import least_norm, misfit, table, weighted
 from randqlp._solvers.base import NeedsDenseCopy, refined
 from randqlp._solvers.equilibration import Equilibrated, Factors, Rule, Solution
@@ -11,8 +11,8 @@ from randqlp._support.types import Array
 
 
 def _solve(backend: Backend, a: Array, b: Array, rule: Rule) -> Solution:
-    A = Equilibrated(backend, a, rule, "solve", None if rule.keeps_factors else b)
-    factors = Factors(A, solver := table.factor(A))
+    A = Equilibrated(backend, a, rule, None if rule.keeps_factors else b)
+    factors = Factors(A, solver := table.solver(A))
     if (row_weights := weighted.weights_of_heavy_rows(factors)) is not None:
         return weighted.solve(factors, row_weights, b)
     y = refined(A, solver, b)
@@ -24,24 +24,12 @@ def solve(backend: Backend, a: Array, b: Array, rule: Rule) -> Solution:
     """The solution for each column of `b`. A column that is not finite gives one of NaNs."""
     b = backend.cast(b, rule.dtype)
     with np.errstate(all="ignore"):
-        sizes = _sizes_out_of_range(backend, b)
+        sizes = scaling.sizes_out_of_range(backend, b)
         b = b if sizes is None else b / sizes
         found = _solve(backend, a, b, rule)
         if rule.finer is not None and backend.anywhere(found.rank < min(a.shape[-2:])):
             found = found._replace(is_underfit=_is_underfit(backend, a, b, rule, found.x))
         return found if sizes is None else found._replace(x=found.x * sizes)
-
-
-def _sizes_out_of_range(backend: Backend, b: Array) -> Array | None:
-    """A power of two for each column of `b`, unless all are known to be safe from overflow."""
-    xp = backend.xp
-    if backend.is_known(b):
-        norms, eps = backend.column_norms(b), backend.eps(b.dtype)
-        sizes = backend.host(norms if norms.ndim == 1 else xp.reshape(norms, (-1,)))
-        if all(arrays.is_safe(size or 1.0, eps) for size in sizes.tolist()):
-            return None
-    sizes = backend.local(xp.max(xp.abs(b), axis=-2, keepdims=True))
-    return 2.0 ** xp.floor(xp.log2(xp.where(sizes == 0, 1 + sizes, sizes)))
 
 
 def _is_underfit(backend: Backend, a: Array, b: Array, rule: Rule, x: Array) -> Array | None:

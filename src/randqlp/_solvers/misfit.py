@@ -3,10 +3,13 @@
 from typing import Any
 
 from randqlp._backends.base import Backend
+from randqlp._backends.sparse import SPARSE
+from randqlp._kernels import arrays
 from randqlp._solvers.equilibration import Rule
+from randqlp._support import checks
 from randqlp._support.types import Array
 
-# One residual is materially larger than another from this ratio, beyond rounding.
+# One residual is materially larger than another if it is 10% larger, beyond rounding.
 _MATERIAL = 1.1
 
 
@@ -30,3 +33,10 @@ def rounding(backend: Backend, a: Array, x: Array, dtype: Any = None) -> Array:
 def is_worse(backend: Backend, residual: Array, other: Array, rounding: Array) -> Array:
     """For each matrix, whether `residual` is materially above `other` in any column."""
     return backend.xp.any(residual > _MATERIAL * other + rounding, axis=-1)
+
+
+def is_exact(a: Any, x: Array, b: Array) -> bool:
+    """Whether a x = b to rounding, for a dense or sparse matrix and one column."""
+    a = a.astype(checks.working_dtype(a.dtype), copy=False)
+    allowed = min(4 * rounding(SPARSE, a, x)[0], 1e-3 * arrays.norm(b))
+    return bool(arrays.norm(b - a @ x) <= allowed)

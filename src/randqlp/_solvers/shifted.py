@@ -20,15 +20,15 @@ from randqlp._support.types import NDArray
 
 _EPS = checks.EPS["d"]
 
-# The Gram matrix and its factors have errors of eps times the length of their sums. The shift
-# is set for sums of at least this length.
+# A sum of t terms in the Gram matrix or its factors has an error of t eps, so d^2 >= t eps. The
+# fill is not known yet, so t is taken as at least 400.
 _LEAST_TERMS = 400
 
 # A solve with the augmented matrix has a relative error of about eps / d, which must be small.
 _AUGMENTED_SHIFT = 1e4 * _EPS
 
 
-# SuperLU's arrays grow by copying, so at their peak they take this many times their final size.
+# SuperLU's arrays grow by copying, so at their peak they take 1.5 times their final size.
 _GROWTH = 1.5
 
 # It counts the entries of a factor in a C int.

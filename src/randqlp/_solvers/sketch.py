@@ -11,36 +11,42 @@ import numpy as np
 from randqlp._backends.base import Explicit
 from randqlp._backends.numpy import NUMPY
 from randqlp._kernels import arrays, lapack, subnormals
-from randqlp._qlp import algorithm1
-from randqlp._solvers import proof
-from randqlp._solvers.base import Problem
+from randqlp._qlp import algorithm1, norm_bounds
+from randqlp._solvers.problem import Problem
 from randqlp._solvers.triangular import Triangular
 from randqlp._support import checks
 from randqlp._support.tuning import tuning
 from randqlp._support.types import NDArray
 
+# Each round costs as much as the first, and after three the stopped QLP would have been quicker.
 _MOST_ROUNDS = 3
 
 
-def factor(A: Problem) -> Triangular | None:
+def rank(A: Problem) -> int | None:
+    return found.rank if (found := _proved(A, vectors=False)) else None
+
+
+def solver(A: Problem) -> Triangular | None:
+    return _proved(A, vectors=True)
+
+
+def _proved(A: Problem, *, vectors: bool) -> Triangular | None:
+    """With `vectors`, power iterations go on until the singular vectors are accurate too."""
     if (guess := _guess(A)) is None:
         return None
-    threshold, omega = (
-        A.threshold,
-        A.random(guess + tuning.sketch_spare, checks.generator(A.seed), gaussian=False),
-    )
+    omega = A.random(guess + tuning.sketch_spare, checks.generator(A.seed), gaussian=False)
     f = algorithm1.from_sketch(A, A.adjoint_multiply(omega), 0, orthonormal=True)
     for _ in range(_MOST_ROUNDS):
         Q, L, P = f.formed()
         U, s, Vh = NUMPY.svd(L)
-        threshold.largest.lower = max(threshold.largest.lower, float(s[0]))
+        threshold = A.threshold(float(s[0]))
         if (k := threshold.count(s)) > len(s) - tuning.sketch_spare // 2:
             return None
         left, right = arrays.matmul(Q, U[:, :k]), arrays.matmul(P, Vh[:k].conj().T)
-        if not threshold.drops(rest := _beyond(A, left)):
+        if not threshold.drops(beyond := _beyond(A, left)):
             return None
-        coupling = arrays.norm(A.multiply(right) - left * s[:k]) if A.job != "rank" else 0.0
-        if not k or coupling <= math.sqrt(k) * threshold.negligible(s[k - 1] - rest.upper, A.eps):
+        coupling = arrays.norm(A.multiply(right) - left * s[:k]) if vectors else 0.0
+        if not k or coupling <= math.sqrt(k) * threshold.negligible(s[k - 1] - beyond.upper, A.eps):
             T = np.diag(s[:k]).astype(A.dtype)
             return Triangular(NUMPY, Explicit(NUMPY, left), T, Explicit(NUMPY, right))
         f = algorithm1.from_basis(A, P)
@@ -75,12 +81,14 @@ def _guess(A: Problem) -> int | None:
     )
 
 
-def _beyond(A: Problem, U: NDArray) -> proof.NormBounds:
+def _beyond(A: Problem, U: NDArray) -> norm_bounds.NormBounds:
     """The norm of A less its part in the span of U, which bounds the next singular value."""
 
-    def outside(y: NDArray) -> NDArray:
+    def project_out(y: NDArray) -> NDArray:
         return arrays.project_out(U, arrays.project_out(U, y))
 
-    maps = lambda x: outside(A.multiply(x)), lambda y: A.adjoint_multiply(outside(y))
+    maps = lambda x: project_out(A.multiply(x)), lambda y: A.adjoint_multiply(project_out(y))
     wide = A.shape[0] < A.shape[1]
-    return proof.NormBounds(NUMPY, maps[::-1] if wide else maps, min(A.shape), A.dtype, A.seed)
+    return norm_bounds.NormBounds(
+        NUMPY, maps[::-1] if wide else maps, min(A.shape), A.dtype, A.seed
+    )

@@ -11,21 +11,21 @@ from randqlp._kernels import arrays
 from randqlp._operators.base import Operator, Options
 from randqlp._qlp import krylov
 from randqlp._qlp.stopping import StoppingRule
-from randqlp._solvers import deflated, shifted, table
-from randqlp._solvers.base import NeedsDenseCopy, Problem
+from randqlp._solvers import deflated, shifted
+from randqlp._solvers.base import NeedsDenseCopy
 from randqlp._solvers.cutoff import Cutoff
 from randqlp._solvers.deflated import Deflated
+from randqlp._solvers.problem import Problem
 from randqlp._support import checks
+from randqlp._support.tuning import tuning
 from randqlp._support.types import NDArray
 from randqlp._support.warn import warn
 
 _EPS = checks.EPS["d"]
 
-# Lanczos is given up after this many products, and this many more for each value.
-_PRODUCTS, _PRODUCTS_PER_VALUE = 400, 40
-
-# A product takes about this many solves. The dense SVD costs this many times a dense solver.
-_SOLVES, _SVD_COST = 3, 5
+# Lanczos is given up after 400 + 40 k products, for k values.
+_PRODUCTS = 400
+_PRODUCTS_PER_VALUE = 40
 
 
 class _Pseudoinverse(Operator):
@@ -42,10 +42,10 @@ class _Pseudoinverse(Operator):
         return self._solver.shortest(y)
 
     def gram_multiply(self, x: NDArray) -> NDArray:
-        return self._solver.gram_divided(x)
+        return self._solver.solve_gram(x)
 
     def column_flops(self) -> float:
-        return _SOLVES * self._solver.inverse.cost
+        return tuning.solves_per_product * self._solver.inverse.cost
 
     def norm(self) -> float:
         """Any scale will do, because nothing can overflow."""
@@ -54,9 +54,8 @@ class _Pseudoinverse(Operator):
 
 def triplets(a: Any, k: int, seed: int) -> tuple[NDArray, NDArray, NDArray]:
     """U, s and V for the k smallest values in ascending order, in double precision."""
-    problem = Problem(SPARSE, a, Cutoff(0.0, 0.0), "rank", seed, SPARSE.double(a.dtype))
-    solver, rng = table.factor(problem), checks.generator(seed)
-    assert isinstance(solver, Deflated)
+    problem = Problem(SPARSE, a, Cutoff(0.0, 0.0), seed, SPARSE.double(a.dtype))
+    solver, rng = deflated.deflated(problem), checks.generator(seed)
     if k > len(solver.s):
         solver.extend(_next_vectors(solver, k - len(solver.s), rng))
     B, U = solver.B, _left_vectors(solver, rng)
@@ -77,7 +76,9 @@ def triplets(a: Any, k: int, seed: int) -> tuple[NDArray, NDArray, NDArray]:
 
 def _next_vectors(solver: Deflated, count: int, rng: np.random.Generator) -> NDArray:
     inverse = _Pseudoinverse(solver, rng)
-    affordable = _SVD_COST * shifted.budget(solver.B) / krylov.column_flops(inverse, count)
+    affordable = (
+        tuning.dense_svd_cost * shifted.budget(solver.B) / krylov.column_flops(inverse, count)
+    )
     products = min(_PRODUCTS + _PRODUCTS_PER_VALUE * count, affordable)
     rule = StoppingRule(count, None, _EPS, exact=True, knows_total=False)
     if (found := krylov.Search(inverse, rule, 0, products, rng).run()) is None:

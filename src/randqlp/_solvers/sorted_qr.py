@@ -1,19 +1,12 @@
-"""A matrix or a stack of full rank whose rows and columns may have any sizes.
-
-Householder QR has a small backward error in each row if the longest rows come first and the
-columns are pivoted (Powell and Reid; Cox and Higham). Only NumPy can pivot. In other libraries
-the columns are mixed at random, after which any order of them will do.
-"""
+"""A matrix or a stack of full rank whose rows and columns may have any sizes."""
 
 import numpy as np
-import scipy.linalg
 
 from randqlp._backends import heavy_rows
 from randqlp._backends.base import Backend
-from randqlp._backends.numpy import small_factorization
-from randqlp._solvers.base import Problem, Solver
-from randqlp._support import checks
-from randqlp._support.types import Array, NDArray
+from randqlp._solvers.base import Solver
+from randqlp._solvers.problem import Problem
+from randqlp._support.types import Array
 
 
 class SortedQR(Solver):
@@ -34,8 +27,8 @@ class SortedQR(Solver):
         tall: bool,
         even: bool = False,
     ) -> None:
-        super().__init__(min(a.shape[-2:]))
-        self._backend, self._a, self._tall, xp = backend, a, tall, backend.xp
+        super().__init__(backend, min(a.shape[-2:]))
+        self._a, self._tall, xp = a, tall, backend.xp
         B = a if tall else backend.adjoint(a)
         rows = B.shape[-2]
         if kept is not None:  # a further row for each unused column holds its unknown at zero
@@ -46,22 +39,17 @@ class SortedQR(Solver):
         units = (
             backend.constant(np.ones(B.shape[-1]), B.dtype) if even else _units(backend, B, tall)
         )[..., None]
-        if type(B) is np.ndarray and B.ndim == 2:
-            Q, self._R, permutation = _pivoted(backend, B * units.T)
-            self._W = units * permutation
-        else:
-            rotation = np.linalg.qr(checks.generator(0).standard_normal((B.shape[-1],) * 2)).Q
-            self._W = units * backend.constant(rotation, B.dtype)
-            Q, self._R = backend.sorted_qr(backend.matmul(B, self._W))
+        Q, self._R, W = backend.pivoted_qr(B * backend.transposed(units))
+        self._W = units * W
         self.Q = Q[..., :rows, :]
 
     def solve(self, b: Array) -> Array:
         """The solution, refined once."""
         x = self._solve(b)
-        return x + self._solve(b - self._backend.matmul(self._a, x))
+        return x + self._solve(b - self.backend.matmul(self._a, x))
 
     def _solve(self, b: Array) -> Array:
-        backend, Q, R, W = self._backend, self.Q, self._R, self._W
+        backend, Q, R, W = self.backend, self.Q, self._R, self._W
         if self._tall:
             return W @ backend.substitute(
                 R, backend.adjoint_matmul(Q, b), lower=False, adjoint=False
@@ -70,11 +58,19 @@ class SortedQR(Solver):
             Q, backend.substitute(R, backend.adjoint_matmul(W, b), lower=False, adjoint=True)
         )
 
+    def _identity(self) -> Array:
+        return self.backend.constant(np.eye(self.rank), self._R.dtype)
+
+    def column_space(self) -> Array:
+        return self.Q if self._tall else self._identity()
+
+    def row_space(self) -> Array:
+        return self._identity() if self._tall else self.Q
+
     def inverse_factor(self) -> Array:
-        """The pseudoinverse, but for an orthonormal factor on its right."""
-        R, eye = self._R, self._backend.constant(np.eye(self._R.shape[-1]), self._R.dtype)
+        R, eye = self._R, self._identity()
         if self._tall:
-            return self._W @ self._backend.substitute(R, eye, lower=False, adjoint=False)
+            return self._W @ self.backend.substitute(R, eye, lower=False, adjoint=False)
         return self._solve(eye)
 
 
@@ -84,23 +80,20 @@ class OnSubspace(Solver):
     refinements = 0
 
     def __init__(self, A: Problem, V: Array, kept: Array | None) -> None:
-        super().__init__(V.shape[-1])
+        super().__init__(A.backend, V.shape[-1])
         self._V, self._qr = V, SortedQR(A.backend, A.multiply(V), kept, tall=True, even=True)
 
     def solve(self, b: Array) -> Array:
         return self._V @ self._qr.solve(b)
 
+    def column_space(self) -> Array:
+        return self._qr.Q
+
+    def row_space(self) -> Array:
+        return self._V
+
     def inverse_factor(self) -> Array:
         return self._V @ self._qr.inverse_factor()
-
-
-def _pivoted(backend: Backend, B: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-    rows = np.argsort(-backend.row_norms(B), kind="stable")
-    with small_factorization(B.shape[1]):
-        Q, R, columns = scipy.linalg.qr(
-            B[rows], overwrite_a=True, mode="economic", pivoting=True, check_finite=False
-        )
-    return Q[np.argsort(rows)], R, np.eye(len(R), dtype=B.dtype)[:, columns]
 
 
 def _units(backend: Backend, B: Array, tall: bool) -> Array:

@@ -6,22 +6,25 @@ from typing import Any, TypeVar
 import numpy as np
 import scipy.sparse
 
+from randqlp._backends.base import Kind
 from randqlp._backends.numpy import NUMPY
 from randqlp._backends.sparse import SPARSE
+from randqlp._kernels import arrays
 from randqlp._operators import select
 from randqlp._operators.base import Options
 from randqlp._operators.sparse import Sparse
 from randqlp._solvers import equilibration, least_squares, shifted, smallest, table
-from randqlp._solvers.base import Job, NeedsDenseCopy, Problem
+from randqlp._solvers.base import NeedsDenseCopy
 from randqlp._solvers.cutoff import Cutoff
 from randqlp._solvers.equilibration import Rule, Solution
+from randqlp._solvers.problem import Problem
 from randqlp._support import checks, memory
 from randqlp._support.types import NDArray
 from randqlp.exceptions import TooLargeError
 
 T = TypeVar("T")
 
-# Index arrays, masks and vectors take at least this much for each row and column.
+# Index arrays, masks and vectors take at least 40 bytes for each row and column.
 _BYTES_PER_LINE = 40
 
 _REMEDY = (
@@ -33,9 +36,8 @@ _REMEDY = (
 
 def kept_sparse(a: Any) -> Any:
     """`a` in compressed rows if it is sparse and worth keeping so, and otherwise None."""
-    if not (scipy.sparse.issparse(a) and a.ndim == 2 and 0 not in a.shape and shifted.pays(a)):
-        return None
-    return compressed_rows(a)
+    is_matrix = select.kind(a) is Kind.SPARSE and a.ndim == 2 and 0 not in a.shape
+    return compressed_rows(a) if is_matrix and shifted.pays(a) else None
 
 
 def compressed_rows(a: Any) -> Any:
@@ -70,13 +72,19 @@ def without_empty(a: Any, spare: int = 0) -> tuple[Any, NDArray, NDArray]:
     return a if columns.all() else a[:, columns], rows, columns
 
 
-def answer(job: Job, a: Any, cutoff: Cutoff, seed: int) -> tuple[NDArray | None, int]:
-    """The null space, if that is the job, and the rank."""
+def rank(a: Any, cutoff: Cutoff, seed: int) -> int:
+    core = without_empty(a)[0]
+    return int(table.rank(Problem(SPARSE, core, cutoff, seed))) if core.nnz else 0
+
+
+def null_space(a: Any, cutoff: Cutoff, seed: int) -> tuple[NDArray, int]:
+    """The basis, and the rank."""
     core, _, columns = without_empty(a)
-    solver = table.factor(Problem(SPARSE, core, cutoff, job, seed)) if core.nnz else None
+    # The solver finds the null space on the short side, so rows of zeros make a wide core square.
+    zeros = scipy.sparse.csr_array((max(core.shape) - core.shape[0], core.shape[1]), dtype=a.dtype)
+    core = arrays.sparse_blocks([[core], [zeros]]) if zeros.shape[0] else core
+    solver = table.solver(Problem(SPARSE, core, cutoff, seed)) if core.nnz else None
     rank, n = solver.rank if solver else 0, len(columns)
-    if job == "rank":
-        return None, rank
     remedy = "Leave out the empty columns: each is a null vector by itself."
     memory.require(n * (n - rank) * a.dtype.itemsize, f"The null space, {n} x {n - rank},", remedy)
     N, inside = np.zeros((n, n - rank), a.dtype), core.shape[1] - rank

@@ -8,67 +8,73 @@ from typing import Any
 
 import numpy as np
 
-from randqlp._backends.numpy import small_factorization
-from randqlp._kernels import lapack
-from randqlp._solvers.base import Problem, Solver
+from randqlp._backends.base import Kind
+from randqlp._kernels import blas, lapack
+from randqlp._solvers.base import Solver
 from randqlp._solvers.cutoff import Cutoff
+from randqlp._solvers.problem import Problem
 from randqlp._support import checks
+from randqlp._support.caching import cached_property
 from randqlp._support.types import Array, DType, NDArray
 
 UNEQUAL_RANKS = "The matrices differ in rank, so their bases cannot be stacked. Pass one at a time."
 
 
+def rank(A: Problem) -> Any:
+    return _decided(A, A.backend.library_svdvals(A.array()))[0]
+
+
+def _decided(A: Problem, s: Array) -> tuple[Any, Array]:
+    """The rank, and which of the singular values `s` are kept."""
+    backend, xp = A.backend, A.backend.xp
+    if A.kind is Kind.DENSE:
+        return (count := _count(s.tolist(), A.cutoff)), np.arange(len(s)) < count
+    largest = s[..., :1]
+    if backend.values_on_host and backend.anywhere(largest == math.inf):
+        checks.representable(math.inf, s.dtype)
+    atol, rtol = (backend.per_matrix(level, s.dtype) for level in A.cutoff)
+    ranks = xp.count_nonzero(kept := s > atol + rtol * largest, axis=-1)
+    if not backend.is_known(s):  # no error can be raised, so a NaN gives the rank -1
+        ranks = xp.where(xp.isfinite(s[..., 0]), ranks, -1)
+    return ranks, kept
+
+
 class SVD(Solver):
-    """The rank is held as a mask on the singular values, so that it can differ along a stack."""
+    """The rank is held as a mask on the singular values, so that it can differ along a stack.
 
-    def __init__(self, A: Problem) -> None:
+    For one dense matrix, a `rank` that another solver has proved can take the place of the cutoff.
+    """
+
+    def __init__(self, A: Problem, rank: int | None = None) -> None:
         backend, a = A.backend, A.array()
-        self._backend, xp = backend, backend.xp
-        if type(a) is np.ndarray and A.job != "rank":  # as in NumPy, the products are double too
+        if backend.uses_host_memory:  # as in NumPy, the products are double too
             a = backend.cast(a, backend.double(a.dtype))
-        if A.job == "rank":
-            s = backend.library_svdvals(a)
-        else:
-            full = A.job == "null_space" and A.shape[0] < A.shape[1]
-            self._U, s, Vh = backend.library_svd(a, full=full)
-            self._V = backend.adjoint(Vh)
-        self._s = s
-        if A.in_memory:
-            self.rank = _count(s.tolist(), A.cutoff)
-            self._kept = np.arange(len(s)) < self.rank
-            return
-        largest = s[..., :1]
-        if backend.values_on_host and backend.anywhere(largest == math.inf):
-            checks.representable(math.inf, s.dtype)
-        atol, rtol = (self._per_matrix(level, s.dtype) for level in A.cutoff)
-        self._kept = s > atol + rtol * largest
-        self.rank = xp.count_nonzero(self._kept, axis=-1)
-        if not backend.is_known(s):  # no error can be raised, so a NaN gives the rank -1
-            self.rank = xp.where(xp.isfinite(s[..., 0]), self.rank, -1)
+        self._U, self._s, Vh = backend.library_svd(a, full=False)
+        self._V = backend.adjoint(Vh)
+        found, kept = (
+            _decided(A, self._s) if rank is None else (rank, np.arange(min(A.shape)) < rank)
+        )
+        self._kept: Array = kept
+        super().__init__(backend, found)
 
-    def _per_matrix(self, level: Any, dtype: Any) -> Any:
-        if isinstance(level, np.ndarray):
-            return self._backend.constant(level[..., None], dtype)
-        return level if isinstance(level, float) else level[..., None]
-
-    def _divided(self, c: Array) -> Array:
+    def _over_values(self, c: Array) -> Array:
         """Each row of `c` over its singular value, or zero if that is dropped.
 
         Dividing by inf would be simpler, but gives NaN for complex numbers in some libraries.
         """
-        kept, where = self._kept[..., None], self._backend.xp.where
-        return c / where(kept, self._s[..., None], 1.0) * self._backend.cast(kept, c.dtype)
+        kept, where = self._kept[..., None], self.backend.xp.where
+        return c / where(kept, self._s[..., None], 1.0) * self.backend.cast(kept, c.dtype)
 
     def solve(self, b: Array) -> Array:
-        return self._backend.matmul(
-            self._V, self._divided(self._backend.adjoint_matmul(self._U, b))
+        return self.backend.matmul(
+            self._V, self._over_values(self.backend.adjoint_matmul(self._U, b))
         )
 
-    def pinv(self) -> Array:
-        return self._backend.matmul(self._V, self._divided(self._backend.adjoint(self._U)))
+    def pinv(self, *, overwrite: bool = False) -> Array:
+        return self.backend.matmul(self._V, self._over_values(self.backend.adjoint(self._U)))
 
     def inverse_factor(self) -> Array:
-        return self._divided(self._V.T).T
+        return self._over_values(self._V.T).T
 
     def column_space(self) -> Array:
         return self._U[..., : self._common_rank()]
@@ -77,15 +83,18 @@ class SVD(Solver):
         return self._V[..., : self._common_rank()]
 
     def null_space(self) -> Array:
-        return self._V[..., self._common_rank() :]
+        V, dropped = self._V, self._V[..., self._common_rank() :]
+        if V.shape[-1] == V.shape[-2]:
+            return dropped
+        return self.backend.xp.concat([dropped, self.complement(V)], axis=-1)
 
     def padded_row_space(self) -> tuple[Array, Array | None]:
-        if self._V.ndim == 2 and self._backend.is_known(self._s):
+        if self._V.ndim == 2 and self.backend.is_known(self._s):
             return super().padded_row_space()
-        return self._V * self._backend.cast(self._kept, self._V.dtype)[..., None, :], self._kept
+        return self._V * self.backend.cast(self._kept, self._V.dtype)[..., None, :], self._kept
 
     def _common_rank(self) -> int:
-        backend, ranks = self._backend, self.rank
+        backend, ranks = self.backend, self.rank
         if not backend.is_known(ranks):
             backend.host(ranks)  # which explains why a shape cannot depend on them
         if self._s.ndim == 1:
@@ -97,16 +106,26 @@ class SVD(Solver):
 
 
 class Gelsd(Solver):
-    """LAPACK's solution for right-hand sides that are known. It takes half the time of an SVD."""
+    """LAPACK's solution `x` for ``A.b``, in half the time of an SVD. All else takes that SVD."""
 
     refinements = 0
 
-    def __init__(self, x: NDArray, rank: int) -> None:
-        super().__init__(rank)
-        self._x = x
+    def __init__(self, A: Problem, x: NDArray, rank: int) -> None:
+        super().__init__(A.backend, rank)
+        self._A, self._x = A, x
+
+    @cached_property
+    def _svd(self) -> SVD:
+        return SVD(self._A, self.rank)
 
     def solve(self, b: Array) -> Array:
-        return self._x
+        return self._x if b is self._A.b else self._svd.solve(b)
+
+    def column_space(self) -> Array:
+        return self._svd.column_space()
+
+    def row_space(self) -> Array:
+        return self._svd.row_space()
 
 
 def gelsd(A: Problem) -> Gelsd | None:
@@ -115,10 +134,10 @@ def gelsd(A: Problem) -> Gelsd | None:
     x = np.zeros((max(m, n), count or 1), A.dtype, order="F")
     x[:m, :count] = A.b
     spaces, routine = _workspaces(m, n, count or 1, A.dtype), lapack.wrapped("gelsd", A.dtype)
-    with small_factorization(min(m, n)):
+    with blas.serial_if_small(min(m, n)):
         x, s, rank, failed = routine(A.a, x, *spaces, A.cutoff.rtol, 0, 1)
     agrees = rank == _count(s.tolist(), A.cutoff)
-    return Gelsd(x[:n, :count].copy(), rank) if agrees and not failed else None
+    return Gelsd(A, x[:n, :count].copy(), rank) if agrees and not failed else None
 
 
 @functools.lru_cache(maxsize=64)

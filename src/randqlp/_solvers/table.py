@@ -1,72 +1,98 @@
-"""Which factorizations are tried, and in which order.
+"""Which factorizations are tried on each kind of matrix, and in which order.
 
-Each either proves the rank or declines. The first two are for sparse matrices. The next three are
-shortcuts for dense matrices with a gap at the cutoff, and give up early on any other. The QLP is
-the general solver. LAPACK's SVD takes small matrices, and never declines a dense one.
+Each either proves the rank or declines. The sketch, Cholesky and LU are shortcuts for matrices
+with a gap at the cutoff, and give up early on any other. The QLP is the general solver. LAPACK's
+SVD takes small matrices, and never declines.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
-from randqlp._backends.portable import PortableBackend
+from randqlp._backends.base import Kind
 from randqlp._kernels import arrays
 from randqlp._solvers import cholesky, deflated, lu, qlp, sketch, svd
-from randqlp._solvers.base import NeedsDenseCopy, Problem, Solver
+from randqlp._solvers.base import Solver
+from randqlp._solvers.problem import Problem
+from randqlp._support.tuning import tuning
 
 
 class Method(NamedTuple):
-    factor: Callable[[Problem], Solver | None]
+    #: The rank alone, which takes less work than a solver does. None declines.
+    rank: Callable[[Problem], Any]
+
+    solver: Callable[[Problem], Solver | None]
 
     #: Whether it can work on a matrix at all.
-    accepts: Callable[[Problem], bool]
+    accepts: Callable[[Problem], bool] = lambda A: True
 
-    #: Whether the matrix is large enough for it to beat the SVD, as measured on two cores.
-    pays: Callable[[int, int], bool]
+    #: Whether an m x n matrix is large enough for it to beat the SVD.
+    pays: Callable[[int, int], bool] = lambda m, n: True
 
 
-def _in_memory(A: Problem) -> bool:
-    """One NumPy matrix whose entries can be squared. LAPACK's SVD scales any other by itself."""
-    return A.in_memory and arrays.is_safe(A.norm(), A.eps)
+def _can_be_squared(A: Problem) -> bool:
+    """LAPACK's SVD scales any other matrix by itself."""
+    return arrays.is_safe(A.norm(), A.eps)
 
 
 def _can_be_mixed(A: Problem) -> bool:
     """A cutoff below eps sigma_1 asks about exact zeros, which mixing turns into rounding."""
-    return _in_memory(A) and A.cutoff.at(A.norm()) >= A.eps * A.norm()
+    return _can_be_squared(A) and A.cutoff.at(A.norm()) >= A.eps * A.norm()
 
 
-def _on_device(A: Problem) -> bool:
-    known = (A.backend.is_known(x) for x in (A.a, *A.cutoff))
-    if not (isinstance(A.backend, PortableBackend) and A.a.ndim == 2 and all(known)):
+def _can_be_mixed_on_a_device(A: Problem) -> bool:
+    if not (A.a.ndim == 2 and all(A.backend.is_known(x) for x in (A.a, *A.cutoff))):
         return False
     norm = 1.0 if A.cutoff.rtol >= A.eps else A.backend.number(A.backend.norm(A.a))
     return bool(A.cutoff.at(norm) >= A.eps * norm)
 
 
-def _lazy(A: Problem) -> bool:
-    return A.backend.values_on_host and not A.backend.uses_host_memory
-
+_SVD = Method(svd.rank, svd.SVD)
 
 METHODS = {
-    "sparse gram": Method(deflated.by_gram, lambda A: A.is_sparse, lambda m, n: True),
-    "augmented": Method(deflated.by_augmented, lambda A: A.is_sparse, lambda m, n: True),
-    "sketch": Method(sketch.factor, _can_be_mixed, lambda m, n: min(m, n) >= 300),
-    "cholesky": Method(
-        cholesky.factor, _in_memory, lambda m, n: m != n and m * n * min(m, n) > 2**16
-    ),
-    "lu": Method(
-        lu.factor, lambda A: A.shape[0] == A.shape[1] and _in_memory(A), lambda m, n: n >= 80
-    ),
-    "qlp": Method(qlp.factor, _can_be_mixed, lambda m, n: m * n >= 2**17),
-    "qlp on a device": Method(qlp.factor_by_products, _on_device, lambda m, n: min(m, n) > 256),
-    "qlp on a cluster": Method(qlp.factor_by_products, _lazy, lambda m, n: True),
-    "gelsd": Method(svd.gelsd, lambda A: A.b is not None, lambda m, n: True),
-    "svd": Method(svd.SVD, lambda A: not A.is_sparse, lambda m, n: True),
+    Kind.DENSE: {
+        "sketch": Method(
+            sketch.rank, sketch.solver, _can_be_mixed, lambda m, n: min(m, n) >= tuning.sketch_order
+        ),
+        "cholesky": Method(
+            cholesky.rank,
+            cholesky.solver,
+            _can_be_squared,
+            lambda m, n: m != n and m * n * min(m, n) > tuning.cholesky_flops,
+        ),
+        "lu": Method(
+            lu.rank,
+            lu.solver,
+            lambda A: A.shape[0] == A.shape[1] and _can_be_squared(A),
+            lambda m, n: n >= tuning.lu_order,
+        ),
+        "qlp": Method(qlp.rank, qlp.solver, _can_be_mixed, qlp.pays),
+        "gelsd": Method(svd.rank, svd.gelsd, lambda A: A.b is not None),
+        "svd": _SVD,
+    },
+    Kind.STACK: {"svd": _SVD},
+    Kind.SPARSE: {"deflated": Method(deflated.rank, deflated.solver)},
+    Kind.DEVICE: {
+        "full qlp": Method(
+            qlp.rank_by_products,
+            qlp.solver_by_products,
+            _can_be_mixed_on_a_device,
+            lambda m, n: min(m, n) > tuning.device_qlp_order,
+        ),
+        "svd": _SVD,
+    },
+    Kind.CLUSTER: {"full qlp": Method(qlp.rank_by_products, qlp.solver_by_products)},
 }
 
 
-def factor(A: Problem) -> Solver:
-    """A solver for a matrix or a stack that is not empty."""
-    for method in METHODS.values():
-        if method.pays(*A.shape) and method.accepts(A) and (solver := method.factor(A)):
-            return solver
-    raise NeedsDenseCopy(A.obstacle)
+def _methods(A: Problem) -> Iterator[Method]:
+    return (each for each in METHODS[A.kind].values() if each.pays(*A.shape) and each.accepts(A))
+
+
+def rank(A: Problem) -> Any:
+    """The rank of a matrix that is not empty, or that of each in a stack."""
+    return next(found for method in _methods(A) if (found := method.rank(A)) is not None)
+
+
+def solver(A: Problem) -> Solver:
+    """A solver for the same."""
+    return next(found for method in _methods(A) if (found := method.solver(A)) is not None)

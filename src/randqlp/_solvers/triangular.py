@@ -25,8 +25,8 @@ class Triangular(Solver):
         border: tuple[Array, Array] | None = None,
         adjoint: bool = False,
     ) -> None:
-        super().__init__(T.shape[0] + (border[1].shape[0] if border else 0))
-        self._backend, self.T, self._lower, self._border = backend, T, lower, border
+        super().__init__(backend, T.shape[0] + (border[1].shape[0] if border else 0))
+        self.T, self._lower, self._border = T, lower, border
         self._adjoint = adjoint
         self._left, self._right = (right, left) if adjoint else (left, right)
 
@@ -43,17 +43,17 @@ class Triangular(Solver):
         return self._left.columns(self.rank, self._left.rows)
 
     def solve(self, b: Array) -> Array:
-        c = self._backend.local(self._left.project(b))[: self.rank, :]
-        return self._right.apply(self._divided(c, self._adjoint))
+        c = self.backend.local(self._left.project(b))[: self.rank, :]
+        return self._right.apply(self._substitute(c, self._adjoint))
 
     def adjoint_solve(self, b: Array) -> Array:
         """The same for the adjoint of the matrix."""
-        c = self._backend.local(self._right.project(b))[: self.rank, :]
-        return self._left.apply(self._divided(c, not self._adjoint))
+        c = self.backend.local(self._right.project(b))[: self.rank, :]
+        return self._left.apply(self._substitute(c, not self._adjoint))
 
-    def _divided(self, c: Array, adjoint: bool) -> Array:
+    def _substitute(self, c: Array, adjoint: bool) -> Array:
         """K^-1 c, or K^-H c."""
-        backend, n = self._backend, self.T.shape[0]
+        backend, n = self.backend, self.T.shape[0]
         if not self._border:
             return backend.substitute(self.T, c, lower=self._lower, adjoint=adjoint)
         (B, s), top, bottom = self._border, c[:n, :], c[n:, :]
@@ -68,13 +68,8 @@ class Triangular(Solver):
         return backend.xp.concat([top, bottom], axis=0)
 
     def inverse_factor(self) -> Array:
-        identity = self._backend.constant(np.eye(self.rank), self.T.dtype)
-        return self._right.apply(self._divided(identity, self._adjoint))
+        identity = self.backend.constant(np.eye(self.rank), self.T.dtype)
+        return self._right.apply(self._substitute(identity, self._adjoint))
 
-    def pinv_factors(self) -> tuple[Array, Array]:
-        """Z and U, with as many columns as the rank, for which the pseudoinverse is Z U^H."""
-        return self.inverse_factor(), self.column_space()
-
-    def pinv(self) -> Array:
-        Z, U = self.pinv_factors()
-        return self._backend.matmul(Z, self._backend.adjoint(U))
+    def pinv(self, *, overwrite: bool = False) -> Array:
+        return self.backend.matmul(self.inverse_factor(), self.backend.adjoint(self.column_space()))

@@ -10,15 +10,16 @@ import numpy as np
 from randqlp._backends import heavy_rows, scaling
 from randqlp._backends.base import Backend
 from randqlp._backends.numpy import NUMPY
+from randqlp._qlp import norm_bounds
 from randqlp._qlp.record import Factorization
 from randqlp._solvers import cutoff as cutoffs
-from randqlp._solvers import proof, table, weighted
-from randqlp._solvers.equilibration import Equilibrated, Factors, Rule, Solution
+from randqlp._solvers import table, weighted
+from randqlp._solvers.equilibration import Equilibrated, Rule, Solution
 from randqlp._support.types import Array, NDArray
 from randqlp._support.warn import warn
 from randqlp.exceptions import UnitsWarning
 
-# The error in a row or a column that is rebuilt from the factors, in eps ||A||.
+# A row or a column that is rebuilt from the factors has an error of up to 8 eps ||A||.
 _NOISE = 8
 
 _MOST_NAMED = 8
@@ -75,18 +76,19 @@ def check_matrix(backend: Backend, a: Array, ranks: Any, seed: int) -> None:
     weights = heavy_rows.of_matrix(backend, a)
     if weights is not None or backend.is_uneven(backend.column_norms(a), _harmless(eps)):
         first = _equilibrated(backend, a, shape, seed)
-        second = None if weights is None else weighted.without_heavy_rows(first, weights, "rank")
-        for scaled in first, second:
-            if scaled and backend.anywhere(gains := scaled.solver.rank - ranks > 0):
-                at = () if a.ndim == 2 else tuple(int(i[0]) for i in backend.xp.nonzero(gains))
-                before, after = (int(x[at] if at else x) for x in (ranks, scaled.solver.rank))
-                return _warn_of_lost_rank(before, after)
+        higher = table.rank(first)
+        if weights is not None and not backend.anywhere(higher > ranks):
+            second = weighted.without_heavy_rows(first, higher, weights)
+            higher = higher if second is None else table.rank(second)
+        if backend.anywhere(gains := higher > ranks):
+            at = () if a.ndim == 2 else tuple(int(i[0]) for i in backend.xp.nonzero(gains))
+            _warn_of_lost_rank(*(int(x[at] if at else x) for x in (ranks, higher)))
 
 
-def _equilibrated(backend: Backend, a: Array, shape: tuple[int, int], seed: int) -> Factors:
+def _equilibrated(backend: Backend, a: Array, shape: tuple[int, int], seed: int) -> Equilibrated:
     eps = backend.eps(a.dtype)
     rule = Rule(cutoffs.given(shape, eps, None, None), a.dtype, a.dtype, seed, eps, _harmless(eps))
-    return Factors(A := Equilibrated(backend, a, rule, "rank"), table.factor(A))
+    return Equilibrated(backend, a, rule)
 
 
 def check(f: Factorization, rank: int) -> None:
@@ -104,7 +106,7 @@ def check(f: Factorization, rank: int) -> None:
     if f.qr is None:
         higher = _scaled_rank(f)
     else:
-        higher = _equilibrated(NUMPY, np.triu(f.qr.T), f.shape, 0).solver.rank
+        higher = table.rank(_equilibrated(NUMPY, np.triu(f.qr.T), f.shape, 0))
     return _warn_of_lost_rank(rank, higher) if higher > rank else None
 
 
@@ -114,7 +116,7 @@ def _check_rows(f: Factorization) -> bool:
     diagonal = backend.host(backend.xp.abs(backend.xp.linalg.diagonal(L)))
     if not (len(diagonal) and diagonal.min() < root * diagonal.max()):
         return False
-    probes = backend.constant(proof.probes(len(diagonal), 0).copy(), L.dtype)
+    probes = backend.constant(norm_bounds.probes(len(diagonal), 0).copy(), L.dtype)
     norms = backend.host(backend.row_norms(f.left.apply(backend.matmul(L, probes))))
     weights = heavy_rows.weights(NUMPY, norms, _NOISE * f.eps)
     if weights is None or weights.min() > root:

@@ -5,15 +5,17 @@ down. They would cost the other rows digits, so the solution comes from a QR wit
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from randqlp._backends import heavy_rows
-from randqlp._backends.base import Backend
+from randqlp._backends.base import Backend, Kind
 from randqlp._solvers import least_norm, misfit, table
-from randqlp._solvers.base import Job, NeedsDenseCopy, Problem, Solver, refined
+from randqlp._solvers.base import NeedsDenseCopy, Solver, refined
 from randqlp._solvers.cutoff import Cutoff
 from randqlp._solvers.equilibration import Equilibrated, Factors, Solution
+from randqlp._solvers.problem import Problem
 from randqlp._solvers.sorted_qr import OnSubspace, SortedQR
 from randqlp._support.types import Array
 
@@ -33,28 +35,27 @@ def weights_of_heavy_rows(first: Factors) -> Array | None:
     return backend.cast(weights, backend.real_dtype(A.dtype))
 
 
-def without_heavy_rows(first: Factors, weights: Array, job: Job = "solve") -> Factors | None:
-    """The factors with the rows times `weights`, if the default rule may have lost a direction.
+def without_heavy_rows(A: Equilibrated, rank: Any, weights: Array) -> Equilibrated | None:
+    """A with its rows times `weights`, if the default rule may have lost a direction in `rank`.
 
     The light rows may hold rounding errors from the heavy ones, so the cutoff is raised to
     sqrt(eps), unless the rows are known to have been weighted.
     """
-    A, backend, rule = first.A, first.A.backend, first.A.rule
-    is_short = first.is_deficient or (A.zeroed is not None and backend.anywhere(A.zeroed))
-    if rule.floor is None or not is_short:
+    backend, rule, is_short = A.backend, A.rule, A.backend.anywhere(rank < min(A.shape))
+    if rule.floor is None or not (
+        is_short or (A.zeroed is not None and backend.anywhere(A.zeroed))
+    ):
         return None
     rtol, least = rule.cutoff.rtol, 0.0 if rule.is_weighted else math.sqrt(A.eps)
     rtol = max(rtol, least) if isinstance(rtol, float) else backend.xp.clip(rtol, least, None)
-    even = Equilibrated(
-        backend, A.given, rule._replace(cutoff=Cutoff(0.0, rtol)), job, None, weights
-    )
-    return Factors(even, table.factor(even))
+    return Equilibrated(backend, A.given, rule._replace(cutoff=Cutoff(0.0, rtol)), None, weights)
 
 
 def solve(first: Factors, weights: Array, b: Array) -> Solution:
     """`first` are the factors of the matrix as it is, and `weights` scale its heavy rows down."""
-    backend, second = first.A.backend, without_heavy_rows(first, weights)
-    if first.A.is_sparse:
+    backend, even = first.A.backend, without_heavy_rows(first.A, first.solver.rank, weights)
+    second = None if even is None else Factors(even, table.solver(even))
+    if first.A.kind is Kind.SPARSE:
         return _by_refinement(first, second, weights, b)
     if second is None:
         return _plainly(first, b) if first.is_deficient else _by_sorted_qr(first, b)
@@ -101,13 +102,13 @@ def _by_sorted_qr(factors: Factors, b: Array) -> Solution:
     backend, a, rule, weights = scaled.backend, scaled.given, scaled.rule, scaled.column_weights
     if factors.is_deficient:
         norms = None if weights is None else backend.column_norms(a)
-        A = Problem(backend, a, rule.cutoff, "solve", rule.seed, rule.dtype, weights, norms)
+        A = Problem(backend, a, rule.cutoff, rule.seed, rule.dtype, weights, norms)
         V, kept = solver.padded_row_space()
         return _solution(factors, A, OnSubspace(A, backend.local(V), kept), b)
     a = backend.cast(a, rule.dtype)
     a = a if weights is None else a * backend.cast(weights > 0, a.dtype)[..., None, :]
     qr = SortedQR(backend, a, tall=a.shape[-2] >= a.shape[-1])
-    A = Problem(backend, a, rule.cutoff, "solve", rule.seed)
+    A = Problem(backend, a, rule.cutoff, rule.seed)
     return Solution(qr.solve(b), solver.rank, scaled.zeroed, factors, (A, qr, None))
 
 
@@ -118,7 +119,7 @@ def _by_refinement(first: Factors, second: Factors | None, weights: Array, b: Ar
     if best.solver.rank == m:  # every row can be met, so their weights do not matter
         exact = rule._replace(cutoff=Cutoff(0.0, 0.0))
         even = Equilibrated(backend, a, exact, row_weights=weights)
-        found = _plainly(Factors(even, table.factor(even)), b * weights[:, None])
+        found = _plainly(Factors(even, table.solver(even)), b * weights[:, None])
         return _unless_worse(found, True, first, b) if first.is_deficient else found
     if best is first and first.is_deficient:
         return _plainly(first, b)
@@ -130,7 +131,7 @@ def _by_refinement(first: Factors, second: Factors | None, weights: Array, b: Ar
     both = first.A.column_weights, best.A.column_weights
     before, after = (np.ones(n) if each is None else each for each in both)
     y = refined(*first, b) * (before / np.where(after > 0, after, np.inf))[:, None]
-    A = Problem(backend, a, rule.cutoff, "solve", rule.seed, rule.dtype, after)
+    A = Problem(backend, a, rule.cutoff, rule.seed, rule.dtype, after)
     x = least_norm.unscaled(A, best.solver, after, y, b)
     return Solution(x, best.solver.rank, first.A.zeroed, best, (*first, both[0]))
 

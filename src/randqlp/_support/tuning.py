@@ -172,6 +172,16 @@ class Tuning:
     superlu_fill_cost: float = 2500
     #: The same entry, in each solve.
     superlu_solve_cost: float = 50
+    #: Inverse iteration takes about these steps.
+    deflation_steps: int = 4
+    #: In each step, a product of two of the block's entries.
+    deflation_block_cost: float = 20
+    #: A product with the pseudoinverse takes about these solves.
+    solves_per_product: int = 3
+    #: The dense SVD costs this multiple of a dense solver.
+    dense_svd_cost: float = 5
+    #: A wider block than this would take minutes even where no dense copy fits.
+    most_deflated: int = 1200
 
     # Low rank
 
@@ -184,6 +194,15 @@ class Tuning:
     #: The basis has room for this multiple of the rank, and `basis_spare` columns besides.
     basis_ranks: float = 2.5
     basis_spare: int = 80
+    #: Block Krylov takes about these columns for each value, and `krylov_columns` besides.
+    krylov_columns_per_value: int = 2
+    krylov_columns: int = 100
+    #: A large rank takes at most these blocks, so that orthogonalizing runs at full speed.
+    most_krylov_blocks: int = 12
+    #: Ritz values are computed once the products since the last time cost this multiple of that.
+    products_per_eigh: int = 3
+    #: They are also computed once the basis, taken as at least this wide, has grown by a quarter.
+    least_ritz_columns: int = 24
     #: With a tolerance, this rank is assumed until the iteration knows better.
     first_guess: int = 48
     #: A narrow product takes this factor longer than its flops.
@@ -202,6 +221,12 @@ class Tuning:
     sparse_oversample: float = 0.3
     #: From this share of min(m, n) in width, the full factorization costs no more than iterating.
     nearly_full: float = 0.6
+    #: A tiny error of a sparse matrix is measured entry by entry up to these flops, else probed.
+    exact_residual_flops: float = 1e11
+    #: An update iterates once the short side is this multiple of the width that it carries.
+    update_iteration_ratio: int = 3
+    #: A gradient first reduces a tall A to its triangle, if n is at most this multiple of the rank.
+    steps_for_a_qr: int = 40
     #: From this short side, finding sigma_1 alone is quicker than finding every value.
     iterated_norm_order: int = 200
     #: Up to these entries an exact PCA costs milliseconds, and the estimators always give it.

@@ -18,14 +18,15 @@ from randqlp._qlp.request import Request
 from randqlp._qlp.stopping import StoppingRule
 from randqlp._support import checks
 from randqlp._support.caching import cached_property
+from randqlp._support.tuning import tuning
 from randqlp._support.types import Array, NDArray
 from randqlp._updating.chain import Chain
 
-# The columns that are carried: this many times the rank, and this many more.
-_TIMES, _MORE = 2, 20
+# A result of rank k carries 2 k + 20 columns, so that little of what it drops would return.
+_TIMES = 2
 
-# With this many times more rows and columns than are carried, a whole SVD is a waste.
-_MANY = 3
+# That keeps a margin at a small k too.
+_MORE = 20
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -66,7 +67,7 @@ def append(f: Factorization, B: Array, k: int, complete: bool = False) -> Update
 
 def truncated(backend: Backend, M: Array, width: int) -> Factorization:
     """The truncated SVD of a matrix in memory, with a diagonal T."""
-    if backend.values_on_host and min(M.shape) >= _MANY * width > 0:
+    if backend.values_on_host and min(M.shape) >= tuning.update_iteration_ratio * width > 0:
         rng = checks.generator(0)
         A = dense.operator(M, Options(rng))
         if A.norm():
@@ -83,7 +84,7 @@ def truncated(backend: Backend, M: Array, width: int) -> Factorization:
 def leading_rows(M: NDArray, width: int) -> tuple[NDArray, NDArray, float]:
     """The s and Vh of that, and the norm of the rest. A tall M needs no U for them."""
     A = dense.operator(M, Options(checks.generator(0)))
-    if M.shape[0] >= M.shape[1] >= _MANY * width and (norm := A.norm()):
+    if M.shape[0] >= M.shape[1] >= tuning.update_iteration_ratio * width and (norm := A.norm()):
         rule = StoppingRule(width, None, NUMPY.eps(M.dtype), exact=True)
         values, V, _ = gram.leading(A, rule)
         s, rest = norm * np.sqrt(values[:width]), norm * float(np.sqrt(values[width:].sum()))

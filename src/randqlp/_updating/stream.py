@@ -9,7 +9,7 @@ from randqlp._support.caching import cached_property
 from randqlp._support.types import NDArray
 from randqlp._updating import full, low_rank
 
-# With up to this many columns for each row of the first batch, a whole triangle is kept.
+# With up to 2 columns for each row of the first batch, a whole triangle is kept.
 _COLUMNS_PER_ROW = 2
 
 

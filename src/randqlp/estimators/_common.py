@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
+from randqlp._backends.base import Kind
 from randqlp._operators import select
 from randqlp._operators.base import Options
 from randqlp._operators.centred import centred
@@ -34,7 +34,7 @@ def request_for(
 def validated(estimator: Any, given: Any, **checked: Any) -> Any:
     """`validate_data`, except that a Dask array stays lazy. Its entries are checked when read."""
     checks.unmasked(given, "X")
-    if not select.is_lazy(X := select.unwrapped(given, "X")):
+    if select.kind(X := select.unwrapped(given, "X")) is not Kind.CLUSTER:
         return validate_data(estimator, given, **FORMATS, **checked)
     if checks.working_dtype(X.dtype, "X").kind == "c":
         raise ValueError("Complex data not supported. Use randqlp.svd.")
@@ -56,8 +56,8 @@ def projected(pca: Any, X: Any) -> Any:
     """The scores of checked data. It is centred first, so a large mean costs no digits."""
     dtype = np.result_type(checks.working_dtype(X.dtype), pca.components_.dtype)
     V = pca.components_.T.astype(dtype)
-    lazy = select.is_lazy(X)
-    X = X.astype(dtype, copy=False) if lazy or scipy.sparse.issparse(X) else X
+    lazy = select.kind(X) is Kind.CLUSTER
+    X = X.astype(dtype, copy=False) if lazy or select.kind(X) is Kind.SPARSE else X
     A = centred(X, generator(0), pca.mean_)
     scores = A.lazy_product(V) if lazy else A.multiply(V)
     if pca.whiten:
@@ -69,7 +69,7 @@ def restored(pca: Any, scores: Any) -> Any:
     """The data that have these scores."""
     check_is_fitted(pca)
     checks.unmasked(scores, "X")
-    if not select.is_lazy(X := select.unwrapped(scores, "X")):
+    if select.kind(X := select.unwrapped(scores, "X")) is not Kind.CLUSTER:
         X = check_array(scores, dtype=FORMATS["dtype"], ensure_min_features=0, input_name="X")
     return X @ (pca.components_ * (_spreads(pca)[:, None] if pca.whiten else 1)) + pca.mean_
 

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse
 from sklearn import decomposition
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from randqlp._backends.base import Kind
 from randqlp._kernels import arrays, tiling
 from randqlp._operators import select
 from randqlp._support import checks, private
@@ -139,9 +139,9 @@ class IncrementalPCA(decomposition.IncrementalPCA):  # type: ignore[misc]
 
     def _checked(self, X: Any, *, reset: bool) -> Any:
         """What is on disk stays there. Its entries are checked as they are read."""
-        if scipy.sparse.issparse(X) or not select.kind_of(X) or select.is_lazy(X):
+        if select.kind(X) not in (Kind.STORED, Kind.OPERATOR):
             X = validated(self, X, reset=reset)
-            return X.tocsr() if scipy.sparse.issparse(X) else select.backend_of(X).adopt(X)
+            return X.tocsr() if select.kind(X) is Kind.SPARSE else select.backend_of(X).adopt(X)
         checks.matrix_shape(X.shape, "X")
         validate_data(self, np.asarray(X[:1]), reset=reset)
         return X
@@ -239,6 +239,6 @@ class IncrementalPCA(decomposition.IncrementalPCA):  # type: ignore[misc]
 
 def _parts(X: Any, height: int) -> Iterator[NDArray]:
     for rows in tiling.by_width(X.shape[0], height):
-        part = X[rows].toarray() if scipy.sparse.issparse(X) else np.asarray(X[rows])
+        part = X[rows].toarray() if select.kind(X) is Kind.SPARSE else np.asarray(X[rows])
         checks.finite(part, "X", (rows.start, 0))
         yield part

@@ -6,18 +6,21 @@ from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse
 from sklearn import decomposition
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from randqlp import _pca
+from randqlp._backends.base import Kind
 from randqlp._operators import select
 from randqlp._support import checks, private
 from randqlp._support.types import NDArray
 from randqlp.estimators._common import FORMATS, projected, request_for, restored, share, validated
 
-# scikit-learn takes the whole SVD up to this size, and from this share of the components.
-_SMALL_SIDE, _NEARLY_ALL = 500, 0.8
+# scikit-learn takes the whole SVD up to a long side of 500.
+_SMALL_SIDE = 500
+
+# It also does from 80% of the components.
+_NEARLY_ALL = 0.8
 
 
 class PCA(decomposition.PCA):  # type: ignore[misc]
@@ -80,7 +83,7 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
         private.get("validate parameters")(self)
         if self.n_components == "mle":
             checks.unmasked(X, "X")
-            if select.is_lazy(select.unwrapped(X, "X")):
+            if select.kind(select.unwrapped(X, "X")) is Kind.CLUSTER:
                 raise ValueError(
                     'n_components="mle" needs X in memory. Give a count or a fraction.'
                 )
@@ -106,7 +109,7 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
         whole = max(m, n) <= _SMALL_SIDE or (rank or 0) >= _NEARLY_ALL * min(m, n)
         if solver == "covariance_eigh" and m >= n:
             found = _pca.by_covariance(A, rank, tol)
-        elif whole and type(X) is np.ndarray:
+        elif whole and select.kind(X) is Kind.DENSE:
             found = _pca.by_svd(A, rank, tol)
         else:
             match_vectors = (
@@ -129,7 +132,7 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
         """The solver that scikit-learn would use. Ours must be at least as accurate as that one."""
         if self.svd_solver != "auto":
             return str(self.svd_solver)
-        if scipy.sparse.issparse(X):
+        if select.kind(X) is Kind.SPARSE:
             return "arpack"
         if _pca.is_thin(X.shape):
             return "covariance_eigh"
@@ -255,7 +258,7 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
         """
         check_is_fitted(self)
         checks.unmasked(X, "X")
-        if select.is_lazy(lazy := select.unwrapped(X, "X")):
+        if select.kind(lazy := select.unwrapped(X, "X")) is Kind.CLUSTER:
             rows = select.backend_of(lazy).adopt(validated(self, X, reset=False)).rechunk({1: -1})
             nameless = copy.copy(self)
             nameless.__dict__.pop("feature_names_in_", None)

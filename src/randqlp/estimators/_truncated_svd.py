@@ -9,6 +9,7 @@ from sklearn import decomposition
 from sklearn.utils.validation import check_is_fitted
 
 from randqlp import _pca
+from randqlp._backends.base import Kind
 from randqlp._operators import select
 from randqlp._operators.base import Options
 from randqlp._operators.centred import centred
@@ -163,7 +164,7 @@ class TruncatedSVD(decomposition.TruncatedSVD):  # type: ignore[misc]
         array([3., 6., 9.])
         """
         checks.unmasked(X, "X")
-        if not select.is_lazy(select.unwrapped(X, "X")):
+        if select.kind(select.unwrapped(X, "X")) is not Kind.CLUSTER:
             return super().transform(X)
         check_is_fitted(self)
         X = validated(self, X, reset=False)
@@ -198,7 +199,7 @@ class TruncatedSVD(decomposition.TruncatedSVD):  # type: ignore[misc]
         array([[1., 2., 2.]])
         """
         checks.unmasked(X, "X")
-        if not select.is_lazy(X := select.unwrapped(X, "X")):
+        if select.kind(X := select.unwrapped(X, "X")) is not Kind.CLUSTER:
             return super().inverse_transform(X)
         check_is_fitted(self)
         return X @ self.components_

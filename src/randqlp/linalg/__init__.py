@@ -13,10 +13,11 @@ import numpy as np
 
 from randqlp._backends.base import Backend
 from randqlp._backends.numpy import NUMPY
-from randqlp._solvers.base import Job
+from randqlp._operators import convert
 from randqlp._support import checks
 from randqlp._support.types import Array, Like, Real, Seed
 from randqlp.linalg import _input, _jobs, _norm, _traced
+from randqlp.linalg._jobs import Job
 from randqlp.linalg._norm import norm
 from randqlp.linalg._truncated import randomized_svd, svd_lowrank, svds
 
@@ -333,7 +334,7 @@ def lstsq(
     backend, A = _input.as_matrix(a, "a", b, cond, rcond, keep_sparse=not singular_values)
     with backend.working():
         m, n = checks.matrix_shape(A.shape[-2:])
-        b = _input.right_hand_side(backend, b, m)
+        b = convert.right_hand_side(backend, b, m)
         B = b[:, None] if b.ndim == 1 else b
         dtype = _input.common_dtype(backend, A, b)
         cutoff = _input.lapack_cutoff(cond if rcond is None else rcond, backend.eps(dtype))
@@ -386,7 +387,7 @@ def svdvals(a: Like, overwrite_a: bool = False, check_finite: bool = True) -> Li
     """
     backend, a = _input.as_matrix(a, "a")
     with backend.working():
-        return backend.local(backend.publish(_jobs.singular_values(backend, a, check_finite)))
+        return backend.publish_small(_jobs.singular_values(backend, a, check_finite))
 
 
 def cond(x: Any, p: Any = None) -> Any:
@@ -426,8 +427,7 @@ def cond(x: Any, p: Any = None) -> Any:
             c = _norm.condition(backend, x, p)
         else:
             c = backend.xp.linalg.cond(backend.local(x), p)
-        c = backend.local(backend.publish(c))
-    return c[()] if isinstance(c, np.ndarray) else c
+        return backend.publish_small(c)
 
 
 def _answer(
@@ -443,5 +443,4 @@ def _integers(backend: Backend, ranks: Any) -> Any:
     """Ranks in the caller's library, but never lazy."""
     if backend is NUMPY:
         return np.intp(ranks)
-    ranks = backend.local(backend.publish(np.intp(ranks) if type(ranks) is int else ranks))
-    return ranks[()] if isinstance(ranks, np.ndarray) else ranks
+    return backend.publish_small(np.intp(ranks) if type(ranks) is int else ranks)

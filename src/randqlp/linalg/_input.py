@@ -5,104 +5,21 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from randqlp._backends.base import Backend
-from randqlp._backends.numpy import NUMPY
-from randqlp._backends.portable import PortableBackend
-from randqlp._backends.sparse import SPARSE
-from randqlp._kernels import arrays, lapack
-from randqlp._operators import select
+from randqlp._backends.base import Backend, Kind
+from randqlp._operators import convert, select
 from randqlp._solvers import sparse
 from randqlp._solvers.cutoff import Cutoff
-from randqlp._support import checks, memory
-from randqlp._support.types import Array, DType, NDArray
-
-_NATIVE = frozenset(map(np.dtype, "fdFD"))
-
-_FOR_LONG_DOUBLE = {"g": np.float64, "G": np.complex128}
-
-
-_REMEDY = (
-    "Use randqlp.linalg.svds for the largest singular values, or pass a Dask array. Of a SciPy "
-    "sparse matrix, matrix_rank, null_space, lstsq and cond need no dense copy."
-)
+from randqlp._support import checks
+from randqlp._support.types import Array
 
 
 def as_matrix(
     a: Any, name: str, *others: Any, long_double: bool = True, keep_sparse: bool = False
 ) -> tuple[Backend, Array]:
-    """The backend of the results, and `a`: as a NumPy array of a LAPACK type, wherever it can be.
-
-    `others` are further arguments of the call, which may need a gradient.
-    """
-    backend: Backend = NUMPY
-    for other in others:
-        is_plain = other is None or type(other) in (float, np.ndarray)
-        if not is_plain and (library := select.library_of(other)) and not library.is_known(other):
-            a = library.beside_unknown(a, name)
-    if type(a) is not np.ndarray:
-        if library := select.library_of(a):
-            if (host := library.on_host(a, *others)) is None:
-                with library.working():
-                    return library, library.cast(a, library.working_dtype(a.dtype, name))
-            backend, a = host, host.adopt(a)
-        elif select.is_lazy(a := select.unwrapped(a, name)):
-            backend = select.backend_of(a)
-            return backend, backend.cast(backend.adopt(a), checks.working_dtype(a.dtype, name))
-        elif keep_sparse and (rows := sparse.kept_sparse(a)) is not None:
-            return SPARSE, rows
-        elif select.kind_of(a) and len(a.shape) == 2:
-            _require_room(a.shape, checks.working_dtype(a.dtype, name))
-            return backend, select.dense_array(a)
-    if type(a) is not np.ndarray or a.dtype not in _NATIVE:
-        a = as_numbers(a, name, long_double)
-    return backend, _for_lapack(a, a.dtype if a.dtype in _NATIVE else checks.working_dtype(a.dtype))
-
-
-def _for_lapack(a: NDArray, dtype: DType) -> NDArray:
-    """`a` in this type and, if it is one matrix, in a layout that the BLAS takes without a copy."""
-    if a.ndim != 2:
-        return a.astype(dtype, copy=False)
-    if not memory.fits(3 * a.size * dtype.itemsize):
-        _require_room(a.shape, dtype)
-    if a.dtype == dtype and (
-        a.flags.forc or lapack.is_column_major(a) or lapack.is_column_major(a.T)
-    ):
-        return a
-    return arrays.copy_into(np.empty(a.shape, dtype), a)
-
-
-def _require_room(shape: tuple[int, int], dtype: DType) -> None:
-    what = f"Working densely on a {shape[0]} x {shape[1]} matrix"
-    memory.require(memory.for_dense_work(shape, dtype.itemsize), what, _REMEDY)
-
-
-def as_numbers(a: Any, name: str, long_double: bool = True) -> NDArray:
-    """`a` as a NumPy array. As in SciPy, long double is rounded to double."""
-    if long_double and (
-        narrower := _FOR_LONG_DOUBLE.get(getattr(getattr(a, "dtype", None), "char", ""))
-    ):
-        with np.errstate(over="ignore"):  # reported as an inf, with its position
-            a = a.astype(narrower)
-    return checks.numeric_array(a.toarray() if hasattr(a, "toarray") else a, name)
-
-
-def right_hand_side(backend: Backend, b: Any, rows: int) -> Array:
-    """`b` as one of the backend's arrays. Its entries are not looked at."""
-    if type(b) is not np.ndarray or b.dtype not in _NATIVE or not backend.values_on_host:
-        own = select.backend_of(b := select.unwrapped(b, "b"))
-        if isinstance(backend, PortableBackend) and select.library_of(b):
-            backend.require_same_library(b, "b")
-        elif backend.uses_host_memory or own is NUMPY:
-            b = as_numbers(select.to_numpy(b), "b")
-            b = backend.constant(np.array(b), None) if not backend.values_on_host else b
-        b = backend.cast(b, backend.working_dtype(b.dtype, "b"))
-    if b.ndim == 0 or b.shape[max(b.ndim - 2, 0)] != rows:
-        # Programs look for NumPy's first two words, or for SciPy's "Shape mismatch".
-        raise np.linalg.LinAlgError(
-            f"Incompatible dimensions. Shape mismatch: b must have shape ({rows},) or ({rows}, k) "
-            f"to match the matrix, but has shape {tuple(b.shape)}."
-        )
-    return b
+    """The door of `linalg`. From here on, the backend's `kind` says what the matrix is."""
+    return convert.as_array(
+        a, name, others, long_double, sparse.kept_sparse if keep_sparse else None
+    )
 
 
 def common_dtype(backend: Backend, a: Array, b: Array) -> Any:
@@ -138,7 +55,7 @@ def mirrored(backend: Backend, a: Array) -> Array:
     """The Hermitian matrices that have the lower triangles of `a`."""
     if a.shape[-1] != a.shape[-2]:
         raise np.linalg.LinAlgError(f"hermitian=True needs square matrices; got shape {a.shape}.")
-    if backend is SPARSE:
+    if backend.kind is Kind.SPARSE:
         below = scipy.sparse.tril(a, -1)
         return (below + below.T.conj() + scipy.sparse.diags_array(a.diagonal().real)).tocsr()
     xp = backend.xp

@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from randqlp._backends.base import Backend
+from randqlp._backends.base import Backend, Kind
 from randqlp._backends.numpy import NUMPY
-from randqlp._backends.sparse import SPARSE
 from randqlp._kernels import arrays, band
 from randqlp._operators import select
 from randqlp._operators.base import Options
@@ -16,12 +15,14 @@ from randqlp._qlp import routes
 from randqlp._qlp.request import Request
 from randqlp._solvers import cutoff as cutoffs
 from randqlp._solvers import equilibration, least_squares, sparse, table, units
-from randqlp._solvers.base import Job, Problem
 from randqlp._solvers.cutoff import Cutoff
+from randqlp._solvers.problem import Problem
 from randqlp._solvers.svd import UNEQUAL_RANKS
 from randqlp._support import checks, memory
 from randqlp._support.tuning import tuning
 from randqlp._support.types import Array, NDArray
+
+Job = Literal["rank", "null_space", "column_space", "pinv"]
 
 
 def answer(
@@ -34,10 +35,10 @@ def answer(
     cutoff = Cutoff(0.0 if atol is None else atol, rtol)
 
     def of_whole(a: Array, cutoff: Cutoff) -> tuple[Array, Any]:
-        if backend is SPARSE:
+        if backend.kind is Kind.SPARSE:
             return sparse.or_dense(
                 a,
-                lambda: sparse.answer(job, a, cutoff, seed),
+                lambda: _of_sparse(job, a, cutoff, seed),
                 lambda dense: answer(job, NUMPY, dense, *cutoff, seed),
             )
         if job == "null_space" and shape[0] < shape[1] and backend.uses_host_memory:
@@ -49,10 +50,13 @@ def answer(
         if 0 in shape:
             empty = {"null_space": (shape[1],) * 2, "pinv": shape[::-1]}.get(job, (shape[0], 0))
             return backend.constant(np.eye(*empty), a.dtype), 0
-        solver = table.factor(Problem(backend, a, cutoff, job, seed))
+        if job == "rank":
+            return None, table.rank(Problem(backend, a, cutoff, seed))
+        solver = table.solver(Problem(backend, a, cutoff, seed))
         if job == "pinv" and default:
             units.check_matrix(backend, a, solver.rank, seed)
-        return None if job == "rank" else backend.cast(getattr(solver, job)(), a.dtype), solver.rank
+        found = solver.pinv(overwrite=True) if job == "pinv" else getattr(solver, job)()
+        return backend.cast(found, a.dtype), solver.rank
 
     single = a.ndim == 2 and type(cutoff.atol) is type(rtol) is float
     _require_finite(backend, a, check_finite)
@@ -66,6 +70,12 @@ def answer(
     pairs = each(lambda a, *cut: of_whole(a, Cutoff(*(x.item() for x in cut))), batch, a, *levels)
     ranks = integers(backend, [rank for _, rank in pairs], batch)
     return None if job == "rank" else assembled(backend, [x for x, _ in pairs], batch), ranks
+
+
+def _of_sparse(job: Job, a: Any, cutoff: Cutoff, seed: int) -> tuple[Array, int]:
+    if job == "rank":
+        return None, sparse.rank(a, cutoff, seed)
+    return sparse.null_space(a, cutoff, seed)
 
 
 def _require_finite(backend: Backend, a: Array, check: bool) -> None:
@@ -88,7 +98,7 @@ def solve(
     `names` are those of the columns, for a warning.
     """
     xp, (m, n), k = backend.xp, a.shape[-2:], b.shape[-1]
-    if a.ndim == 2 and not backend.uses_host_memory and select.is_lazy(a):
+    if a.ndim == 2 and backend.kind is Kind.CLUSTER:
         select.operator(a, Options(checks.generator(seed))).require_room()  # before any pass
     _require_finite(backend, a, check_finite)
     if check_finite:
@@ -103,7 +113,7 @@ def solve(
     def of_whole(a: Array, b: Array) -> tuple[Array, Any]:
         if not m * n:
             return backend.constant(np.zeros((n, k)), backend.double(a.dtype)), 0
-        if backend is SPARSE:
+        if backend.kind is Kind.SPARSE:
             found = sparse.solve(a, b, cutoff, dtype, seed)
         else:
             rule = equilibration.rule_for(backend, a, cutoff, dtype, seed)
@@ -134,15 +144,15 @@ def residues(backend: Backend, a: Array, x: Array, b: Array, ranks: Any) -> Arra
 
 def singular_values(backend: Backend, a: Array, check_finite: bool = True) -> Array:
     shape, batch = checks.matrix_shape(a.shape[-2:]), tuple(a.shape[:-2])
-    if type(a) is np.ndarray and not batch:
+    if backend.kind is Kind.DENSE and not batch:
         return _of_matrix(a)
     if 0 in a.shape:
         real = backend.real_dtype(backend.working_dtype(a.dtype, "a"))
         return backend.constant(np.zeros((*batch, min(shape))), real)
-    if not backend.values_on_host or (type(a) is np.ndarray and not band.is_faster(*shape)):
+    if not backend.values_on_host or (backend.kind is Kind.DENSE and not band.is_faster(*shape)):
         require_finite(backend, a, "a", check_finite)
         return backend.library_svdvals(a)
-    one = _of_matrix if type(a) is np.ndarray else _of_lazy
+    one = _of_matrix if backend.kind is Kind.DENSE else _of_lazy
     return assembled(backend, each(one, batch, a), batch)
 
 
@@ -173,16 +183,14 @@ def is_batched(backend: Backend, a: Array) -> bool:
     if 0 in a.shape[-2:]:
         return False
     return not backend.values_on_host or (
-        type(a) is np.ndarray and min(a.shape[-2:]) <= tuning.batched_order
+        backend.kind is Kind.DENSE and min(a.shape[-2:]) <= tuning.batched_order
     )
 
 
 def require_finite(backend: Backend, a: Array, name: str, check: bool = True) -> None:
     """Raise at an inf or a NaN, and say which matrix holds it."""
     xp = backend.xp
-    if (
-        backend.values_on_host and not backend.uses_host_memory
-    ):  # a lazy array is searched by chunks
+    if backend.kind is Kind.CLUSTER:  # it is searched by chunks
         backend.accept(a, name, None)
     elif (
         (check or backend.values_on_host)

@@ -9,7 +9,7 @@ import scipy.sparse.linalg
 from numpy.lib.array_utils import normalize_axis_tuple
 from numpy.linalg import norm as numpy_norm
 
-from randqlp._backends.base import Backend
+from randqlp._backends.base import Backend, Kind
 from randqlp._backends.numpy import NUMPY
 from randqlp._backends.sparse import SPARSE
 from randqlp._operators import select
@@ -67,11 +67,11 @@ def _spectral(x: Any, ord: Any) -> Array:
     """The norm of each matrix in the last two axes."""
     library, batch = select.library_of(x), tuple(x.shape[:-2])
     backend = library or select.backend_of(x)
-    is_large = min(x.shape[-2:]) >= tuning.iterated_norm_order or select.kind_of(x)
+    is_large = min(x.shape[-2:]) >= tuning.iterated_norm_order or not select.kind(x).is_array
     if ord == 2 and is_large and 0 not in x.shape and not (library and not library.on_host(x)):
         return _jobs.assembled(backend, _jobs.each(_truncated.largest_value, batch, x), batch)
     backend, x = _input.as_matrix(x, "x", long_double=False, keep_sparse=ord == -2)
-    if backend is SPARSE:
+    if backend.kind is Kind.SPARSE:
         least = sparse.or_dense(x, lambda: sparse.smallest_value(x), lambda a: _spectral(a, -2))
         return backend.real_dtype(x.dtype).type(least)
     with backend.working():
@@ -82,15 +82,14 @@ def _spectral(x: Any, ord: Any) -> Array:
         if ord == -2 and not s.shape[-1]:
             raise ValueError("An empty matrix has no smallest singular value.")
         wanted = s if ord == "nuc" else s[..., :1] if ord == 2 else s[..., -1:]
-        found = backend.local(backend.publish(backend.cast(backend.xp.sum(wanted, axis=-1), real)))
-    return found[()] if isinstance(found, np.ndarray) else found
+        return backend.publish_small(backend.cast(backend.xp.sum(wanted, axis=-1), real))
 
 
 def condition(backend: Backend, a: Array, p: Any) -> Array:
     """In the 2-norm, or its reciprocal for a `p` of -2."""
     if 0 in a.shape[-2:]:
         raise np.linalg.LinAlgError("cond is not defined on empty arrays")
-    if backend is SPARSE:
+    if backend.kind is Kind.SPARSE:
         s = sparse.or_dense(a, lambda: _extremes(a), lambda a: _jobs.singular_values(NUMPY, a))
     else:
         s = _jobs.singular_values(backend, a)
@@ -106,10 +105,10 @@ def _extremes(a: Any) -> Array:
 
 
 def _passed_on(x: Any, ord: Any, axis: Any, keepdims: bool) -> Any:
-    if scipy.sparse.issparse(x):
+    if select.kind(x) is Kind.SPARSE:
         found = scipy.sparse.linalg.norm(x, ord, axis)
         return np.expand_dims(found, (0, 1) if axis is None else axis) if keepdims else found
-    if hasattr(x, "matvec"):
+    if select.kind(x) is Kind.OPERATOR:
         x = select.dense_array(x)
     if (library := select.library_of(x)) is None:
         return numpy_norm(x, ord, axis, keepdims)

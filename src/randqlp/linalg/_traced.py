@@ -13,10 +13,11 @@ from randqlp._backends.base import Backend
 from randqlp._backends.differentiable import Differentiable
 from randqlp._solvers import cutoff as cutoffs
 from randqlp._solvers import equilibration, table
-from randqlp._solvers.base import Job, Problem
 from randqlp._solvers.cutoff import Cutoff
+from randqlp._solvers.problem import Problem
 from randqlp._support.types import Array
 from randqlp.linalg import _input, _jobs
+from randqlp.linalg._jobs import Job
 
 
 def _of_constants(
@@ -42,7 +43,7 @@ def _leading(backend: Differentiable, A: Array, ranks: Array, cutoff: Cutoff, se
     A0 = backend.detached(A)
     if A.ndim == 2 and isinstance(cutoff.atol + cutoff.rtol, float) and backend.on_host(A0, ranks):
         host, a = _input.as_matrix(A0, "a")
-        solver = table.factor(Problem(host, a, cutoff, "null_space", seed))
+        solver = table.solver(Problem(host, a, cutoff, seed))
         if solver.rank == int(ranks.max()):
             return subspace.of_solver(backend, A, solver, host.publish)
     kept = backend.constant(np.arange(min(A.shape[-2:])), None) < ranks[..., None]

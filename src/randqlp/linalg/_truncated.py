@@ -4,12 +4,12 @@ import math
 from typing import Any, Literal, overload
 
 import numpy as np
-import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
 from randqlp import _api, _pca
+from randqlp._backends.base import Kind
 from randqlp._backends.numpy import NUMPY
-from randqlp._operators import select
+from randqlp._operators import convert, select
 from randqlp._operators.base import Options
 from randqlp._qlp import truncation
 from randqlp._qlp.request import Request
@@ -28,7 +28,7 @@ def _svd(a: Any, rng: Seed, rank: int | None, **settings: Any) -> SVDResult:
 def _matrix(a: Any) -> Any:
     """`a` with a shape, and with no container around it."""
     a = select.unwrapped(a)
-    return a if select.kind_of(a) or select.library_of(a) else _input.as_numbers(a, "A")
+    return convert.as_numbers(a, "A") if select.kind(a) is Kind.DENSE else a
 
 
 @overload
@@ -135,7 +135,7 @@ def _last(found: SVDResult, k: int) -> tuple[Array, Array, Array]:
 
 def _smallest(A: Any, k: int, rng: Seed) -> tuple[Array, Array, Array]:
     def of_dense(a: Any) -> tuple[Array, Array, Array]:
-        if select.kind_of(A) and not select.is_lazy(A):
+        if select.kind(A) in (Kind.SPARSE, Kind.STORED, Kind.OPERATOR):
             what = f'which="SM" takes the SVD of a dense {a.shape[0]} x {a.shape[1]} copy, and'
             remedy = "Use scipy.sparse.linalg.eigsh on A^H A, with a shift sigma= just below zero."
             memory.require(8 * (3 * math.prod(a.shape) + 6 * min(a.shape) ** 2), what, remedy)
@@ -313,9 +313,9 @@ def svd_lowrank(
 
 def _less(A: Any, M: Any) -> Any:
     """A - M, where a sparse A stays sparse if M is only a row or a column."""
-    if not scipy.sparse.issparse(A):
+    if select.kind(A) is not Kind.SPARSE:
         return A - M
-    M, (m, n) = np.atleast_2d(M.toarray() if scipy.sparse.issparse(M) else M), A.shape
+    M, (m, n) = np.atleast_2d(M.toarray() if select.kind(M) is Kind.SPARSE else M), A.shape
     if min(M.shape) > 1:
         return A.toarray() - M
     ones = np.ones((m if len(M) == 1 else n, 1), np.result_type(A.dtype, M.dtype))

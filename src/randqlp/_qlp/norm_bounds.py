@@ -1,4 +1,4 @@
-"""Proving on which side of the cutoff the singular values of a block lie, in a few products.
+"""Lower and upper bounds on the 2-norm of a linear map M, from a few products.
 
 For a block G of normal probes and any polynomial p, ``||p(M) G||_F >= |p(sigma_1)| chi``,
 where chi is the length of PROBES normal numbers. Lanczos's recurrence makes the p for which
@@ -14,32 +14,27 @@ from typing import Any
 import numpy as np
 
 from randqlp._backends.base import Backend
+from randqlp._backends.numpy import NUMPY
 from randqlp._kernels import arrays, lapack
-from randqlp._solvers.cutoff import Cutoff
 from randqlp._support import checks
 from randqlp._support.types import Array, NDArray
 
 PROBES = 16
 
-#: The probability of a shorter chi is below (0.3 / 2)^8 / 8! = 7e-12.
+#: P(chi^2 < 0.3) <= (0.3 / 2)^8 / 8! = 7e-12, for the length chi of 16 normal numbers.
 LEAST_LENGTH = math.sqrt(0.3)
 
-# A value within 1% of the cutoff may fall on either side. The bounds here use up this much of
-# that, and leave the rest for what a solver neglects.
-_SLACK = 1.007
+# After j products, upper / lower <= 1 + 25 / j^2 or so. A proof is given up after j = 14.
+_PRODUCTS_FOR_A_PROOF = 14
 
-# After j products, upper / lower is at most about 1 + 25 / j^2. A proof is given up after the
-# first of these numbers, and is not begun if it needs a closer bound than that gives. The second
-# is enough to bound sigma_1 within the slack.
-_PRODUCTS_FOR_A_PROOF, _MOST_PRODUCTS = 14, 80
-_CLOSEST = 1 + 25 / _PRODUCTS_FOR_A_PROOF**2
+#: A proof is not begun if it needs a smaller upper / lower than those products give.
+CLOSEST = 1 + 25 / _PRODUCTS_FOR_A_PROOF**2
+
+# After j = 80, upper / lower <= 1.004, which is enough to place any cutoff within 1%.
+_MOST_PRODUCTS = 80
 
 # An upper bound is looked for among these multiples of the largest Ritz value.
 _TRIALS = 1 + np.geomspace(1e-4, 1e5, 200)
-
-# A subspace is pursued until it is within this angle of the SVD's, or until its residual is
-# within this many eps sigma_1, which rounding in A could change as much.
-_ANGLE, _ROUNDING = 1e-10, 16
 
 Map = Callable[[Array], Array]
 
@@ -86,7 +81,7 @@ class NormBounds:
 
     def is_below(self, level: float) -> bool:
         """Whether a few products can prove that the norm is at most `level`."""
-        while self.upper > level >= self.lower * _CLOSEST and self.is_worth_tightening:
+        while self.upper > level >= self.lower * CLOSEST and self.is_worth_tightening:
             self.tighten()
         return self.upper <= level
 
@@ -107,7 +102,7 @@ class NormBounds:
         noise = backend.eps(self._dtype) * scale
         lengths.append(max(length, noise))
         self._blocks = [self._blocks[-1], w / lengths[-1]]
-        self.is_final = len(lengths) >= _MOST_PRODUCTS or length <= _ROUNDING * noise
+        self.is_final = len(lengths) >= _MOST_PRODUCTS or length <= checks.ROUNDING * noise
 
         # The lengths stand beside the diagonal of a tridiagonal matrix. The roots of p are
         # its eigenvalues without the last length, and p(sigma_1) <= start / chi.
@@ -133,57 +128,9 @@ def of_matrix(backend: Backend, M: Array, seed: int, lower: float = 0.0) -> Norm
     return NormBounds(backend, maps, M.shape[1], M.dtype, seed, (lower, whole))
 
 
-class Threshold:
-    """The cutoff of one matrix, known as closely as its sigma_1 is. `largest` bounds that."""
-
-    def __init__(self, cutoff: Cutoff, largest: NormBounds, seed: int) -> None:
-        self.cutoff, self.largest, self.seed = cutoff, largest, seed
-
-    @property
-    def lower(self) -> float:
-        return self.cutoff.at(self.largest.lower)
-
-    @property
-    def upper(self) -> float:
-        return self.cutoff.at(self.largest.upper)
-
-    def narrow(self, factor: float) -> None:
-        """Bring the bounds within `factor` of each other."""
-        while self.upper > factor * self.lower and not self.largest.is_final:
-            self.largest.tighten()
-
-    def count(self, s: NDArray) -> int:
-        """How many of these singular values lie above the cutoff."""
-        while ((s > self.lower) & (s * _SLACK < self.upper)).any() and not self.largest.is_final:
-            self.largest.tighten()
-        return int(np.count_nonzero(s > self.lower))
-
-    def keeps(self, inverse: NormBounds) -> bool:
-        """Whether a block whose inverse has this norm is proved to lie above the cutoff."""
-        while not inverse.upper * self.upper < _SLACK:
-            if not (inverse.lower * self.lower * _CLOSEST < 1 and self._tighten(inverse)):
-                return False
-        return True
-
-    def drops(self, rest: NormBounds) -> bool:
-        """Whether a block of this norm is proved to lie below the cutoff."""
-        while not rest.upper <= _SLACK * self.lower:
-            if not (rest.lower * _CLOSEST <= self.upper and self._tighten(rest)):
-                return False
-        return True
-
-    def _tighten(self, other: NormBounds) -> bool:
-        """Work on the norm whose bounds are further apart. False if neither can do better."""
-        doubt = self.upper / self.lower if self.lower else 1.0
-        ours = self.largest.is_worth_tightening and doubt > 1
-        if other.is_worth_tightening and not (ours and other.upper < doubt * other.lower):
-            other.tighten()
-        elif ours:
-            self.largest.tighten()
-        else:
-            return False
-        return True
-
-    def negligible(self, gap: float, eps: float) -> float:
-        """A residual up to this leaves a subspace as good as the SVD's, across this gap."""
-        return max(_ANGLE * gap, _ROUNDING * eps * self.largest.lower)
+def two_norm(M: NDArray) -> float:
+    """sigma_1 of a matrix in memory, to three digits and never too large."""
+    bounds = of_matrix(NUMPY, M, 0)
+    while not bounds.is_final:
+        bounds.tighten()
+    return bounds.lower

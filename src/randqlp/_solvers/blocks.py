@@ -1,0 +1,112 @@
+"""The block QR iteration on a lower triangle, which separates its large values from its small.
+
+A step folds B into T by a QR, and goes on with the adjoint. It multiplies the coupling between T
+and a singular value sigma of S by sigma / sigma_min(T).
+"""
+
+import dataclasses
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from randqlp._backends.base import Backend, Basis, Rotations
+from randqlp._solvers.triangular import Triangular
+from randqlp._support.types import Array
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Blocks:
+    """``left [[T, 0], [B, S]] right^H``, which is L, or L^H after an odd number of steps."""
+
+    backend: Backend
+    T: Array
+    B: Array
+    S: Array
+    left: Rotations = ()
+    right: Rotations = ()
+    lower: bool = True  #: whether T is lower triangular, and not upper
+    adjoint: bool = False
+    steps: int = 0
+
+    @property
+    def order(self) -> int:
+        return int(self.T.shape[0])
+
+    def stepped(
+        self, qr: Literal["always", "if tall", "never"] = "if tall", *, overwrite: bool = False
+    ) -> "Blocks":
+        """Fold B into T, replace S by the triangle of its `qr`, and go on with the adjoint.
+
+        With `overwrite`, these blocks came from a step and will not be used again.
+        """
+        backend, left, T, S = self.backend, self.left, self.T, self.S
+        if 0 in self.B.shape:
+            C = backend.constant(np.zeros((self.order, S.shape[1])), T.dtype)
+        else:
+            Z, T, C, S = backend.fold(T, self.B, S, lower=self.lower, overwrite=overwrite)
+            left += ((Z, 0),)
+        if qr == "always" or (qr == "if tall" and S.shape[0] > S.shape[1] > 0):
+            Z, S = backend.complete_qr(S)
+            left += ((Z, self.order),)
+        T, B, S = map(backend.adjoint, (T, C, S if S.shape[1] else S[:0, :]))
+        return Blocks(
+            backend, T, B, S, self.right, left, not self.lower, not self.adjoint, self.steps + 1
+        )
+
+    def left_vectors(self, squared: bool) -> tuple[Array, Array]:
+        """The singular values of S and its left vectors: if `squared`, from S S^H."""
+        if not squared:
+            return self.backend.svd(self.S)[1::-1]
+        gram, scale = self._gram()
+        values, U = self.backend.eigh(gram)
+        return scale * values**0.5, self.backend.cast(U, self.S.dtype)
+
+    def values(self, squared: bool) -> Array:
+        """The singular values alone."""
+        if not squared:
+            return self.backend.library_svdvals(self.S)
+        gram, scale = self._gram()
+        return scale * self.backend.eigvalsh(gram) ** 0.5
+
+    def _gram(self) -> tuple[Array, float]:
+        backend = self.backend
+        scale = backend.number(backend.norm(self.S)) or 1.0
+        unit = backend.cast(self.S, backend.double(self.S.dtype)) / scale
+        return backend.matmul(unit, backend.adjoint(unit)), scale
+
+    def truncated(self, U: Array | None = None, kept: int = 0) -> "Truncation":
+        """Keep T and the first `kept` singular triplets of S, whose left vectors are U."""
+        backend, left, right, border = self.backend, self.left, self.right, None
+        if U is not None:
+            # The columns of S^H U are orthogonal, so their R is diagonal.
+            scale = backend.number(backend.norm(self.S))
+            V, R = backend.complete_qr(backend.adjoint_matmul(self.S / scale, U[:, :kept]))
+            s = scale * backend.xp.real(backend.xp.linalg.diagonal(R))
+            left, right = (*left, (U, self.order)), (*right, (V, self.order))
+            border = backend.adjoint_matmul(U[:, :kept], self.B), s
+        return Truncation(backend, left, self.T, border, right, self.lower, self.adjoint)
+
+
+class Truncation(NamedTuple):
+    """The truncated SVD of L, or of L^H if `adjoint`: a triangle between two sets of rotations."""
+
+    backend: Backend
+    left: Rotations
+    T: Array
+    border: tuple[Array, Array] | None  #: as in `Triangular`
+    right: Rotations
+    lower: bool
+    adjoint: bool
+
+    def solver(self, Q: Basis, P: Basis, *, adjoint: bool = False) -> Triangular:
+        """For Q L P^H, or for its `adjoint`."""
+        backend, (left, right) = self.backend, (P, Q) if self.adjoint else (Q, P)
+        return Triangular(
+            backend,
+            backend.rotated(left, self.left, self.T.dtype),
+            self.T,
+            backend.rotated(right, self.right, self.T.dtype),
+            lower=self.lower,
+            border=self.border,
+            adjoint=adjoint != self.adjoint,
+        )
