@@ -3,7 +3,7 @@ import ctypes
 import numpy as np
 import pytest
 
-from randqlp._kernels import lapack
+from randqlp._kernels import arrays, lapack
 
 from helpers import DTYPES, gaussian
 
@@ -47,3 +47,9 @@ def test_the_integer_width_comes_from_the_signature():
     for signature in ("void (short *, d *)", "void (int *)"):
         with pytest.raises(RuntimeError, match="cannot call safely"):
             lapack._integer_type("f", signature, 2)
+
+
+@pytest.mark.parametrize("n", [0, 1, 3])
+def test_a_triangle_that_is_read_backwards(n):
+    T, b = np.triu(np.ones((4, 4)))[::-1, ::-1][:n, :n], np.ones((n, 2))
+    np.testing.assert_array_equal(T @ arrays.solve_triangular(T, b, lower=True), b)

@@ -210,7 +210,7 @@ def total(terms: Iterator[NDArray], dtype: DType | None = None) -> NDArray:
 
 def solve_triangular(t: NDArray, b: NDArray, *, lower: bool) -> NDArray:
     """The solution x of t x = b, for a real or complex `b` of the same precision."""
-    if t.ndim + b.ndim > 4 or t.strides[-1] < 0:
+    if t.ndim + b.ndim > 4 or (t.strides[-1] < 0 and len(t) > 1):
         # Read backwards, a lower triangle is upper. LU, which takes stacks, leaves that as it is.
         if lower or t.ndim + b.ndim == 4:
             flipped = solve_triangular(t[..., ::-1, ::-1], b[..., ::-1, :], lower=not lower)

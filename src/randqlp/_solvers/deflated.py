@@ -22,10 +22,11 @@ from randqlp._backends.numpy import NUMPY
 from randqlp._backends.sparse import SPARSE
 from randqlp._kernels import arrays, tiling
 from randqlp._qlp import norm_bounds
-from randqlp._solvers import shifted
+from randqlp._solvers import shifted, svd
 from randqlp._solvers.base import NeedsDenseCopy, Solver
 from randqlp._solvers.problem import Problem
 from randqlp._support import checks, memory, progress
+from randqlp._support.caching import cached_property
 from randqlp._support.tuning import tuning
 from randqlp._support.types import NDArray
 
@@ -77,7 +78,7 @@ class Deflated(Solver):
     def __init__(self, A: Problem, factorization: Factorization) -> None:
         self.is_adjoint = A.shape[0] < A.shape[1]
         B = SPARSE.cast(A.a.T.conj() if self.is_adjoint else A.a, SPARSE.double(A.dtype))
-        self.unit = _unit(B)
+        self._A, self.unit = A, _unit(B)
         self.B, self._seed, threshold = B / self.unit, A.seed, A.threshold(upper=self.unit)
         self.s, self.V = np.empty(0), np.empty((B.shape[1], 0), B.dtype)
         if not self._has_room(excess := B.shape[1] - np.count_nonzero(np.diff(B.indptr)), 0.0):
@@ -267,16 +268,23 @@ class Deflated(Solver):
                 return functools.partial(series, terms)
         return self.solve_gram
 
-    def _space(self, of_rows: bool) -> NDArray:
-        """The row space of B, or its column space. Both are dense, and as large as B."""
-        rows = self.complement(self.V[:, : self._dropped])
-        return rows if of_rows else NUMPY.qr(self.B @ rows)[0]
+    @cached_property
+    def _dense(self) -> Solver:
+        """For the answers that are as large as a dense copy of A in any case."""
+        A = self._A
+        return svd.SVD(Problem(NUMPY, A.a.toarray(), A.cutoff, A.seed), self.rank)
+
+    def pinv(self, *, overwrite: bool = False) -> NDArray:
+        return self._dense.pinv()
 
     def column_space(self) -> NDArray:
-        return self._space(of_rows=self.is_adjoint)
+        return self._dense.column_space()
 
     def row_space(self) -> NDArray:
-        return self._space(of_rows=not self.is_adjoint)
+        return self._dense.row_space()
+
+    def inverse_factor(self) -> NDArray:
+        return self._dense.inverse_factor()
 
     def null_space(self) -> NDArray:
         return super().null_space() if self.is_adjoint else self.V[:, : self._dropped]
