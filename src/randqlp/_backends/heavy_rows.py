@@ -5,8 +5,10 @@ cost the other rows digits in a plain QR or SVD, and can hide a direction below 
 most rows are long, the few short ones may hold nothing but rounding, and no row is heavy.
 """
 
+import numpy as np
+
 from randqlp._backends.base import Backend
-from randqlp._support.types import Array
+from randqlp._support.types import Array, NDArray
 
 #: Some row is heavy if the longest is over 1000 times the median, which costs the others 3 digits.
 RATIO = 1000.0
@@ -33,3 +35,12 @@ def of_matrix(backend: Backend, a: Array) -> Array | None:
     """The same for the rows of `a`, in its own precision."""
     found = weights(backend, backend.row_norms(a), backend.eps(a.dtype))
     return None if found is None else backend.cast(found, backend.real_dtype(a.dtype))
+
+
+def are_fewer(norms: NDArray, count: int) -> bool:
+    """Whether fewer than `count` rows are within RATIO of the longest.
+
+    Singular value number `count` then lies in the light rows, and may be known to far better than
+    eps sigma_1. Reflectors can keep those digits, and mixing cannot.
+    """
+    return bool(np.count_nonzero(norms * RATIO >= norms.max()) < count)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+from numpy.linalg import svd as numpy_svd  # a program may put ours in its place later
 
 from randqlp._backends import implicit
 from randqlp._backends.base import Backend, Basis, Kind, Product, Rotations
@@ -50,9 +51,12 @@ class NumpyBackend(Backend):
     xp = np
     kind = Kind.DENSE
     uses_host_memory = True
-    matmul, adjoint_matmul = staticmethod(arrays.matmul), staticmethod(arrays.adjoint_matmul)
+    adjoint_matmul = staticmethod(arrays.adjoint_matmul)
     lower_triangle = staticmethod(arrays.lower_triangle)
     solve_triangular = staticmethod(arrays.solve_triangular)
+
+    def matmul(self, a: Array, b: Array) -> Array:
+        return arrays.matmul(a, b)
 
     def accept(self, x: Any, name: str, dtype: Any) -> Array:
         array = checks.numeric_array(x.toarray() if scipy.sparse.issparse(x) else x, name)
@@ -147,36 +151,26 @@ class NumpyBackend(Backend):
         """y^H y, worked in `dtype`."""
         return arrays.gram(y, dtype).astype(dtype)
 
-    def cholesky_qr(
-        self, y: Array, dtype: Any, *, solve: bool = False
-    ) -> tuple[Array, NDArray, NDArray] | None:
+    def cholesky_qr(self, y: Array, dtype: Any) -> tuple[Array, NDArray, NDArray] | None:
         """Y, W and R, with `y` = Y W R for an orthonormal Y W; or None if `y` is ill conditioned.
 
-        This is CholeskyQR, once or twice. Y is `y` itself if one pass is enough. With `solve`, the
-        first pass solves with its R. That is slower than multiplying by the inverse, but leaves
-        a residual of only eps in each row, so a far larger condition number can be borne.
+        This is CholeskyQR, once or twice. Y is `y` itself if one pass is enough.
         """
         with np.errstate(all="ignore"):
             first = gram.factor(self.gram(y, dtype))
-        limit = 0.1 / self.eps(dtype) ** 0.5 if solve else _TWO_PASS_CONDITION
-        if first is None or not first.condition <= limit:
+        if first is None or not first.condition <= _TWO_PASS_CONDITION:
             return None
         R, W = first.R, first.inverse
         if first.condition <= gram.ONE_PASS_CONDITION:
             return y, W, R
-        y = arrays.solve_triangular(R.T, y.T, lower=True).T if solve else self.matmul(y, W)
+        y = self.matmul(y, W)
         second = gram.factor(self.gram(y, dtype))
         if second is None or not second.condition <= gram.ONE_PASS_CONDITION:
             return None
         return y, second.inverse, self.matmul(second.R, R)
 
     def basis(self, y: Array) -> tuple[Basis, Array]:
-        rows, columns = y.shape
-        work = arrays.column_major(y)
-        transform = householder.qr(work)
-        signs = diagonal_signs(work)
-        r = np.triu(work[:columns] * signs[:, None])
-        return Implicit(rows, [transform] if columns else [], signs, y.dtype), r
+        return reflected(y, y.dtype)
 
     def complement(self, q: Array, start: int, stop: int) -> Array:
         if q.ndim > 2:
@@ -261,6 +255,15 @@ class NumpyBackend(Backend):
         return np.asarray(order[: v.shape[1]], np.intp)
 
 
+def reflected(y: NDArray, dtype: Any) -> tuple[Implicit, NDArray]:
+    """The Householder QR of a tall `y`, worked in `dtype`, with no negative diagonal entry in R."""
+    rows, columns = y.shape
+    transform = householder.qr(work := arrays.column_major(y, dtype))
+    signs = diagonal_signs(work)
+    R = np.triu(work[:columns] * signs[:, None])
+    return Implicit(rows, [transform] if columns else [], signs, work.dtype), R
+
+
 def eigh(a: NDArray) -> tuple[NDArray, NDArray]:
     """The eigenpairs, largest first, of the semidefinite matrix with this lower triangle."""
     with blas.serial_if_small(len(a)):
@@ -281,22 +284,18 @@ def gaussian_block(
 def _svd(a: NDArray, *, vectors: bool, full: bool = False) -> Any:
     """LAPACK's divide-and-conquer SVD, or its QR iteration where that fails to converge."""
     if a.ndim > 2 or not a.size:
-        return np.linalg.svd(a, full) if vectors else np.linalg.svdvals(a)
-    if min(a.shape) <= tuning.unblocked_order:
-        *found, failed = lapack.wrapped("gesdd", a.dtype)(a, vectors, full)
-        if not failed:
-            return tuple(found) if vectors else found[1]
+        return numpy_svd(a, full, vectors)
     with blas.serial_if_small(min(a.shape)):
         try:
-            if not vectors:  # without the GIL, so that several can run side by side
-                return lapack.gesdd_values(arrays.column_major(a))
-            return scipy.linalg.svd(a, full, check_finite=False)
+            if not vectors and min(a.shape) > tuning.unblocked_order:
+                return lapack.gesdd_values(arrays.column_major(a))  # which lets go of the GIL
+            return lapack.svd("gesdd", a, vectors, full)
         except np.linalg.LinAlgError:
             return _by_qr_iteration(a, vectors, full)
 
 
 def _by_qr_iteration(a: NDArray, vectors: bool, full: bool) -> Any:
-    return scipy.linalg.svd(a, full, vectors, check_finite=False, lapack_driver="gesvd")
+    return lapack.svd("gesvd", a, vectors, full)
 
 
 def _misses(a: NDArray, U: NDArray, s: NDArray, Vh: NDArray) -> NDArray:

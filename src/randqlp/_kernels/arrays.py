@@ -121,16 +121,16 @@ def _product_into(c: NDArray, a: NDArray, b: NDArray) -> None:
         np.matmul(a, b, out=c)
 
 
-def matmul(a: NDArray, b: NDArray) -> NDArray:
-    """a b, split along the rows of `a`, or along another side that is far longer."""
+def matmul(a: NDArray, b: NDArray, out: NDArray | None = None) -> NDArray:
+    """a b, split along the rows of `a`. Without `out`, it may be along a far longer side."""
     (m, k), n = a.shape[-2:], b.shape[-1]
     if m * k * n <= tuning.unthreaded_flops / 2 or a.ndim + b.ndim > 4 or not blas.is_controlled():
-        return a @ b
+        return np.matmul(a, b, out=out)
     dtype = np.result_type(a, b)
     flops = m * k * (2 * n + tuning.flops_per_copy / 4)
-    if n > 8 * max(m, k) > 0:
+    if out is None and n > 8 * max(m, k) > 0:
         return matmul(b.T, a.T).T
-    if k > 8 * max(m, n):
+    if out is None and k > 8 * max(m, n):
         # A piece that must be converted is copied, so it is kept small.
         pieces = max(scheduler.limit(), 0 if a.dtype == dtype else a.size // tuning.cached_entries)
         parts = tiling.evenly(k, min(pieces, k // (4 * max(m, n, 1))))
@@ -141,13 +141,28 @@ def matmul(a: NDArray, b: NDArray) -> NDArray:
 
         scheduler.run(term, range(len(parts)), flops=flops)
         return terms.sum(axis=0)
-    c = np.empty((m, n), dtype, order="F" if k > 4 * n else "C")
+    c = np.empty((m, n), dtype, order="F" if k > 4 * n else "C") if out is None else out
 
     def task(rows: slice) -> None:
         _product_into(c[rows], a[rows], b)
 
     scheduler.run(task, _product_slices(m), flops=flops)
     return c
+
+
+def multiply_in_place(a: NDArray, b: NDArray) -> NDArray:
+    """Replace `a` by a b, for a square `b`, and return it. Fresh memory is slow to touch."""
+    height = max(tuning.cached_entries // 2 // len(b), tuning.gram_rows // 2)
+
+    def task(part: slice) -> None:
+        buffer = np.empty_like(a[:height])
+        for rows in tiling.by_width(part.stop, height, part.start):
+            scheduler.checkpoint()
+            _product_into(block := buffer[: rows.stop - rows.start], a[rows], b)
+            a[rows] = block
+
+    scheduler.run(task, tiling.evenly(len(a), scheduler.limit()), flops=2 * a.size * len(b))
+    return a
 
 
 def adjoint_matmul(a: NDArray, b: NDArray) -> NDArray:
@@ -288,20 +303,30 @@ def norm(a: NDArray) -> float:
         flat = a.ravel("K")
         if _SAFE_NORM < (plain := math.sqrt(np.vdot(flat, flat).real)) < math.inf:
             return plain
-    if a.size > tuning.unthreaded_dot and a.dtype.char in "fF" and a.flags.forc:
-        # Short dot products lose nothing in single precision, and spare converting each entry.
-        flat = a.ravel("K").view(np.float32)
+    if a.size > tuning.unthreaded_dot and a.dtype.char in "fFdD" and a.flags.forc:
+        # Short dot products lose nothing even in single precision, and start no threads.
+        flat = a.ravel("K").view(a.real.dtype)
         rows, rest = np.split(flat, [len(flat) // _DOT_ENTRIES * _DOT_ENTRIES])
+        table = rows.reshape(-1, _DOT_ENTRIES)
+        pieces = [
+            table[part] for part in tiling.evenly(len(table), a.size // tuning.cached_entries // 4)
+        ] + [rest]
         with np.errstate(all="ignore"), subnormals.flushed():
-            table = rows.reshape(-1, _DOT_ENTRIES)
-            plain = math.sqrt(np.vecdot(table, table).sum(dtype=float) + float(rest @ rest))
-        if 1e-10 < plain < math.inf:
+            squares = scheduler.run(
+                _sum_of_squares, pieces, flops=tuning.flops_per_copy * a.size / 4
+            )
+        least = 1e-10 if flat.itemsize == 4 else _SAFE_NORM
+        if least < (plain := math.sqrt(sum(squares))) < math.inf:
             return plain
     if a.ndim == 1:
         parts = tiling.by_width(len(a), tuning.cached_entries)
         return math.hypot(*(column_norms(a[part, None])[0] for part in parts))
     norms = column_norms(a if a.shape[0] >= a.shape[1] else a.T)
     return float(column_norms(norms[:, None])[0])
+
+
+def _sum_of_squares(rows: NDArray) -> float:
+    return float(np.vecdot(rows, rows).sum(dtype=float))
 
 
 def is_safe(norm: float, eps: float) -> bool:

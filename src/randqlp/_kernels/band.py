@@ -12,18 +12,22 @@ from randqlp._support.tuning import tuning
 from randqlp._support.types import NDArray
 
 
+def gains_from_our_qr(m: int, n: int) -> bool:
+    """Whether an SVD is quicker after our QR than after the one inside LAPACK."""
+    short, long = sorted((m, n))
+    is_large = short > tuning.unblocked_order and m * n >= tuning.qr_first_entries
+    return is_large and long >= tuning.own_qr_ratio * short
+
+
 def is_faster(m: int, n: int) -> bool:
     """Whether `singular_values` beats LAPACK's own routine."""
-    short, long = sorted((m, n))
-    return short >= tuning.banded_order or (long >= 2 * short and m * n >= tuning.qr_first_entries)
+    return min(m, n) >= tuning.banded_order or gains_from_our_qr(m, n)
 
 
 def singular_values(a: NDArray, norm: float) -> NDArray:
     """Those of a finite matrix of a LAPACK type, whose Frobenius norm is `norm`."""
     a = a if a.shape[0] >= a.shape[1] else a.T
     (m, n), dtype, exponent = a.shape, a.dtype, arrays.safe_exponent(norm, a.dtype)
-    if not exponent and m >= 2 * tiling.leaf_rows(n):
-        a, m = _triangle(a), n
     # Zeros fill the last panel, and come out as the smallest values.
     b = tiling.band(n) if n >= tuning.banded_order else 1
     size = -(-n // b) * b
@@ -49,26 +53,6 @@ def singular_values(a: NDArray, norm: float) -> NDArray:
     if b == 1:
         s = lapack.gesdd_values(work)
     return np.ldexp(s[:n].astype(float), exponent).astype(work.real.dtype)
-
-
-def _triangle(a: NDArray) -> NDArray:
-    """The R of a long matrix. Each block of rows is copied, factored in cache, and let go."""
-    m, n = a.shape
-
-    def task(rows: slice) -> NDArray:
-        triangles = []
-        for part in tiling.evenly(len(block := a[rows]), len(block) // tiling.leaf_rows(n)):
-            scheduler.checkpoint()
-            householder.leaf_qr(leaf := arrays.column_major(block[part]))
-            triangles.append(np.triu(leaf[:n]))
-        return np.vstack(triangles)
-
-    progress.step("reducing to square")
-    with subnormals.flushed():
-        parts = tiling.evenly(m, min(m // tiling.leaf_rows(n), 4 * scheduler.limit()))
-        stacked = arrays.column_major(np.vstack(scheduler.run(task, parts, flops=2 * m * n * n)))
-        householder.qr(stacked)
-    return np.triu(stacked[:n])
 
 
 def _reflectors(panel: NDArray) -> tuple[NDArray, NDArray, NDArray]:

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
+from numpy.linalg import svd as numpy_svd
 
 from randqlp._support import private
 from randqlp._support.types import DType, NDArray
@@ -291,6 +292,24 @@ def gesdd_values(a: NDArray) -> NDArray:
         ):
             raise np.linalg.LinAlgError("The SVD did not converge.")
     return s
+
+
+def svd(driver: str, a: NDArray, vectors: bool, full: bool) -> Any:
+    """U, s and Vh, or s alone, by gesdd or gesvd."""
+    (m, n), routine = a.shape, wrapped(driver, a.dtype)
+    if vectors and max(m, n) * (max(m, n) if full else min(m, n)) > MAX_DIMENSION:
+        return numpy_svd(a, full)  # whose LAPACK has 64-bit indices
+    *found, failed = routine(a, vectors, full, workspace(driver, a.dtype, m, n, vectors, full)[0])
+    if failed:
+        raise np.linalg.LinAlgError("The SVD did not converge.")
+    return tuple(found) if vectors else found[1]
+
+
+@functools.lru_cache(maxsize=256)
+def workspace(routine: str, dtype: DType, *arguments: int) -> tuple[int, ...]:
+    """The sizes that a routine asks for. In single precision, the first comes rounded."""
+    work, *others, _ = wrapped(f"{routine}_lwork", dtype)(*arguments)
+    return int(work.real * (1 + 1e-6)), *map(int, others)
 
 
 @functools.cache
