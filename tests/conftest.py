@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 import scipy.sparse
+import tunings
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
 from randqlp._kernels import householder, scheduler
 from randqlp._qlp import spectrum
 from randqlp._solvers import shifted
-from randqlp._support.tuning import Tuning, tuning
+from randqlp._support.tuning import Tuning
 
 pytest.register_assert_rewrite("helpers", "promises")
 
@@ -25,33 +26,6 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
-
-TINY_BLOCKS = Tuning(
-    qr_tiles=((0, 4, 2),),
-    leaf_tiles=((0, 4, 4),),
-    cholesky_tiles=((0, 4),),
-    cholesky_step_order=10,
-    leaf_rows=3,
-    leaf_ratio=2,
-    applied_columns=2,
-    least_applied_columns=2,
-    mixing_group=4,
-    flops_per_thread=1,
-    unthreaded_flops=0,
-)
-SMALL_BLOCKS = Tuning(
-    qr_tiles=((0, 16, 8),),
-    fold_tiles=((0, 16, 8),),
-    lu_tiles=((0, 16),),
-    recursive_fold_rows=8,
-    window_order=4,
-    most_window=1,
-    pivoted_entries=0,
-    lu_null_order=0,
-    sketch_strip=2,
-    sketch_spare=8,
-    gap_pivots=1,
-)
 
 
 def pytest_collection_modifyitems(items):
@@ -78,13 +52,13 @@ def two_threads():
 def shipped_tuning():
     """A test may set any value of `tuning`. The whole of it is replaced afterwards."""
     yield
-    vars(tuning).update(vars(Tuning()))
+    tunings.use(Tuning())
 
 
 @pytest.fixture
 def tiny_blocks(monkeypatch):
     """Make the blocked and threaded code run on small matrices."""
-    vars(tuning).update(vars(TINY_BLOCKS))
+    tunings.use(tunings.TINY_BLOCKS)
     monkeypatch.setattr(spectrum, "_BLOCK", 5)
     monkeypatch.setattr(scheduler, "limit", lambda uses_blas=True: 3)
 
@@ -92,7 +66,7 @@ def tiny_blocks(monkeypatch):
 @pytest.fixture
 def small_blocks(monkeypatch):
     """Let small matrices take the steps of large ones."""
-    vars(tuning).update(vars(SMALL_BLOCKS))
+    tunings.use(tunings.SMALL_BLOCKS)
     monkeypatch.setattr(householder, "_SAMPLE_COLUMNS", 8)
 
 

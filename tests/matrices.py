@@ -134,11 +134,12 @@ class Case(NamedTuple):
     label: str
 
 
-def draw(seed, sides=SIDES, dtypes=DTYPES, extreme=True):
+def draw(seed, sides=SIDES, dtypes=DTYPES, extreme=True, long=False):
     """A matrix, and a relative cutoff for it that is None, arbitrary or beside a singular value."""
     rng = np.random.default_rng([22, seed])
     m, n, dtype = pick(rng, sides), pick(rng, sides), np.dtype(pick(rng, dtypes))
     m = pick(rng, [m, m, n, n, 4 * n + 1])
+    m, n = (sides[0], sides[-1])[:: pick(rng, [1, -1])] if long else (m, n)
     wide, eps = np.promote_types(dtype, float), float(np.finfo(dtype).eps)
     kind = pick(rng, [*STRUCTURES, *["spectrum"] * 10])
     if kind == "spectrum":

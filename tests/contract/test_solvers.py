@@ -29,6 +29,7 @@ ENROLLED = {
     "sketch": (["numpy"], 0.03),
     "cholesky": (["numpy"], 0.15),
     "lu": (["numpy"], 0.08),
+    "long": (["numpy"], 0.15),
     "qlp": (["numpy", "torch"], 0.6),
     "qlp on a device": (["strict-device1", "torch-portable", "torch-cuda", "jax", "cupy"], 1),
     "qlp on a cluster": (["dask"], 1),
@@ -62,7 +63,8 @@ def test_every_solver_is_enrolled():
     assert [*SPARSE_FACTORIZATIONS.values()] == deflated.FACTORIZATIONS
     modules = [m.name for m in pkgutil.iter_modules(_solvers.__path__, "randqlp._solvers.")]
     offered = {getattr(pkgutil.resolve_name(name), "solver", None) for name in modules}
-    assert offered - {None, table.solver} <= {method.solver for method in listed}
+    listed = {getattr(method.solver, "func", method.solver) for method in listed}
+    assert offered - {None, table.solver} <= listed
 
 
 @pytest.fixture
@@ -77,6 +79,8 @@ def forced(name, xp, monkeypatch):
 
     def counted(function):
         def attempt(A):
+            if name == "long" and max(A.shape) < 2 * min(A.shape):  # such as the R that it leaves
+                return None
             answered.append(False)
             found = function(A) if method.accepts(A) else None
             answered[-1] = found is not None
@@ -150,7 +154,8 @@ def test_linalg(name, xp, forced, small_blocks):
 @pytest.mark.slow
 def test_linalg_with_the_shipped_settings(name, xp, forced):
     check_all(drawn(xp, 1 / 3, sides=(3, 45, 130, 240)), xp)
-    check_all([matrices.Case(spec(330, 300, np.arange(1, 9)), None, "of rank 8")], xp)
+    shape = (3000, 120) if name == "long" else (330, 300)
+    check_all([matrices.Case(spec(*shape, np.arange(1, 9)), None, "of rank 8")], xp)
     assert any(forced)
 
 

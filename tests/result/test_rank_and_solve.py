@@ -175,7 +175,7 @@ def test_a_small_svd_that_fails_falls_back(monkeypatch):
             raise np.linalg.LinAlgError
         return original(a, lapack_driver=lapack_driver, **options)
 
-    monkeypatch.setattr(scipy.linalg, "svd", failing)
+    monkeypatch.setattr("randqlp._kernels.lapack.svd", failing)
     monkeypatch.setattr("randqlp._kernels.lapack.gesdd_values", failing)
     f = qlp(np.diag([3.0, 2.0, 1.0]))
     np.testing.assert_allclose([f.svd().S, f.singular_values], [[3, 2, 1]] * 2)

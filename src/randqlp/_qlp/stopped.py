@@ -5,15 +5,19 @@ B = Omega R^H Q^H. Omega makes every column of B^H Omega a fair sample of the ot
 needs no pivoting, and can tell when to stop.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from randqlp._backends.implicit import Implicit
-from randqlp._kernels import arrays, householder, mixing, tiling
-from randqlp._support import progress
+from randqlp._kernels import arrays, householder, lapack, mixing, tiling
+from randqlp._support import checks, progress
 from randqlp._support.tuning import tuning
-from randqlp._support.types import NDArray
+from randqlp._support.types import DType, NDArray
+
+#: Rounding in the data and in the QR leaves a trailing block of up to 6 eps ||B||_F.
+ROUNDING = 6
 
 
 class Stopped(NamedTuple):
@@ -48,6 +52,23 @@ class Stopped(NamedTuple):
     @property
     def S(self) -> NDArray:
         return self.packed[self.width :, self.width :]
+
+
+def may_pay(a: NDArray, dtype: DType) -> bool:
+    """Whether the rank of `a` may be below k, the widest stop that pays.
+
+    It is not if some k x k part is far from singular, and the LU of one costs 1 / 16 of a QR. A
+    part that is mostly zeros is singular whatever the rank, which is then high as a rule.
+    """
+    k = math.ceil(tuning.most_stopped_width * min(a.shape))
+    a = a.T if a.strides[0] < a.strides[1] else a
+    rows, columns = (np.arange(k) * size // k for size in a.shape)
+    part = np.asarray(a[rows].take(columns, axis=1), dtype).T
+    if 8 * np.count_nonzero(part) < part.size:
+        return False
+    level = checks.EPS[dtype.char] ** 0.85 * arrays.norm(part)  # 200 eps: zero pivots are below it
+    lapack.getrf(part)
+    return bool(abs(part.diagonal()).min() <= level)
 
 
 def qlp(

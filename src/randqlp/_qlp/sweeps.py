@@ -27,7 +27,7 @@ from randqlp._kernels import (
 )
 from randqlp._kernels.householder import Transform
 from randqlp._operators.base import Core
-from randqlp._qlp import stopped
+from randqlp._qlp import long, stopped
 from randqlp._qlp.record import Factorization
 from randqlp._support import checks, progress
 from randqlp._support.tuning import tuning
@@ -52,7 +52,7 @@ def full_qlp(
         a, disposable = (a if disposable else a.astype(dtype)), True
         arrays.times_power_of_two(a, -exponent)
 
-    f = _through_cholesky(a, dtype, power_iterations, rng, disposable) or _triangular_steps(
+    f = _through_long(a, dtype, power_iterations, rng, disposable) or _triangular_steps(
         _mixed_qr(a, dtype, norms, rng, disposable=disposable), power_iterations + 1
     )
     if exponent:
@@ -69,21 +69,21 @@ def full_qlp(
     )
 
 
-def _through_cholesky(
+def _through_long(
     a: NDArray, dtype: DType, power_iterations: int, rng: np.random.Generator, disposable: bool
 ) -> Factorization | None:
-    """Reduce a long, well-conditioned matrix to a square one by CholeskyQR, and factor that."""
-    (short, long), tall = sorted(a.shape), a.shape[0] > a.shape[1]
-    if long < tuning.long_ratio * short or a.size < tuning.long_entries:
-        return None
-    progress.step("reducing to square")
+    """Reduce a long matrix to a square one, and factor that."""
+    short, tall = min(a.shape), a.shape[0] > a.shape[1]
     B = a if tall else a.T
-    with subnormals.flushed():
-        if (found := NUMPY.cholesky_qr(B, dtype, solve=True)) is None:
-            return None
-    Y, W, R = found
-    if Y is B and not disposable:
+    if not long.pays(*a.shape) or (reduced := long.qr(B, dtype, rng)) is None:
+        return None
+    (Y, W, R, _), w = reduced, len(reduced.R)
+    if w < short:
+        Y, W = reduced.completed(np.eye(w, dtype=dtype), short), np.eye(short, dtype=dtype)
+        R = np.pad(R, ((0, short - w), (0, 0)))
+    elif Y is B and not disposable:
         Y = arrays.copy_into(np.empty_like(B, dtype), B)
+    assert Y is not None
     if not tall:  # that was the QR of A^T
         Y, W, R = arrays.adjoint_in_place(Y).T, W.conj(), R.T
     Q = Product(NUMPY, Explicit(NUMPY, Y), Explicit(NUMPY, W))

@@ -49,14 +49,14 @@ def pays(m: int, n: int) -> bool:
 
 
 def rank(A: Problem) -> int:
-    threshold = A.threshold(_power_steps(A))
+    threshold = A.threshold(power_steps(A))
     f = _stopped(A, threshold, FOR_RANK * threshold.lower)[0]
     return split.count(split.partition(NUMPY, f.L, _threshold_on(f.L, A, threshold)))
 
 
 def solver(A: Problem) -> Solver | None:
     """None means that nearly all the values are near the cutoff, so that the SVD is quicker."""
-    threshold, tall = A.threshold(_power_steps(A)), A.shape[0] > A.shape[1]
+    threshold, tall = A.threshold(power_steps(A)), A.shape[0] > A.shape[1]
     cutoff = threshold.lower
     negligible = min(FOR_RANK * cutoff, max(_FOR_VECTORS * cutoff, _REACHABLE * A.eps * A.norm()))
     # `Corrected` leaves an error of (||S|| / cutoff)^2. It is the quicker way to one solution.
@@ -117,7 +117,7 @@ def _separated(
     return left, blocks.T.conj().T if blocks.adjoint else blocks.T, right
 
 
-def _power_steps(A: Problem) -> float:
+def power_steps(A: Problem) -> float:
     """A lower bound on sigma_1 from one vector. It is rarely below half of it."""
     x, length = norm_bounds.probes(min(A.shape), A.seed, A.dtype)[:, :1], 0.0
     there, back = [A.multiply, A.adjoint_multiply][:: 1 if A.shape[0] >= A.shape[1] else -1]

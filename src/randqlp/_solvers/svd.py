@@ -1,7 +1,6 @@
 """The library's own SVD: for stacks and small matrices, and where no value can be looked at."""
 
 import bisect
-import functools
 import math
 import operator
 from typing import Any
@@ -15,7 +14,7 @@ from randqlp._solvers.cutoff import Cutoff
 from randqlp._solvers.problem import Problem
 from randqlp._support import checks
 from randqlp._support.caching import cached_property
-from randqlp._support.types import Array, DType, NDArray
+from randqlp._support.types import Array, NDArray
 
 UNEQUAL_RANKS = "The matrices differ in rank, so their bases cannot be stacked. Pass one at a time."
 
@@ -133,17 +132,14 @@ def gelsd(A: Problem) -> Gelsd | None:
     (m, n), count = A.shape, A.b.shape[1]
     x = np.zeros((max(m, n), count or 1), A.dtype, order="F")
     x[:m, :count] = A.b
-    spaces, routine = _workspaces(m, n, count or 1, A.dtype), lapack.wrapped("gelsd", A.dtype)
+    spaces, routine = (
+        lapack.workspace("gelsd", A.dtype, m, n, count or 1),
+        lapack.wrapped("gelsd", A.dtype),
+    )
     with blas.serial_if_small(min(m, n)):
         x, s, rank, failed = routine(A.a, x, *spaces, A.cutoff.rtol, 0, 1)
     agrees = rank == _count(s.tolist(), A.cutoff)
     return Gelsd(A, x[:n, :count].copy(), rank) if agrees and not failed else None
-
-
-@functools.lru_cache(maxsize=64)
-def _workspaces(m: int, n: int, count: int, dtype: DType) -> tuple[int, ...]:
-    work, *others, _ = lapack.wrapped("gelsd_lwork", dtype)(m, n, count)
-    return int(work.real), *map(int, others)
 
 
 def _count(values: list[float], cutoff: Cutoff) -> int:

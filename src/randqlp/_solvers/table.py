@@ -1,16 +1,18 @@
 """Which factorizations are tried on each kind of matrix, and in which order.
 
 Each either proves the rank or declines. The sketch, Cholesky and LU are shortcuts for matrices
-with a gap at the cutoff, and give up early on any other. The QLP is the general solver. LAPACK's
-SVD takes small matrices, and never declines.
+with a gap at the cutoff, and give up early on any other. A long matrix is reduced to a small one,
+which comes back here. The QLP is the general solver. LAPACK's SVD never declines.
 """
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from randqlp._backends.base import Kind
 from randqlp._kernels import arrays
-from randqlp._solvers import cholesky, deflated, lu, qlp, sketch, svd
+from randqlp._qlp import long
+from randqlp._solvers import cholesky, deflated, lu, qlp, reduced, sketch, svd
 from randqlp._solvers.base import Solver
 from randqlp._solvers.problem import Problem
 from randqlp._support.tuning import tuning
@@ -46,9 +48,23 @@ def _can_be_mixed_on_a_device(A: Problem) -> bool:
     return bool(A.cutoff.at(norm) >= A.eps * norm)
 
 
+def _methods(A: Problem) -> Iterator[Method]:
+    return (each for each in METHODS[A.kind].values() if each.pays(*A.shape) and each.accepts(A))
+
+
+def rank(A: Problem) -> Any:
+    """The rank of a matrix that is not empty, or that of each in a stack."""
+    return next(found for method in _methods(A) if (found := method.rank(A)) is not None)
+
+
+def solver(A: Problem) -> Solver:
+    """A solver for the same."""
+    return next(found for method in _methods(A) if (found := method.solver(A)) is not None)
+
+
 _SVD = Method(svd.rank, svd.SVD)
 
-METHODS = {
+METHODS: dict[Kind, dict[str, Method]] = {
     Kind.DENSE: {
         "sketch": Method(
             sketch.rank, sketch.solver, _can_be_mixed, lambda m, n: min(m, n) >= tuning.sketch_order
@@ -64,6 +80,12 @@ METHODS = {
             lu.solver,
             lambda A: A.shape[0] == A.shape[1] and _can_be_squared(A),
             lambda m, n: n >= tuning.lu_order,
+        ),
+        "long": Method(
+            functools.partial(reduced.rank, of_small=rank),
+            functools.partial(reduced.solver, of_small=solver),
+            lambda A: A.shape[0] != A.shape[1] and _can_be_mixed(A),
+            long.pays,
         ),
         "qlp": Method(qlp.rank, qlp.solver, _can_be_mixed, qlp.pays),
         "gelsd": Method(svd.rank, svd.gelsd, lambda A: A.b is not None),
@@ -82,17 +104,3 @@ METHODS = {
     },
     Kind.CLUSTER: {"full qlp": Method(qlp.rank_by_products, qlp.solver_by_products)},
 }
-
-
-def _methods(A: Problem) -> Iterator[Method]:
-    return (each for each in METHODS[A.kind].values() if each.pays(*A.shape) and each.accepts(A))
-
-
-def rank(A: Problem) -> Any:
-    """The rank of a matrix that is not empty, or that of each in a stack."""
-    return next(found for method in _methods(A) if (found := method.rank(A)) is not None)
-
-
-def solver(A: Problem) -> Solver:
-    """A solver for the same."""
-    return next(found for method in _methods(A) if (found := method.solver(A)) is not None)

@@ -1,0 +1,42 @@
+"""Whole replacements for the tuning file, under which small matrices take the steps of large ones."""
+
+from randqlp._support.tuning import Tuning, tuning
+
+TINY_BLOCKS = Tuning(
+    qr_tiles=((0, 4, 2),),
+    leaf_tiles=((0, 4, 4),),
+    cholesky_tiles=((0, 4),),
+    cholesky_step_order=10,
+    leaf_rows=3,
+    leaf_ratio=2,
+    applied_columns=2,
+    least_applied_columns=2,
+    mixing_group=4,
+    flops_per_thread=1,
+    unthreaded_flops=0,
+)
+SMALL_BLOCKS = Tuning(
+    qr_tiles=((0, 16, 8),),
+    fold_tiles=((0, 16, 8),),
+    lu_tiles=((0, 16),),
+    recursive_fold_rows=8,
+    window_order=4,
+    most_window=1,
+    pivoted_entries=0,
+    lu_null_order=0,
+    sketch_strip=2,
+    sketch_spare=8,
+    gap_pivots=1,
+    long_ratio=2,
+    long_entries=0,
+    long_sketch_order=0,
+    long_sketch_flops=0,
+    long_values_ratio=0,
+    stopped_svd_order=2,
+    qr_first_entries=0,
+    unblocked_order=0,
+)
+
+
+def use(replacement):
+    vars(tuning).update(vars(replacement))
