@@ -8,7 +8,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from helpers import accurate_svd, assert_orthonormal, gaussian, optimal_errors
+from helpers import accurate_svd, assert_orthonormal, assert_reconstructs, gaussian, optimal_errors
 
 
 def norm(a):
@@ -152,6 +152,21 @@ class Reference:
             assert norm(b - self.A @ x) <= least + slack + 2 * self.noise / self.s[k - 1] * least
             assert norm(x - best) <= turn * (norm(best) + least / self.s[k - 1])
             assert norm(x - self.V[:, :k] @ (self.V[:, :k].conj().T @ x)) <= turn * norm(x)
+
+    def values(self, S):
+        """In order, and right to rounding. Only empty rows and columns give zeros."""
+        most = min(np.count_nonzero(self.A.any(axis=axis)) for axis in (0, 1))
+        assert S.dtype == np.finfo(self.dtype).dtype
+        assert (np.diff(S) <= 0).all()
+        assert (S[:most] > 0).all()
+        assert not S[most:].any()
+        np.testing.assert_allclose(self.wide(S) / self.unit, self.s[:-1], atol=self.noise, rtol=0)
+
+    def whole_svd(self, U, S, Vh):
+        """LAPACK's three ratios, and a residual as small as the other promises allow."""
+        self.values(S)
+        self.low_rank(U, S, Vh, rank=min(self.A.shape), exact=True)
+        assert_reconstructs(self.A, U, np.diag(S / self.unit).astype(U.dtype), Vh.conj().T)
 
     def low_rank(self, U, S, Vh, *, rank=None, tol=None, exact=False):
         """Orthonormal vectors, values in order and never too large, and the promised error."""

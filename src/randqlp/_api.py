@@ -3,10 +3,12 @@
 from typing import Any
 
 from randqlp._autodiff import factoring
+from randqlp._backends.base import Kind
 from randqlp._backends.differentiable import Differentiable
+from randqlp._backends.numpy import NUMPY
 from randqlp._operators import select
 from randqlp._operators.base import Options
-from randqlp._qlp import routes
+from randqlp._qlp import routes, truncation, whole
 from randqlp._qlp.request import Request
 from randqlp._result.qlp import QLP, SVDResult
 from randqlp._support import checks
@@ -147,10 +149,9 @@ def svd(
     check_finite: bool = True,
     progress: bool = False,
 ) -> SVDResult[Like]:
-    """A truncated SVD, by rank, by error or by threshold: ``qlp(a, ...).svd()``.
+    """A truncated SVD, by rank, by error or by threshold.
 
-    Without `rank`, `tol`, `atol` or `rtol` it is the whole SVD, for which `scipy.linalg.svd` is
-    faster.
+    Without `rank`, `tol`, `atol` or `rtol` it is the whole thin SVD, as `linalg.svd` finds it.
 
     Parameters
     ----------
@@ -197,4 +198,27 @@ def svd(
     >>> S.round(4)
     array([1.    , 0.25  , 0.1111])
     """
-    return qlp(**locals()).svd()
+    arguments = locals()
+    is_whole = rank is tol is rtol is power_iterations is oversample is None and not atol
+    if is_whole and isinstance(sketch, str) and sketch == "auto":
+        with bar(progress):
+            if (found := _whole_svd(a, Options(checks.generator(rng)))) is not None:
+                return found
+    return qlp(**arguments).svd()
+
+
+def _whole_svd(a: Any, options: Options) -> SVDResult | None:
+    """For a matrix that this process can hold, and that is not being differentiated."""
+    backend = select.backend_of(a := select.unwrapped(a))
+    if backend.kind is not Kind.DENSE or 0 in (A := select.operator(a, options)).shape:
+        return None
+    A.require_room()
+    core = A.core()
+    assert core is not None
+    found, k = whole.svd(core.T.astype(core.dtype, copy=False), options.rng), min(A.shape)
+    checks.representable(float(found.s[0]), A.dtype)
+    U, V = found.U(k), found.conjugate_V(k)
+    V, phases = truncation.rephased(NUMPY, V.astype(A.dtype, copy=False))
+    U *= phases
+    parts = U.astype(A.dtype, copy=False), whole.rounded(found.s, A.dtype), V.T
+    return SVDResult(*map(backend.publish, parts))

@@ -13,7 +13,7 @@ from randqlp._kernels import arrays
 from randqlp._operators import centred, dense, select
 from randqlp._operators.base import Operator, Options
 from randqlp._operators.dense import View
-from randqlp._qlp import gram, routes, truncation
+from randqlp._qlp import gram, long, routes, truncation, whole
 from randqlp._qlp.request import Request
 from randqlp._qlp.stopping import StoppingRule
 from randqlp._support import checks
@@ -125,19 +125,22 @@ def by_covariance(A: Operator, rank: int | None, tol: float | None) -> Component
 
 
 def by_svd(A: Operator, rank: int | None, tol: float | None) -> Components:
-    """From LAPACK's SVD, for a matrix that is small or is wanted nearly whole."""
+    """From the whole SVD, for a matrix that is small or is wanted nearly whole."""
     norm, core = A.norm(), A.core()
     assert core is not None
-    a, disposable = core.T, core.disposable
-    if (
-        a.shape[0] >= tuning.qr_first_ratio * a.shape[1]
-    ):  # its R has the same values and right vectors
-        a, disposable = NUMPY.basis(a.astype(core.dtype, copy=False))[1], True
-    V, s, _ = scipy.linalg.svd(a.T, full_matrices=False, overwrite_a=disposable, check_finite=False)
+    a, rng = core.T.astype(core.dtype, copy=False), checks.generator(0)
+    if a.shape[0] >= tuning.qr_first_ratio * a.shape[1]:  # its R has the same values and V
+        reduced = long.qr(a, a.dtype, rng, basis=False) if long.pays(*a.shape) else None
+        R = NUMPY.basis(a)[1] if reduced is None else reduced.R
+        a = np.pad(R, ((0, a.shape[1] - len(R)), (0, 0)))
+    found = whole.svd(a, rng)
+    s = found.s.astype(a.dtype)
     if tol is not None:
         left = 1 - np.cumsum((s / (norm or 1.0)) ** 2, dtype=np.float64)
         rank = min(int(np.count_nonzero(left >= tol * tol)) + 1, len(s)) if norm else 1
-    return _signed(s[:rank], V[:, :rank].conj(), norm, arrays.norm(s[rank:]))
+    return _signed(
+        s[:rank], found.conjugate_V(len(s[:rank])).astype(a.dtype), norm, arrays.norm(s[rank:])
+    )
 
 
 def _signed(s: NDArray, V: NDArray, norm: float, rest: float) -> Components:

@@ -4,12 +4,13 @@ They take the originals' arguments. The rank is proved to be the SVD's, by the
 cheapest factorization that can prove it. By default, singular values up to
 ``min(max(m, n) * eps, sqrt(eps)) * sigma_1`` count as zero; `lstsq` has a rule of its own.
 They return PyTorch, JAX, CuPy and Dask arrays for such input. They also take sparse matrices,
-which stay sparse in all but `pinv`, `orth` and `svdvals`.
+which stay sparse in all but `pinv`, `orth`, `svd` and `svdvals`.
 """
 
 from typing import Any, Literal, overload
 
 import numpy as np
+from numpy.linalg import cond as numpy_cond
 
 from randqlp._backends.base import Backend
 from randqlp._backends.numpy import NUMPY
@@ -19,6 +20,7 @@ from randqlp._support.types import Array, Like, Real, Seed
 from randqlp.linalg import _input, _jobs, _norm, _traced
 from randqlp.linalg._jobs import Job
 from randqlp.linalg._norm import norm
+from randqlp.linalg._svd import svd
 from randqlp.linalg._truncated import randomized_svd, svd_lowrank, svds
 
 __all__ = [
@@ -30,6 +32,7 @@ __all__ = [
     "orth",
     "pinv",
     "randomized_svd",
+    "svd",
     "svd_lowrank",
     "svds",
     "svdvals",
@@ -254,7 +257,7 @@ def pinv(
     rtol = _input.tolerances("rtol", rtol) if rcond is None else _input.tolerances("rcond", rcond)
     atol = _input.tolerances("atol", atol)
     B, rank = _answer("pinv", backend, matrix, atol, rtol, rng, check_finite)
-    B = B.view(np.matrix) if isinstance(a, np.matrix) else B
+    B = _input.like(a, B)
     return (B, rank) if return_rank else B
 
 
@@ -426,7 +429,7 @@ def cond(x: Any, p: Any = None) -> Any:
         if p in (None, 2, -2):
             c = _norm.condition(backend, x, p)
         else:
-            c = backend.xp.linalg.cond(backend.local(x), p)
+            c = (numpy_cond if backend.xp is np else backend.xp.linalg.cond)(backend.local(x), p)
         return backend.publish_small(c)
 
 

@@ -68,3 +68,8 @@ def mirrored(backend: Backend, a: Array) -> Array:
 def one_of(name: str, value: Any, *known: Any) -> None:
     if value not in known:
         raise ValueError(f"{name} must be one of {', '.join(map(str, known))}; got {value!r}.")
+
+
+def like(given: Any, found: Array) -> Array:
+    """`found` as an `np.matrix`, if the caller gave one."""
+    return found.view(np.matrix) if isinstance(given, np.matrix) else found

@@ -8,10 +8,10 @@ import numpy as np
 
 from randqlp._backends.base import Backend, Kind
 from randqlp._backends.numpy import NUMPY
-from randqlp._kernels import arrays, band
+from randqlp._kernels import band
 from randqlp._operators import select
 from randqlp._operators.base import Options
-from randqlp._qlp import routes
+from randqlp._qlp import routes, whole
 from randqlp._qlp.request import Request
 from randqlp._solvers import cutoff as cutoffs
 from randqlp._solvers import equilibration, least_squares, sparse, table, units
@@ -157,9 +157,7 @@ def singular_values(backend: Backend, a: Array, check_finite: bool = True) -> Ar
 
 
 def _of_matrix(a: NDArray) -> NDArray:
-    if not math.isfinite(norm := arrays.norm(a)):
-        checks.finite(a)
-    return NUMPY.library_svdvals(a) if norm < float(np.finfo(a.dtype).max) else np.linalg.svdvals(a)
+    return whole.values(a, a.dtype, checks.generator(0)) if a.size else np.zeros(0, a.real.dtype)
 
 
 def _of_lazy(a: Array) -> NDArray:

@@ -1,0 +1,162 @@
+"""The whole SVD of a dense matrix: shrink it, and give LAPACK only what is left.
+
+B is the tall one of A and A^T. A long B is reduced to its R. Any other of low numerical rank is
+reduced by the stopped QLP. What neither can shrink goes to LAPACK as it is.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from randqlp._backends import heavy_rows
+from randqlp._backends.numpy import NUMPY, reflected
+from randqlp._kernels import arrays, band, lapack, subnormals, tiling
+from randqlp._qlp import long, stopped
+from randqlp._qlp.stopped import Stopped
+from randqlp._support import checks, progress
+from randqlp._support.tuning import tuning
+from randqlp._support.types import DType, NDArray
+
+#: The first k singular vectors of one side, as columns. It may be called only once.
+Vectors = Callable[[int], NDArray]
+
+
+class SVD(NamedTuple):
+    """All min(m, n) values, and the means to form only the vectors that are wanted."""
+
+    s: NDArray
+    U: Vectors
+
+    #: The conjugates of the right vectors, so that the transpose is Vh.
+    conjugate_V: Vectors
+
+    def Vh(self, k: int) -> NDArray:
+        return self.conjugate_V(k).T
+
+
+def svd(a: NDArray, rng: np.random.Generator) -> SVD:
+    """In double precision, for a matrix of a LAPACK type that is not empty. It is checked here."""
+    tall, dtype = a.shape[0] >= a.shape[1], NUMPY.double(a.dtype)
+    B = a if tall else a.T
+    if long.pays(*B.shape) and (reduced := long.qr(B, dtype, rng)):
+        s, U, V = _of_reduced(reduced, overwrite=reduced.Y is not B)
+    elif f := _stopped(B, dtype, norm := _checked_norm(a), rng):
+        s, U, V = _of_stopped(f)
+    else:
+        s, U, V = _by_lapack(B, dtype, norm)
+    s = with_small_values(s, B)
+    return SVD(s, U, V) if tall else SVD(s, V, U)
+
+
+def values(a: NDArray, dtype: DType, rng: np.random.Generator) -> NDArray:
+    """The singular values alone, worked in `dtype`."""
+    B = a if a.shape[0] >= a.shape[1] else a.T
+    if long.pays(*B.shape) and (reduced := long.qr(B, dtype, rng, basis=False)):
+        return with_small_values(NUMPY.library_svdvals(_padded_if_graded(reduced.R)), B)
+    if f := _stopped(B, dtype, norm := _checked_norm(a), rng):
+        return with_small_values(NUMPY.library_svdvals(arrays.lower_triangle(f.L)), B)
+    a = a.astype(dtype, copy=False)
+    if norm < float(np.finfo(dtype).max):
+        return NUMPY.library_svdvals(a)
+    return lapack.svd("gesdd", a, False, False)  # which scales it by its largest entry
+
+
+def with_small_values(s: NDArray, a: NDArray) -> NDArray:
+    """All min(m, n) values of `a`, from the leading ones `s`.
+
+    Programs divide by the values and take their logarithms, so those that were dropped as
+    rounding, or came out as zero, are made positive. Empty rows and columns give exact zeros.
+    """
+    limits, n = np.finfo(s.dtype), min(a.shape)
+    if len(s) == n and not s[-1] <= checks.ROUNDING * limits.eps * s[0] < math.inf:
+        return s
+    positive, found = s[s > 0], np.zeros(n, s.dtype)
+    if len(positive):
+        found[:] = max(min(positive[-1], s[0] * limits.eps / 2), limits.smallest_subnormal)
+        found[: len(positive)] = positive
+        found[_most_rank(a) :] = 0
+    return found
+
+
+def rounded(s: NDArray, dtype: DType) -> NDArray:
+    """In the precision of `dtype`, where a value that is positive stays so."""
+    limits = np.finfo(dtype)
+    if s.dtype == limits.dtype:
+        return s
+    with np.errstate(over="ignore", under="ignore"):
+        return np.where(s > 0, np.maximum(s, limits.smallest_subnormal), s).astype(limits.dtype)
+
+
+def _most_rank(a: NDArray) -> int:
+    """The rows or the columns that are not empty, whichever are fewer. A sample mostly tells."""
+    B = a if a.shape[0] >= a.shape[1] else a.T
+    sample = B[:: max(len(B) // (4 * B.shape[1]), 1)] != 0
+    if sample.any(axis=0).all() and np.count_nonzero(sample.any(axis=1)) >= B.shape[1]:
+        return B.shape[1]
+    return int(min(np.count_nonzero(B.any(axis=axis)) for axis in (0, 1)))
+
+
+def _checked_norm(a: NDArray) -> float:
+    if not math.isfinite(norm := arrays.norm(a)):
+        checks.finite(a)
+    return norm
+
+
+def _padded_if_graded(R: NDArray) -> NDArray:
+    """R, with rows of zeros to make it square if its columns are in unlike units.
+
+    That is the triangle that LAPACK would have had, so the small values keep the same digits.
+    """
+    w, n = R.shape
+    is_graded = w < n and NUMPY.is_uneven(arrays.column_norms(R), heavy_rows.RATIO)
+    return np.pad(R, ((0, n - w), (0, 0))) if is_graded else R
+
+
+def _of_reduced(reduced: long.Reduced, overwrite: bool) -> tuple[NDArray, Vectors, Vectors]:
+    progress.step("SVD of the triangle")
+    w = len(reduced.R)
+    U, s, Vh = NUMPY.library_svd(_padded_if_graded(reduced.R), full=True)
+    if len(U) > w:  # its vectors for the rows of zeros are of no use
+        U, s = NUMPY.qr(U[:w, :w])[0], s[:w]
+    return s, lambda k: reduced.completed(U, k, overwrite=overwrite), lambda k: Vh[:k].T
+
+
+def _stopped(B: NDArray, dtype: DType, norm: float, rng: np.random.Generator) -> Stopped | None:
+    """The QLP of B^T, if that reaches rounding early, and loses no digit that LAPACK would keep."""
+    (m, n), eps = B.shape, NUMPY.eps(dtype)
+    most = int(tuning.most_stopped_width * n)
+    if (
+        n < tuning.stopped_svd_order
+        or m >= 2 * tiling.leaf_rows(n)
+        or not arrays.is_safe(norm, eps)
+    ):
+        return None
+    with subnormals.flushed():
+        if not stopped.may_pay(B, dtype):
+            return None
+        if any(heavy_rows.are_fewer(arrays.column_norms(each), n) for each in (B, B.T)):
+            return None
+        negligible = stopped.ROUNDING * eps * norm
+        f = stopped.qlp(B.T, arrays.workspace(m, n, dtype), rng, negligible=negligible)
+    return f if f.width <= most and f.trailing_norm <= 2 * negligible else None
+
+
+def _of_stopped(f: Stopped) -> tuple[NDArray, Vectors, Vectors]:
+    """From B^T = Omega L Q^H and L = Z R. The reflectors complete both bases."""
+    progress.step("SVD of the triangle")
+    Z, R = NUMPY.complete_qr(arrays.lower_triangle(f.L))
+    U, s, Vh = NUMPY.library_svd(R, full=False)
+    left, right = f.omega.rotated(((Z, 0), (U, 0))), f.Q.rotated(((Vh.conj().T, 0),))
+    return s, lambda k: arrays.adjoint_in_place(right.columns(0, k)).T, lambda k: left.columns(0, k)
+
+
+def _by_lapack(B: NDArray, dtype: DType, norm: float) -> tuple[NDArray, Vectors, Vectors]:
+    if not (band.gains_from_our_qr(*B.shape) and arrays.is_safe(norm, NUMPY.eps(dtype))):
+        U, s, Vh = NUMPY.library_svd(B.astype(dtype, copy=False), full=False)
+        return s, lambda k: U[:, :k], lambda k: Vh[:k].T
+    progress.step("reducing to square")
+    Q, R = reflected(B, dtype)
+    U, s, Vh = NUMPY.library_svd(R, full=False)
+    return s, lambda k: Q.apply(U[:, :k]), lambda k: Vh[:k].T
