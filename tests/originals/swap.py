@@ -11,6 +11,7 @@ import os
 from pathlib import Path
 
 import pytest
+import tunings
 
 SWAPS = {
     "scipy": ("scipy.linalg", "randqlp.linalg", ["lstsq", "pinv", "orth", "null_space"]),
@@ -18,6 +19,8 @@ SWAPS = {
     "sklearn": ("sklearn.decomposition", "randqlp.estimators", ["PCA", "TruncatedSVD"]),
     "svds": ("scipy.sparse.linalg", "randqlp.linalg", ["svds"]),
     "randomized_svd": ("sklearn.utils.extmath", "randqlp.linalg", ["randomized_svd"]),
+    "numpy svd": ("numpy.linalg", "randqlp.linalg", ["svd", "svdvals", "cond"]),
+    "scipy svd": ("scipy.linalg", "randqlp.linalg", ["svd", "svdvals"]),
     "norm": ("numpy.linalg", "randqlp.linalg", ["norm"]),
 }
 calls, outcomes = [], {}
@@ -33,6 +36,8 @@ def watched(function):
 
 
 def pytest_configure():
+    if os.environ["SWAP_FORCED"]:
+        tunings.use(tunings.SMALL_BLOCKS)
     theirs, ours, names = SWAPS[os.environ["SWAP_LIBRARY"]]
     ours = importlib.import_module(ours)
     for name in names:

@@ -35,12 +35,18 @@ SCIPY_DIFFERENCES = {
 }
 
 
-def outcomes(library, modules, selection, folder):
+# SciPy's tests of the limits of its own LAPACK. They check no answer, or take up to 20 GB.
+NOT_HUGE = "not nofegfault and not large_matrix and not crash_2609"
+
+
+def outcomes(library, modules, selection, folder, forced=False):
     """For each test that called one of ours: None, or why it failed."""
     modules = [name for name in modules if importlib.util.find_spec(name)]
     report = folder / "report.json"
-    settings = {"SWAP_LIBRARY": library, "SWAP_REPORT": str(report)}
-    path = os.pathsep.join(filter(None, [str(HERE), os.environ.get("PYTHONPATH")]))
+    settings = {"SWAP_LIBRARY": library, "SWAP_REPORT": str(report), "SWAP_FORCED": "1" * forced}
+    path = os.pathsep.join(
+        filter(None, [str(HERE), str(HERE.parent), os.environ.get("PYTHONPATH")])
+    )
     command = [sys.executable, "-m", "pytest", "-p", "swap", "--tb=short", "-k", selection]
     done = subprocess.run(
         [*command, "--pyargs", *modules],
@@ -133,3 +139,20 @@ def test_the_tests_of_norm(tmp_path):
     found = outcomes("norm", modules, "norm", tmp_path)
     assert len(found) >= 30
     assert failures(found) == {}
+
+
+@pytest.mark.parametrize("forced", [False, True])
+def test_numpys_tests_of_svd(tmp_path, forced):
+    modules = [f"numpy.linalg.tests.test_{name}" for name in ("linalg", "regression")]
+    modules += ["numpy.matrixlib.tests.test_matrix_linalg"]
+    found = outcomes("numpy svd", modules, "svd or cond", tmp_path, forced)
+    assert len(found) >= 30
+    check_differences(found, {})
+
+
+@pytest.mark.parametrize("forced", [False, True])
+def test_scipys_tests_of_svd(tmp_path, forced):
+    modules = [f"scipy.linalg.tests.test_{name}" for name in ("decomp", "batch")]
+    found = outcomes("scipy svd", modules, f"svd and {NOT_HUGE}", tmp_path, forced)
+    assert len(found) >= 60
+    check_differences(found, {})
