@@ -33,6 +33,7 @@ SMALL_BLOCKS = Tuning(
     long_sketch_flops=0,
     long_values_ratio=0,
     stopped_svd_order=2,
+    own_qr_ratio=1.1,
     qr_first_entries=0,
     unblocked_order=0,
 )

@@ -3,6 +3,7 @@ import pytest
 import scipy.linalg
 
 from randqlp import linalg, qlp
+from randqlp._kernels import lapack
 
 from helpers import DTYPES, REAL, assert_form, assert_orthonormal, error_of, gaussian, named, spec
 
@@ -168,14 +169,14 @@ def test_svd(shape, dtype):
 
 
 def test_a_small_svd_that_fails_falls_back(monkeypatch):
-    original = scipy.linalg.svd
+    original = lapack.svd
 
-    def failing(a, lapack_driver="gesdd", **options):
-        if lapack_driver == "gesdd":
+    def failing(driver, *arguments):
+        if not arguments or driver == "gesdd":
             raise np.linalg.LinAlgError
-        return original(a, lapack_driver=lapack_driver, **options)
+        return original(driver, *arguments)
 
-    monkeypatch.setattr("randqlp._kernels.lapack.svd", failing)
-    monkeypatch.setattr("randqlp._kernels.lapack.gesdd_values", failing)
+    monkeypatch.setattr(lapack, "svd", failing)
+    monkeypatch.setattr(lapack, "gesdd_values", failing)
     f = qlp(np.diag([3.0, 2.0, 1.0]))
     np.testing.assert_allclose([f.svd().S, f.singular_values], [[3, 2, 1]] * 2)

@@ -175,7 +175,7 @@ ROUTES = {
     "below the Gram matrix's sight": (
         spec(200, 20, np.geomspace(1, 1e-9, 20)),
         None,
-        "cholesky qlp",
+        "cholesky long sketch lu",  # the last two are tried on its triangle
     ),
     "tall and singular": (repeated_column(200, 20), None, "cholesky"),
     "wide and singular": (repeated_column(200, 20).T, None, "cholesky"),
