@@ -190,6 +190,11 @@ class Reference:
                 max(norm(self.A @ V - U * S), norm(self.A.conj().T @ U - V * S)) <= 3 * self.noise
             )
 
+    def error(self, U, S, Vh, error):
+        """What a result says that it dropped is true to 1%, down to rounding."""
+        true = np.linalg.norm(self.A - (self.wide(U) * (self.wide(S) / self.unit)) @ self.wide(Vh))
+        assert abs(float(error) / self.unit - true) <= 0.01 * true + self.noise * norm(self.s)
+
 
 def is_whole(A):
     return all(((x == x.round()) & (abs(x) <= 2**24)).all() for x in (A.real, A.imag))

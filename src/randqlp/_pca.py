@@ -13,7 +13,7 @@ from randqlp._kernels import arrays
 from randqlp._operators import centred, dense, select
 from randqlp._operators.base import Operator, Options
 from randqlp._operators.dense import View
-from randqlp._qlp import gram, long, routes, truncation, whole
+from randqlp._qlp import gram, routes, truncation, whole
 from randqlp._qlp.request import Request
 from randqlp._qlp.stopping import StoppingRule
 from randqlp._support import checks
@@ -129,11 +129,8 @@ def by_svd(A: Operator, rank: int | None, tol: float | None) -> Components:
     norm, core = A.norm(), A.core()
     assert core is not None
     a, rng = core.T.astype(core.dtype, copy=False), checks.generator(0)
-    if a.shape[0] >= tuning.qr_first_ratio * a.shape[1]:  # its R has the same values and V
-        reduced = long.qr(a, a.dtype, rng, basis=False) if long.pays(*a.shape) else None
-        R = NUMPY.basis(a)[1] if reduced is None else reduced.R
-        a = np.pad(R, ((0, a.shape[1] - len(R)), (0, 0)))
-    found = whole.svd(a, rng)
+    is_tall = a.shape[0] >= tuning.qr_first_ratio * a.shape[1]
+    found = whole.of_triangle(a, a.dtype, rng) if is_tall else whole.svd(a, rng)
     s = found.s.astype(a.dtype)
     if tol is not None:
         left = 1 - np.cumsum((s / (norm or 1.0)) ** 2, dtype=np.float64)

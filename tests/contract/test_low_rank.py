@@ -24,10 +24,14 @@ ENROLLED = {
     "krylov": (["numpy", "torch", "dask"], 0.1),
     "gram": (["numpy", "torch", "dask"], 0.5),
     "subspace": (["numpy", "dask", *DEVICES], 0.3),
+    "triangle": (["numpy"], 0.05),
+    "svd": (["numpy", "torch"], 0.9),
+    "direct": (["numpy", "torch"], 0.1),
     "sweeps": (["numpy", "torch"], 0.9),
     "algorithm 1": (["numpy", "dask", *DEVICES], 1),
 }
-PATHS = [(name, library) for name, (libraries, _) in ENROLLED.items() for library in libraries]
+EVERY = [(name, library) for name, (libraries, _) in ENROLLED.items() for library in libraries]
+PATHS = [path for path in EVERY if path[0] != "direct"]  # which gives no low rank
 PCA_METHODS = ["by_covariance", "by_route", "by_svd"]
 
 SIDES = (2, 7, 45, 130, 200)
@@ -49,6 +53,10 @@ def forced(name, monkeypatch):
         answered.append(f is not None)
         return f
 
+    tuning.small_flops = 0
+    if name == "triangle":
+        tuning.long_ratio, tuning.long_entries = 1, 0
+        tuning.long_sketch_order = tuning.long_sketch_flops = tuning.long_values_ratio = 0
     first = routes.Route(factor, lambda A, request: True)
     monkeypatch.setattr(routes, "ROUTES", {"forced": first, "last": routes.ROUTES["algorithm 1"]})
     return answered
@@ -59,7 +67,8 @@ def small_basis():
     tuning.dense_blocks = (4, 8)
     tuning.basis_spare = 30
     tuning.first_guess = 8
-    tuning.eigh_cost = 1000  # so that the Gram matrix is never quicker
+    # So that Krylov is quicker than the Gram matrix, and that is quicker than the whole SVD.
+    tuning.eigh_cost, tuning.svd_cost = 300, 1e4
 
 
 def until_answered(count, forced):
@@ -89,7 +98,9 @@ def check_low_rank(xp, seeds, sides):
             store = pick(rng, stores + [aslinearoperator] * ("rank" in options))
         with about(case._replace(label=f"{case.label}, {options}, {store.__name__}")):
             found = randqlp.svd(store(case.A), rng=seed, **options)
-            promises.Reference(case.A).low_rank(*map(xp.get, found), **options)
+            (svd := promises.Reference(case.A)).low_rank(*map(xp.get, found), **options)
+            if store is not aslinearoperator:  # whose error is an estimate
+                svd.error(*map(xp.get, (*found, found.error)))
 
 
 @pytest.mark.parametrize(("name", "xp"), PATHS, indirect=["xp"])
@@ -110,13 +121,15 @@ def test_low_rank_as_it_chooses_for_itself(xp):
 
 
 @pytest.mark.parametrize(
-    ("name", "xp"), [p for p in PATHS if p[0] in ("sweeps", "algorithm 1")], indirect=["xp"]
+    ("name", "xp"),
+    [p for p in EVERY if p[0] in ("direct", "sweeps", "algorithm 1")],
+    indirect=["xp"],
 )
 def test_the_full_factorization(name, xp, forced):
     for seed in seeds(CASES.get(xp.name, 20)):
         with about(case := matrices.draw(seed, extreme=xp.name != "jax")):
             assert_qlp(case.A, map(xp.get, randqlp.qlp(xp.put(case.A), rng=seed)))
-    assert set(forced) == {True}
+    assert np.mean(forced) >= (ENROLLED[name][1] if name == "direct" else 1)
 
 
 def check_threshold(A, found, atol, rtol, rank):

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import randqlp
 from randqlp import qlp
-from randqlp._qlp import gram, routes, short_side
+from randqlp._qlp import costs, first_pass, gram, routes, short_side
 
 from helpers import (
     DTYPES,
@@ -30,6 +30,7 @@ def method(request, monkeypatch):
     """Force one method, where it has room."""
     krylov = routes.ROUTES["krylov"]._replace(pays=lambda *arguments: request.param == "krylov")
     monkeypatch.setitem(routes.ROUTES, "krylov", krylov)
+    monkeypatch.setattr(costs, "can_take_whole", lambda A: False)
     if request.param == "krylov":  # it must converge by itself
         monkeypatch.setattr(short_side.memory, "fits", lambda count: count != 0 and count < 2**22)
         monkeypatch.setattr(gram, "size_in_bytes", lambda A: 2**21)
@@ -167,7 +168,7 @@ def test_one_huge_column_in_single_precision():
 def test_failure_to_converge_is_a_warning(monkeypatch):
     monkeypatch.setattr(short_side, "_MOST_WORK", 1)
     A = scipy.sparse.diags_array(np.cos(np.linspace(0, 1, 20_000)))
-    with pytest.warns(UserWarning, match=r"did not converge.*residual reached is [0-9]") as caught:
+    with pytest.warns(UserWarning, match="did not converge") as caught:
         S = randqlp.svd(A, rank=3, exact=True).S
     assert caught[0].filename == __file__
     np.testing.assert_allclose(S, 1, atol=1e-3)
@@ -182,3 +183,70 @@ def test_a_slow_search_gives_way_to_the_gram_matrix():
 def test_exact_takes_no_iteration_count():
     with pytest.raises(ValueError, match="Leave out power_iterations"):
         qlp(np.eye(3), rank=1, exact=True, power_iterations=2)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("fall", [30, 300, 3e3, 1e5])
+@pytest.mark.parametrize("plateau", [0, 1e-9, 1e-4])
+def test_deflation_in_a_window(dtype, fall, plateau, monkeypatch):
+    """The values after the cut lie well below it, or so near that the window must take them in."""
+    monkeypatch.setattr(costs, "can_take_whole", lambda A: False)
+    s = np.r_[np.geomspace(1, 1 / fall, 20), (1 - (plateau or 0.02)) ** np.arange(1, 41) / fall]
+    A = spec(200, 60, s, dtype)
+    assert_exact(A, randqlp.svd(scipy.sparse.csr_array(A), rank=20, exact=True), s)
+
+
+@pytest.mark.parametrize("fall", [100, 250, 1000])
+def test_a_long_matrix_is_as_exact_as_lapack_makes_it(fall):
+    s = np.r_[np.geomspace(1, 1 / fall, 10), np.linspace(0.99, 0.5, 50) / fall]
+    U, S, Vh = randqlp.svd(A := spec(20_000, 60, s), rank=10, exact=True)
+    assert np.linalg.norm(A.T @ U - Vh.T * S, axis=0).max() < 2 * 20_000**0.5 * np.finfo(float).eps
+
+
+def starts(U):
+    return {
+        "good": U[:, :8],
+        "near": U[:, :8] + 1e-3 * gaussian(len(U), 8, U.dtype) / len(U) ** 0.5,
+        "lacks the first": U[:, 1:9],
+        "lacks the last": np.c_[U[:, :7], U[:, 8]],
+        "lacks them all": U[:, 8:30],
+        "short": U[:, :3],
+        "empty": U[:, :0],
+        "zeros": 0 * U[:, :8],
+        "too wide": gaussian(len(U), 200, U.dtype),
+    }
+
+
+@pytest.mark.parametrize("name", starts(np.eye(40)))
+@pytest.mark.parametrize("store", STORAGE[:2])
+@pytest.mark.parametrize(("dtype", "shape"), [("f8", (340, 300)), ("c8", (300, 340))])
+def test_a_bad_start_misses_no_value(method, name, store, dtype, shape):
+    s = np.r_[np.linspace(2, 1, 8), 0.9 * 0.9 ** i[8:] / 0.9**8]
+    A = spec(*shape, s, dtype)
+    start = starts(np.linalg.svd(A).U)[name]
+    for options in {"rank": 8, "exact": True}, {"atol": 0.95}:
+        found = randqlp.svd(store(A), sketch=start, **options)
+        assert len(found.S) == 8
+        assert_exact(A, found, s)
+    assert error_of(A, qlp(store(A), rank=8, sketch=start)) <= 1.01 * optimal_errors(s)[8]
+    assert error_of(A, qlp(store(A), tol=0.1, sketch=start)) <= 0.1 * np.linalg.norm(s)
+
+
+def test_a_good_start_saves_products(monkeypatch):
+    s = np.r_[np.linspace(20, 10, 30), np.linspace(1, 0, 3000)]
+    A, columns, multiply = scipy.sparse.diags_array(s), [], gram.multiply
+    monkeypatch.setattr(
+        gram, "multiply", lambda A, x, first: columns.append(x.shape[1]) or multiply(A, x, first)
+    )
+    U, cold = randqlp.svd(A, atol=5).U, sum(columns)
+    columns.clear()
+    np.testing.assert_allclose(randqlp.svd(A, atol=5, sketch=U).S, s[:30])
+    assert sum(columns) < cold / 2
+
+
+@pytest.mark.parametrize("hidden", [0.9, 0.999, 1.001, 1.5])
+def test_the_proof_that_nothing_was_missed(hidden):
+    values = np.r_[3, hidden, np.linspace(0.8, 0, 2000)][:, None]
+    locked, start = np.eye(len(values), 1), gaussian(len(values), 1)
+    assert first_pass.none_above(lambda x: values * x, locked, start, 1.0, 200) == (hidden < 1)
+    assert not first_pass.none_above(lambda x: values * x, locked, start, 1.0, 2)

@@ -1,3 +1,6 @@
+import pickle
+import warnings
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -104,7 +107,7 @@ def test_zero_and_exactly_low_rank(rank, store, shape):
 @pytest.mark.parametrize("rank", [10, 200])
 def test_a_tolerance_below_rounding_warns(dtype, tol, store, rank):
     A = spec(300, 200, np.ones(rank), dtype)
-    with pytest.warns(UserWarning, match="error reached.*limit of float") as caught:
+    with pytest.warns(UserWarning, match="limit of float") as caught:
         f = qlp(store(A), tol=tol)
     assert caught[0].filename == __file__
     assert rank <= len(f.L) <= rank + 3
@@ -113,8 +116,9 @@ def test_a_tolerance_below_rounding_warns(dtype, tol, store, rank):
 
 def test_the_first_of_rank_and_tol_ends_the_work():
     A = spec(400, 300, 0.9 ** np.arange(300))
-    with pytest.warns(UserWarning, match=r"error reached is 0\.59, at rank 5.*Raise rank"):
-        assert len(qlp(A, rank=5, tol=1e-3).L) == 5
+    with pytest.warns(UserWarning, match="Raise rank"):
+        f = qlp(A, rank=5, tol=1e-3)
+    assert (len(f.L), f.errors[-1] / f.errors[0]) == (5, pytest.approx(0.59, abs=0.005))
     assert len(qlp(A, rank=200, tol=1e-3).L) == 66
     for f in qlp(A, tol=1), qlp(A, rank=0):
         assert list(f.errors) == pytest.approx([np.linalg.norm(A)])
@@ -162,3 +166,39 @@ def test_which_side_of_an_approximate_svd_holds_to_rounding(shape, steep, option
     on_the_right = shape[0] >= shape[1] and not options
     residual = A @ Vh.T - U * S if on_the_right else U.T @ A - S[:, None] * Vh
     assert np.linalg.norm(residual) < 1e-13 * S[0]
+
+
+@pytest.mark.parametrize("shape", [(30, 20), (300, 200), (3000, 100), (700, 800)])
+@pytest.mark.parametrize("store", STORAGE[:2])
+def test_an_svd_knows_what_it_dropped(shape, store):
+    s = 0.5 ** np.arange(20)
+    A, best = spec(*shape, s), optimal_errors(s)
+    for options in {"rank": 5}, {"rank": 15, "exact": True}, {"tol": 1e-4}, {"rtol": 0.01}, {}:
+        found = _, S, _ = randqlp.svd(store(A), **options)
+        assert found.error == pytest.approx(best[min(len(S), 20)], rel=0.01, abs=1e-14)
+        assert pickle.loads(pickle.dumps(found)).error == found.error
+    assert qlp(A).truncate(rank=3).svd().error >= best[3]
+
+
+@pytest.mark.parametrize("n", [20, 200])
+def test_the_rank_is_a_cap_beside_a_tolerance_or_a_threshold(n):
+    A = spec(n, n, [4, 2, 1])
+    for options in {"tol": 1e-3}, {"atol": 0.5}, {"rtol": 0.1}, {"tol": 1e-12, "exact": True}:
+        assert len(randqlp.svd(A, rank=1000, **options).S) == 3
+    with pytest.raises(ValueError, match="rank must be between"):
+        randqlp.svd(A, rank=1000)
+
+
+def test_a_loop_is_warned_once():
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("default")
+        for n in 20, 30, 200:
+            randqlp.svd(gaussian(n, n), rank=n // 4, tol=1 / n)
+    assert len(caught) == 1
+
+
+def test_an_svd_does_not_share_the_factors():
+    f = qlp(A := spec(300, 200, [3, 2, 1]), rank=3)
+    for part in f.svd():
+        part[:] = 0
+    np.testing.assert_allclose(f.to_array(), A, atol=1e-14)

@@ -9,6 +9,7 @@ import randqlp
 from randqlp import gallery, qlp
 from randqlp._backends.implicit import Implicit
 from randqlp._kernels import cholesky, lapack
+from randqlp._support.tuning import tuning
 
 from helpers import (
     DTYPES,
@@ -68,7 +69,7 @@ def test_real_matrices(name):
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
 @pytest.mark.parametrize("shape", [(150, 150), (90, 200), (200, 90), (7, 7)])
 def test_both_routes_agree_for_the_same_omega(shape, dtype, power_iterations):
-    A = spec(*shape, np.linspace(2, 1, min(shape)), dtype)
+    A, tuning.small_flops = spec(*shape, np.linspace(2, 1, min(shape)), dtype), 0
     f = qlp(A, power_iterations=power_iterations)
     # Omega is all of Q but the triangular steps. For tall A it includes the first QR's Q.
     mixing = f._f.left.transforms[: -(power_iterations + 1)]

@@ -58,9 +58,13 @@ class Tracked(ABC):
             return self.svd()[1]
         return spectrum.singular_values(self.backend, self.factors()[1])
 
-    def errors(self, value: Array) -> Array:
-        """The squares are ||A||^2 less the columns of L, whatever becomes of the later ones."""
-        backend, xp, norms = self.backend, self.backend.xp, self._column_norms()
+    def errors(self, value: Array, norms: Array = None) -> Array:
+        """The squares are ||A||^2 less the columns of L, whatever becomes of the later ones.
+
+        For the last error alone, any `norms` with the same sum of squares can stand for theirs.
+        """
+        backend, xp = self.backend, self.backend.xp
+        norms = self._column_norms() if norms is None else norms
         known = backend.cast(value, norms.dtype)
         scale = xp.where(known[0] > 0, known[0], 1.0)
         taken = xp.cumulative_sum((norms / scale) ** 2, include_initial=True)

@@ -247,13 +247,18 @@ class Backend(ABC):
     def largest_entries(self, v: Array) -> Array:
         """The entry of largest magnitude in each column, as a row."""
         xp = self.xp
-        return xp.take_along_axis(v, xp.argmax(xp.abs(v), axis=0, keepdims=True), axis=0)
+        return xp.take_along_axis(v, xp.argmax(xp.abs(v), axis=-2, keepdims=True), axis=-2)
 
     # Factorizations
 
     @abstractmethod
     def qr(self, y: Array) -> tuple[Array, Array]:
         """The thin QR of a tall block, with a real, non-negative diagonal in R."""
+
+    def lazy_qr(self, y: Array) -> tuple[Basis, Array]:
+        """The same, for a Q that may only ever be applied."""
+        q, r = self.qr(y)
+        return Explicit(self, q), r
 
     def well_conditioned(self, y: Array) -> Array:
         """A well-conditioned basis whose leading columns span the leading columns of `y`."""

@@ -10,7 +10,7 @@ import scipy.sparse
 from numpy.linalg import svd as numpy_svd  # a program may put ours in its place later
 
 from randqlp._backends import implicit
-from randqlp._backends.base import Backend, Basis, Kind, Product, Rotations
+from randqlp._backends.base import Backend, Basis, Explicit, Kind, Product, Rotations
 from randqlp._backends.implicit import Implicit, diagonal_signs
 from randqlp._kernels import (
     arrays,
@@ -21,6 +21,7 @@ from randqlp._kernels import (
     householder,
     lapack,
     scheduler,
+    stacks,
     subnormals,
     tiling,
 )
@@ -108,6 +109,13 @@ class NumpyBackend(Backend):
     def largest(self, norms: Array) -> Array:
         return np.maximum.reduce(norms, axis=-1, keepdims=True)
 
+    def largest_entries(self, v: Array) -> Array:
+        if v.dtype.kind != "c":  # without a copy, unless the first of two equal ones must be found
+            high, low = v.max(axis=-2, keepdims=True), v.min(axis=-2, keepdims=True)
+            if not np.count_nonzero(high == -low):
+                return np.where(high > -low, high, low)
+        return super().largest_entries(v)
+
     def host(self, x: Array) -> NDArray:
         return np.asarray(x, dtype=np.float64)
 
@@ -137,15 +145,18 @@ class NumpyBackend(Backend):
         return block
 
     def qr(self, y: Array) -> tuple[Array, Array]:
+        q, r = self.lazy_qr(y)
+        return q.matrix(), r
+
+    def lazy_qr(self, y: Array) -> tuple[Basis, Array]:
         rows, columns = y.shape
         if (
             rows >= tuning.thin_block_ratio * columns
             and y.size >= tuning.thin_block_entries
             and (found := self.cholesky_qr(y, y.dtype))
         ):
-            return self.matmul(*found[:2]), found[2]
-        q, r = self.basis(y)
-        return q.matrix(), r
+            return Product(self, Explicit(self, found[0]), Explicit(self, found[1])), found[2]
+        return self.basis(y)
 
     def gram(self, y: Array, dtype: Any) -> NDArray:
         """y^H y, worked in `dtype`."""
@@ -230,23 +241,22 @@ class NumpyBackend(Backend):
 
     def library_svd(self, a: Array, *, full: bool) -> tuple[Array, Array, Array]:
         # Divide and conquer can leave an error of hundreds of eps, too much in single precision.
-        if a.dtype.char in "fF":
+        if a.dtype.char in "fF" and a.ndim == 2:
             U, s, Vh = self.library_svd(a.astype(self.double(a.dtype)), full=full)
             return U.astype(a.dtype), s.astype(a.real.dtype), Vh.astype(a.dtype)
-        U, s, Vh = _svd(a, vectors=True, full=full)
-        if min(a.shape[-2:]) > _UNDIVIDED:
-            for index in map(tuple, np.argwhere(_misses(a, U, s, Vh))):
-                U[index], s[index], Vh[index] = _by_qr_iteration(a[index], True, full)
-        return U, s, Vh
+        if a.ndim > 2:
+            U, s, Vh = stacks.mapped(functools.partial(numpys_svd, full=full), a)
+            return U, s, Vh
+        with blas.serial_if_small(min(a.shape)):
+            return checked_svd(a, full)
 
     def library_svdvals(self, a: Array) -> Array:
         if a.ndim == 2 and band.is_faster(*a.shape):
             return band.singular_values(a, arrays.norm(a))
-        return _svd(a, vectors=False)
+        return _values(a)
 
     def svdvals(self, blocks: list[Array]) -> list[Array]:
-        task = functools.partial(_svd, vectors=False)
-        return scheduler.run(task, blocks, flops=sum(20 * b.size * min(b.shape) for b in blocks))
+        return scheduler.run(_values, blocks, flops=sum(20 * b.size * min(b.shape) for b in blocks))
 
     def pivots(self, v: Array) -> NDArray:
         if v.size == 0:
@@ -281,21 +291,41 @@ def gaussian_block(
     return entries.view(dtype).T
 
 
-def _svd(a: NDArray, *, vectors: bool, full: bool = False) -> Any:
-    """LAPACK's divide-and-conquer SVD, or its QR iteration where that fails to converge."""
-    if a.ndim > 2 or not a.size:
-        return numpy_svd(a, full, vectors)
+def _values(a: NDArray) -> NDArray:
+    if a.ndim > 2:
+        return stacks.mapped(lambda piece: [numpy_svd(piece, compute_uv=False)], a)[0]
     with blas.serial_if_small(min(a.shape)):
         try:
-            if not vectors and min(a.shape) > tuning.unblocked_order:
-                return lapack.gesdd_values(arrays.column_major(a))  # which lets go of the GIL
-            return lapack.svd("gesdd", a, vectors, full)
+            return lapack.gesdd_values(arrays.column_major(a))  # which lets go of the GIL
         except np.linalg.LinAlgError:
-            return _by_qr_iteration(a, vectors, full)
+            return lapack.svd("gesvd", a, False, False)
 
 
-def _by_qr_iteration(a: NDArray, vectors: bool, full: bool) -> Any:
-    return lapack.svd("gesvd", a, vectors, full)
+def checked_svd(a: NDArray, full: bool) -> tuple[NDArray, NDArray, NDArray]:
+    """LAPACK's divide-and-conquer SVD of one matrix; or QR iteration, if that fails or misses."""
+    try:
+        U, s, Vh = lapack.svd("gesdd", a, True, full) if a.size else numpy_svd(a, full)
+        if min(a.shape) <= _UNDIVIDED or not _misses(a, U, s, Vh):
+            return U, s, Vh
+    except np.linalg.LinAlgError:
+        pass
+    return lapack.svd("gesvd", a, True, full)
+
+
+def numpys_svd(a: NDArray, full: bool) -> tuple[NDArray, NDArray, NDArray]:
+    """The same for a matrix or a stack, by NumPy's LAPACK, on the threads that NumPy would use.
+
+    SciPy's LAPACK has threads of its own, which would compete with those of the caller's products.
+    """
+    wide = a.astype(NUMPY.double(a.dtype), copy=False)
+    try:
+        U, s, Vh = numpy_svd(wide, full)
+        missed = min(a.shape[-2:]) > _UNDIVIDED and _misses(wide, U, s, Vh)
+    except np.linalg.LinAlgError:
+        (U, s, Vh), missed = numpy_svd(np.zeros_like(wide), full), np.ones(a.shape[:-2], bool)
+    for index in map(tuple, np.argwhere(missed)) if np.count_nonzero(missed) else ():
+        U[index], s[index], Vh[index] = lapack.svd("gesvd", wide[index], True, full)
+    return U.astype(a.dtype, copy=False), s.astype(a.real.dtype), Vh.astype(a.dtype, copy=False)
 
 
 def _misses(a: NDArray, U: NDArray, s: NDArray, Vh: NDArray) -> NDArray:
@@ -304,15 +334,13 @@ def _misses(a: NDArray, U: NDArray, s: NDArray, Vh: NDArray) -> NDArray:
     Divide and conquer takes close singular values as equal. In OpenBLAS 0.3.34 that can cost
     4 n eps. Such an error lies in few directions, so one step of the power method finds it.
     """
-    k, unit = s.shape[-1], np.where(s[..., :1] > 0, s[..., :1], 1)[..., None]
-    U, s, Vh = U[..., :k], s[..., None], Vh[..., :k, :]
-    x = np.cos(np.arange(a.shape[-1]) ** 2.0)[:, None]
+    k, s, x = s.shape[-1], s[..., None], gram.start(a.shape[-1])[:, None]
+    U, Vh, unit = U[..., :k], Vh[..., :k, :], s[..., :1, :]
     with np.errstate(all="ignore"):
-        y = (a @ x - U @ (s * (Vh @ x))) / unit
-        row = y.conj().mT
-        z = (row @ a - (row @ U) * s.mT @ Vh) / unit
-        before, after = (np.linalg.matrix_norm(each) for each in (y, z))
-        return after > _MOST_SVD_ERROR * max(a.shape[-2:]) ** 0.5 * checks.EPS["d"] * before
+        y = ((a @ x - U @ (s * (Vh @ x))) / unit).conj().mT
+        z = (y @ a - (y @ U) * s.mT @ Vh) / unit
+        limit = (_MOST_SVD_ERROR * checks.EPS["d"]) ** 2 * max(a.shape[-2:])
+        return (np.vecdot(z, z).real > limit * np.vecdot(y, y).real)[..., 0]
 
 
 NUMPY = NumpyBackend()

@@ -167,15 +167,18 @@ def _serial() -> Generator[None]:
             raise
 
 
+_AS_IT_IS = nullcontext()
+
+
 def serial() -> AbstractContextManager[Any]:
     """Hold the BLAS at one thread, if it can be. Inside such a block, a further one is free."""
     is_free = getattr(_thread, "is_serial", False) or not is_controlled()
-    return nullcontext() if is_free else _serial()
+    return _AS_IT_IS if is_free else _serial()
 
 
 def serial_if_small(order: int) -> AbstractContextManager[Any]:
     """The same for a factorization of an order that is too small to gain from more threads."""
-    return serial() if tuning.unblocked_order < order < tuning.threaded_order else nullcontext()
+    return serial() if tuning.unblocked_order < order < tuning.threaded_order else _AS_IT_IS
 
 
 def thread_limit() -> int:

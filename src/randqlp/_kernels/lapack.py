@@ -305,6 +305,24 @@ def svd(driver: str, a: NDArray, vectors: bool, full: bool) -> Any:
     return tuple(found) if vectors else found[1]
 
 
+def gelsd(a: NDArray, b: NDArray, rtol: float) -> tuple[NDArray, NDArray, int] | None:
+    """The solutions above what is left of `b`, the singular values and the rank; or None."""
+    (m, n), count = a.shape, b.shape[1]
+    x = np.zeros((max(m, n), count or 1), a.dtype, order="F")
+    x[:m, :count] = b
+    spaces = workspace("gelsd", a.dtype, m, n, count or 1)
+    x, s, rank, failed = wrapped("gelsd", a.dtype)(a, x, *spaces, rtol, 0, 1)
+    return None if failed else (x[:, :count], s, rank)
+
+
+def thin_qr(a: NDArray) -> tuple[NDArray, NDArray]:
+    """Q of a tall `a`, and a square whose upper triangle is R."""
+    room = 64 * a.shape[1]  # for blocks of 64 reflectors
+    packed, factors, _, _ = wrapped("geqrf", a.dtype)(a, room)
+    form = wrapped("ungqr" if a.dtype.kind == "c" else "orgqr", a.dtype)
+    return form(packed, factors, room)[0], packed[: a.shape[1]]
+
+
 @functools.lru_cache(maxsize=256)
 def workspace(routine: str, dtype: DType, *arguments: int) -> tuple[int, ...]:
     """The sizes that a routine asks for. In single precision, the first comes rounded."""

@@ -120,7 +120,8 @@ class CentredArray(dense.Blocked):
     def __init__(self, x: NDArray, rng: np.random.Generator, mean: NDArray | None = None) -> None:
         shifts = _means(x) if mean is None else [mean]
         super().__init__(_Shifted(x, shifts), Options(rng))
-        self.mean, self.costs = shifts[0], Costs(pass_is_slow=isinstance(x, View))
+        self.mean, on_disk = shifts[0], isinstance(x, View)
+        self.costs = Costs(copy_is_cheap=not on_disk, pass_is_slow=on_disk)
 
     def column_norms(self) -> NDArray:
         norms = np.zeros(self.shape[1])

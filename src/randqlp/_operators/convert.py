@@ -89,6 +89,12 @@ def as_numbers(a: Any, name: str, long_double: bool = True) -> NDArray:
     return checks.numeric_array(a.toarray() if hasattr(a, "toarray") else a, name)
 
 
+def plain_array(a: Any) -> NDArray | None:
+    """A plain array or a pandas table as an array. Anything else may want its own type back."""
+    is_table = hasattr(type(a), "iloc") and type(a).__module__.partition(".")[0] == "pandas"
+    return np.asarray(a) if type(a) is np.ndarray or is_table else None
+
+
 def right_hand_side(backend: Backend, b: Any, rows: int) -> Array:
     """`b` as one of the backend's arrays. Its entries are not looked at."""
     if type(b) is not np.ndarray or b.dtype not in _NATIVE or not backend.values_on_host:

@@ -140,7 +140,7 @@ class Blocked(Operator):
         return gram
 
     def core(self) -> Core:
-        if self.costs.copy_is_cheap:
+        if self.costs.copy_is_cheap and isinstance(self.source, np.ndarray):
             return Core(self.source, self.dtype, self._overwrite)
         m, n = self.shape
         matrix = np.empty((m, n), self.dtype, order="F" if m > n else "C")

@@ -77,6 +77,15 @@ def kind(a: Any) -> Kind:
     return Kind.STORED if _entry(KINDS, a) else Kind.DEVICE if library_of(a) else Kind.DENSE
 
 
+def is_numpy(a: Any) -> bool:
+    """Whether it is NumPy's own array, and no subclass."""
+    return type(a) is np.ndarray
+
+
+def is_tensor(a: Any) -> bool:
+    return isinstance(a, getattr(sys.modules.get("torch"), "Tensor", ()))
+
+
 def _has_matvec(a: Any) -> bool:
     return callable(getattr(a, "matvec", None))  # a frame may have a column of that name
 

@@ -8,7 +8,7 @@ import dataclasses
 from randqlp._backends.base import Explicit
 from randqlp._operators.base import Operator
 from randqlp._qlp.record import Factorization
-from randqlp._qlp.request import Request
+from randqlp._qlp.request import Request, Sketch
 from randqlp._support import progress
 from randqlp._support.types import Array
 
@@ -40,7 +40,7 @@ def from_sketch(
 def in_full(A: Operator, request: Request) -> Factorization:
     """Algorithm 1 with an Omega of min(m, n) columns."""
     m, n = A.shape
-    Y = request.open_sketch(A, min(m, n)).next_columns(min(m, n))
+    Y = Sketch(A, request, min(m, n)).next_columns(min(m, n))
     # A tall Q spans A's range only as well as Qbar is conditioned. A square one always does.
     f = from_sketch(A, Y, request.power_iterations or 0, orthonormal=m > n)
     return dataclasses.replace(f, complete=True, qr=None)

@@ -4,16 +4,17 @@ The basis lies on the short side of A, and a product with G can take a single pa
 hides the values below eps times the largest, so for a steep spectrum the large ones are
 locked once they are exact, and the iteration starts again beside them.
 
-A few exact vectors take the fewest products if the block is a single vector. That finds only one
-copy of a repeated value, so its result is locked too, and a new start looks for further copies.
+Exact pairs may also come from a first pass, by ARPACK or from the caller's start. They are locked
+too, and the iteration runs only if something may be missing.
 """
 
 import math
 
 import numpy as np
 
+from randqlp._backends.numpy import NUMPY
 from randqlp._operators.base import Operator
-from randqlp._qlp import gram
+from randqlp._qlp import costs, first_pass, gram
 from randqlp._qlp.lanczos import Lanczos, Ritz
 from randqlp._qlp.stopping import StoppingRule
 from randqlp._support import progress
@@ -25,10 +26,6 @@ from randqlp._support.types import NDArray
 _WIDENING = 4
 
 
-# After 3 starts from one vector have each found a copy, a block takes over.
-_MOST_STARTS = 3
-
-
 def first_guess(rule: StoppingRule) -> int:
     """The rank to plan for, before any value is known."""
     return rule.rank if rule.knows_rank else min(rule.rank, tuning.first_guess)
@@ -38,10 +35,6 @@ def block_for(A: Operator, k: int, exact: bool = False) -> int:
     """How many vectors are multiplied by A at once, in a search for k."""
     if A.costs.pass_is_slow:
         return k + max(tuning.least_oversample, math.ceil(tuning.dense_oversample * k))
-    if exact and k <= (
-        tuning.single_vector_dense if A.costs.wide_is_cheap else tuning.single_vector_sparse
-    ):
-        return 1
     least, most = tuning.dense_blocks if A.costs.wide_is_cheap else tuning.sparse_blocks
     if exact and A.costs.wide_is_cheap:  # high accuracy comes from many steps
         least, most = least // 2, most // 2
@@ -57,16 +50,7 @@ def block_for(A: Operator, k: int, exact: bool = False) -> int:
 def capacity_for(k: int, block: int) -> int:
     """How many columns the basis may have before it is restarted."""
     ranks = k if block >= k else int(tuning.basis_ranks * k)
-    return ranks + max(3 * block, tuning.basis_spare // (2 if block == 1 else 1))
-
-
-def column_flops(A: Operator, k: int) -> float:
-    """What each column of the basis costs in all, in the flops of a wide product."""
-    return (
-        2 * tuning.narrow_product_cost * A.column_flops()
-        + tuning.basis_cost * k * min(A.shape)
-        + tuning.column_call_cost
-    )
+    return ranks + max(3 * block, tuning.basis_spare)
 
 
 def fits(n: int, k: int, block: int) -> bool:
@@ -75,25 +59,74 @@ def fits(n: int, k: int, block: int) -> bool:
 
 
 class Search:
-    """One run. It gives up after `budget` columns, or if the basis has no room."""
+    """One run. It ends after `budget` columns, or if the basis has no room.
+
+    If there `is_another_way`, it then gives nothing. Otherwise it gives the best that it has.
+    """
 
     def __init__(
-        self, A: Operator, rule: StoppingRule, spare: int, budget: float, rng: np.random.Generator
+        self,
+        A: Operator,
+        rule: StoppingRule,
+        spare: int,
+        budget: float,
+        rng: np.random.Generator,
+        *,
+        is_another_way: bool = False,
     ) -> None:
         self._A, self._rule, self._spare, self._budget, self._rng = A, rule, spare, budget, rng
         self._guess = first_guess(rule)
         self._block = block_for(A, self._guess, rule.exact)
         self._locked, self._values = np.empty((min(A.shape), 0), A.dtype), np.empty(0)
-        self._spent = self._starts = 0
-        self.converged = False
+        self._spent, self._is_another_way, self.converged = 0, is_another_way, False
+
+    @property
+    def _may_go_on(self) -> bool:
+        return self._spent <= self._budget or not self._is_another_way
 
     def _multiply(self, x: NDArray) -> NDArray:
         first, self._spent = self._spent == 0, self._spent + x.shape[1]
         return gram.multiply(self._A, x, first)
 
-    def run(self) -> NDArray | None:
-        """Vectors that span what the rule wants and `spare` more, or None for lack of room."""
-        while fits(len(self._locked), max(self._guess, self._locked.shape[1]), self._block):
+    def _random(self) -> NDArray:
+        return NUMPY.random(len(self._locked), 1, self._A.dtype, self._rng, gaussian=True)
+
+    def _is_all_found_at_first(self, start: NDArray | None) -> bool:
+        """Lock what a first pass finds, and say whether that is proved to be the result."""
+        A, rule, n = self._A, self._rule, len(self._locked)
+        most = tuning.arpack_dense if A.costs.wide_is_cheap else tuning.arpack_sparse
+        if not rule.exact or A.costs.pass_is_slow or not fits(n, self._guess, self._block):
+            return False
+        progress.step("first pass")
+        if is_warm := start is not None and 0 < start.shape[1] <= n // 4:
+            assert start is not None
+            values, self._locked = first_pass.from_start(self._multiply, start, rule, self._rng)
+        elif rule.knows_rank and rule.rank <= most:
+            values, self._locked = first_pass.by_arpack(
+                self._multiply, self._random(), rule, self._budget, self._rng
+            )
+        else:
+            return False
+        self._values = values
+        if not self._is_another_way:  # the iteration must then have its whole turn
+            self._budget += self._spent
+        if not len(values) or not ((k := rule.count(values)) or rule.threshold):
+            return False
+        level = rule.displacing(values, k) if k else rule.level(values)
+        if k and not is_warm:  # ARPACK can only have missed a copy of a value that it found
+            if values[0] <= level:
+                return True
+            level = (values[values > level][-1] * 7 + level) / 8
+        steps = min(self._budget - self._spent, max(self._spent, tuning.krylov_columns))
+        return first_pass.none_above(self._multiply, self._locked, self._random(), level, steps)
+
+    def run(self, start: NDArray | None = None) -> NDArray | None:
+        """Vectors that span what the rule wants and `spare` more, or None if it gave up."""
+        self.converged = self._is_all_found_at_first(start)
+        if self.converged:
+            return self._locked
+        n = len(self._locked)
+        while self._may_go_on and fits(n, max(self._guess, self._locked.shape[1]), self._block):
             capacity = capacity_for(self._guess, self._block)
             lanczos = Lanczos(self._multiply, self._locked, self._block, capacity, self._rng)
             if (found := self._iterate(lanczos)) is not None:
@@ -108,9 +141,8 @@ class Search:
         while True:
             lanczos.step()
             since = self._spent - before
-            due = since * flops >= tuning.products_per_eigh * (
-                tuning.eigh_cost * lanczos.size**3 + tuning.column_call_cost
-            )
+            look = costs.eigh(lanczos.size) + tuning.column_call_cost
+            due = since * flops >= tuning.products_per_eigh * look or not self._may_go_on
             has_grown = 4 * since >= max(lanczos.size, tuning.least_ritz_columns)
             is_enough = lanczos.size > least
             if (is_enough and (due or has_grown)) or self._A.costs.pass_is_slow or lanczos.is_full:
@@ -124,10 +156,9 @@ class Search:
             k, wanted = self._rule.count(merged), len(ritz.values)
             if k is not None:  # of the k values, these are not among the locked ones
                 wanted = min(max(k - int(np.sum(self._values >= merged[k - 1])), 1), wanted)
-            if self._starts and self._block == 1 and self._has_no_more_copies(lanczos, ritz):
-                self.converged = True
-                return self._locked
             if not self._can_go_on(lanczos, ritz, merged, k, wanted):
+                return None
+            if not (self.converged or self._may_go_on):
                 return None
             if self.converged or (self._spent > self._budget and k is not None):
                 count = min(wanted + self._spare, len(ritz.values))
@@ -153,16 +184,14 @@ class Search:
         elif k is not None and wanted < len(values):
             allowed = rule.allowance(merged, k, tail)
             # The first value below a threshold need not converge, but only stay below it.
-            needed = wanted
-            if rule.threshold and self._is_below(lanczos, ritz, wanted - 1, level, lenient=True):
+            needed, last = wanted, (values[wanted - 1], residuals[wanted - 1])
+            if rule.threshold and rule.is_below(*last, level, lanczos.degree, len(self._locked)):
                 needed -= 1
             # The last block of Ritz values comes from the random start, and says nothing about
             # how close the values that are still unseen may lie.
             seen = max(len(values) - self._block, wanted)
             if not rule.is_met(values[:seen], residuals[:seen], needed, allowed):
                 return True
-            if self._block == 1:
-                return self._ends_single_run(lanczos, ritz, merged, k, needed)
             pairs = values[: wanted + 1], residuals[: wanted + 1]
             cluster = rule.cluster(*pairs, merged[:k], self._block, allowed)
             if cluster == "repeated":
@@ -171,39 +200,6 @@ class Search:
             self.converged = cluster == "none"
         return True
 
-    def _is_below(
-        self, lanczos: Lanczos, ritz: Ritz, i: int, level: float, *, lenient: bool
-    ) -> bool:
-        """Whether Ritz value `i` is below `level`, with no unseen value above that."""
-        pair = ritz.values[i], ritz.residuals[i]
-        return self._rule.is_below(*pair, level, lanczos.degree, len(self._locked), lenient)
-
-    def _ends_single_run(
-        self, lanczos: Lanczos, ritz: Ritz, merged: NDArray, k: int, count: int
-    ) -> bool:
-        """Finish a run from a single vector, whose first `count` pairs have converged.
-
-        If a second copy of one of them would change the result, they are locked, and False asks
-        for a new start to look for it.
-        """
-        if not count or not self._rule.is_above(ritz.values[0], merged, k):
-            self.converged = True
-            return True
-        self._set_aside(lanczos, ritz, count)
-        self._starts += 1
-        if self._starts >= _MOST_STARTS:
-            self._block = block_for(self._A, self._guess)
-        return False
-
-    def _has_no_more_copies(self, lanczos: Lanczos, ritz: Ritz) -> bool:
-        """Whether a new start has missed every locked value whose copy would change the result."""
-        locked = np.sort(self._values)[::-1]
-        k = self._rule.count(locked)
-        above = locked[self._rule.is_above(locked, locked, k)] if k else locked[:0]
-        if not (k and len(above)) or ritz.values[0] > locked[k - 1]:
-            return False
-        return self._is_below(lanczos, ritz, 0, above[-1], lenient=False)
-
     def _lock(self, lanczos: Lanczos, ritz: Ritz) -> bool:
         """Set the leading pairs aside if they are exact and far above the rest, and say if so."""
         (values, _, residuals), depth = ritz, self._rule.exact_depth
@@ -211,12 +207,9 @@ class Search:
         count = int(np.argmin(exact))
         if not (count and values[count] < math.sqrt(depth) * values[0]):
             return False
-        self._set_aside(lanczos, ritz, count)
-        return True
-
-    def _set_aside(self, lanczos: Lanczos, ritz: Ritz, count: int) -> None:
         self._locked = np.hstack([self._locked, lanczos.vectors(ritz, count)])
         self._values = np.concatenate([self._values, ritz.values[:count]])
+        return True
 
     def _make_room(
         self, lanczos: Lanczos, ritz: Ritz, merged: NDArray, k: int | None, wanted: int
@@ -227,7 +220,7 @@ class Search:
         capacity = capacity_for(self._guess, block)
         if k is None:
             capacity = max(capacity, 2 * lanczos.size)
-        elif not self._A.costs.pass_is_slow and block > 1:
+        elif not self._A.costs.pass_is_slow:
             # Restarts cost products, so the basis may grow as large as the result's long factor.
             capacity = max(capacity, min(2 * capacity, max(self._A.shape) * k // n, n // 4))
         if not fits(n, self._guess, block) or locked + capacity + block > n:

@@ -13,9 +13,6 @@ from randqlp._support.types import NDArray
 # A vector that keeps 0.3 of its length in a projection is orthogonal to eps / 0.3.
 _KEPT_LENGTH = 0.3
 
-# A vector that is longer than 1e-30 can be divided by its length in any precision.
-_LEAST_LENGTH = 1e-30
-
 # After a restart, a step is counted as only 0.6 degrees of the polynomial.
 _GAIN_AFTER_RESTART = 0.6
 
@@ -41,6 +38,7 @@ class Lanczos:
         block: int,
         capacity: int,
         rng: np.random.Generator,
+        start: NDArray | None = None,
     ) -> None:
         self._multiply, self._rng, self._first = multiply, rng, locked.shape[1]
         self.block, self.size = block, 0
@@ -49,7 +47,8 @@ class Lanczos:
         self._basis = np.empty((len(locked), self._first + capacity + block), locked.dtype, "F")
         self._basis[:, : self._first] = locked
         self._H = np.zeros((capacity + block,) * 2, np.promote_types(locked.dtype, np.float64))
-        self._columns(0, block)[:] = self._orthonormal(self._random(), self._first)
+        start = self._random() if start is None else start
+        self._columns(0, block)[:] = self._orthonormal(start, self._first)
 
     def _columns(self, start: int, stop: int) -> NDArray:
         return self._basis[:, self._first + start : self._first + stop]
@@ -61,10 +60,6 @@ class Lanczos:
     def _orthonormal(self, Z: NDArray, count: int) -> NDArray:
         """Orthonormal columns that span Z beyond the first `count` of the basis, and more."""
         V = self._basis[:, :count]
-        if self.block == 1:  # the same first attempt, where a QR is only a division
-            F = Z - V @ (Z.conj().T @ V).conj().T
-            if (length := arrays.norm(F)) > max(_KEPT_LENGTH * arrays.norm(Z), _LEAST_LENGTH):
-                return F / length
         F, lengths = Z, arrays.column_norms(Z)
         for attempt in itertools.count():
             F, R = NUMPY.qr(F - arrays.matmul(V, arrays.adjoint_matmul(V, F)))

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from randqlp._backends.base import Backend, Basis, Explicit
 from randqlp._backends.implicit import identity
 from randqlp._qlp import spectrum
@@ -33,6 +35,9 @@ class Factorization:
 
     #: The norms of A's columns, if the factors are known to be accurate beside each of them.
     column_norms: NDArray | None = None
+
+    #: Whether T is diagonal and falls, and each right vector's largest entry is real and positive.
+    is_svd: bool = False
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -66,6 +71,14 @@ def explicit(
 ) -> Factorization:
     """A factorization whose bases are already formed."""
     return Factorization(backend, Explicit(backend, Q), L, Explicit(backend, P), residual, complete)
+
+
+def of_triplets(backend: Backend, U: Array, s: Array, V: Array, residual: Array) -> Factorization:
+    """A truncated SVD, whose phases have been fixed."""
+    L = backend.cast(backend.constant(np.eye(s.shape[0]), s.dtype) * s, U.dtype)
+    return Factorization(
+        backend, Explicit(backend, U), L, Explicit(backend, V), residual, is_svd=True
+    )
 
 
 def unfactored(backend: Backend, a: NDArray) -> Factorization:

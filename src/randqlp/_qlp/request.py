@@ -32,9 +32,17 @@ class Request:
     #: ``(atol, rtol)``: keep the singular values above ``atol + rtol * sigma_1``. It needs `exact`.
     threshold: tuple[float, float] | None = None
 
+    #: Left vectors from which an exact search may begin. They change only its time.
+    start: Array = None
+
     @property
     def is_full(self) -> bool:
         return self.rank is None and self.tol is None and self.threshold is None
+
+    @property
+    def knows_rank(self) -> bool:
+        """Whether `rank` is the rank of the result, and no mere cap."""
+        return self.tol is None and self.threshold is None
 
     @property
     def automatic(self) -> bool:
@@ -51,45 +59,36 @@ class Request:
         """Whether the caller has left the method of a low-rank run to us."""
         return self.exact or (self.automatic and self.oversample is self.power_iterations is None)
 
-    def open_sketch(self, A: Operator, least: int) -> "Sketch":
-        """The sketch that was asked for, with at least `least` columns."""
-        if self.given:
-            return Given(A, self.rng, self.sketch, least)
-        return Sketch(A, self.rng, gaussian=not self.automatic)
+
+def checked_sketch(A: Operator, omega: Any, least: int = 0) -> Array:
+    """The caller's Omega, as an array of A's backend and type, with `least` columns or more."""
+    backend, m = A.backend, A.shape[0]
+    omega = backend.accept(omega, "sketch", A.dtype)
+    if omega.ndim != 2 or omega.shape[0] != m or omega.shape[1] < least:
+        columns = f" and at least {least} columns" if least else ""
+        raise ValueError(f"sketch must have {m} rows{columns}, but has shape {tuple(omega.shape)}.")
+    if backend.is_complex(omega.dtype) and not backend.is_complex(A.dtype):
+        raise TypeError("sketch is complex but a is real. Pass a real sketch, or a complex a.")
+    return backend.cast(omega, A.dtype)
 
 
 class Sketch:
-    """Omega has independent entries."""
+    """Omega: the caller's columns, of which there must be `least` if any, and then random ones."""
 
-    def __init__(self, A: Operator, rng: np.random.Generator, *, gaussian: bool) -> None:
-        self._A, self._rng, self._gaussian, self._used = A, rng, gaussian, 0
-        self.limit = min(A.shape)  #: how many columns it can give in all
+    def __init__(self, A: Operator, request: Request, least: int = 0) -> None:
+        self._A, self._request, self._used = A, request, 0
+        self._omega = checked_sketch(A, request.sketch, least) if request.given else None
+        self.given = 0 if self._omega is None else int(self._omega.shape[1])
 
     def next_columns(self, count: int) -> Array:
         """The next `count` columns of A^H Omega."""
         progress.step("sketching")
+        A, request, first, parts = self._A, self._request, self._used, []
         self._used += count
-        return self._columns(self._used - count, count)
-
-    def _columns(self, start: int, count: int) -> Array:
-        return self._A.adjoint_multiply(self._A.random(count, self._rng, gaussian=self._gaussian))
-
-
-class Given(Sketch):
-    """Omega is the caller's."""
-
-    def __init__(self, A: Operator, rng: np.random.Generator, omega: Any, least: int) -> None:
-        super().__init__(A, rng, gaussian=True)
-        backend, m = A.backend, A.shape[0]
-        omega = backend.accept(omega, "sketch", A.dtype)
-        if omega.ndim != 2 or omega.shape[0] != m or omega.shape[1] < least:
-            raise ValueError(
-                f"sketch must have {m} rows and at least {least} columns, "
-                f"but has shape {tuple(omega.shape)}."
-            )
-        if backend.is_complex(omega.dtype) and not backend.is_complex(A.dtype):
-            raise TypeError("sketch is complex but a is real. Pass a real sketch, or a complex a.")
-        self._omega, self.limit = backend.cast(omega, A.dtype), min(*A.shape, omega.shape[1])
-
-    def _columns(self, start: int, count: int) -> Array:
-        return self._A.adjoint_multiply(self._omega[:, start : start + count])
+        if taken := max(min(count, self.given - first), 0):
+            assert self._omega is not None
+            parts.append(self._omega[:, first : first + taken])
+        if taken < count or not count:
+            parts.append(A.random(count - taken, request.rng, gaussian=not request.automatic))
+        images = [A.adjoint_multiply(part) for part in parts]
+        return images[0] if len(images) == 1 else A.backend.join(images)

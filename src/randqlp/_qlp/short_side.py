@@ -4,15 +4,17 @@ The search works with the Gram matrix, but the result comes from one product wit
 and a QR. So its factors are orthonormal and its error is true, however good P is.
 """
 
+import dataclasses
 import math
 from contextlib import nullcontext
 
 import numpy as np
 
+from randqlp._backends.base import Explicit
 from randqlp._backends.numpy import NUMPY
 from randqlp._kernels import arrays, blas
 from randqlp._operators.base import Operator
-from randqlp._qlp import gram, krylov, record, truncation
+from randqlp._qlp import costs, gram, krylov, long, truncation, whole
 from randqlp._qlp.record import Factorization
 from randqlp._qlp.request import Request
 from randqlp._qlp.stopping import StoppingRule
@@ -51,11 +53,12 @@ def accepts(A: Operator, request: Request) -> bool:
     return request.exact or A.backend.uses_host_memory or held <= _MOST_LOCAL_BYTES
 
 
-def _costs(A: Operator, rule: StoppingRule) -> tuple[float, float]:
-    """The usual cost of block Krylov, and that of the Gram matrix, in columns of the basis."""
-    n, guess = min(A.shape), krylov.first_guess(rule)
-    flops = n * (tuning.gram_column_cost if A.costs.wide_is_cheap else 2) * A.column_flops()
-    direct = (flops + tuning.eigh_cost * n**3) / krylov.column_flops(A, guess)
+def _costs(A: Operator, rule: StoppingRule) -> tuple[float, float, float]:
+    """In columns of the basis: what block Krylov usually takes; the Gram matrix; and the most that
+    an exact search may waste, if the whole SVD could be left to do the work."""
+    guess = krylov.first_guess(rule)
+    column = costs.krylov_column(A, guess)
+    most = costs.wager(A, guess) if costs.can_take_whole(A) and rule.exact else math.inf
     usual = (tuning.krylov_columns_per_value * guess + tuning.krylov_columns) * (1 + rule.exact)
     if rule.match_error is not None:  # matching a randomized SVD takes no more columns than it
         usual = min(
@@ -63,15 +66,23 @@ def _costs(A: Operator, rule: StoppingRule) -> tuple[float, float]:
             max(rule.match_error[0], 2) * (guess + rule.match_error[1])
             + tuning.krylov_columns // 4,
         )
-    return usual, direct
+    return usual, costs.gram(A) / column, most / column
 
 
 def krylov_pays(A: Operator, request: Request) -> bool:
     """Whether the Gram matrix itself would take longer, or too much memory."""
-    usual, direct = _costs(A, rule := StoppingRule.of(A, request))
+    usual, direct, most = _costs(A, rule := StoppingRule.of(A, request))
     long_block = max(A.shape) * (krylov.first_guess(rule) + _SPARE) * A.dtype.itemsize
     too_large = gram.size_in_bytes(A) > max(_SMALL_BYTES, _LONG_BLOCKS * long_block)
-    return too_large or direct > usual * (1 + 2 * A.costs.pass_is_slow)
+    return usual <= most and (too_large or direct > usual * (1 + 2 * A.costs.pass_is_slow))
+
+
+def gram_pays(A: Operator, request: Request) -> bool:
+    """Whether it may beat the whole SVD."""
+    k = (request.rank or 0) if request.knows_rank else 0
+    return not costs.can_take_whole(A) or costs.beats_whole(
+        A, k, costs.gram(A) + costs.projection(A, k)
+    )
 
 
 def _spare(A: Operator, request: Request) -> int:
@@ -82,29 +93,64 @@ def _spare(A: Operator, request: Request) -> int:
 
 def by_krylov(A: Operator, request: Request) -> Factorization | None:
     """None means that the basis has no room, or that it is quicker to turn to the Gram matrix."""
-    usual, direct = _costs(A, rule := StoppingRule.of(A, request))
+    usual, direct, most = _costs(A, rule := StoppingRule.of(A, request))
     A.require_room(krylov.first_guess(rule))
     can_fall_back = direct < _MOST_WORK * usual and memory.fits(2 * gram.size_in_bytes(A))
-    budget = (
-        max(direct / 2, usual) if can_fall_back else _MOST_WORK * max(usual, tuning.krylov_columns)
+    budget = _MOST_WORK * max(usual, tuning.krylov_columns)
+    budget = max(min(direct / 2, most), usual) if can_fall_back else budget
+    search = krylov.Search(
+        A, rule, _spare(A, request), budget, request.rng, is_another_way=can_fall_back
     )
-    search = krylov.Search(A, rule, _spare(A, request), budget, request.rng)
     # An operator's own products keep the user's threads.
     with blas.serial() if A.costs.norm_is_exact and A.backend.uses_host_memory else nullcontext():
-        P = search.run()
-    if P is None or (can_fall_back and not search.converged):
-        return None
+        if (P := search.run(_on_short_side(A, request))) is None:
+            return None
     # The recurrence knows the residuals, unless underflow or an inexact adjoint misleads it.
     trusted = search.converged and A.costs.norm_is_exact and arrays.is_safe(A.norm(), rule.eps)
     return _from_vectors(A, P, request, verify=request.exact and not trusted)
 
 
-def by_gram(A: Operator, request: Request) -> Factorization:
-    rule, spare = StoppingRule.of(A, request), _spare(A, request)
-    A.require_room(krylov.first_guess(rule))
-    _, V, k = gram.leading(A, rule, spare)
+def _on_short_side(A: Operator, request: Request) -> NDArray | None:
+    """The caller's start, which holds left vectors."""
+    if request.start is None:
+        return None
+    U = NUMPY.qr(A.backend.local(request.start)[:, : min(request.rank or A.shape[0], *A.shape)])[0]
+    return U if A.shape[0] < A.shape[1] else A.backend.local(A.adjoint_multiply(U))
+
+
+def by_gram(A: Operator, request: Request) -> Factorization | None:
+    """None means that the values are so many, or fall so far, that the whole SVD is quicker."""
+    rule = dataclasses.replace(StoppingRule.of(A, request), length=max(A.shape))
+    spare = _spare(A, request)
+    A.require_room(guess := krylov.first_guess(rule))
+    G = gram.formed(A)
+    if costs.can_take_whole(A) and not costs.beats_whole(A, guess, gram.remaining_cost(A, G, rule)):
+        return None
+    _, V, k = gram.leading(A, rule, spare, G)
     V = V[:, : k + spare].astype(A.dtype)
     return _from_vectors(A, V, request, verify=False)
+
+
+def is_long(A: Operator, request: Request) -> bool:
+    return not request.is_full and A.costs.copy_is_cheap and long.pays(*A.shape)
+
+
+def triangle_pays(A: Operator, request: Request) -> bool:
+    """It is no quicker than the whole SVD, but needs no copy of A."""
+    is_few = not request.knows_rank or _LONG_BLOCKS * (request.rank or 0) < min(A.shape)
+    return is_few and math.prod(A.shape) * A.dtype.itemsize > _SMALL_BYTES
+
+
+def by_triangle(A: Operator, request: Request) -> Factorization | None:
+    """From the SVD of the R of a long matrix. None means that most of the vectors are wanted."""
+    core, tall = A.core(), A.shape[0] >= A.shape[1]
+    assert core is not None
+    found = whole.of_triangle(core.T if tall else core.T.T, A.dtype, request.rng)
+    k = max(truncation.most_kept(found.s, request, NUMPY.eps(A.dtype)), 1)
+    if _LONG_BLOCKS * k > min(A.shape) and costs.can_take_whole(A):
+        return None
+    P = found.conjugate_V(k).astype(A.dtype)
+    return _from_vectors(A, P.conj() if tall else P, request, verify=False)
 
 
 def _from_vectors(A: Operator, P: NDArray, request: Request, *, verify: bool) -> Factorization:
@@ -128,11 +174,10 @@ def _projected(A: Operator, basis: Array, *, right: bool) -> Factorization:
     """A P P^H for a basis P on the right, or else Q Q^H A."""
     backend = A.backend
     progress.step("multiplying by A")
+    image, R = backend.lazy_qr(A.multiply(basis) if right else A.adjoint_multiply(basis))
     if right:
-        Q, R = backend.qr(A.multiply(basis))
-        return record.explicit(backend, Q, backend.local(R), basis)
-    P, R = backend.qr(A.adjoint_multiply(basis))
-    return record.explicit(backend, basis, backend.local(R).conj().T, P)
+        return Factorization(backend, image, backend.local(R), Explicit(backend, basis))
+    return Factorization(backend, Explicit(backend, basis), backend.local(R).conj().T, image)
 
 
 def _values(f: Factorization) -> NDArray:
@@ -150,7 +195,7 @@ def _verify(A: Operator, f: Factorization, k: int, threshold: tuple[float, float
     reached = float(arrays.column_norms(difference).max(initial=0)) / (float(s[0]) or 1.0)
     if reached > _ROUNDING * f.eps:
         warn(
-            f"exact=True did not converge: the largest residual reached is {reached:.3g} times "
-            "the largest singular value. The values near the cut may be too close to tell apart; "
-            "try another rank."
+            f"exact=True did not converge: a residual is above {_ROUNDING} eps times the largest "
+            "singular value. The values near the cut may be too close to tell apart; try another "
+            "rank."
         )

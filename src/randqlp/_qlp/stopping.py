@@ -6,7 +6,7 @@ squared singular values, as shares of ||A||^2, and the residuals are in the same
 
 import dataclasses
 import math
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -30,7 +30,7 @@ _SAVING = 0.02
 _NOISE = 100
 
 # By the recurrence, an exact triplet has a residual of at most 8 eps sigma_1.
-_RESIDUAL = 8
+RESIDUAL = 8
 
 # Rounding adds about 2 eps sigma_1^2 / sigma to that. Deflating at this ratio of the squares
 # keeps the sum below 100 eps sigma_1.
@@ -55,7 +55,7 @@ _TIGHT = 1e-3
 _UNDECIDED = 1.01
 
 # A random vector holds about 1 / sqrt(n) of any direction. We allow for 1000 times less.
-_UNLUCKY = 1000
+UNLUCKY = 1000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,6 +80,9 @@ class StoppingRule:
 
     match_error: tuple[int, int] | None = None  #: as in `Request`
 
+    #: The long side of A, if the values come from the whole Gram matrix. See `depth`.
+    length: int = 0
+
     @classmethod
     def of(cls, A: Operator, request: Request) -> "StoppingRule":
         rank, eps = min(A.shape) if request.rank is None else request.rank, A.backend.eps(A.dtype)
@@ -100,21 +103,18 @@ class StoppingRule:
         atol, rtol = self.threshold or (0.0, 0.0)
         return (atol + min(rtol, 2.0) * math.sqrt(values[0])) ** 2
 
-    def is_below(
-        self, value: float, residual: float, level: float, degree: float, n: int, lenient: bool
-    ) -> bool:
-        """Whether Lanczos would by now have found any value from `level` up beside this one.
+    def is_below(self, value: float, residual: float, level: float, degree: float, n: int) -> bool:
+        """Whether Lanczos would by now have found any value clearly above `level` beside this one.
 
         A Chebyshev polynomial of that `degree` lifts it from 1 / sqrt(n) of the start to all of it.
-        If `lenient`, a value just above `level` may be missed.
         """
         ratio = level / max(value + residual, level * self.eps, 1e-300)
-        growth = math.acosh(2 * max(ratio, _UNDECIDED if lenient else 1.0) - 1)
-        return value <= level and (degree - 1) * growth >= math.log(_UNLUCKY * math.sqrt(n))
+        growth = math.acosh(2 * max(ratio, _UNDECIDED) - 1)
+        return value <= level and (degree - 1) * growth >= math.log(UNLUCKY * math.sqrt(n))
 
-    def is_above(self, some: Any, values: NDArray, k: int) -> Any:
-        """Whether these lie clearly above value k, so that a copy would displace it."""
-        return some - values[k - 1] > ROUNDING * self.eps * np.sqrt(values[0] * some)
+    def displacing(self, values: NDArray, k: int) -> float:
+        """A value above this would displace value k, and change it by more than rounding."""
+        return float(values[k - 1] + ROUNDING * self.eps * math.sqrt(values[0] * values[k - 1]))
 
     def count(self, values: NDArray) -> int | None:
         """How many values are wanted, or None if these are too few to tell."""
@@ -137,7 +137,10 @@ class StoppingRule:
 
         A value comes with an error of eps times the largest. Its vector then has a residual
         of eps sigma_1^2 / sigma, which matters if the result must be exact or nearly is.
+        Up to sigma_1 / sigma = 2 sqrt(length), that is about what LAPACK's own SVD may leave.
         """
+        if self.exact and self.length:
+            return max(float(self.eps ** (1 / 3)), min(_EXACT_DEPTH, 1 / (4 * self.length)))
         strict = self.exact or self.match_vectors is not None or (tail == 0 and self.approximates)
         return self.exact_depth if strict else float(self.eps ** (2 / 3))
 
@@ -147,7 +150,7 @@ class StoppingRule:
         return max(float(self.eps**0.3), _EXACT_DEPTH if self.exact else 0.0)
 
     def at_rounding(self, values: NDArray, residuals: NDArray) -> NDArray:
-        return residuals <= _RESIDUAL * self.eps * np.sqrt(values[0] * values)
+        return residuals <= RESIDUAL * self.eps * np.sqrt(values[0] * values)
 
     def allowance(self, values: NDArray, k: int, tail: float) -> float:
         """How far the squared error at rank k, which is `tail`, may be above the best."""
@@ -202,7 +205,7 @@ class StoppingRule:
         # Values that stand above a cliff converge in a step or two, before a further one among
         # them has had time to show. Only very small residuals rule that out.
         above_cliff = last - values[block:] > np.minimum(first - last, last / 2)
-        reach = np.where(above_cliff, _UNLUCKY, _UNRESOLVED) * windows.max(axis=1)
+        reach = np.where(above_cliff, UNLUCKY, _UNRESOLVED) * windows.max(axis=1)
         unresolved = first - last <= reach + noise
         # Further copies would take the place of all the smaller values.
         loss = np.maximum(last[:, None] - kept, 0).sum(axis=1)

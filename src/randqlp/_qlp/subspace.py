@@ -9,9 +9,9 @@ import math
 import numpy as np
 
 from randqlp._operators.base import Operator, Residual
-from randqlp._qlp import algorithm1, record, truncation
+from randqlp._qlp import algorithm1, costs, record, truncation
 from randqlp._qlp.record import Factorization
-from randqlp._qlp.request import Request
+from randqlp._qlp.request import Request, Sketch
 from randqlp._qlp.stopping import StoppingRule
 from randqlp._qlp.truncation import tails
 from randqlp._support.checks import ROUNDING
@@ -58,7 +58,7 @@ def _is_nearly_full(A: Operator, width: int, request: Request) -> bool:
 
 
 def run(A: Operator, request: Request) -> Factorization | None:
-    """None means that the width came so near min(m, n) that the full factorization is cheaper."""
+    """None means that the whole SVD is cheaper."""
     return Iteration(A, request).run()
 
 
@@ -68,11 +68,16 @@ class Iteration:
     def __init__(self, A: Operator, request: Request) -> None:
         self._A, self._request, self._rule = A, request, StoppingRule.of(A, request)
         A.require_room(1)
-        self._sketch = request.open_sketch(A, self._rule.rank if request.tol is None else 1)
-        self._widest = min(max(width_for(A, self._rule.rank, request), 1), self._sketch.limit)
-        if request.tol is None and request.given and request.oversample is None:
-            self._widest = self._sketch.limit
-        self.width = self._widest if request.tol is None else min(tuning.first_guess, self._widest)
+        self._sketch, self._spent = Sketch(A, request), 0.0
+        self._widest, least = max(width_for(A, self._rule.rank, request), 1), 0
+        if request.given and request.oversample is None:
+            # Unless the steps are set, random columns make up for whatever the given ones lack.
+            spare = tuning.least_oversample * (request.power_iterations is None)
+            least = min(self._sketch.given + spare, *A.shape)
+            if request.tol is None:
+                self._widest = min(max(least, self._rule.rank + spare), *A.shape)
+        first = self._widest if request.tol is None else max(tuning.first_guess, least)
+        self.width = min(first, self._widest)
         self.power_iterations = request.power_iterations or 0
         self._looks = request.tol is not None or A.backend.values_on_host
         if not self._looks and request.power_iterations is None and self.width < min(A.shape):
@@ -105,6 +110,9 @@ class Iteration:
         """Two products, on the columns that are `kept` and on new ones up to `width`."""
         A, held = self._A, sum(block.shape[1] for block in kept)
         self._rounds = self._rounds + 1 if width <= held else 1
+        self._spent += 2 * costs.projection(A, width)
+        if self._spent > self._budget(width):
+            return None
         if width <= held:
             return algorithm1.from_basis(A, *kept)
         if _is_nearly_full(A, width, self._request):
@@ -117,6 +125,13 @@ class Iteration:
         # On a device, LU stands in for a QR unless the result will be looked at or must be exact.
         orthonormal = self._looks or width == min(A.shape)
         return algorithm1.from_sketch(A, Y, self.power_iterations, orthonormal=orthonormal)
+
+    def _budget(self, width: int) -> float:
+        """What it may spend before the whole SVD takes over. The caller's own steps are taken."""
+        A, request = self._A, self._request
+        if not (costs.can_take_whole(A) and request.power_iterations is request.oversample is None):
+            return math.inf
+        return costs.wager(A, width) if request.automatic else costs.whole(A, width)
 
     def _in_double(self, T: Array) -> Array:
         """A small triangle, in a precision that does not lose its small values beside the large."""

@@ -1,22 +1,26 @@
 """Cutting a factorization down: its error, where to cut, and the factors that are left."""
 
+import dataclasses
 import math
 
 import numpy as np
 
 from randqlp._backends.base import Backend, Explicit
+from randqlp._backends.numpy import NUMPY
 from randqlp._operators.base import Operator, Residual
-from randqlp._qlp.record import Factorization, explicit
+from randqlp._qlp.record import Factorization, explicit, of_triplets
 from randqlp._qlp.request import Request
 from randqlp._support import checks, progress
 from randqlp._support.checks import ROUNDING
 from randqlp._support.types import Array, Integer, NDArray, Real
 from randqlp._support.warn import warn
 
+RAISE_RANK = "Raise rank= to go further."
 
-def warn_unmet(tol: float, reached: float, rank: int, reason: str) -> None:
-    found = f"the relative error reached is {reached:.3g}, at rank {rank}"
-    warn(f"tol={tol:g} was not met: {found}. {reason}")
+
+def warn_unmet(reason: str) -> None:
+    """The text holds no figure, so that Python shows it only once in a loop."""
+    warn(f"tol= was not met. {reason} The error reached is .error of an SVD, or .errors[-1].")
 
 
 def first_within(errors: NDArray, target: float) -> int | None:
@@ -37,8 +41,7 @@ def chosen_rank(f: Factorization, rank: Integer | None, tol: Real | None) -> int
     tol, values = checks.tolerance("tol", tol), f.backend.host(f.errors)
     k = first_within(values[: limit + 1], tol * values[0])
     if k is None:
-        reason = "Raise rank=." if limit < width else "Factor A again with this tol=."
-        warn_unmet(tol, values[limit] / values[0], limit, reason)
+        warn_unmet(RAISE_RANK if limit < width else "Factor A again with it.")
     return limit if k is None else k
 
 
@@ -67,12 +70,22 @@ def best(
     """The best rank-k part of `f`, whose own error is `rest`. `svd` is that of its T."""
     backend = f.backend
     progress.step("cutting to rank")
-    U, s, V = svd or small_svd(backend, f.local_T)
-    L = backend.cast(backend.constant(np.eye(k), s.dtype) * s[:k], U.dtype)
+    U, s, V = svd or svd_of(f)
     dropped = backend.xp.concat([s[k:], backend.constant(np.ones(1), s.dtype) * rest])
-    P, phases = rephased(backend, f.right.apply(V[:, :k]))
-    Q = f.left.apply(U[:, :k] / phases)
-    return explicit(backend, Q, L, P, backend.norm(dropped[:, None]))
+    if f.is_svd:
+        Q, P = f.left.columns(0, k), f.right.columns(0, k)
+    else:
+        P, phases = rephased(backend, f.right.apply(V[:, :k]))
+        Q = f.left.apply(U[:, :k] / phases)
+    return of_triplets(backend, Q, s[:k], P, backend.norm(dropped[:, None]))
+
+
+def svd_of(f: Factorization) -> tuple[Array, Array, Array]:
+    """U, s and V of its T. If T is diagonal already, U and V are None."""
+    backend = f.backend
+    if not f.is_svd:
+        return small_svd(backend, f.local_T)
+    return None, backend.xp.abs(backend.xp.linalg.diagonal(f.local_T)), None
 
 
 def small_svd(backend: Backend, L: Array) -> tuple[Array, Array, Array]:
@@ -85,7 +98,7 @@ def small_svd(backend: Backend, L: Array) -> tuple[Array, Array, Array]:
 def rephased(backend: Backend, v: Array) -> tuple[Array, Array]:
     """`v` with each column's largest entry real and positive, and the phases taken out."""
     if 0 in v.shape:
-        return v, backend.constant(np.ones((1, v.shape[1])), v.dtype)
+        return v, backend.constant(np.ones((*v.shape[:-2], 1, v.shape[-1])), v.dtype)
     xp, largest = backend.xp, backend.largest_entries(v)
     phases = largest / xp.abs(largest)
     if not backend.is_complex(v.dtype):
@@ -158,23 +171,41 @@ def residual_norm(
     return Residual(*map(backend.number, error_of(A, f)))
 
 
+def is_fine(tol: float | None, eps: float) -> bool:
+    """Whether rounding could carry the error past this tolerance, so that it must be measured."""
+    return tol is not None and tol < _MEASURED_BELOW * eps
+
+
+def most_kept(s: NDArray, request: Request, eps: float) -> int:
+    """How many of all the singular values `s` are wanted.
+
+    For a tiny tolerance it is too many, so that `cut` can make up for the rounding that it
+    measures.
+    """
+    k = len(s) if request.rank is None else min(request.rank, len(s))
+    if request.threshold is not None:
+        atol, rtol = request.threshold
+        return min(k, int(np.count_nonzero(s > atol + rtol * s[0]))) if len(s) else 0
+    if request.tol is not None:
+        errors, margin = tails(NUMPY.host(s), 0.0), _MOST_ROUNDING * is_fine(request.tol, eps)
+        level = max(aim(request.tol, eps) - margin * eps, ROUNDING / 4 * eps)
+        return 0 if request.tol >= 1 else min(k, first_within(errors, level * errors[0]) or 0)
+    return k
+
+
 def cut(A: Operator, f: Factorization, rest: Residual | None, request: Request) -> Factorization:
     """What was asked for, from a wider `f` whose own error is `rest`, or from a full one."""
     rest, limit = rest or Residual(0.0, 0.0), min(A.shape) if request.rank is None else request.rank
     if request.threshold is not None:
-        (atol, rtol), svd = request.threshold, small_svd(f.backend, f.local_T)
-        s = f.backend.host(svd[1])
-        return best(f, min(int(np.count_nonzero(s > atol + rtol * s[0])), limit), rest.value, svd)
+        svd = svd_of(f)
+        return best(f, most_kept(f.backend.host(svd[1]), request, f.eps), rest.value, svd)
     if (tol := request.tol) is None:
         return best(f, limit, rest.value)
     f = _to_tolerance(A, f, rest, tol, limit, request.exact)
     errors = f.backend.host(f.errors)
     if errors[-1] > tol * errors[0]:
-        k, reached = len(errors) - 1, errors[-1] / errors[0]
-        reason = "Raise rank= to go further." if k == limit else "The sketch has no more columns."
-        if reached <= _MOST_ROUNDING * f.eps:
-            reason = f"That is the limit of {A.dtype}."
-        warn_unmet(tol, reached, k, reason)
+        is_capped = len(errors) > limit and errors[-1] > _MOST_ROUNDING * f.eps * errors[0]
+        warn_unmet(RAISE_RANK if is_capped else f"That is the limit of {A.dtype}.")
     return f
 
 
@@ -183,8 +214,8 @@ def _needs_measuring(A: Operator, wide: Factorization, tol: float, error: float)
     eps = A.backend.eps(A.dtype)
     if not A.costs.norm_is_exact:  # probes are too coarse to see rounding in a larger error
         return tol < _MOST_ROUNDING * eps
-    subtracted = not wide.complete and resolves(tol, eps)
-    return tol < _MEASURED_BELOW * eps or (subtracted and not resolves(error, eps))
+    subtracted = not (wide.complete or wide.is_svd) and resolves(tol, eps)
+    return is_fine(tol, eps) or (subtracted and not resolves(error, eps))
 
 
 def _to_tolerance(
@@ -209,7 +240,7 @@ def _to_tolerance(
     if exact or not (
         wide.complete and tails(values, 0.0)[k] <= target < diagonal[:k].min(initial=np.inf) / _GAP
     ):
-        svd = small_svd(backend, L)
+        svd = svd_of(wide)
         values = backend.host(svd[1])
         k = smallest(values, rest.bound)
 
@@ -225,4 +256,4 @@ def _to_tolerance(
         if (further := smallest(values, _MARGIN * rounding)) <= k:
             break
         k = further
-    return explicit(backend, *f.formed(), error)
+    return dataclasses.replace(explicit(backend, *f.formed(), error), is_svd=f.is_svd)

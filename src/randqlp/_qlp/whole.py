@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from randqlp._backends import heavy_rows
-from randqlp._backends.numpy import NUMPY, reflected
+from randqlp._backends.numpy import NUMPY, numpys_svd, reflected
 from randqlp._kernels import arrays, band, lapack, subnormals, tiling
 from randqlp._qlp import long, stopped
 from randqlp._qlp.stopped import Stopped
@@ -32,35 +32,66 @@ class SVD(NamedTuple):
     #: The conjugates of the right vectors, so that the transpose is Vh.
     conjugate_V: Vectors
 
+    #: U^H b for the values that are not rounding, if that can be had without forming U.
+    project: Callable[[NDArray], NDArray] | None = None
+
     def Vh(self, k: int) -> NDArray:
         return self.conjugate_V(k).T
 
 
+def may_shrink(m: int, n: int) -> bool:
+    """Whether a matrix of this shape is large enough for anything but LAPACK to be tried."""
+    return long.pays(m, n) or min(m, n) >= tuning.stopped_svd_order or band.gains_from_our_qr(m, n)
+
+
 def svd(a: NDArray, rng: np.random.Generator) -> SVD:
     """In double precision, for a matrix of a LAPACK type that is not empty. It is checked here."""
-    tall, dtype = a.shape[0] >= a.shape[1], NUMPY.double(a.dtype)
-    B = a if tall else a.T
+    return shrunk(a, rng) or _oriented(a, _by_lapack(_tall(a), _checked_norm(a)))
+
+
+def shrunk(a: NDArray, rng: np.random.Generator) -> SVD | None:
+    """The same, or None if neither reduction serves."""
+    B, dtype = _tall(a), NUMPY.double(a.dtype)
     if long.pays(*B.shape) and (reduced := long.qr(B, dtype, rng)):
-        s, U, V = _of_reduced(reduced, overwrite=reduced.Y is not B)
-    elif f := _stopped(B, dtype, norm := _checked_norm(a), rng):
-        s, U, V = _of_stopped(f)
-    else:
-        s, U, V = _by_lapack(B, dtype, norm)
-    s = with_small_values(s, B)
-    return SVD(s, U, V) if tall else SVD(s, V, U)
+        return _oriented(a, _of_reduced(reduced, overwrite=reduced.Y is not B))
+    return _oriented(a, _of_stopped(f)) if (f := _stopped(B, dtype, rng)) else None
+
+
+def _tall(a: NDArray) -> NDArray:
+    return a if a.shape[0] >= a.shape[1] else a.T
+
+
+def _oriented(a: NDArray, of_tall: SVD) -> SVD:
+    s = with_small_values(of_tall.s, a)
+    return of_tall._replace(s=s) if len(a) >= a.shape[1] else SVD(s, of_tall.conjugate_V, of_tall.U)
+
+
+def of_triangle(B: NDArray, dtype: DType, rng: np.random.Generator) -> SVD:
+    """The SVD of the R of a tall B, worked in `dtype`. It has the same values and right vectors."""
+    reduced = long.qr(B, dtype, rng, basis=False) if long.pays(*B.shape) else None
+    if reduced is not None:
+        return svd(np.pad(reduced.R, ((0, B.shape[1] - len(reduced.R)), (0, 0))), rng)
+    checks.representable(_checked_norm(B), dtype)
+    return svd(reflected(B, dtype)[1], rng)
 
 
 def values(a: NDArray, dtype: DType, rng: np.random.Generator) -> NDArray:
     """The singular values alone, worked in `dtype`."""
-    B = a if a.shape[0] >= a.shape[1] else a.T
-    if long.pays(*B.shape) and (reduced := long.qr(B, dtype, rng, basis=False)):
-        return with_small_values(NUMPY.library_svdvals(_padded_if_graded(reduced.R)), B)
-    if f := _stopped(B, dtype, norm := _checked_norm(a), rng):
-        return with_small_values(NUMPY.library_svdvals(arrays.lower_triangle(f.L)), B)
-    a = a.astype(dtype, copy=False)
+    if (s := shrunk_values(a, dtype, rng)) is not None:
+        return s
+    norm, a = _checked_norm(a), a.astype(dtype, copy=False)
     if norm < float(np.finfo(dtype).max):
         return NUMPY.library_svdvals(a)
     return lapack.svd("gesdd", a, False, False)  # which scales it by its largest entry
+
+
+def shrunk_values(a: NDArray, dtype: DType, rng: np.random.Generator) -> NDArray | None:
+    B = _tall(a)
+    if long.pays(*B.shape) and (reduced := long.qr(B, dtype, rng, basis=False)):
+        return with_small_values(NUMPY.library_svdvals(_padded_if_graded(reduced.R)), B)
+    if f := _stopped(B, dtype, rng):
+        return with_small_values(NUMPY.library_svdvals(arrays.lower_triangle(f.L)), B)
+    return None
 
 
 def with_small_values(s: NDArray, a: NDArray) -> NDArray:
@@ -69,10 +100,12 @@ def with_small_values(s: NDArray, a: NDArray) -> NDArray:
     Programs divide by the values and take their logarithms, so those that were dropped as
     rounding, or came out as zero, are made positive. Empty rows and columns give exact zeros.
     """
-    limits, n = np.finfo(s.dtype), min(a.shape)
-    if len(s) == n and not s[-1] <= checks.ROUNDING * limits.eps * s[0] < math.inf:
+    n, eps = min(a.shape), checks.EPS[s.dtype.char]
+    if len(s) == n and not s.item(-1) <= checks.ROUNDING * eps * s.item(0) < math.inf:
         return s
-    positive, found = s[s > 0], np.zeros(n, s.dtype)
+    if len(s) == n and s.item(-1) > 0 and np.count_nonzero(a) == a.size:
+        return s
+    limits, positive, found = np.finfo(s.dtype), s[s > 0], np.zeros(n, s.dtype)
     if len(positive):
         found[:] = max(min(positive[-1], s[0] * limits.eps / 2), limits.smallest_subnormal)
         found[: len(positive)] = positive
@@ -91,7 +124,7 @@ def rounded(s: NDArray, dtype: DType) -> NDArray:
 
 def _most_rank(a: NDArray) -> int:
     """The rows or the columns that are not empty, whichever are fewer. A sample mostly tells."""
-    B = a if a.shape[0] >= a.shape[1] else a.T
+    B = _tall(a)
     sample = B[:: max(len(B) // (4 * B.shape[1]), 1)] != 0
     if sample.any(axis=0).all() and np.count_nonzero(sample.any(axis=1)) >= B.shape[1]:
         return B.shape[1]
@@ -114,24 +147,41 @@ def _padded_if_graded(R: NDArray) -> NDArray:
     return np.pad(R, ((0, n - w), (0, 0))) if is_graded else R
 
 
-def _of_reduced(reduced: long.Reduced, overwrite: bool) -> tuple[NDArray, Vectors, Vectors]:
+def _of_reduced(reduced: long.Reduced, overwrite: bool) -> SVD:
     progress.step("SVD of the triangle")
     w = len(reduced.R)
     U, s, Vh = NUMPY.library_svd(_padded_if_graded(reduced.R), full=True)
     if len(U) > w:  # its vectors for the rows of zeros are of no use
         U, s = NUMPY.qr(U[:w, :w])[0], s[:w]
-    return s, lambda k: reduced.completed(U, k, overwrite=overwrite), lambda k: Vh[:k].T
+    elif reduced.error and w == len(Vh):
+        U, s, Vh = _without_shift(reduced, U, s, Vh)
+    return SVD(
+        s,
+        lambda k: reduced.completed(U, k, overwrite=overwrite),
+        lambda k: Vh[:k].T,
+        lambda b: arrays.adjoint_matmul(U, reduced.project(b)),
+    )
 
 
-def _stopped(B: NDArray, dtype: DType, norm: float, rng: np.random.Generator) -> Stopped | None:
+def _without_shift(
+    reduced: long.Reduced, U: NDArray, s: NDArray, Vh: NDArray
+) -> tuple[NDArray, NDArray, NDArray]:
+    """The reduction lifts a zero to 4 eps ||D v||, where D holds the norms of the columns.
+
+    Programs cut at 1e-15, or even at eps. So such a value is put back where LAPACK leaves it.
+    """
+    lifted = reduced.error * NUMPY.row_norms(Vh * arrays.column_norms(reduced.R))
+    order = np.argsort(-(s := np.where(s <= 1.5 * lifted, s / 16, s)), kind="stable")
+    return U[:, order], s[order], Vh[order]
+
+
+def _stopped(B: NDArray, dtype: DType, rng: np.random.Generator) -> Stopped | None:
     """The QLP of B^T, if that reaches rounding early, and loses no digit that LAPACK would keep."""
     (m, n), eps = B.shape, NUMPY.eps(dtype)
     most = int(tuning.most_stopped_width * n)
-    if (
-        n < tuning.stopped_svd_order
-        or m >= 2 * tiling.leaf_rows(n)
-        or not arrays.is_safe(norm, eps)
-    ):
+    if n < tuning.stopped_svd_order or m >= 2 * tiling.leaf_rows(n):
+        return None
+    if not arrays.is_safe(norm := arrays.norm(B), eps):
         return None
     with subnormals.flushed():
         if not stopped.may_pay(B, dtype):
@@ -143,20 +193,23 @@ def _stopped(B: NDArray, dtype: DType, norm: float, rng: np.random.Generator) ->
     return f if f.width <= most and f.trailing_norm <= 2 * negligible else None
 
 
-def _of_stopped(f: Stopped) -> tuple[NDArray, Vectors, Vectors]:
+def _of_stopped(f: Stopped) -> SVD:
     """From B^T = Omega L Q^H and L = Z R. The reflectors complete both bases."""
     progress.step("SVD of the triangle")
     Z, R = NUMPY.complete_qr(arrays.lower_triangle(f.L))
     U, s, Vh = NUMPY.library_svd(R, full=False)
     left, right = f.omega.rotated(((Z, 0), (U, 0))), f.Q.rotated(((Vh.conj().T, 0),))
-    return s, lambda k: arrays.adjoint_in_place(right.columns(0, k)).T, lambda k: left.columns(0, k)
+    return SVD(
+        s, lambda k: arrays.adjoint_in_place(right.columns(0, k)).T, lambda k: left.columns(0, k)
+    )
 
 
-def _by_lapack(B: NDArray, dtype: DType, norm: float) -> tuple[NDArray, Vectors, Vectors]:
+def _by_lapack(B: NDArray, norm: float) -> SVD:
+    dtype = NUMPY.double(B.dtype)
     if not (band.gains_from_our_qr(*B.shape) and arrays.is_safe(norm, NUMPY.eps(dtype))):
-        U, s, Vh = NUMPY.library_svd(B.astype(dtype, copy=False), full=False)
-        return s, lambda k: U[:, :k], lambda k: Vh[:k].T
+        U, s, Vh = numpys_svd(B.astype(dtype, copy=False), False)
+        return SVD(s, lambda k: U[:, :k], lambda k: Vh[:k].T)
     progress.step("reducing to square")
     Q, R = reflected(B, dtype)
     U, s, Vh = NUMPY.library_svd(R, full=False)
-    return s, lambda k: Q.apply(U[:, :k]), lambda k: Vh[:k].T
+    return SVD(s, lambda k: Q.apply(U[:, :k]), lambda k: Vh[:k].T)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import os
 from collections.abc import Callable, Iterator
-from typing import Any, Generic, NamedTuple, TypeVar, cast
+from typing import Any, Generic, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 
@@ -35,8 +35,14 @@ def _working(method: Method) -> Method:
     return cast(Method, wrapped)
 
 
-class SVDResult(NamedTuple, Generic[Held]):
-    """A singular value decomposition, ``(U * S) @ Vh``.
+class _Triplets(NamedTuple, Generic[Held]):
+    U: Held
+    S: Held
+    Vh: Held
+
+
+class SVDResult(_Triplets[Held]):
+    """A singular value decomposition, ``(U * S) @ Vh``. It is a named tuple of those three.
 
     Attributes
     ----------
@@ -46,11 +52,17 @@ class SVDResult(NamedTuple, Generic[Held]):
         The singular values, in descending order.
     Vh : (k, n) array
         The right singular vectors, as rows.
+    error : scalar
+        The Frobenius norm of what was dropped, ``A - (U * S) @ Vh``. It is None in a result that
+        was rebuilt from the three arrays, as JAX does to one that a compiled function returns.
     """
 
-    U: Held
-    S: Held
-    Vh: Held
+    error: Any = None
+
+    def __new__(cls, U: Held, S: Held, Vh: Held, *, error: Any = None) -> Self:
+        result = tuple.__new__(cls, (U, S, Vh))
+        result.error = error
+        return result
 
 
 class Interpolative(NamedTuple, Generic[Held]):
@@ -621,14 +633,25 @@ class QLP(Generic[Held]):
         >>> f.svd().S.round(12)
         array([4., 3.])
         """
-        backend = self._backend
-        U, s, V = truncation.small_svd(backend, self._f.local_T)
-        V, phases = truncation.rephased(backend, self._f.right.apply(V))
-        U, Vh = self._f.left.apply(U / phases), backend.adjoint(V)
-        formulas = functools.cache(Tracked.rephased_svd)
+        backend, f, rules = self._backend, self._f, self._tracked
+        U, s, V = truncation.svd_of(f)
+        if f.is_svd:
+            U, V = (side.columns(0, side.width) for side in (f.left, f.right))
+        else:
+            V, phases = truncation.rephased(backend, f.right.apply(V))
+            U = f.left.apply(U / phases)
+        formulas = functools.cache(Tracked.rephased_svd) if rules else Tracked.rephased_svd
         U = self._derived(U, lambda t: formulas(t)[0])
         s = self._derived(s, lambda t: formulas(t)[1])
-        return SVDResult(U, s, self._derived(Vh, lambda t: formulas(t)[2]))
+        Vh = self._derived(backend.adjoint(V), lambda t: formulas(t)[2])
+        if rules:
+            error = rules.errors(self._vector(backend.cast(f.errors, s.dtype)), formulas(rules)[1])
+        else:
+            real = backend.real_dtype(f.T.dtype)
+            error = self._vector(
+                backend.cast(backend.constant(np.ones(1), real) * f.residual, real)
+            )
+        return SVDResult(U, s, Vh, error=error[-1])
 
     @_working
     def __matmul__(self, x: Any) -> Held:

@@ -9,7 +9,7 @@ from randqlp._backends.numpy import NUMPY
 from randqlp._backends.sparse import SPARSE
 from randqlp._kernels import arrays
 from randqlp._operators.base import Operator, Options
-from randqlp._qlp import krylov
+from randqlp._qlp import costs, krylov
 from randqlp._qlp.stopping import StoppingRule
 from randqlp._solvers import deflated, shifted
 from randqlp._solvers.base import NeedsDenseCopy
@@ -77,7 +77,7 @@ def triplets(a: Any, k: int, seed: int) -> tuple[NDArray, NDArray, NDArray]:
 def _next_vectors(solver: Deflated, count: int, rng: np.random.Generator) -> NDArray:
     inverse = _Pseudoinverse(solver, rng)
     affordable = (
-        tuning.dense_svd_cost * shifted.budget(solver.B) / krylov.column_flops(inverse, count)
+        tuning.dense_svd_cost * shifted.budget(solver.B) / costs.krylov_column(inverse, count)
     )
     products = min(_PRODUCTS + _PRODUCTS_PER_VALUE * count, affordable)
     rule = StoppingRule(count, None, _EPS, exact=True, knows_total=False)

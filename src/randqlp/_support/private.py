@@ -18,6 +18,8 @@ NAMES = {
     # Calling the BLAS and LAPACK on views.
     "blas": "scipy.linalg.cython_blas:__pyx_capi__",
     "lapack": "scipy.linalg.cython_lapack:__pyx_capi__",
+    # The 2-norm, under `accelerate`. A hook on `norm` itself would slow down that of every vector.
+    "singular value norms": "numpy.linalg._linalg:_multi_svd_norm",
     # Checking an estimator's parameters as scikit-learn does.
     "validate parameters": "sklearn.base:BaseEstimator._validate_params",
     "PCA constraints": "sklearn.decomposition:PCA._parameter_constraints",

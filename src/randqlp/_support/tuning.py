@@ -99,12 +99,27 @@ class Tuning:
     #: From this ratio of the sides, a QR saves the SVD more than it costs.
     qr_first_ratio: float = 1.2
     #: From these entries, our QR beats the one inside LAPACK's SVD.
-    qr_first_entries: int = 2**18
+    qr_first_entries: int = 2**16
     #: A block is orthonormalized by CholeskyQR from this ratio of its sides, and these entries.
     thin_block_ratio: int = 4
     thin_block_entries: int = 2**13
     #: On a device, a QR by Cholesky must be checked. Below this width, that wait costs more.
     device_cholesky_order: int = 256
+
+    # Small matrices, and stacks of them
+
+    #: Up to this m n min(m, n), a plain matrix goes straight to LAPACK: for its SVD, its rank or
+    #: its QLP; and for a solution or a pseudoinverse, where an LU has more to gain.
+    small_flops: int = 2**21
+    small_solver_flops: int = 2**19
+    #: The entries in one piece of a stack.
+    stack_piece_entries: int = 2**17
+    #: Matrices that need the SVD after all are taken these entries at a time.
+    stack_lot_entries: int = 2**19
+    #: Beyond its flops, an entry of a small matrix takes as long as these.
+    stack_entry_cost: int = 2000
+    #: Up to these entries in a matrix, Gram-Schmidt across the stack beats LAPACK on each.
+    interleaved_entries: int = 256
 
     # Reductions
 
@@ -147,7 +162,7 @@ class Tuning:
     #: LU: the order.
     lu_order: int = 80
     #: Its search for a null space: the order.
-    lu_null_order: int = 200
+    lu_null_order: int = 130
     #: Up to this order, it looks at the condition of its leading block, to give up early.
     lu_checked_order: int = 512
     #: It also gives up after this run of tiny pivots.
@@ -166,6 +181,19 @@ class Tuning:
     step_optimism: float = 60.0
     #: Up to this short side, one SVD of a stack is as quick as the solvers on each matrix in turn.
     batched_order: int = 64
+
+    # `accelerate` takes only the calls that it wins by a margin
+
+    #: An entry takes LAPACK as long as min(m, n) + `lapack_entry_cost` flops.
+    lapack_entry_cost: int = 30
+    #: Each matrix of a stack takes as long as these besides.
+    lapack_call_cost: int = 3000
+    #: A long matrix or a stack is taken from these flops in all.
+    accelerated_flops: float = 8e6
+    #: Any other matrix is tried from this short side, below which an ill-conditioned one loses.
+    accelerated_order: int = 400
+    #: One that cannot be shrunk is taken for its singular values alone from this short side.
+    accelerated_values_order: int = 2000
 
     # What a sparse solver costs, in the flops that one core's dense product does in that time
 
@@ -201,9 +229,13 @@ class Tuning:
     #: The narrow and the wide block of Krylov. Narrow ones need the fewest columns in all.
     dense_blocks: tuple[int, int] = (16, 32)
     sparse_blocks: tuple[int, int] = (4, 8)
-    #: Up to these ranks, exact vectors are found one product at a time.
-    single_vector_dense: int = 4
-    single_vector_sparse: int = 24
+    #: Up to these ranks, ARPACK takes the first pass at exact vectors.
+    arpack_dense: int = 4
+    arpack_sparse: int = 24
+    #: Its basis has twice as many columns as the rank, and these.
+    arpack_spare: int = 16
+    #: A pass from the caller's start takes at most these steps.
+    start_steps: int = 12
     #: The basis has room for this multiple of the rank, and `basis_spare` columns besides.
     basis_ranks: float = 2.5
     basis_spare: int = 80
@@ -224,8 +256,15 @@ class Tuning:
     basis_cost: float = 150
     #: The flops that the Python calls for one column are worth.
     column_call_cost: float = 8e6
-    #: A Hermitian eigensolver of order n takes as long as this multiple of n^3 flops.
-    eigh_cost: float = 25
+    #: The same for those of a product, a QR and a small SVD.
+    projection_call_cost: float = 5e7
+    #: An SVD of order n takes as long as `svd_cost` n^2 (n + `lapack_half_order`) flops.
+    svd_cost: float = 14
+    lapack_half_order: int = 500
+    #: The same for a Hermitian eigensolver.
+    eigh_cost: float = 7
+    #: An iteration gives way once it has taken this share of the time of the whole SVD.
+    most_wasted: float = 0.15
     #: A column of a dense Gram matrix costs this share of a product's column.
     gram_column_cost: float = 0.55
     #: Subspace iteration takes these spare columns, or this share of the rank if that is more.
