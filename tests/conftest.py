@@ -1,4 +1,3 @@
-import importlib.util
 import os
 from collections.abc import Callable
 from typing import NamedTuple
@@ -16,6 +15,8 @@ from randqlp._solvers import shifted
 from randqlp._support.tuning import Tuning
 
 pytest.register_assert_rewrite("helpers", "promises")
+
+from helpers import need  # noqa: E402
 
 settings.register_profile(
     "seeded",
@@ -75,15 +76,6 @@ def always_sparse(monkeypatch):
     """Try the sparse solvers on a sparse matrix of any size, whatever they cost."""
     monkeypatch.setattr(shifted, "pays", lambda a: True)
     monkeypatch.setattr(shifted, "budget", lambda a: 1e30)
-
-
-def need(module):
-    """Import a large optional library. Under RANDQLP_REQUIRE its absence is a failure."""
-    if module in os.environ.get("RANDQLP_REQUIRE", "").split(","):
-        return importlib.import_module(module)
-    if importlib.util.find_spec(module.partition(".")[0]) is None:
-        pytest.skip(f"{module} is not installed")
-    return importlib.import_module(module)
 
 
 @pytest.fixture

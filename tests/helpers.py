@@ -1,6 +1,7 @@
 """Matrices and checks that the tests share."""
 
 import functools
+import importlib.util
 import os
 import tracemalloc
 from pathlib import Path
@@ -165,3 +166,12 @@ def incidence(*sides):
 def accurate_svd(A):
     """By QR iteration. NumPy 2.5's divide and conquer can miss by 400 eps, even at order 60."""
     return scipy.linalg.svd(A, full_matrices=False, lapack_driver="gesvd")
+
+
+def need(module):
+    """Import a large optional library. Under RANDQLP_REQUIRE its absence is a failure."""
+    if module in os.environ.get("RANDQLP_REQUIRE", "").split(","):
+        return importlib.import_module(module)
+    if importlib.util.find_spec(module.partition(".")[0]) is None:
+        pytest.skip(f"{module} is not installed")
+    return importlib.import_module(module)

@@ -1,8 +1,12 @@
-"""Whole replacements for the tuning file, under which small matrices take the steps of large ones."""
+"""Replacements for the tuning file, under which small matrices take the steps of large ones."""
+
+import dataclasses
 
 from randqlp._support.tuning import Tuning, tuning
 
 TINY_BLOCKS = Tuning(
+    small_flops=0,
+    small_solver_flops=0,
     qr_tiles=((0, 4, 2),),
     leaf_tiles=((0, 4, 4),),
     cholesky_tiles=((0, 4),),
@@ -16,6 +20,9 @@ TINY_BLOCKS = Tuning(
     unthreaded_flops=0,
 )
 SMALL_BLOCKS = Tuning(
+    small_flops=0,
+    small_solver_flops=0,
+    stack_piece_entries=64,
     qr_tiles=((0, 16, 8),),
     fold_tiles=((0, 16, 8),),
     lu_tiles=((0, 16),),
@@ -36,6 +43,9 @@ SMALL_BLOCKS = Tuning(
     own_qr_ratio=1.1,
     qr_first_entries=0,
     unblocked_order=0,
+)
+ALWAYS_ACCELERATED = dataclasses.replace(
+    SMALL_BLOCKS, accelerated_flops=0, accelerated_order=0, accelerated_values_order=0
 )
 
 

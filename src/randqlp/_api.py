@@ -6,11 +6,13 @@ from randqlp._autodiff import factoring
 from randqlp._backends.base import Kind
 from randqlp._backends.differentiable import Differentiable
 from randqlp._backends.numpy import NUMPY
+from randqlp._kernels import arrays
 from randqlp._operators import select
 from randqlp._operators.base import Options
-from randqlp._qlp import routes, truncation, whole
+from randqlp._qlp import routes, truncation
 from randqlp._qlp.request import Request
 from randqlp._result.qlp import QLP, SVDResult
+from randqlp._solvers import small
 from randqlp._support import checks
 from randqlp._support.progress import bar
 from randqlp._support.types import Integer, Like, Real, Seed
@@ -44,13 +46,14 @@ def qlp(
         precision, real and complex, are kept. Integers and booleans become float64, and
         half precision becomes float32.
     rank : int, optional
-        Return an approximation of this rank, at most min(m, n).
+        Return an approximation of this rank, at most min(m, n). Beside `tol`, `atol` or `rtol`
+        it is a cap, and may be larger.
     tol : float, optional
         Return an approximation with ``||A - Q L P^H||_F <= tol * ||A||_F``, of nearly the
         smallest rank possible. With `rank` too, the first one met ends the work.
     atol, rtol : float, optional
         Keep the singular triplets above ``atol + rtol * sigma_1``, exactly, at a cost that
-        follows how many there are. `rank` caps their number. Not with `tol`.
+        follows how many there are. Not with `tol`.
     exact : bool
         With `rank` or `tol`: iterate until the kept singular values and vectors are right
         to working precision. Without it, only the error is pursued, to 1% of the best.
@@ -62,6 +65,8 @@ def qlp(
         Extra columns to work with, for low rank only.
     sketch : {"auto", "gaussian"} or (m, k) array
         The random matrix Omega: the fastest sound choice, the paper's, or this very array.
+        For low rank it is a start, such as the last U of a loop, and may have any number of
+        columns. A bad one costs only time, unless `power_iterations` fixes the steps.
     rng : int, Generator or None
         Whatever `numpy.random.default_rng` takes. The default makes a call repeat; None
         draws afresh.
@@ -103,6 +108,23 @@ def qlp(
     >>> randqlp.qlp(A, tol=1e-2)
     <QLP of a 300 x 300 float64 matrix, rank-15 approximation>
     """
+    request = _request(rank, tol, atol, rtol, exact, power_iterations, oversample, sketch, rng)
+    options = Options(request.rng, overwrite_a and request.is_full, check_finite)
+    with bar(progress):
+        return factor(a, request, options)
+
+
+def _request(
+    rank: Integer | None,
+    tol: Real | None,
+    atol: Real,
+    rtol: Real | None,
+    exact: bool,
+    power_iterations: Integer | None,
+    oversample: Integer | None,
+    sketch: Any,
+    rng: Seed,
+) -> Request:
     if isinstance(sketch, str) and sketch not in ("auto", "gaussian"):
         raise ValueError(f"sketch must be 'auto', 'gaussian' or an array; got {sketch!r}.")
     counts = {"rank": rank, "power_iterations": power_iterations, "oversample": oversample}
@@ -119,10 +141,7 @@ def qlp(
     request = Request(checks.generator(rng), tol=tol, sketch=sketch, exact=bool(exact), **checked)
     if request.is_full and request.oversample:
         raise ValueError("oversample applies to low rank only. Pass rank= or tol= with it.")
-    with bar(progress):
-        return factor(
-            a, request, Options(request.rng, overwrite_a and request.is_full, check_finite)
-        )
+    return request
 
 
 def factor(a: Any, request: Request, options: Options) -> QLP:
@@ -158,7 +177,7 @@ def svd(
     a : (m, n) matrix
         Anything that `qlp` takes.
     rank : int, optional
-        How many singular values and vectors to keep.
+        How many singular values and vectors to keep. Beside `tol`, `atol` or `rtol` it is a cap.
     tol : float, optional
         Keep enough of them for a relative error of `tol` in the Frobenius norm.
     atol, rtol : float, optional
@@ -174,7 +193,8 @@ def svd(
     U : (m, k) array
     S : (k,) array
     Vh : (k, n) array
-        The largest entry of each row is real and positive.
+        The largest entry of each row is real and positive. The result unpacks into these three,
+        and its `error` is the Frobenius norm of what was dropped.
 
     Raises
     ------
@@ -198,27 +218,35 @@ def svd(
     >>> S.round(4)
     array([1.    , 0.25  , 0.1111])
     """
-    arguments = locals()
-    is_whole = rank is tol is rtol is power_iterations is oversample is None and not atol
-    if is_whole and isinstance(sketch, str) and sketch == "auto":
-        with bar(progress):
-            if (found := _whole_svd(a, Options(checks.generator(rng)))) is not None:
-                return found
-    return qlp(**arguments).svd()
+    request = _request(rank, tol, atol, rtol, exact, power_iterations, oversample, sketch, rng)
+    options = Options(request.rng, overwrite_a and request.is_full, check_finite)
+    with bar(progress):
+        return truncated_svd(a, request, options)
 
 
-def _whole_svd(a: Any, options: Options) -> SVDResult | None:
-    """For a matrix that this process can hold, and that is not being differentiated."""
-    backend = select.backend_of(a := select.unwrapped(a))
-    if backend.kind is not Kind.DENSE or 0 in (A := select.operator(a, options)).shape:
+def truncated_svd(a: Any, request: Request, options: Options) -> SVDResult:
+    """`svd`, for arguments that have been checked."""
+    if (found := _of_small(a, request)) is not None:
+        return found
+    is_whole = request.is_full and request.automatic and request.power_iterations is None
+    if is_whole and select.backend_of(a := select.unwrapped(a)).kind is Kind.DENSE:
+        a = select.operator(a, options)
+        return QLP((routes.qlp if 0 in a.shape else routes.by_svd)(a, request)).svd()
+    return factor(a, request, options).svd()
+
+
+def _of_small(a: Any, request: Request) -> SVDResult | None:
+    """LAPACK's SVD, cut. A tolerance that rounding could miss is left to the routes."""
+    if request.given or request.power_iterations is not None or not small.is_small(a):
         return None
-    A.require_room()
-    core = A.core()
-    assert core is not None
-    found, k = whole.svd(core.T.astype(core.dtype, copy=False), options.rng), min(A.shape)
-    checks.representable(float(found.s[0]), A.dtype)
-    U, V = found.U(k), found.conjugate_V(k)
-    V, phases = truncation.rephased(NUMPY, V.astype(A.dtype, copy=False))
-    U *= phases
-    parts = U.astype(A.dtype, copy=False), whole.rounded(found.s, A.dtype), V.T
-    return SVDResult(*map(backend.publish, parts))
+    eps, size = checks.EPS.get(a.dtype.char, 1.0), min(a.shape)
+    if (request.knows_rank and (request.rank or 0) > size) or truncation.is_fine(request.tol, eps):
+        return None
+    if (found := small.svd(a, False)) is None:
+        return None
+    U, s, Vh = found
+    k = truncation.most_kept(s, request, eps)
+    if (error := arrays.norm(s[k:])) and request.tol and error > request.tol * arrays.norm(s):
+        truncation.warn_unmet(truncation.RAISE_RANK)
+    V, phases = truncation.rephased(NUMPY, Vh[:k].conj().T)
+    return SVDResult(U[:, :k] / phases, s[:k].copy(), V.conj().T, error=s.dtype.type(error))

@@ -14,6 +14,7 @@ from randqlp._solvers import deflated, shifted, table
 from randqlp._solvers.base import NeedsDenseCopy, refined
 from randqlp._solvers.cutoff import Cutoff
 from randqlp._solvers.problem import Problem
+from randqlp._support.tuning import tuning
 from randqlp.exceptions import FitWarning
 from randqlp.linalg import _input
 
@@ -88,6 +89,7 @@ def forced(name, xp, monkeypatch):
 
         return attempt
 
+    tuning.small_flops = tuning.small_solver_flops = 0
     first, last = table.Method(counted(method.rank), counted(method.solver)), methods_for("svd")[0]
     lists = {kind: {"svd": last["svd"]} for kind in table.METHODS}
     for kind, others in table.METHODS.items():

@@ -206,7 +206,7 @@ def test_a_fork_while_another_thread_is_inside_a_cached_property(monkeypatch):
         return original(basis)
 
     def form():
-        return randqlp.qlp(gaussian(9, 9)).Q
+        return randqlp.qlp(gaussian(150, 150)).Q
 
     monkeypatch.setattr(Implicit, "matrix", waiting)
     threading.Thread(target=form, name="other").start()

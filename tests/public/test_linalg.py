@@ -151,11 +151,13 @@ def test_a_stack_is_inverted_as_accurately_as_is_promised():
 
 @pytest.mark.parametrize("shape", [(40, 30), (3, 30, 40)])
 def test_an_inaccurate_svd_from_lapack_is_done_again(shape, monkeypatch):
-    def careless(a, **options):
-        U, s, Vh = svd(a, **options)
-        s[..., 3] *= 1 + 1e-11
+    def careless(*arguments):
+        U, s, Vh = svd(*arguments)
+        s[..., 3] *= 1 if str(arguments[0]) == "gesvd" else 1 + 1e-11
         return U, s, Vh
 
-    svd, A = numpy_backend._svd, np.random.default_rng(0).standard_normal(shape)
-    monkeypatch.setattr(numpy_backend, "_svd", careless)
+    A = np.random.default_rng(0).standard_normal(shape)
+    owner, name = (numpy_backend, "numpy_svd") if A.ndim > 2 else (numpy_backend.lapack, "svd")
+    svd = getattr(owner, name)
+    monkeypatch.setattr(owner, name, careless)
     assert_same(numpy_backend.NUMPY.library_svd(A, full=True)[1], np.linalg.svdvals(A), 1e-13)

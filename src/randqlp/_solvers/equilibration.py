@@ -56,7 +56,7 @@ def rule_for(
     if cutoff is not None:
         return Rule(cutoff, dtype, result_dtype, seed)
     eps, data_eps = backend.eps(dtype), backend.eps(a.dtype if data_dtype is None else data_dtype)
-    whole = _once(whole_columns or functools.partial(backend.whole_columns, a))
+    whole = functools.cache(whole_columns or functools.partial(backend.whole_columns, a))
     finer, coarser = (cutoffs.for_least_squares(shape, eps, each) for each in (eps, data_eps))
     rule = Rule(finer, dtype, result_dtype, seed, cutoffs.for_columns(shape, data_eps))
     rule = rule._replace(whole_columns=whole)
@@ -67,17 +67,6 @@ def rule_for(
         rtol = backend.cast(rounded, backend.real_dtype(dtype)) * (coarser.rtol - finer.rtol)
         coarser = Cutoff(0.0, finer.rtol + rtol)
     return rule._replace(cutoff=coarser, finer=finer)
-
-
-def _once(call: Callable[[], Array]) -> Callable[[], Array]:
-    """`functools.cache` would add a tenth to the time of a tiny problem."""
-    found: list[Array] = []
-
-    def cached() -> Array:
-        found[:] = found or [call()]
-        return found[0]
-
-    return cached
 
 
 def column_weights(backend: Backend, norms: Array, rule: Rule) -> Array | None:

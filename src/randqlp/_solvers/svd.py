@@ -1,8 +1,6 @@
 """The library's own SVD: for stacks and small matrices, and where no value can be looked at."""
 
-import bisect
 import math
-import operator
 from typing import Any
 
 import numpy as np
@@ -10,7 +8,6 @@ import numpy as np
 from randqlp._backends.base import Kind
 from randqlp._kernels import blas, lapack
 from randqlp._solvers.base import Solver
-from randqlp._solvers.cutoff import Cutoff
 from randqlp._solvers.problem import Problem
 from randqlp._support import checks
 from randqlp._support.caching import cached_property
@@ -27,7 +24,7 @@ def _decided(A: Problem, s: Array) -> tuple[Any, Array]:
     """The rank, and which of the singular values `s` are kept."""
     backend, xp = A.backend, A.backend.xp
     if A.kind is Kind.DENSE:
-        return (count := _count(s.tolist(), A.cutoff)), np.arange(len(s)) < count
+        return (count := A.cutoff.count(s)), np.arange(len(s)) < count
     largest = s[..., :1]
     if backend.values_on_host and backend.anywhere(largest == math.inf):
         checks.representable(math.inf, s.dtype)
@@ -129,18 +126,8 @@ class Gelsd(Solver):
 
 def gelsd(A: Problem) -> Gelsd | None:
     """None means that LAPACK did not converge, or that it took the cutoff for another."""
-    (m, n), count = A.shape, A.b.shape[1]
-    x = np.zeros((max(m, n), count or 1), A.dtype, order="F")
-    x[:m, :count] = A.b
-    spaces, routine = (
-        lapack.workspace("gelsd", A.dtype, m, n, count or 1),
-        lapack.wrapped("gelsd", A.dtype),
-    )
-    with blas.serial_if_small(min(m, n)):
-        x, s, rank, failed = routine(A.a, x, *spaces, A.cutoff.rtol, 0, 1)
-    agrees = rank == _count(s.tolist(), A.cutoff)
-    return Gelsd(A, x[:n, :count].copy(), rank) if agrees and not failed else None
-
-
-def _count(values: list[float], cutoff: Cutoff) -> int:
-    return bisect.bisect_left(values, -cutoff.at(values[0]), key=operator.neg)
+    with blas.serial_if_small(min(A.shape)):
+        found = lapack.gelsd(A.array(), A.b, A.cutoff.rtol)
+    if found is None or found[2] != A.cutoff.count(found[1]):
+        return None
+    return Gelsd(A, found[0][: A.shape[1]].copy(), found[2])

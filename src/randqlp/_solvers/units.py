@@ -63,18 +63,15 @@ def _warn_of_zeroed_columns(mask: NDArray, names: Sequence[str] | None) -> None:
     )
 
 
-def _harmless(eps: float) -> float:
-    """Norms within this factor cost a cutoff only a fifth of its digits."""
-    return float(eps**-0.2)
-
-
 def check_matrix(backend: Backend, a: Array, ranks: Any, seed: int) -> None:
     """Warn if the default cutoff gives `a`, or any in a stack, a higher rank once it is scaled."""
     eps, shape = backend.eps(a.dtype), a.shape[-2:]
     if not backend.is_known(ranks) or not backend.anywhere(ranks < min(shape)):
         return
     weights = heavy_rows.of_matrix(backend, a)
-    if weights is not None or backend.is_uneven(backend.column_norms(a), _harmless(eps)):
+    if weights is not None or backend.is_uneven(
+        backend.column_norms(a), cutoffs.harmless_spread(eps)
+    ):
         first = _equilibrated(backend, a, shape, seed)
         higher = table.rank(first)
         if weights is not None and not backend.anywhere(higher > ranks):
@@ -87,7 +84,14 @@ def check_matrix(backend: Backend, a: Array, ranks: Any, seed: int) -> None:
 
 def _equilibrated(backend: Backend, a: Array, shape: tuple[int, int], seed: int) -> Equilibrated:
     eps = backend.eps(a.dtype)
-    rule = Rule(cutoffs.given(shape, eps, None, None), a.dtype, a.dtype, seed, eps, _harmless(eps))
+    rule = Rule(
+        cutoffs.given(shape, eps, None, None),
+        a.dtype,
+        a.dtype,
+        seed,
+        eps,
+        cutoffs.harmless_spread(eps),
+    )
     return Equilibrated(backend, a, rule)
 
 
@@ -100,7 +104,7 @@ def check(f: Factorization, rank: int) -> None:
     if f.column_norms is None and _check_rows(f):
         return None
     if rank == min(f.shape) or not (
-        f.column_norms is None or NUMPY.is_uneven(f.column_norms, _harmless(f.eps))
+        f.column_norms is None or NUMPY.is_uneven(f.column_norms, cutoffs.harmless_spread(f.eps))
     ):
         return None
     if f.qr is None:
@@ -136,7 +140,9 @@ def _scaled_rank(f: Factorization) -> int:
     norms = backend.host(backend.column_norms(rows))
     noise = 0.0 if f.column_norms is not None else _NOISE * f.eps * math.hypot(*norms)
     floor = max(f.eps, noise / (norms.max(initial=0) or 1.0))
-    if (weights := scaling.column_weights(NUMPY, norms, floor, _harmless(f.eps))) is None:
+    if (
+        weights := scaling.column_weights(NUMPY, norms, floor, cutoffs.harmless_spread(f.eps))
+    ) is None:
         return 0
     s = backend.host(backend.library_svdvals(rows * backend.constant(weights, rows.dtype)))
     cutoff = cutoffs.given(f.shape, f.eps, noise * weights.max(), None)

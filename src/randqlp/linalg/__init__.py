@@ -15,6 +15,7 @@ from numpy.linalg import cond as numpy_cond
 from randqlp._backends.base import Backend
 from randqlp._backends.numpy import NUMPY
 from randqlp._operators import convert
+from randqlp._solvers import small
 from randqlp._support import checks
 from randqlp._support.types import Array, Like, Real, Seed
 from randqlp.linalg import _input, _jobs, _norm, _traced
@@ -77,6 +78,8 @@ def matrix_rank(
     """
     if tol is not None and rtol is not None:
         raise ValueError("`tol` and `rtol` can't be both set. You must choose one.")
+    if not hermitian and (rank := small.rank(A, tol, rtol if tol is None else 0.0)) is not None:
+        return np.intp(rank)
     backend, A = _input.as_matrix(A, "A", tol, rtol, long_double=False, keep_sparse=True)
     if A.ndim < 2:
         return int(matrix_rank(backend.xp.reshape(A, (1, -1))))
@@ -251,6 +254,8 @@ def pinv(
     """
     if rcond is not None and rtol is not None:
         raise ValueError("`rtol` and `rcond` can't be both set. You must choose one.")
+    if not hermitian and (found := small.pinv(a, atol, rtol if rcond is None else rcond)):
+        return (found[0], np.intp(found[1])) if return_rank else found[0]
     backend, matrix = _input.as_matrix(a, "a", rcond, atol, rtol)
     if hermitian:
         matrix = _input.mirrored(backend, matrix)
@@ -283,6 +288,8 @@ def lstsq(
     ----------
     a : (..., m, n) array
     b : (m,) or (..., m, k) array
+        As in PyTorch, a tensor may also be (..., m), with a vector for each matrix. A shape that
+        can be read in both ways is taken as (..., m, k).
     cond, rcond : float, optional
         A cutoff on `a` itself, relative to its largest singular value, under SciPy's name
         or NumPy's. Zero or less means eps, as in LAPACK.
@@ -331,16 +338,20 @@ def lstsq(
     >>> x.round(12), rank
     (array([1., 2.]), 1)
     """
-    _input.one_of("lapack_driver", lapack_driver or "gelsd", "gelsd", "gelsy", "gelss")
     if cond is not None and rcond is not None:
         raise ValueError("`cond` and `rcond` can't be both set. You must choose one.")
-    backend, A = _input.as_matrix(a, "a", b, cond, rcond, keep_sparse=not singular_values)
+    cond = cond if rcond is None else rcond
+    if not (singular_values or lapack_driver) and (found := small.lstsq(a, b, cond)):
+        return found
+    _input.one_of("lapack_driver", lapack_driver or "gelsd", "gelsd", "gelsy", "gelss")
+    backend, A = _input.as_matrix(a, "a", b, cond, keep_sparse=not singular_values)
     with backend.working():
         m, n = checks.matrix_shape(A.shape[-2:])
-        b = convert.right_hand_side(backend, b, m)
-        B = b[:, None] if b.ndim == 1 else b
+        are_vectors = _input.are_vectors(a, b)
+        b = convert.right_hand_side(backend, b[..., None] if are_vectors else b, m)
+        B, are_vectors = (b[:, None], True) if b.ndim == 1 else (b, are_vectors)
         dtype = _input.common_dtype(backend, A, b)
-        cutoff = _input.lapack_cutoff(cond if rcond is None else rcond, backend.eps(dtype))
+        cutoff = _input.lapack_cutoff(cond, backend.eps(dtype))
         X: Array
         X, rank = _traced.solve(backend, A, B, cutoff, checks.seed(rng), check_finite)
 
@@ -349,11 +360,11 @@ def lstsq(
             residues = backend.cast(
                 _jobs.residues(backend, A, X, B, rank), backend.real_dtype(dtype)
             )
-            residues = residues[(..., 0) if X.ndim > 2 else 0] if b.ndim == 1 else residues
+            residues = residues[(..., 0) if X.ndim > 2 else 0] if are_vectors else residues
         s = None
         if singular_values or not m * n:
             s = backend.publish(_jobs.for_lstsq(backend, A, dtype, X.shape[:-2]))
-        x = backend.cast(X[..., 0] if b.ndim == 1 else X, dtype)
+        x = backend.cast(X[..., 0] if are_vectors else X, dtype)
         rank = int(rank) if X.ndim == 2 and backend.is_known(rank) else _integers(backend, rank)
         return backend.publish(x), backend.publish(residues), rank, s
 
@@ -388,6 +399,8 @@ def svdvals(a: Like, overwrite_a: bool = False, check_finite: bool = True) -> Li
     >>> svdvals([[3, 0], [0, -4], [0, 0]])
     array([4., 3.])
     """
+    if (s := small.values(a)) is not None:
+        return s
     backend, a = _input.as_matrix(a, "a")
     with backend.working():
         return backend.publish_small(_jobs.singular_values(backend, a, check_finite))

@@ -73,3 +73,11 @@ def one_of(name: str, value: Any, *known: Any) -> None:
 def like(given: Any, found: Array) -> Array:
     """`found` as an `np.matrix`, if the caller gave one."""
     return found.view(np.matrix) if isinstance(given, np.matrix) else found
+
+
+def are_vectors(a: Any, b: Any) -> bool:
+    """Whether `b` is PyTorch's batch of vectors, and cannot be read as matrices."""
+    if not (select.is_tensor(a) and select.is_tensor(b) and a.ndim > 2 and b.shape == a.shape[:-1]):
+        return False
+    sizes = zip(b.shape[:-2], a.shape[1:-2], strict=True)
+    return b.shape[-2] != a.shape[-2] or any(i != j and 1 not in (i, j) for i, j in sizes)

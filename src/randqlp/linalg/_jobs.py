@@ -1,5 +1,6 @@
 """Each job of `linalg`, for any matrix or stack that is not being differentiated."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
@@ -8,13 +9,13 @@ import numpy as np
 
 from randqlp._backends.base import Backend, Kind
 from randqlp._backends.numpy import NUMPY
-from randqlp._kernels import band
+from randqlp._kernels import stacks
 from randqlp._operators import select
 from randqlp._operators.base import Options
 from randqlp._qlp import routes, whole
 from randqlp._qlp.request import Request
 from randqlp._solvers import cutoff as cutoffs
-from randqlp._solvers import equilibration, least_squares, sparse, table, units
+from randqlp._solvers import equilibration, least_squares, sparse, stack, table, units
 from randqlp._solvers.cutoff import Cutoff
 from randqlp._solvers.problem import Problem
 from randqlp._solvers.svd import UNEQUAL_RANKS
@@ -60,12 +61,18 @@ def answer(
 
     single = a.ndim == 2 and type(cutoff.atol) is type(rtol) is float
     _require_finite(backend, a, check_finite)
-    if single or (
-        (a.ndim > 2 or not backend.is_known(cutoff.atol + rtol)) and is_batched(backend, a)
-    ):
+    by_qr = job in ("rank", "pinv") and _takes_qr(backend, a)
+    is_stacked = a.ndim > 2 or not backend.is_known(cutoff.atol + rtol)
+    if single or (is_stacked and is_batched(backend, a) and not by_qr):
         return of_whole(a, cutoff)
 
     levels = [np.asarray(level)[..., None, None] for level in cutoff]
+    if by_qr:
+        return stack.answered(
+            stack.rank if job == "rank" else stack.pinv,
+            lambda a, *cut: of_whole(a, Cutoff(*(x[:, 0, 0] for x in cut))),
+            *(a, *levels),
+        )
     batch = np.broadcast_shapes(*(tuple(x.shape[:-2]) for x in (a, *levels)))
     pairs = each(lambda a, *cut: of_whole(a, Cutoff(*(x.item() for x in cut))), batch, a, *levels)
     ranks = integers(backend, [rank for _, rank in pairs], batch)
@@ -124,6 +131,8 @@ def solve(
     if a.ndim == b.ndim == 2:
         return of_whole(a, b)
     batch = np.broadcast_shapes(tuple(a.shape[:-2]), tuple(b.shape[:-2]))
+    if _takes_qr(backend, a):
+        return stack.answered(functools.partial(stack.solve, cutoff=cutoff), of_whole, a, b)
     if is_batched(backend, a):
         return of_whole(*(xp.broadcast_to(x, batch + tuple(x.shape[-2:])) for x in (a, b)))
     pairs = each(of_whole, batch, a, b)
@@ -133,27 +142,37 @@ def solve(
 
 def residues(backend: Backend, a: Array, x: Array, b: Array, ranks: Any) -> Array:
     """The squared norm of each column of b - a x. In a stack, it is NaN below full rank."""
-    with np.errstate(all="ignore"):
+
+    def of_piece(a: Array, x: Array, b: Array) -> list[Array]:
         a = a if backend.uses_host_memory else backend.cast(a, x.dtype)
         r = backend.cast(b, x.dtype) - backend.matmul(a, x)
-        squares = backend.xp.sum(backend.xp.real(backend.conj(r) * r), axis=-2)
+        return [backend.xp.sum(backend.xp.real(backend.conj(r) * r), axis=-2)]
+
+    with np.errstate(all="ignore"):
+        (squares,) = (
+            stacks.mapped(of_piece, a, x, b) if _takes_qr(backend, a) else of_piece(a, x, b)
+        )
     if x.ndim == 2 and backend.is_known(ranks):
         return squares
     return backend.xp.where((ranks == a.shape[-1])[..., None], squares, np.nan)
 
 
-def singular_values(backend: Backend, a: Array, check_finite: bool = True) -> Array:
+def singular_values(
+    backend: Backend, a: Array, check_finite: bool = True, *, double: bool = False
+) -> Array:
+    """With `double`, large matrices of a NumPy stack are worked in it too, as small ones are."""
     shape, batch = checks.matrix_shape(a.shape[-2:]), tuple(a.shape[:-2])
     if backend.kind is Kind.DENSE and not batch:
         return _of_matrix(a)
     if 0 in a.shape:
         real = backend.real_dtype(backend.working_dtype(a.dtype, "a"))
         return backend.constant(np.zeros((*batch, min(shape))), real)
-    if not backend.values_on_host or (backend.kind is Kind.DENSE and not band.is_faster(*shape)):
+    if not backend.values_on_host or (backend.kind is Kind.DENSE and not whole.may_shrink(*shape)):
         require_finite(backend, a, "a", check_finite)
         return backend.library_svdvals(a)
     one = _of_matrix if backend.kind is Kind.DENSE else _of_lazy
-    return assembled(backend, each(one, batch, a), batch)
+    dtype = backend.double(a.dtype) if double else a.dtype
+    return assembled(backend, each(lambda a: one(backend.cast(a, dtype)), batch, a), batch)
 
 
 def _of_matrix(a: NDArray) -> NDArray:
@@ -185,6 +204,10 @@ def is_batched(backend: Backend, a: Array) -> bool:
     )
 
 
+def _takes_qr(backend: Backend, a: Array) -> bool:
+    return backend.kind is Kind.DENSE and a.ndim > 2 and is_batched(backend, a)
+
+
 def require_finite(backend: Backend, a: Array, name: str, check: bool = True) -> None:
     """Raise at an inf or a NaN, and say which matrix holds it."""
     xp = backend.xp
@@ -193,11 +216,18 @@ def require_finite(backend: Backend, a: Array, name: str, check: bool = True) ->
     elif (
         (check or backend.values_on_host)
         and backend.is_known(a)
+        and not (backend.kind is Kind.DENSE and _has_finite_sum(a))
         and backend.anywhere(~xp.isfinite(a))
     ):
         index = tuple(int(axis[0]) for axis in xp.nonzero(~xp.isfinite(a)))
         error = checks.not_finite(name, math.nan if xp.isnan(a[index]) else math.inf, index[-2:])
         raise _placed(error, index[:-2])
+
+
+def _has_finite_sum(a: NDArray) -> bool:
+    """That takes no memory."""
+    with np.errstate(all="ignore"):
+        return bool(np.isfinite(a.sum()))
 
 
 def _matrix(a: Any, index: tuple[int, ...]) -> Any:

@@ -6,14 +6,14 @@ import numpy as np
 from numpy.linalg import svd as numpy_svd
 
 from randqlp._backends.base import Backend, Explicit, Kind
-from randqlp._backends.numpy import NUMPY
+from randqlp._backends.numpy import NUMPY, numpys_svd
 from randqlp._operators import select
 from randqlp._operators.base import Options
 from randqlp._qlp import routes, whole
 from randqlp._qlp.request import Request
 from randqlp._result.qlp import QLP, SVDResult
+from randqlp._solvers import small
 from randqlp._support import checks, memory
-from randqlp._support.tuning import tuning
 from randqlp._support.types import Array, Like, NDArray
 from randqlp.linalg import _input, _jobs
 
@@ -91,6 +91,11 @@ def svd(
     if not isinstance(lapack_driver, str):
         raise TypeError(f"lapack_driver must be a string; got {lapack_driver!r}.")
     _input.one_of("lapack_driver", lapack_driver, "gesdd", "gesvd")
+    if not hermitian:
+        if compute_uv and (found := small.svd(a, bool(full_matrices))):
+            return SVDResult(*found, error=0.0)
+        if not compute_uv and (s := small.values(a)) is not None:
+            return s
     backend, A = _input.as_matrix(a, "a")
     if A.ndim < 2:
         raise np.linalg.LinAlgError(
@@ -104,7 +109,7 @@ def svd(
             return backend.publish_small(_values(backend, A, check_finite, hermitian))
         U, S, Vh = _triplets(backend, A, bool(full_matrices), check_finite, hermitian)
         U, Vh = (_input.like(a, backend.publish(each)) for each in (U, Vh))
-        return SVDResult(U, backend.publish(S), Vh)
+        return SVDResult(U, backend.publish(S), Vh, error=0.0)
 
 
 def _values(backend: Backend, a: Array, check_finite: bool, hermitian: bool) -> Array:
@@ -114,7 +119,7 @@ def _values(backend: Backend, a: Array, check_finite: bool, hermitian: bool) -> 
         _jobs.require_finite(backend, a, "a")
         return numpy_svd(a, compute_uv=False, hermitian=True)
     if a.ndim > 2:
-        s = _jobs.singular_values(backend, NUMPY.cast(a, NUMPY.double(a.dtype)))
+        s = _jobs.singular_values(backend, a, double=True)
     else:
         s = whole.with_small_values(whole.values(a, NUMPY.double(a.dtype), checks.generator(0)), a)
     return whole.rounded(s, a.dtype)
@@ -134,7 +139,7 @@ def _triplets(
     elif hermitian:  # the eigenvectors take less than half the time
         _jobs.require_finite(backend, a, "a")
         return tuple(numpy_svd(a, hermitian=True))
-    elif (full and m != n) or (batch and min(m, n) <= tuning.batched_order):
+    elif (full and m != n) or (batch and not whole.may_shrink(m, n)):
         return _by_lapack(a, full)
     else:
         results = _jobs.each(_of_matrix, batch, a)
@@ -156,7 +161,7 @@ def _by_lapack(a: NDArray, full: bool) -> tuple[NDArray, NDArray, NDArray]:
         memory.require(
             size, f"With a square U and Vh, the SVD of {a.shape}", "Pass full_matrices=False."
         )
-    U, s, Vh = NUMPY.library_svd(a, full=full)
+    U, s, Vh = numpys_svd(a, full) if a.ndim == 2 else NUMPY.library_svd(a, full=full)
     return U, whole.with_small_values(s, a) if a.ndim == 2 else s, Vh
 
 

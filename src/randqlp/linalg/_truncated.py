@@ -16,13 +16,14 @@ from randqlp._qlp.request import Request
 from randqlp._result.qlp import SVDResult
 from randqlp._solvers import smallest, sparse
 from randqlp._support import checks, memory
+from randqlp._support.tuning import tuning
 from randqlp._support.types import Array, Integer, Like, Real, Seed
 from randqlp.linalg import _input, _jobs
 
 
 def _svd(a: Any, rng: Seed, rank: int | None, **settings: Any) -> SVDResult:
     request = Request(checks.generator(0 if rng is None else rng), rank, **settings)
-    return _api.factor(a, request, Options(request.rng)).svd()
+    return _api.truncated_svd(a, request, Options(request.rng))
 
 
 def _matrix(a: Any) -> Any:
@@ -305,10 +306,25 @@ def svd_lowrank(
         dtype, (m, n) = backend.working_dtype(A.dtype, "A"), shape
         U, V = (backend.constant(np.zeros((*batch, rows, k)), dtype) for rows in (m, n))
         return U, backend.constant(np.zeros((*batch, k)), backend.real_dtype(dtype)), V
-    results = _jobs.each(of_matrix, batch, A if M is None else _less(A, M))
+    A = A if M is None else _less(A, M)
+    if batch and min(shape) <= tuning.batched_order and (stacked := _of_stack(A, k)):
+        return stacked
+    results = _jobs.each(of_matrix, batch, A)
     return tuple(
         _jobs.assembled(backend, list(parts), batch) for parts in zip(*results, strict=True)
     )
+
+
+def _of_stack(A: Any, k: int) -> tuple[Array, Array, Array] | None:
+    """By the whole SVD of small matrices, unless they are lazy or a derivative is being taken."""
+    backend, a = _input.as_matrix(A, "A")
+    if backend.kind is Kind.CLUSTER or backend.is_traced(a):
+        return None
+    with backend.working():
+        _jobs.require_finite(backend, a, "a")
+        U, S, Vh = backend.library_svd(a, full=False)
+        V, phases = truncation.rephased(backend, backend.adjoint(Vh[..., :k, :]))
+        return tuple(map(backend.publish, (U[..., :k] / phases, S[..., :k], V)))
 
 
 def _less(A: Any, M: Any) -> Any:

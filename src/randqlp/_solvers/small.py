@@ -1,0 +1,157 @@
+"""Small, plain matrices, which go straight to LAPACK: any layer above it would take longer.
+
+A matrix is plain if it is a NumPy array of a LAPACK type, whose squares can be formed. Where the
+units of its columns or rows could matter, it must have none that need care. Each function gives
+None for any other call. The general code then gives the same answer, or the error.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from randqlp._backends import heavy_rows, scaling
+from randqlp._backends.numpy import NUMPY, checked_svd
+from randqlp._kernels import arrays, blas, lapack
+from randqlp._operators import select
+from randqlp._qlp import direct, whole
+from randqlp._solvers import cutoff as cutoffs
+from randqlp._support import checks
+from randqlp._support.tuning import tuning
+from randqlp._support.types import NDArray
+
+#: Each LAPACK type in the machine's byte order, and that type in double precision.
+_DOUBLE = {np.dtype(code): NUMPY.double(code) for code in "fdFD"}
+
+
+def is_small(a: Any, *, to_solve: bool = False) -> bool:
+    """Whether `a` is a NumPy matrix on which nothing would beat LAPACK."""
+    most = tuning.small_solver_flops if to_solve else tuning.small_flops
+    return select.is_numpy(a) and a.ndim == 2 and direct.is_small(a.shape, most)
+
+
+def _plain(a: Any, *, to_solve: bool = False) -> NDArray | None:
+    """`a` in double precision, in which NumPy works too."""
+    return _in_range(a) if is_small(a, to_solve=to_solve) else None
+
+
+def _in_range(a: NDArray) -> NDArray | None:
+    if (dtype := _DOUBLE.get(a.dtype)) is None:
+        return None
+    wide = a.astype(dtype, copy=False)
+    return wide if arrays.is_safe(arrays.norm(wide), checks.EPS[a.dtype.char]) else None
+
+
+def _is_level(value: Any) -> bool:
+    return value is None or (type(value) is float and 0 <= value < math.inf)
+
+
+def _spreads(a: NDArray) -> tuple[NDArray, float, float]:
+    """The squared norms of the columns; and the longest column, and row, over the shortest."""
+    conjugate = a.conj()
+    columns, rows = (np.einsum(sums, conjugate, a).real for sums in ("ij,ij->j", "ij,ij->i"))
+    return columns, _spread(columns, a, 0), _spread(rows, a, 1)
+
+
+def _spread(squares: NDArray, a: NDArray, axis: int) -> float:
+    """Lines of zeros do not count, but those whose squares have underflowed do."""
+    least = squares.item(squares.argmin()) or float(squares[a.any(axis)].min())
+    return math.sqrt(squares.item(squares.argmax()) / least) if least else math.inf
+
+
+def _svd(wide: NDArray, full: bool) -> tuple[NDArray, NDArray, NDArray]:
+    with blas.serial_if_small(min(wide.shape)):
+        return checked_svd(wide, full)
+
+
+def svd(a: Any, full: bool) -> tuple[NDArray, NDArray, NDArray] | None:
+    if (wide := _plain(a)) is None:
+        return None
+    if full and max(a.shape) ** 2 > tuning.small_flops:
+        return None
+    U, s, Vh = _svd(wide, full)
+    s = whole.with_small_values(s, a)
+    if wide is a:
+        return U, s, Vh
+    return U.astype(a.dtype), whole.rounded(s, a.dtype), Vh.astype(a.dtype)
+
+
+def _values(a: Any) -> NDArray | None:
+    """The singular values, in double precision."""
+    if (wide := _plain(a)) is None:
+        return None
+    try:
+        with blas.serial_if_small(min(a.shape)):
+            return lapack.svd("gesdd", wide, False, False)
+    except np.linalg.LinAlgError:
+        return None
+
+
+def values(a: Any) -> NDArray | None:
+    s = _values(a)
+    return None if s is None else whole.rounded(whole.with_small_values(s, a), a.dtype)
+
+
+def _count(s: NDArray, a: NDArray, atol: float | None, rtol: float | None) -> int:
+    rtol = cutoffs.default_rtol(a.shape, checks.EPS[a.dtype.char]) if rtol is None else rtol
+    return cutoffs.Cutoff(atol or 0.0, rtol).count(s)
+
+
+def rank(a: Any, atol: Any, rtol: Any) -> int | None:
+    if not (_is_level(atol) and _is_level(rtol)) or (s := _values(a)) is None:
+        return None
+    return _count(s, a, atol, rtol)
+
+
+def pinv(a: Any, atol: Any, rtol: Any) -> tuple[NDArray, int] | None:
+    wide = _plain(a, to_solve=True)
+    if wide is None or not (_is_level(atol) and _is_level(rtol)):
+        return None
+    U, s, Vh = _svd(wide, False)
+    k = _count(s, a, atol, rtol)
+    if k < len(s) and rtol is None and not atol:  # the units may have cost a direction
+        _, columns, rows = _spreads(wide)
+        if columns > cutoffs.harmless_spread(checks.EPS[a.dtype.char]) or rows > heavy_rows.RATIO:
+            return None
+    return ((U[:, :k] / s[:k]) @ Vh[:k]).conj().T.astype(a.dtype, copy=False), k
+
+
+def lstsq(a: Any, b: Any, rtol: Any) -> tuple[NDArray, Any, int, None] | None:
+    """What `linalg.lstsq` returns. Without `rtol`, it follows the default rule."""
+    wide = _plain(a, to_solve=True)
+    fits = wide is not None and select.is_numpy(b) and b.dtype == a.dtype and 0 < b.ndim < 3
+    if not (fits and len(b) == len(a) and b.size < tuning.long_entries):
+        return None
+    if not (rtol is None or (type(rtol) is float and 0 < rtol < 1)) or (B := _in_range(b)) is None:
+        return None
+    assert wide is not None
+    if (found := _solved(wide, B.reshape(len(b), -1), rtol, checks.EPS[a.dtype.char])) is None:
+        return None
+    (m, n), (x, k) = a.shape, found
+    solution = (x[:n, 0] if b.ndim == 1 else x[:n]).astype(a.dtype)
+    if k < n or m == n:
+        return solution, np.empty(0, a.dtype), k, None
+    residues = np.einsum("ij,ij->j", x[n:].conj(), x[n:]).real.astype(a.real.dtype)
+    return solution, residues[0] if b.ndim == 1 else residues, k, None
+
+
+def _solved(a: NDArray, b: NDArray, rtol: float | None, eps: float) -> tuple[NDArray, int] | None:
+    """The solution above what is left of `b`, and the rank. `eps` is that of the data."""
+    (m, n), (squares, columns, rows) = a.shape, _spreads(a)
+    is_scaled = rtol is None and columns > scaling.EVEN_COLUMNS
+    # Below full rank, the least norm needs the caller's units, and single precision may warn.
+    must_be_full = is_scaled or (rtol is None and eps > checks.EPS["d"])
+    if rtol is None:  # the weights of the rule are within a factor of 2 of those below
+        rtol = cutoffs.for_least_squares((m, n), checks.EPS["d"], eps).rtol * (1 + is_scaled)
+    if rows > heavy_rows.RATIO or (
+        is_scaled
+        and not (columns * cutoffs.for_columns((m, n), eps) < 1 and m >= n and squares.all())
+    ):
+        return None
+    with blas.serial_if_small(min(m, n)):
+        found = lapack.gelsd(a * squares**-0.5 if is_scaled else a, b, rtol)
+    if found is None or (must_be_full and found[2] < min(m, n)):
+        return None
+    if is_scaled:
+        found[0][:n] *= squares[:, None] ** -0.5
+    return found[0], found[2]
