@@ -6,6 +6,7 @@ import multiprocessing
 import os
 import platform
 import statistics
+import sys
 import time
 from collections import defaultdict
 from collections.abc import Callable
@@ -28,7 +29,7 @@ _LEAST_SECONDS = 0.05
 # A race that has lasted this long takes no further round.
 _ENOUGH_SECONDS = 12
 
-options = argparse.Namespace(rounds=3, record=None)
+options = argparse.Namespace(rounds=3, record=None, part="")
 
 
 def main(doc: str | None, parts: list[Callable[[], None]], **extra: dict[str, Any]) -> None:
@@ -37,7 +38,7 @@ def main(doc: str | None, parts: list[Callable[[], None]], **extra: dict[str, An
     parser = argparse.ArgumentParser(description=doc)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(by_name))
     parser.add_argument("--rounds", type=int, default=3, help="turns for each contender")
-    parser.add_argument("--record", type=Path, help="append the ratios here, for chart.py")
+    parser.add_argument("--record", type=Path, help="append the ratios here, for publish.py")
     for name, settings in extra.items():
         parser.add_argument(f"--{name}", **settings)
     parser.parse_args(namespace=options)
@@ -52,6 +53,7 @@ def main(doc: str | None, parts: list[Callable[[], None]], **extra: dict[str, An
             )
     for name in options.parts or by_name:
         print(f"\n== {name}: {by_name[name].__doc__}", flush=True)
+        options.part = f"{Path(sys.argv[0]).stem}.{name}"
         by_name[name]()
 
 
@@ -77,14 +79,15 @@ def race(calls: dict[str, Callable[[], Any]]) -> dict[str, float]:
     return {name: statistics.median(values) for name, values in times.items()}
 
 
-def report(title: str, times: dict[str, float], ours: str = "ours") -> None:
+def report(title: str, times: dict[str, float], ours: str = "ours", note: str = "") -> None:
     """Print our time, and each peer's as a multiple of it."""
     ratios = {name: value / times[ours] for name, value in times.items() if name != ours}
     peers = "; ".join(f"{name} {ratio:.2f}x" for name, ratio in ratios.items())
-    print(f"{title:<34} {times[ours]:9.3g} s | {peers}", flush=True)
+    print(f"{title:<34} {times[ours]:9.3g} s | {peers}  {note}".rstrip(), flush=True)
     if options.record:
         with options.record.open("a") as file:
-            file.write(json.dumps({"title": title, "ratios": ratios}) + "\n")
+            row = {"part": options.part, "title": title, "seconds": times[ours], "ratios": ratios}
+            file.write(json.dumps(row | {"note": note}) + "\n")
 
 
 def _resident(field: str) -> int:

@@ -4,14 +4,28 @@ import importlib
 from typing import TYPE_CHECKING
 
 __version__ = "0.2.0"
-__all__ = ["QLP", "Interpolative", "Regression", "SVDResult", "load", "qlp", "regress", "svd"]
+__all__ = [
+    "QLP",
+    "Interpolative",
+    "Regression",
+    "SVDResult",
+    "accelerate",
+    "load",
+    "qlp",
+    "regress",
+    "svd",
+]
 
 _SUBMODULES = ("baselines", "bounds", "estimators", "exceptions", "gallery", "io", "linalg", "plot")
 _HOMES = dict.fromkeys(__all__, "_result.qlp") | {"qlp": "_api", "svd": "_api"}
 _HOMES |= {"regress": "_regression", "Regression": "_result.regression"}
+_HOMES |= dict.fromkeys(
+    ["accelerate", "load_ipython_extension", "unload_ipython_extension"], "_accelerate"
+)
 
 if TYPE_CHECKING:
     from randqlp import baselines, bounds, estimators, exceptions, gallery, io, linalg, plot  # noqa: F401
+    from randqlp._accelerate import accelerate
     from randqlp._api import qlp, svd
     from randqlp._regression import regress
     from randqlp._result.qlp import QLP, Interpolative, SVDResult, load

@@ -4,6 +4,7 @@ With it, the tests that SciPy, NumPy and scikit-learn install judge ours. Only t
 that call one of ours count.
 """
 
+import contextlib
 import functools
 import importlib
 import json
@@ -12,6 +13,8 @@ from pathlib import Path
 
 import pytest
 import tunings
+
+import randqlp
 
 SWAPS = {
     "scipy": ("scipy.linalg", "randqlp.linalg", ["lstsq", "pinv", "orth", "null_space"]),
@@ -23,7 +26,7 @@ SWAPS = {
     "scipy svd": ("scipy.linalg", "randqlp.linalg", ["svd", "svdvals"]),
     "norm": ("numpy.linalg", "randqlp.linalg", ["norm"]),
 }
-calls, outcomes = [], {}
+calls, outcomes, switch = [], {}, contextlib.ExitStack()
 
 
 def watched(function):
@@ -35,7 +38,16 @@ def watched(function):
     return call
 
 
+def switch_on():
+    """Leave the originals in place, and let `accelerate` take every call that it can."""
+    tunings.use(tunings.ALWAYS_ACCELERATED)
+    report = switch.enter_context(randqlp.accelerate())
+    report.add = lambda name, shape, outcome, *_: outcome == "randqlp" and calls.append(1)
+
+
 def pytest_configure():
+    if os.environ["SWAP_LIBRARY"] == "accelerate":
+        return switch_on()
     if os.environ["SWAP_FORCED"]:
         tunings.use(tunings.SMALL_BLOCKS)
     theirs, ours, names = SWAPS[os.environ["SWAP_LIBRARY"]]
@@ -46,6 +58,7 @@ def pytest_configure():
         else:
             value = watched(value)
         setattr(importlib.import_module(theirs), name, value)
+    return None
 
 
 def pytest_runtest_setup():

@@ -156,3 +156,35 @@ def test_scipys_tests_of_svd(tmp_path, forced):
     found = outcomes("scipy svd", modules, f"svd and {NOT_HUGE}", tmp_path, forced)
     assert len(found) >= 60
     check_differences(found, {})
+
+
+LINALG = "svd or pinv or lstsq or rank or cond or norm or orth or null_space or polar or angles"
+ACCELERATED = {
+    "numpy": (["linalg.tests.test_linalg", "linalg.tests.test_regression"], LINALG, 10),
+    "scipy": (
+        [f"linalg.tests.test_{name}" for name in ("basic", "decomp", "decomp_polar", "batch")],
+        f"({LINALG}) and {NOT_HUGE} and not ilp64 and not overflow",
+        50,
+    ),
+    "sklearn": (
+        [
+            f"decomposition.tests.test_{name}"
+            for name in ("pca", "truncated_svd", "incremental_pca", "factor_analysis", "fastica")
+        ]
+        + [f"linear_model.tests.test_{name}" for name in ("base", "ridge", "bayes")],
+        "test",
+        300,
+    ),
+}
+
+# The tests that fail with the switch on at every size, each with its reason.
+UNDER_THE_SWITCH = {}
+
+
+@pytest.mark.parametrize("library", ACCELERATED)
+def test_with_the_switch_on(library, tmp_path):
+    modules, selection, least = ACCELERATED[library]
+    found = outcomes("accelerate", [f"{library}.{name}" for name in modules], selection, tmp_path)
+    assert len(found) >= least
+    failed = {name.rpartition("::")[2].partition("[")[0] for name in failures(found)}
+    assert failed <= UNDER_THE_SWITCH.keys()

@@ -13,6 +13,7 @@ from randqlp._cli.compare import compare
 from randqlp._cli.factor import factor
 from randqlp._cli.pca import pca
 from randqlp._cli.reproduce import reproduce
+from randqlp._cli.run import run_program
 from randqlp._cli.solve import solve
 
 # What a shell reports for a program that these signals end.
@@ -20,15 +21,18 @@ _INTERRUPTED, _PIPE_CLOSED = 130, 141
 
 
 @click.group(
-    commands=[factor, pca, solve, compare, reproduce],
+    commands=[run_program, factor, pca, solve, compare, reproduce],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="randqlp")
 def cli() -> None:
     """Rank, spectrum, PCA, least squares and low-rank approximation of a matrix in a file.
 
+    'run' speeds up a Python program that calls NumPy's or SciPy's SVD.
+
     \b
     Examples:
+      randqlp run analysis.py
       randqlp factor gallery:low-rank-plus-noise
       randqlp pca data.csv --scale --plot pca.png
       randqlp solve data.csv --target price --intercept
@@ -55,7 +59,7 @@ def run(arguments: list[str]) -> int:
             warnings.showwarning = _show_warning
             warnings.filterwarnings("default", category=UserWarning)
             with cli.make_context("randqlp", arguments) as context:
-                cli.invoke(context)
+                program = cli.invoke(context)
         sys.stdout.flush()
     except click.exceptions.Exit as done:
         return done.exit_code
@@ -76,4 +80,4 @@ def run(arguments: list[str]) -> int:
             raise
         console.fail(_describe(error))
         return 1
-    return 0
+    return program() if program else 0

@@ -1,0 +1,326 @@
+"""NumPy's and SciPy's functions, worked our way under their own arguments, cutoffs and types.
+
+Each either answers or raises `Declined`, and the call then goes to the original.
+"""
+
+import functools
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from randqlp import linalg
+from randqlp._backends import heavy_rows
+from randqlp._backends.numpy import NUMPY
+from randqlp._kernels import arrays, scheduler
+from randqlp._operators import convert
+from randqlp._qlp import long, whole
+from randqlp._support import checks
+from randqlp._support.tuning import tuning
+from randqlp._support.types import DType, NDArray
+
+# Our rounding can lift a zero to 5 eps sigma_1, so a lower cutoff is raised to 8 eps.
+_LEAST_CUTOFF = 8
+
+_UNSET: Any = object()
+
+SMALL, UNSHRUNK = "too small", "neither long nor of low rank"
+
+
+class Declined(Exception):
+    """The message is the reason, for the report."""
+
+
+def is_large(shape: tuple[int, ...]) -> bool:
+    """Whether any function could gain at this shape."""
+    if len(shape) < 2 or 0 in shape:
+        return False
+    (m, n), count = shape[-2:], math.prod(shape[:-2])
+    each = m * n * (min(m, n) + tuning.lapack_entry_cost) + tuning.lapack_call_cost
+    return count * each >= tuning.accelerated_flops
+
+
+@functools.cache
+def probes() -> list[NDArray]:
+    """Two small matrices that every function takes, to compare it with its original.
+
+    The last column of the second lies between the cutoffs eps and max(m, n) eps.
+    """
+    a = np.zeros((4096, 8))
+    a[np.arange(8), np.arange(8)] = np.linspace(2, 1, 8)
+    return [a, a * np.append(np.ones(7), 1e-13)]
+
+
+def _require(condition: Any, reason: str = "its arguments") -> None:
+    if not condition:
+        raise Declined(reason)
+
+
+def _array(a: Any) -> NDArray:
+    """Arrays and frames, which both libraries convert alike, and do not wrap again."""
+    _require((a := convert.plain_array(a)) is not None, "its type")
+    _require(a.dtype.char in "fdFD" or (a.dtype.kind in "iu" and a.itemsize >= 4), "its dtype")
+    _require(a.dtype.isnative, "its dtype")
+    return convert.as_array(a, "a")[1]
+
+
+def _matrix(a: Any, *, to_solve: bool = False, stacks: bool = True) -> NDArray:
+    """`a`, which is large in all, if its shape promises a gain."""
+    shape, count = a.shape[-2:], math.prod(a.shape[:-2])
+    is_long = long.pays(*shape) and (count == 1 or is_large(shape))
+    if not is_long and min(shape) < tuning.accelerated_order:
+        if to_solve:
+            gains = count > 1 and min(shape) <= tuning.batched_order
+        else:  # from threads alone
+            gains = count >= scheduler.limit() > 1 and not whole.may_shrink(*shape)
+        _require(gains, SMALL if count == 1 else "a stack of this shape")
+    _require(len(a.shape) == 2 or stacks, "a stack")
+    return _array(a)
+
+
+def _level(value: Any, default: float) -> float:
+    _require(value is None or (isinstance(value, numbers.Real) and 0 <= float(value) < math.inf))
+    return default if value is None else float(value)
+
+
+def _rule(a: NDArray) -> float:
+    return max(a.shape[-2:]) * NUMPY.eps(a.dtype)
+
+
+def _laid_out(a: NDArray, dtype: DType, order: Any = "C") -> NDArray:
+    if a.ndim != 2 or (a.dtype == dtype and a.flags[order]):
+        return np.asarray(a, dtype, order)
+    return arrays.copy_into(np.empty(a.shape, dtype, order), a)
+
+
+def _shrunk(a: NDArray) -> whole.SVD:
+    """A long matrix gains from our reflectors too."""
+    found = (whole.svd if long.pays(*a.shape) else whole.shrunk)(a, checks.generator(0))
+    _require(found, UNSHRUNK)
+    assert found
+    _require(found.s[0] <= np.finfo(a.dtype).max, "it overflows")
+    return found
+
+
+def _triplets(a: NDArray, full: Any, order: str) -> tuple[NDArray, NDArray, NDArray]:
+    (m, n), k = a.shape[-2:], min(a.shape[-2:])
+    _require(not full or m == n or not whole.may_shrink(m, n), "full_matrices=True")
+    if a.ndim > 2:
+        _require(k < tuning.accelerated_order or long.pays(m, n), "a stack of this shape")
+        U, s, Vh = linalg.svd(a, bool(full))
+        return np.ascontiguousarray(U), s, np.ascontiguousarray(Vh)
+    _require(not full or m == n, "full_matrices=True")
+    found = _shrunk(a)
+    U, Vh = (_laid_out(each, a.dtype, order) for each in (found.U(k), found.Vh(k)))
+    return U, whole.rounded(found.s, a.dtype), Vh
+
+
+def _values(a: NDArray, dtype: DType) -> NDArray:
+    """Worked in `dtype`."""
+    shape, rng = a.shape[-2:], checks.generator(0)
+    always = long.pays(*shape) or min(shape) >= tuning.accelerated_values_order
+    if a.ndim > 2:
+        _require(always or not whole.may_shrink(*shape), "a stack of this shape")
+        return linalg.svd(a, compute_uv=False)
+    _require(
+        (s := (whole.values if always else whole.shrunk_values)(a, dtype, rng)) is not None,
+        UNSHRUNK,
+    )
+    assert s is not None
+    return whole.rounded(s, a.dtype)
+
+
+def _at_cutoff(function: Any, a: NDArray, atol: float, rtol: float) -> Any:
+    """``function(atol, rtol)``, whose last result is the rank, at a cutoff that we can honour."""
+    least = _LEAST_CUTOFF * NUMPY.eps(a.dtype)
+    _require(rtol >= least / _LEAST_CUTOFF or atol, "a cutoff below eps")
+    found = function(atol, max(rtol, least))
+    if rtol < least and np.any(short := found[-1] < min(a.shape[-2:])):
+        # In unlike units, LAPACK may know the values between the two cutoffs.
+        some = a[short] if a.ndim > 2 else a
+        norms = NUMPY.column_norms(some), NUMPY.row_norms(some)
+        _require(
+            not any(NUMPY.is_uneven(x, heavy_rows.RATIO) for x in norms), "a cutoff at rounding"
+        )
+    return found
+
+
+def _pinv(a: NDArray, atol: float, rtol: float) -> tuple[NDArray, Any]:
+    def function(atol: float, rtol: float) -> tuple[NDArray, Any]:
+        return linalg.pinv(a, atol=atol, rtol=rtol, return_rank=True)
+
+    return _at_cutoff(function, a, atol, rtol)
+
+
+def _lstsq(original: Any, a: Any, b: Any, rtol: float) -> tuple[Any, Any, Any, NDArray]:
+    """`rtol` is as LAPACK takes it."""
+    _require(rtol < 1 and len(b) == len(a) and b.ndim < 3 and 0 < b.size <= a.size // 2)
+    (m, n), dtype, B = a.shape, np.result_type(a, b), b.reshape(len(b), -1)
+    _require(arrays.is_safe(arrays.norm(B), checks.EPS["d"]), "the size of b")
+    found, B = _shrunk(a), B.astype(NUMPY.double(dtype), copy=False)
+    k = int(np.count_nonzero(found.s > (rtol if rtol > 0 else NUMPY.eps(dtype) / 2) * found.s[0]))
+    c = found.project(B) if found.project else arrays.adjoint_matmul(found.U(k), B)
+    _require(len(c) >= k, "a cutoff below eps")
+    x = arrays.matmul(found.conjugate_V(k).conj(), c[:k] / found.s[:k, None])
+    # The form of the residues differs between versions, so the original gives it. It gets one
+    # unknown, of full rank if `a` is, and a residual as long as ours.
+    rows = 1 + (m > n)
+    rest = arrays.column_norms(B - arrays.matmul(a, x)) if m > n else np.zeros(B.shape[1])
+    left = np.array([0 * rest, rest], dtype)[:rows].reshape(rows, *b.shape[1:])
+    _, residues, rank, _ = original(np.eye(rows, 1, dtype=dtype) * (k == n), left)
+    x = x.reshape(n, *b.shape[1:]).astype(dtype, order="C")
+    return x, residues, rank - rank + k, whole.rounded(found.s, dtype)
+
+
+def _right_hand_side(b: Any) -> NDArray:
+    _require(getattr(b, "shape", ()), "the type of b")
+    return _array(b)
+
+
+# NumPy works in double precision, and its results are in C order.
+
+
+def numpy_svd(
+    a: Any, full_matrices: Any = True, compute_uv: Any = True, hermitian: Any = False
+) -> Any:
+    _require(not hermitian, "hermitian=True")
+    if not compute_uv:
+        return numpy_svdvals(a)
+    return type(np.linalg.svd([[1.0]]))(*_triplets(_matrix(a), full_matrices, "C"))
+
+
+def numpy_svdvals(x: Any, /) -> NDArray:
+    return _values(x := _matrix(x), NUMPY.double(x.dtype))
+
+
+def numpy_cond(x: Any, p: Any = None) -> Any:
+    _require(p is None or p in (2, -2), "another norm")
+    s = numpy_svdvals(x)
+    ratio = s[..., -1] / s[..., 0] if p == -2 else s[..., 0] / s[..., -1]
+    return np.where(np.isnan(ratio), np.inf, ratio)[()]
+
+
+def numpy_norm(x: Any, row_axis: int, col_axis: int, op: Any, initial: Any = None) -> Any:
+    _require((row_axis, col_axis) == (x.ndim - 2, x.ndim - 1), "other axes")
+    if op is np.amax and x.ndim == 2 and min(x.shape) >= tuning.accelerated_order:
+        return linalg.norm((x := _array(x)).astype(NUMPY.double(x.dtype), copy=False), 2).astype(
+            x.real.dtype
+        )
+    return op(numpy_svdvals(x), axis=-1)
+
+
+def numpy_matrix_rank(A: Any, tol: Any = None, hermitian: Any = False, *, rtol: Any = None) -> Any:
+    _require(not hermitian, "hermitian=True")
+    _require(tol is None or rtol is None)
+    A = _matrix(A, to_solve=True)
+    atol, level = _level(tol, 0.0), _level(rtol, _rule(A) if tol is None else 0.0)
+    # Single precision would blur a cutoff that is not far above its own rounding.
+    if level < 100 * NUMPY.eps(A.dtype):
+        A = A.astype(NUMPY.double(A.dtype), copy=False)
+
+    if atol:
+        least = _LEAST_CUTOFF * checks.EPS["d"] * arrays.norm(A.reshape(-1, A.shape[-1]))
+        _require(atol >= least, "a cutoff at rounding")
+        return linalg.matrix_rank(A, atol)
+    return _at_cutoff(lambda _, rtol: [linalg.matrix_rank(A, rtol=rtol)], A, 0.0, level)[0]
+
+
+def numpy_pinv(a: Any, rcond: Any = None, hermitian: Any = False, *, rtol: Any = _UNSET) -> NDArray:
+    _require(not hermitian, "hermitian=True")
+    _require(rcond is None or rtol is _UNSET)
+    a = _matrix(a, to_solve=True)
+    level = _level(rcond, 1e-15) if rtol is _UNSET else _level(rtol, _rule(a))
+    return _laid_out(_pinv(a.astype(NUMPY.double(a.dtype), copy=False), 0.0, level)[0], a.dtype)
+
+
+def numpy_lstsq(a: Any, b: Any, rcond: Any = None) -> Any:
+    a, b = _matrix(a, stacks=False), _right_hand_side(b)
+    _require(rcond is None or isinstance(rcond, numbers.Real))
+    rtol = max(a.shape) * checks.EPS["d"] if rcond is None else float(rcond)
+    return _lstsq(np.linalg.lstsq, a, b, checks.EPS["d"] / 2 if rtol <= 0 else rtol)
+
+
+# SciPy works in the matrix's own precision. It takes stacks from version 1.16.
+
+_SCIPY_STACKS = tuple(map(int, scipy.__version__.split(".")[:2])) >= (1, 16)
+
+
+def _tiny(a: NDArray) -> NDArray:
+    """It shows what holds several results: a tuple, but in some versions a list for a stack."""
+    return np.ones((1,) * a.ndim)
+
+
+def scipy_svd(
+    a: Any,
+    full_matrices: Any = True,
+    compute_uv: Any = True,
+    overwrite_a: Any = False,
+    check_finite: Any = True,
+    lapack_driver: Any = "gesdd",
+) -> Any:
+    _require(lapack_driver in ("gesdd", "gesvd"))
+    if not compute_uv:
+        return scipy_svdvals(a)
+    parts = _triplets(a := _matrix(a, stacks=_SCIPY_STACKS), full_matrices, "F")
+    return type(scipy.linalg.svd(_tiny(a)))(parts)
+
+
+def scipy_svdvals(a: Any, overwrite_a: Any = False, check_finite: Any = True) -> NDArray:
+    return _values(a := _matrix(a, stacks=_SCIPY_STACKS), a.dtype)
+
+
+def scipy_pinv(
+    a: Any,
+    *,
+    atol: Any = None,
+    rtol: Any = None,
+    return_rank: Any = False,
+    check_finite: Any = True,
+) -> Any:
+    a = _matrix(a, to_solve=True, stacks=_SCIPY_STACKS)
+    X, rank = _pinv(a, _level(atol, 0.0), _level(rtol, _rule(a)))
+    return type(scipy.linalg.pinv(_tiny(a), return_rank=True))((X, rank)) if return_rank else X
+
+
+def scipy_lstsq(
+    a: Any,
+    b: Any,
+    cond: Any = None,
+    overwrite_a: Any = False,
+    overwrite_b: Any = False,
+    check_finite: Any = True,
+    lapack_driver: Any = None,
+) -> Any:
+    _require(lapack_driver in (None, "gelsd"), "another driver")
+    a, b = _matrix(a, stacks=False), _right_hand_side(b)
+    _require(cond is None or isinstance(cond, numbers.Real))
+    rtol = NUMPY.eps(np.result_type(a, b)) if cond is None else float(cond)
+    return _lstsq(scipy.linalg.lstsq, a, b, rtol)
+
+
+def scipy_orth(A: Any, rcond: Any = None) -> NDArray:
+    A = _matrix(A, to_solve=True, stacks=False)
+
+    def function(_: float, rtol: float) -> tuple[NDArray, int]:
+        return (Q := linalg.orth(A, rtol)), Q.shape[1]
+
+    return _at_cutoff(function, A, 0.0, _level(rcond, _rule(A)))[0]
+
+
+def scipy_null_space(
+    A: Any,
+    rcond: Any = None,
+    *,
+    overwrite_a: Any = False,
+    check_finite: Any = True,
+    lapack_driver: Any = "gesdd",
+) -> NDArray:
+    _require(lapack_driver in ("gesdd", "gesvd"))
+    A = _matrix(A, to_solve=True, stacks=False)
+
+    def function(_: float, rtol: float) -> tuple[NDArray, int]:
+        return (N := linalg.null_space(A, rtol)), len(N) - N.shape[1]
+
+    return _at_cutoff(function, A, 0.0, _level(rcond, _rule(A)))[0]

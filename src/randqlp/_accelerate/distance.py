@@ -1,0 +1,51 @@
+"""How far our answer is from the original's, apart from signs and the choice of a basis."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from randqlp._kernels import arrays, gram
+from randqlp._support.types import NDArray
+
+
+def of_arrays(ours: Any, theirs: Any) -> float:
+    """Relative to the original's, in the Frobenius norm."""
+    x, y = (np.asarray(each, np.result_type(each, float)).ravel() for each in (ours, theirs))
+    if x.shape != y.shape:
+        return math.inf
+    return arrays.norm(np.where(x == y, 0, x - y)) / (arrays.norm(y) or 1.0)
+
+
+def of_results(ours: Any, theirs: Any) -> float:
+    """The first of several results, which is the solution or the pseudoinverse."""
+    return of_arrays(
+        *(each[0] if isinstance(each, tuple | list) else each for each in (ours, theirs))
+    )
+
+
+def of_svds(ours: Any, theirs: Any) -> float:
+    """In the singular values, and in the product of the factors with a random vector."""
+    if not isinstance(theirs, tuple | list):
+        return of_arrays(ours, theirs)
+    k, x = theirs[1].shape[-1], gram.start(theirs[2].shape[-1])[:, None]
+    images = (U[..., :k] @ (s[..., None] * (Vh[..., :k, :] @ x)) for U, s, Vh in (ours, theirs))
+    return max(of_arrays(ours[1], theirs[1]), of_arrays(*images))
+
+
+def of_bases(ours: NDArray, theirs: NDArray) -> float:
+    """In the projections of a random vector."""
+    return of_arrays(*(Q @ (Q.conj().T @ gram.start(len(Q))) for Q in (ours, theirs)))
+
+
+def of_conditions(ours: Any, theirs: Any) -> float:
+    """In sigma_min / sigma_1, which is known only to eps however small it is."""
+    x, y = (np.minimum(each, 1 / each) for each in (ours, theirs))
+    return float(np.max(abs(x - y)))
+
+
+def form(result: Any) -> Any:
+    """The types, shapes and dtypes of a result."""
+    if isinstance(result, tuple | list):
+        return type(result), [*map(form, result)]
+    return type(result), np.shape(result), getattr(result, "dtype", None)

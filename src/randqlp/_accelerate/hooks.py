@@ -1,0 +1,244 @@
+"""Standing in for a function of another library, without changing its identity.
+
+Packages bind `numpy.linalg.svd` when they are imported. Numba and `__array_function__` know it by
+its identity, and pickle by its name. So the function stays where it is, and only its code is
+exchanged, for a call to a `Hook`.
+"""
+
+import functools
+import inspect
+import pkgutil
+import sys
+import threading
+import time
+from collections.abc import Callable
+from types import CodeType, FunctionType
+from typing import Any
+
+import numpy as np
+
+from randqlp._accelerate import calls, distance
+from randqlp._accelerate.calls import Declined
+from randqlp._accelerate.report import TAKEN, Comparison, Report
+from randqlp._support import checks, private, progress
+from randqlp._support.warn import warn
+
+#: The reports of the switches that are on. It is replaced, and never changed.
+reports: tuple[Report, ...] = ()
+
+_BROKEN = "this version of it is unknown"
+
+# A first argument that only asks whether the hook is reached.
+_KNOCK: Any = np.zeros((1, 1))
+
+
+class _Thread(threading.local):
+    #: Whether this thread is inside a hook. The calls that are then made belong to that one.
+    is_inside = False
+
+
+_thread = _Thread()
+
+
+class Hook:
+    """`ours` stands in for the function at `path`. `probe` holds its further arguments."""
+
+    def __init__(
+        self,
+        path: str,
+        ours: Callable[..., Any],
+        measure: Callable[[Any, Any], float] = distance.of_results,
+        probe: Callable[[Any], tuple[Any, ...]] = lambda a: (),
+        name: str | None = None,
+    ) -> None:
+        self._path, self._ours, self._measure, self._probe = path, ours, measure, probe
+        self._name = name or path.replace(":", ".")
+        self._function: Any = None
+        self._original: Any = None
+        self._is_sound: bool | None = None
+
+    def install(self) -> None:
+        try:
+            public = pkgutil.resolve_name(self._path)
+            # NumPy's functions are dispatchers, each around a function in Python.
+            function = public if isinstance(public, FunctionType) else public.__wrapped__
+            if function.__module__.partition(".")[0] != self._path.partition(".")[0]:
+                raise TypeError("something else has taken its place")
+            if not self._original or self._original.__code__ is not function.__code__:
+                self._original, self._is_sound = _copy(function), None
+            signature, self._function = inspect.signature(function), function
+            vars(function)["__signature__"] = signature
+            function.__code__ = _forwarding(self._call, function.__code__)
+            if public(_KNOCK, *self._probe(_KNOCK)) is not _KNOCK:
+                raise TypeError("its calls do not reach the hook")
+        except Exception as error:
+            self.remove()
+            self._warn(str(error))
+
+    def remove(self) -> None:
+        if (function := self._function) is not None:
+            function.__code__ = self._original.__code__
+            vars(function).pop("__signature__", None)
+            self._function = None
+
+    def _warn(self, cause: str) -> None:
+        warn(
+            f"accelerate leaves {self._name} as it is: {cause}. Its answers do not change. A newer "
+            "randqlp may know this version.",
+            RuntimeWarning,
+        )
+
+    def _call(self, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+        a = arguments[0] if arguments else _first(keywords)
+        if a is _KNOCK:
+            return a
+        caller = sys._getframe(1).f_back  # noqa: SLF001
+        if _thread.is_inside or (caller and _is_ours(caller.f_globals.get("__name__"))):
+            return self._original(*arguments, **keywords)
+        shape, listening = getattr(a, "shape", ()), reports
+        shape = shape if type(shape) is tuple else ()
+        outcome, comparison, start = calls.SMALL if shape else "its type", None, time.perf_counter()
+        try:
+            _thread.is_inside = True
+            if calls.is_large(shape):
+                outcome, found = self._attempt(arguments, keywords)
+            if outcome != TAKEN:
+                return self._original(*arguments, **keywords)
+            if any(report.check for report in listening):
+                comparison, pause = self._compared(found, arguments, keywords)
+                start += pause
+            return found
+        finally:
+            _thread.is_inside, seconds = False, time.perf_counter() - start
+            for report in listening:
+                report.add(self._name, shape, outcome, seconds, comparison)
+
+    def _attempt(self, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> tuple[str, Any]:
+        """The outcome, and our answer. After any error, the original must raise its own."""
+        try:
+            with np.errstate(all="ignore"), progress.listening(None):
+                _signature(self._original).bind(*arguments, **keywords)
+                found = self._ours(*arguments, **keywords) if self._is_sound is not False else None
+        except Declined as reason:
+            return str(reason), None
+        except Exception as error:
+            return "not finite" if "finite" in str(error) else type(error).__name__, None
+        if self._is_sound is None:
+            self._is_sound = self._passes_its_test()
+        return (TAKEN, found) if self._is_sound else (_BROKEN, None)
+
+    def _compared(
+        self, found: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]
+    ) -> tuple[Comparison, float]:
+        """The comparison, and the time that it took."""
+        start = time.perf_counter()
+        try:
+            theirs = self._original(*arguments, **keywords)
+        except np.linalg.LinAlgError:  # it did not converge, and we did
+            theirs = None
+        seconds = time.perf_counter() - start
+        with np.errstate(all="ignore"):
+            apart = np.nan if theirs is None else self._measure(found, theirs)
+        return Comparison(seconds, apart), time.perf_counter() - start
+
+    def _passes_its_test(self) -> bool:
+        """Whether the original still has the types, the defaults and the cutoff that we give it."""
+        try:
+            mine, theirs = (_signature(each).parameters for each in (self._ours, self._original))
+            changed = [
+                name
+                for name, each in theirs.items()
+                if name in mine and isinstance(mine[name].default, bool | str | None)
+                if each.default != mine[name].default
+            ]
+            if not changed and all(map(self._agrees_on, calls.probes())):
+                return True
+            self._warn("it no longer gives what randqlp would")
+        except Exception as error:
+            if isinstance(error, Warning):  # the caller has made warnings errors
+                raise
+            self._warn(f"its test ended in {error!r}")
+        return False
+
+    def _agrees_on(self, a: Any) -> bool:
+        with np.errstate(all="ignore"):
+            theirs = self._original(a, *self._probe(a))
+            try:
+                ours = self._ours(a, *self._probe(a))
+            except Declined:
+                return True
+            # A change of the cutoff or of the meaning shows as a distance near one.
+            return (
+                distance.form(ours) == distance.form(theirs) and self._measure(ours, theirs) < 0.1
+            )
+
+
+_signature = functools.lru_cache(maxsize=64)(inspect.signature)
+
+
+def _first(keywords: dict[str, Any]) -> Any:
+    return next((keywords[name] for name in ("a", "A", "x") if name in keywords), None)
+
+
+def _is_ours(module: Any) -> bool:
+    return type(module) is str and module.startswith("randqlp.")
+
+
+def _copy(function: FunctionType) -> FunctionType:
+    parts = function.__globals__, function.__name__, function.__defaults__, function.__closure__
+    copy = FunctionType(function.__code__, *parts)
+    copy.__kwdefaults__, copy.__qualname__ = function.__kwdefaults__, function.__qualname__
+    vars(copy).update(vars(function))
+    return copy
+
+
+def _forwarding(call: Callable[..., Any], old: CodeType) -> CodeType:
+    """Code that passes its arguments to `call`, and has as many free variables as `old` has.
+
+    It runs among another module's globals, so `call` is one of its constants.
+    """
+    code = _template(len(old.co_freevars))
+    constants = tuple(call if each == "call" else each for each in code.co_consts)
+    return code.replace(co_consts=constants, co_name=old.co_name, co_qualname=old.co_qualname)
+
+
+@functools.cache
+def _template(free: int) -> CodeType:
+    names = ", ".join(f"cell{i}" for i in range(free))
+    source = f"""
+def outer({names}):
+    def inner(*arguments, **keywords):
+        call = "call"
+        return call(arguments, keywords)
+        [{names}]
+    return inner
+"""
+    space: dict[str, Any] = {}
+    exec(compile(source, "<randqlp.accelerate>", "exec"), space)
+    return space["outer"](*[None] * free).__code__
+
+
+def _with_b(a: Any) -> tuple[Any, ...]:
+    return (checks.generator(0).standard_normal(len(a)),)
+
+
+HOOKS = [
+    Hook("numpy.linalg:svd", calls.numpy_svd, distance.of_svds, lambda a: (False,)),
+    Hook("numpy.linalg:svdvals", calls.numpy_svdvals),
+    Hook("numpy.linalg:pinv", calls.numpy_pinv),
+    Hook("numpy.linalg:lstsq", calls.numpy_lstsq, probe=_with_b),
+    Hook("numpy.linalg:matrix_rank", calls.numpy_matrix_rank),
+    Hook("numpy.linalg:cond", calls.numpy_cond, distance.of_conditions),
+    Hook(
+        private.NAMES["singular value norms"],
+        calls.numpy_norm,
+        probe=lambda a: (0, 1, np.amax),
+        name="numpy.linalg.norm",
+    ),
+    Hook("scipy.linalg:svd", calls.scipy_svd, distance.of_svds, lambda a: (False,)),
+    Hook("scipy.linalg:svdvals", calls.scipy_svdvals),
+    Hook("scipy.linalg:pinv", calls.scipy_pinv),
+    Hook("scipy.linalg:lstsq", calls.scipy_lstsq, probe=_with_b),
+    Hook("scipy.linalg:orth", calls.scipy_orth, distance.of_bases),
+    Hook("scipy.linalg:null_space", calls.scipy_null_space, distance.of_bases),
+]
