@@ -37,7 +37,8 @@ def interface():
                         yield f"{path}.{member}{signature(inspect.unwrap(held))}"
                     elif value in (randqlp.QLP, randqlp.Regression):
                         yield f"{path}.{member}"
-            yield from (f"{path}.{field}" for field in getattr(value, "__dataclass_fields__", ()))
+            fields = getattr(value, "__dataclass_fields__", ())
+            yield from (f"{path}.{field}" for field in fields if not field.startswith("_"))
     for name, command in cli.commands.items():
         for parameter in command.params:
             yield f"randqlp {name} {' '.join(parameter.opts + parameter.secondary_opts)}"

@@ -28,7 +28,7 @@ class GradientWarning(UserWarning, RuntimeWarning):
 
 
 class FitWarning(UserWarning):
-    """A regression has no degrees of freedom left, and so no standard errors."""
+    """The data do not determine part of a fit: a standard error, a prediction or a score."""
 
 
 class AssumptionWarning(UserWarning):

@@ -77,7 +77,7 @@ def test_a_regression(command, iris):
     assert report["r_squared"] == pytest.approx(1 - square / (150 * b.var()))
     assert read_table("x.csv").row_names == ["intercept", "'@a", "c d", "'-e"]
     out = command(*words, "b", "--columns", "c d").out
-    assert ("R^2" in out, "c d" in out.splitlines()[-4], "2 of 2" in out) == (True, True, True)
+    assert ("R^2" in out, "c d" in out.splitlines()[-5], "2 of 2" in out) == (True, True, True)
     assert "'@a', 'b'" in command(*words, "kind").err
 
 

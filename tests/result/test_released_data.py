@@ -4,6 +4,7 @@ Those in data/version_1 were written by commit d9af555, and those in each of its
 commit of that name, from the matrix A below.
 """
 
+import contextlib
 import pickle
 from pathlib import Path
 
@@ -163,3 +164,8 @@ def test_a_regression(kind):
     np.testing.assert_allclose(fit.standard_errors, errors)
     np.testing.assert_allclose(fit.p_values, 2 * scipy.stats.t.sf(abs(x / errors), freedom))
     assert f"{x[1]:.6g}" in str(fit)
+    np.testing.assert_allclose(fit.conf_int()[:2].mean(axis=1), x[:2])
+    with pytest.warns(UserWarning, match="earlier") if fit.redundant else contextlib.nullcontext():
+        np.testing.assert_allclose(fit.predict(X[:, 1:]), X @ x)
+    with pytest.raises(ValueError, match="earlier randqlp.*Fit it again"):
+        _ = fit.covariance

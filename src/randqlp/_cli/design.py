@@ -24,7 +24,7 @@ from randqlp.io._lists import Name
 from randqlp.linalg import _input
 
 #: The options that only a regression has.
-FOR_REGRESSION = "target", "categorical", "weights", "ridge"
+FOR_REGRESSION = "target", "categorical", "weights", "ridge", "cov_type", "groups"
 
 
 class Design(NamedTuple):
@@ -33,6 +33,7 @@ class Design(NamedTuple):
     weights: NDArray | None
     names: list[str] | None  #: of the columns of A, unless they are only numbered
     previews: list[list[str]]  #: one for each file
+    groups: list[Any] | None = None
 
 
 def read(files: list[str], readings: list[Reading], options: dict[str, Any]) -> Design:
@@ -41,8 +42,8 @@ def read(files: list[str], readings: list[Reading], options: dict[str, Any]) -> 
     saved = reading.key is None and storage.is_saved_result(source)
     if saved and (special or options["intercept"]):
         raise click.UsageError(
-            "--target, --intercept, --categorical, --weights and --ridge need the matrix, not a "
-            "factorization."
+            "--target, --intercept, --categorical, --weights, --ridge, --cov-type and --groups "
+            "need the matrix, not a factorization."
         )
     _prepare(readings, options)
     A = load(source) if saved else sources.load(source, reading)
@@ -57,28 +58,46 @@ def read(files: list[str], readings: list[Reading], options: dict[str, Any]) -> 
         return Design(A, B, None, None, previews)
     with sources.about(source, reading):
         A, names, found = _split(_input.as_matrix(A, "a", keep_sparse=True)[1], reading, options)
+        groups = _groups(reading, options)
         A, names = _with_dummies(
             A, names, source, reading, options["intercept"], found.get("weights")
         )
-    if unused := _unused_text(reading) if special or options["intercept"] else []:
+    unused = _unused_text(reading) if special or options["intercept"] else []
+    if unused := [name for name in unused if name != options["groups"]]:
         sources.doubt(
             source,
             reading,
             f"the text in {listed([*map(quoted, unused)])} has no part in the fit; to fit a "
             f"constant for each category, use {reading.option('categorical', ','.join(unused))}",
         )
-    return Design(A, found.get("target", B), found.get("weights"), names, previews)
+    return Design(A, found.get("target", B), found.get("weights"), names, previews, groups)
 
 
 def _prepare(readings: list[Reading], options: dict[str, Any]) -> None:
     reading, dropping = readings[0], any(each.drop_missing for each in readings)
     reading.set_aside = options["categorical"]
+    if options["groups"] is not None:
+        reading.set_aside = [*reading.set_aside, Name(options["groups"])]
     if reading.columns and not reading.transpose:
         wanted = (options[name] for name in ("target", "weights"))
         reading.columns = [*reading.columns, *(Name(name) for name in wanted if name is not None)]
     # Two files keep their incomplete rows until their rows are in step.
     for each in readings if readings[1:] else ():
         each.drop_missing = each.keeps_missing = dropping
+
+
+def _groups(reading: Reading, options: dict[str, Any]) -> list[Any] | None:
+    """Each row's group. The column stays aside only if it is one of the categories too."""
+    if (given := options["groups"]) is None:
+        return None
+    if (name := given if given in reading.aside else f"column {given}") not in reading.aside:
+        raise ValueError(f"--groups takes the name of a column, and {quoted(given)} is none.")
+    listed_too = any(given in (item, *_lists.parts(item)) for item in options["categorical"])
+    column = (reading.aside.get if reading.last_was_aside or listed_too else reading.aside.pop)(
+        name
+    )
+    assert column
+    return _levels(column, name, reading)[1].tolist()
 
 
 def _with_categories_only(A: Any, B: Any, reading: Reading) -> tuple[Any, Any]:

@@ -48,6 +48,12 @@ class _Answer(NamedTuple):
 @click.option(
     "--ridge", type=sources.TOLERANCE, metavar="X", help="Penalize the squared coefficients by X."
 )
+@click.option(
+    "--cov-type",
+    type=click.Choice(inputs.COV_TYPES, case_sensitive=False),
+    help="The standard errors: classical, robust (HC0 to HC3), or clustered by --groups.",
+)
+@click.option("--groups", metavar="NAME", help="The column of A that holds each row's cluster.")
 @click.option("--out", metavar="X", help="Write the solution (.npy, .csv, .mtx, .mat, ...).")
 @sources.cutoff_options
 @sources.seed_option
@@ -69,6 +75,10 @@ def solve(a: str, b: str | None, **options: Any) -> None:
     """
     if (b is None) == (options["target"] is None):
         raise click.UsageError("Give either a file B or --target NAME.")
+    if options["groups"] is not None:
+        options["cov_type"] = options["cov_type"] or "cluster"
+    if (options["cov_type"] == "cluster") != (options["groups"] is not None):
+        raise click.UsageError("--cov-type cluster and --groups NAME go together.")
     files = [a] if b is None else [a, b]
     outputs.check(files, {"--out": (options["out"], outputs.MATRIX_FORMATS)})
     readings = [sources.reading(options), sources.reading(options, "b-", vector=True)][: len(files)]
@@ -120,21 +130,24 @@ def _answer(problem: Design, source: str, reading: Reading, options: dict[str, A
     is_real = "c" not in (A.dtype.kind, B.dtype.kind)
     if problem.names is not None and is_real and B.size == len(B) > 0:
         return _fitted(problem, source, reading, options)
-    if problem.weights is not None or options["ridge"]:
-        raise ValueError("--weights and --ridge need real numbers, and one right-hand side.")
+    if problem.weights is not None or options["ridge"] or options["cov_type"]:
+        raise ValueError(
+            "--weights, --ridge, --cov-type and --groups need real numbers and one right-hand side."
+        )
     return _solved(problem, options)
 
 
 def _fitted(problem: Design, source: str, reading: Reading, options: dict[str, Any]) -> _Answer:
     """What `randqlp.regress` gives."""
-    A, B, weights, names, _ = problem
+    A, B, weights, names, _, groups = problem
     if weights is not None and weights.min() < 0:
         name = preview.row_name(reading, int(weights.argmin()))
         raise ValueError(f"--weights must not be negative, but row {name} has {weights.min():g}.")
     given = {name: options[name] for name in ("intercept", "atol", "rtol")}
+    given |= {"cov_type": options["cov_type"] or "nonrobust", "groups": groups}
     with warnings.catch_warnings():
         if options["target"] is None:  # then an exact solution is what is wanted
-            warnings.simplefilter("ignore", FitWarning)
+            warnings.filterwarnings("ignore", "No degrees of freedom", FitWarning)
         ridge, seed = options["ridge"] or 0, options["seed"]
         found = regress(A, B, weights=weights, ridge=ridge, names=names, rng=seed, **given)
     dtype = np.result_type(*(checks.working_dtype(each.dtype) for each in (A, B)))
@@ -149,7 +162,7 @@ def _fitted(problem: Design, source: str, reading: Reading, options: dict[str, A
 
 def _solved(problem: Design, options: dict[str, Any]) -> _Answer:
     """What `linalg.lstsq` gives."""
-    A, B, _, names, _ = problem
+    A, B, _, names, *_ = problem
     if options["intercept"]:
         ones, names = np.ones((len(B), 1), A.dtype), inputs.with_intercept(names or [])
         A = (
@@ -198,6 +211,7 @@ def _numbers(found: _Answer, options: dict[str, Any]) -> dict[str, Any]:
         errors = map(_or_none, fit.standard_errors.tolist())
         parts["coefficients"] = dict(zip(fit.names, x.ravel().tolist(), strict=True))
         parts["standard_errors"] = dict(zip(fit.names, errors, strict=True))
+        parts["cov_type"] = fit.cov_type
     if not options["out"]:
         parts["x"] = x.real.tolist()
         parts |= {"x_imag": x.imag.tolist()} if x.dtype.kind == "c" else {}

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-from randqlp._regression import fitting, inputs
-from randqlp._result.regression import Regression
+from randqlp._regression import fitting, inputs, wide
+from randqlp._regression.result import Regression
 from randqlp._solvers import cutoff
 from randqlp._support import checks
 from randqlp._support.types import Real, Seed
@@ -23,6 +23,8 @@ def regress(
     atol: Real = 0,
     rtol: Real | None = None,
     rng: Seed = 0,
+    cov_type: str = "nonrobust",
+    groups: Any = None,
 ) -> Regression:
     """Fit y by the columns of X, with standard errors, for any rank.
 
@@ -48,6 +50,11 @@ def regress(
         ``atol + rtol * sigma_1``.
     rng : int, Generator or None
         The seed of the random numbers that prove the rank.
+    cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster"}
+        The kind of standard error, under statsmodels' names. The HC kinds allow each row its own
+        variance, and "cluster" allows the rows of a group to be correlated too.
+    groups : (m,) array or series, optional
+        For "cluster", a label of any type for each row.
 
     Returns
     -------
@@ -56,14 +63,16 @@ def regress(
     Raises
     ------
     ValueError
-        If the lengths or the indexes differ, a number is not finite, or a weight is negative.
+        If the lengths or the indexes differ, a number is not finite, a weight is negative, a
+        group is missing or is the only one, or robust errors are asked for beside a penalty.
     TypeError
         If the data are complex, or are not numbers.
 
     Warns
     -----
     FitWarning
-        If no degrees of freedom are left, so that there are no standard errors.
+        If no degrees of freedom are left, so that there are no standard errors; or if a coefficient
+        has no robust one.
     UnitsWarning
         If a column is so much smaller than the others that it is taken as zero, or if single
         precision hides a direction that would improve the fit.
@@ -78,15 +87,17 @@ def regress(
     <BLANKLINE>
     R^2                 0.995661
     residual std. dev.  0.2025 on 2 degrees of freedom
+    errors              classical
     """
-    X, y, weights = map(inputs.computed, (X, y, weights))
-    indexes = [each.index for each in (X, y, weights) if hasattr(each, "iloc")]
+    X, y, weights, groups = map(inputs.computed, (X, y, weights, groups))
+    indexes = [each.index for each in (X, y, weights, groups) if hasattr(each, "iloc")]
     names = inputs.column_names(X) if names is None else [*map(str, names)]
     data = inputs.checked(X, y, weights, ridge, intercept, names, indexes)
+    data = inputs.with_errors(data, cov_type, groups)
     given, eps = None, checks.EPS[checks.working_dtype(data.X.dtype).char]
     if atol or rtol is not None:
         given = cutoff.given((len(data.y), len(data.names)), eps, atol, rtol)
-    found = fitting.fit(data, given, checks.seed(rng))
+    found = Regression(**(wide if wide.pays(data) else fitting).fit(data, given, checks.seed(rng)))
     if not found.degrees_of_freedom:
         warn(
             f"No degrees of freedom are left, so there are no standard errors: a fit of rank "

@@ -12,15 +12,18 @@ from randqlp._backends.numpy import NUMPY
 from randqlp._backends.sparse import SPARSE
 from randqlp._kernels import arrays
 from randqlp._operators import select
+from randqlp._regression import prediction, sandwich
 from randqlp._regression.design import Design
 from randqlp._regression.inputs import Data
-from randqlp._result.regression import Regression
+from randqlp._regression.sandwich import Influence
 from randqlp._solvers import errors, least_squares, sparse, units
 from randqlp._solvers.base import refined
 from randqlp._solvers.cutoff import Cutoff
 from randqlp._solvers.equilibration import Rule, Solution
-from randqlp._support import checks, progress
+from randqlp._support import checks, progress, text
 from randqlp._support.types import NDArray
+from randqlp._support.warn import warn
+from randqlp.exceptions import FitWarning
 
 # A row is called an outlier only if Gaussian noise would give one in under 1 fit of 1000.
 _FALSE_ALARMS = 1e-3
@@ -43,16 +46,20 @@ class _Fit(NamedTuple):
     leverages: NDArray
     spans_constant: bool
 
+    #: These two are for the design without them. They are None if it is empty.
+    influence: Influence | None = None
+    null: errors.NullProbes | None = None
 
-def fit(data: Data, cutoff: Cutoff | None = None, seed: int = 0) -> Regression:
-    """Form the design, solve it, and work out the statistics of the fit."""
+
+def fit(data: Data, cutoff: Cutoff | None, seed: int, *, warns: bool = True) -> dict[str, Any]:
+    """Form the design, solve it, and work out the fields of a `Regression`."""
     design, first, ridge = Design(data), int(data.intercept), data.ridge
     found = _solved(design, design.rule(cutoff, seed))
     x, rank = found.solution.x[:, 0], int(found.solution.rank)
-    units.warn_of_lost_directions(NUMPY, found.solution, data.names)
+    if warns:
+        units.warn_of_lost_directions(NUMPY, found.solution, data.names)
     if not np.isfinite(x).all():
         raise ValueError("The coefficients overflow. Scale y down, or the columns of X up.")
-    fitted = SPARSE.matmul(data.X if data.X.dtype.kind == "f" else 1.0 * data.X, x[first:, None])
 
     # The trace of the hat matrix is the rank, less the leverages of the penalty's rows.
     used = rank - np.nansum((math.sqrt(ridge) * found.unit_errors[first:]) ** 2)
@@ -65,18 +72,77 @@ def fit(data: Data, cutoff: Cutoff | None = None, seed: int = 0) -> Regression:
     data_eps = NUMPY.eps(checks.working_dtype(data.X.dtype))
     if size > max(_ROUNDING, 10 * data_eps) * arrays.norm(design.roots * design.y):
         row = _dominant_row(found, found.residuals / size, freedom)
-    return Regression(
-        coefficients=x,
-        standard_errors=sigma * found.unit_errors,
-        residuals=data.y - (fitted[:, 0] + x[:first].sum()),
-        rank=rank,
-        r_squared=r_squared(size, design.y, design.roots, found.spans_constant),
-        names=data.names,
-        degrees_of_freedom=freedom,
-        sigma=sigma,
-        redundant=[data.names[j] for j in np.flatnonzero(np.isnan(found.unit_errors))],
-        dominant_row=None if row is None else str(data.labels[design.counted[row]]),
-        ridge=ridge,
+    standard_errors, kept = (
+        sigma * found.unit_errors,
+        prediction.to_keep(design, found.solution, found.null, data_eps),
+    )
+    with np.errstate(all="ignore"):
+        S = None
+        if data.cov_type != "nonrobust" and sigma > 0 and found.influence:
+            S, standard_errors = _robust_errors(design, found, sigma)
+        kept |= _for_covariance(design, found, S, sigma, (cutoff and tuple(cutoff), seed))
+    return {
+        "coefficients": x,
+        "standard_errors": standard_errors,
+        "residuals": data.y - prediction.affine(data.X, x[:, None], first)[:, 0],
+        "rank": rank,
+        "r_squared": r_squared(size, design.y, design.roots, found.spans_constant),
+        "names": data.names,
+        "degrees_of_freedom": freedom,
+        "sigma": sigma,
+        "redundant": [data.names[j] for j in np.flatnonzero(np.isnan(found.unit_errors))],
+        "dominant_row": None if row is None else str(data.labels[design.counted[row]]),
+        "ridge": ridge,
+        "cov_type": data.cov_type,
+        "clusters": None if data.groups is None else int(data.groups.max()) + 1,
+        "_kept": kept,
+    }
+
+
+def _robust_errors(design: Design, found: _Fit, sigma: float) -> tuple[Any, NDArray]:
+    """The S of `sandwich.py`, and the errors."""
+    assert found.influence
+    scores = sandwich.scores(design, found.influence, found.residuals, int(found.solution.rank))
+    values = design.of_all_columns(sandwich.errors(found.influence, scores, sigma), np.nan)
+    if len(lost := np.flatnonzero(np.isnan(values) & ~np.isnan(found.unit_errors))):
+        names = text.listed([repr(design.data.names[j]) for j in lost])
+        warn(
+            f"There is no {design.data.cov_type} error for {names}. Each rests on a row of "
+            "leverage one, or on a cluster with a constant of its own, whose noise leaves no "
+            "residual. Merge such a category with another, or use the nonrobust errors.",
+            FitWarning,
+        )
+    return scores.S, values
+
+
+def _for_covariance(
+    design: Design, found: _Fit, S: Any, sigma: float, settings: tuple[Any, int]
+) -> dict[str, Any]:
+    """An F for which F F^T is the covariance; or a sparse design, which is smaller."""
+    if (influence := found.influence) is None or not found.solution.rank or not sigma > 0:
+        return {"factor": np.zeros((len(design.columns), 0))}
+    if influence.A.kind is Kind.SPARSE:
+        X, y, weights, ridge, *_ = design.data
+        copies = X.copy(), y, weights, ridge, design.data.intercept
+        return {"data": copies, "settings": settings, "scores": S}
+    if S is None:
+        F = sigma * influence.weights[:, None] * influence.solver.inverse_factor()
+    else:
+        F = sandwich.factor(influence, S)
+    return {"factor": design.of_all_columns(F, 0.0)}
+
+
+def sparse_covariance(kept: dict[str, Any], sigma: float) -> NDArray:
+    """From what `_for_covariance` kept of a sparse design, which is factored again."""
+    (X, y, weights, ridge, intercept), (levels, seed) = kept["data"], kept["settings"]
+    design = Design(Data(X, y, weights, ridge, intercept, [], []))
+    influence = _solved(design, design.rule(levels and Cutoff(*levels), seed)).influence
+    assert influence
+    S = kept["scores"]
+    S = sigma * scipy.sparse.eye_array(influence.A.shape[0], format="csr") if S is None else S
+    C = sandwich.covariance(influence, S)
+    return (
+        C if design.columns.all() else design.of_all_columns(design.of_all_columns(C, 0.0).T, 0.0)
     )
 
 
@@ -105,7 +171,7 @@ def _solved_by(backend: Backend, a: Any, design: Design, rule: Rule) -> _Fit:
     progress.step("standard errors")
     with np.errstate(all="ignore"):
         residuals, held = _residuals(backend, a, design, found, b), design.rows[:count]
-        estimable = errors.estimable(found.factors, design.product, seed)
+        estimable = (null := errors.null_probes(found.factors, design.product, seed)).estimable
         unit_errors = design.of_all_columns(errors.unit_errors(solver, weights, estimable), np.nan)
         worst, rows, leverages = np.argsort(-abs(residuals[held]))[:1], none, none
         if found.rank:
@@ -113,9 +179,9 @@ def _solved_by(backend: Backend, a: Any, design: Design, rule: Rule) -> _Fit:
         spans_constant = _spans_constant(backend, a, design, found)
     zeroed = None if found.zeroed is None else design.of_all_columns(found.zeroed, False)
     found = found._replace(x=design.of_all_columns(found.x, 0.0), zeroed=zeroed)
-    return _Fit(
-        found, residuals, unit_errors, np.flatnonzero(held)[rows], leverages, spans_constant
-    )
+    influence = Influence(A, solver, np.ones(a.shape[1]) if weights is None else weights, estimable)
+    rows = np.flatnonzero(held)[rows]
+    return _Fit(found, residuals, unit_errors, rows, leverages, spans_constant, influence, null)
 
 
 def _residuals(backend: Backend, a: Any, design: Design, found: Solution, b: NDArray) -> NDArray:

@@ -1,11 +1,13 @@
 """What every factorization provides once it has found the rank."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import Any
 
 from randqlp._backends.base import Backend
-from randqlp._kernels import arrays
+from randqlp._kernels import arrays, tiling
 from randqlp._solvers.problem import Problem
+from randqlp._support.tuning import tuning
 from randqlp._support.types import Array, NDArray
 
 
@@ -61,6 +63,12 @@ class Solver(ABC):
     def inverse_row_norms(self, rows: NDArray) -> NDArray:
         """The norms of the rows of the pseudoinverse that this mask selects."""
         return arrays.column_norms(self.inverse_factor()[rows].T)
+
+    def inverse_rows(self, rows: NDArray) -> Iterator[tuple[NDArray, NDArray]]:
+        """These rows of the pseudoinverse, in blocks: their indices, and their transposes."""
+        X = self.pinv()
+        for part in tiling.by_width(len(rows), max(len(rows) // 4, tuning.copy_tile // 8)):
+            yield rows[part], X[rows[part]].T
 
     def padded_row_space(self) -> tuple[Array, Array | None]:
         """For a stack whose ranks differ: the bases padded with zeros, and the columns in use."""

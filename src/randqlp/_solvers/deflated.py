@@ -231,6 +231,14 @@ class Deflated(Solver):
         N, kept = self.V[:, : self._dropped], self.V[:, self._dropped :]
         self.V = NUMPY.qr(np.hstack([N - self._solve(self.B @ N, False), kept]))[0]
 
+    def inverse_rows(self, rows: NDArray) -> Iterator[tuple[NDArray, NDArray]]:
+        n = self.B.shape[0 if self.is_adjoint else 1]
+        for part in tiling.by_width(len(rows), max(_LONG_ENTRIES // max(self.B.shape), 1)):
+            units = np.zeros((n, part.stop - part.start), self.B.dtype)
+            units[rows[part], np.arange(units.shape[1])] = 1
+            yield rows[part], self._solve(units, not self.is_adjoint).conj() / self.unit
+            progress.advance(part.stop / len(rows))
+
     def inverse_row_norms(self, rows: NDArray) -> NDArray:
         """They take a few solves each."""
         chosen, norms, solve_gram = np.flatnonzero(rows), [], self._quick_gram_inverse()

@@ -3,6 +3,8 @@
 All of it comes from the factors that gave the solution.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from randqlp._kernels import arrays
@@ -25,8 +27,20 @@ _LONGEST_ROUNDING = 1e-3
 _CANDIDATES = 3
 
 
-def estimable(factors: Factors, product: Map, seed: int) -> NDArray:
-    """The unknowns in which every null vector is zero.
+class NullProbes(NamedTuple):
+    """Random null vectors of the equilibrated matrix, and the rounding in each of their rows."""
+
+    N: NDArray
+    rounding: NDArray
+
+    @property
+    def estimable(self) -> NDArray:
+        """The unknowns in which every null vector is zero."""
+        return arrays.column_norms(self.N.T) <= self.rounding
+
+
+def null_probes(factors: Factors, product: Map, seed: int) -> NullProbes:
+    """At full rank, there are none.
 
     An error e in A v moves a null vector v by A^+ e. So `product` multiplies by the matrix as it
     was given, without the cancellation that a large offset in its columns would bring.
@@ -34,7 +48,7 @@ def estimable(factors: Factors, product: Map, seed: int) -> NDArray:
     (A, solver), rng = factors, checks.generator(seed)
     m, n = A.shape
     if solver.rank in (0, n):
-        return np.full(n, solver.rank == n)
+        return NullProbes(rng.standard_normal((n, _PROBES * (solver.rank < n))), np.zeros(n))
 
     def times(V: NDArray) -> NDArray:
         image = product(V if A.column_weights is None else V * A.column_weights[:, None])
@@ -50,7 +64,7 @@ def estimable(factors: Factors, product: Map, seed: int) -> NDArray:
     dropped = arrays.norm(image - A.multiply(correction))
     inverse = arrays.column_norms(solver.solve(rng.standard_normal((m, _PROBES))).T)
     error = arrays.column_norms(correction.T) + inverse * dropped / _PROBES + A.eps * arrays.norm(N)
-    return arrays.column_norms(N.T) <= np.minimum(_MARGIN * error, _LONGEST_ROUNDING)
+    return NullProbes(N, np.minimum(_MARGIN * error, _LONGEST_ROUNDING))
 
 
 def unit_errors(solver: Solver, weights: NDArray | None, estimable: NDArray) -> NDArray:

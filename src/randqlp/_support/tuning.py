@@ -182,6 +182,11 @@ class Tuning:
     #: Up to this short side, one SVD of a stack is as quick as the solvers on each matrix in turn.
     batched_order: int = 64
 
+    #: A ridge fit is reduced to its row space from this ratio of columns to rows: dense, and
+    #: sparse.
+    wide_ridge_ratio: int = 2
+    sparse_wide_ridge_ratio: int = 20
+
     # `accelerate` takes only the calls that it wins by a margin
 
     #: An entry takes LAPACK as long as min(m, n) + `lapack_entry_cost` flops.

@@ -53,6 +53,8 @@ class Reading:
     levels: Sequence[str] = ()
     #: Whether missing values stay as NaN, for the caller to drop.
     keeps_missing: bool = False
+    #: A further remedy for a missing value, for its error.
+    for_missing: str = ""
     #: Whether a 1-D array will do.
     vector: bool = False
     #: What the command line puts before an option's name; None in Python.
@@ -71,6 +73,8 @@ class Reading:
     #: The columns that were set aside, and the file's rows that will be, once it is transposed.
     aside: dict[str, Column] = field(default_factory=dict)
     aside_rows: dict[str, Column] = field(default_factory=dict)
+    #: Whether the last item of `set_aside` named only columns that the others name too.
+    last_was_aside: bool = False
     #: The names of the columns that were left out only because they hold text.
     text_columns: list[str] = field(default_factory=list)
     #: The name of the column of labels, and the labels of the rows that were left out as asked.

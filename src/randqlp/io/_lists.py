@@ -133,6 +133,7 @@ def chosen(
         called = [f"{i + 1} ({quoted(names[i])})" if names else str(i + 1) for i in others]
         reading.note(f"left out column {listed(called)}, as asked")
     if not reading.transpose:
+        reading.last_was_aside = len(columns.find(reading.set_aside[:-1])) == len(aside)
         reading.set_aside = []
     titles = [*map(columns.called, aside)]
     return values, {

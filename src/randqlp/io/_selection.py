@@ -120,7 +120,7 @@ def _require_complete(matrix: Any, reading: Reading) -> None:
     column = quoted(reading.column_names[j]) if reading.column_names else place
     raise FormatError(
         f"row {reading.row_number(rows[0])} of column {column} is missing or not finite. Fill it "
-        f"in, or drop such rows with {reading.option('drop_missing', True)}."
+        f"in, or drop such rows with {reading.option('drop_missing', True)}.{reading.for_missing}"
     )
 
 

@@ -371,7 +371,9 @@ class _Body:
             what = "counts as missing" if cell in self._codes else "is not a finite number"
             what = f"{quoted(cell)} {what}" if cell else "the cell is empty"
             drop = reading.option("drop_missing", True)
-            return f"{what}. Fill it in, drop such rows with {drop}, or {skip}."
+            return (
+                f"{what}. Fill it in, drop such rows with {drop}, or {skip}.{reading.for_missing}"
+            )
         for mark in ".,":
             if _numbers.parse(cell, mark, grouped=True) is not None:
                 return (
