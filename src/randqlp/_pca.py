@@ -83,14 +83,27 @@ def standardized(X: Any, rng: np.random.Generator, scale: bool) -> tuple[Operato
     if not scale:
         return A, np.zeros(n, bool)
     norms = A.column_norms() if isinstance(A, centred.CentredArray) else _sparse_norms(X, A.mean)
-    deviations = norms / np.sqrt(m - 1)
-    constant = deviations <= _ROUNDING * checks.EPS[given.char] * abs(A.mean)
-    weights = np.where(constant, 0, 1 / np.where(constant, 1, deviations))
+    weights, constant = _to_unit_variance(norms / np.sqrt(m - 1), A.mean, given)
     if sparse:
         X = X @ scipy.sparse.diags_array(weights)
     else:
         X = (X - A.mean) * weights if select.kind(X) is Kind.DENSE else View(X, weights=weights)
     return centred.centred(X, rng), constant
+
+
+def scaled_with_gaps(X: NDArray, missing: NDArray) -> tuple[NDArray, NDArray]:
+    """X, centred and scaled by the cells that are present; and which columns are constant."""
+    checks.finite(np.where(missing, 0, X))
+    Y = X - (mean := np.nanmean(X, axis=0, dtype=float))
+    norms = arrays.column_norms(np.where(missing, 0, Y))
+    deviations = norms / np.sqrt(np.count_nonzero(~missing, axis=0) - 1)
+    weights, constant = _to_unit_variance(deviations, mean, checks.working_dtype(X.dtype))
+    return Y * weights, constant
+
+
+def _to_unit_variance(deviations: NDArray, mean: NDArray, dtype: Any) -> tuple[NDArray, NDArray]:
+    constant = deviations <= _ROUNDING * checks.EPS[dtype.char] * abs(mean)
+    return np.where(constant, 0, 1 / np.where(constant, 1, deviations)), constant
 
 
 def _sparse_norms(X: Any, mean: NDArray) -> NDArray:

@@ -178,7 +178,10 @@ ACCELERATED = {
 }
 
 # The tests that fail with the switch on at every size, each with its reason.
-UNDER_THE_SWITCH = {}
+ENTRYWISE = "it compares a stack with its matrices, to 1e-7 in each entry, even in single precision"
+UNDER_THE_SWITCH = dict.fromkeys(
+    ["test_matmat", "test_null_space", "test_svd", "test_svdvals"], ENTRYWISE
+)
 
 
 @pytest.mark.parametrize("library", ACCELERATED)

@@ -3,7 +3,6 @@
 Each either answers or raises `Declined`, and the call then goes to the original.
 """
 
-import functools
 import math
 import numbers
 from typing import Any
@@ -42,15 +41,13 @@ def is_large(shape: tuple[int, ...]) -> bool:
     return count * each >= tuning.accelerated_flops
 
 
-@functools.cache
-def probes() -> list[NDArray]:
-    """Two small matrices that every function takes, to compare it with its original.
+def probes(shape: tuple[int, int]) -> list[NDArray]:
+    """Two diagonal matrices on which to compare a function with its original.
 
-    The last column of the second lies between the cutoffs eps and max(m, n) eps.
+    The last value of the second lies between the cutoffs 8 eps and max(m, n) eps.
     """
-    a = np.zeros((4096, 8))
-    a[np.arange(8), np.arange(8)] = np.linspace(2, 1, 8)
-    return [a, a * np.append(np.ones(7), 1e-13)]
+    a = np.eye(*shape) * np.linspace(2, 1, shape[1])
+    return [a, a * np.append(np.ones(shape[1] - 1), 2e-14)]
 
 
 def _require(condition: Any, reason: str = "its arguments") -> None:

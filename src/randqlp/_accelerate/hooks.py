@@ -41,7 +41,10 @@ _thread = _Thread()
 
 
 class Hook:
-    """`ours` stands in for the function at `path`. `probe` holds its further arguments."""
+    """`ours` stands in for the function at `path`. `measure` compares their answers.
+
+    It is tested on matrices of this `shape`, which it must take. `probe` gives the other arguments.
+    """
 
     def __init__(
         self,
@@ -50,9 +53,10 @@ class Hook:
         measure: Callable[[Any, Any], float] = distance.of_results,
         probe: Callable[[Any], tuple[Any, ...]] = lambda a: (),
         name: str | None = None,
+        shape: tuple[int, int] = (4096, 8),
     ) -> None:
         self._path, self._ours, self._measure, self._probe = path, ours, measure, probe
-        self._name = name or path.replace(":", ".")
+        self._name, self._shape = name or path.replace(":", "."), shape
         self._function: Any = None
         self._original: Any = None
         self._is_sound: bool | None = None
@@ -151,7 +155,7 @@ class Hook:
                 if name in mine and isinstance(mine[name].default, bool | str | None)
                 if each.default != mine[name].default
             ]
-            if not changed and all(map(self._agrees_on, calls.probes())):
+            if not changed and all(map(self._agrees_on, calls.probes(self._shape))):
                 return True
             self._warn("it no longer gives what randqlp would")
         except Exception as error:
@@ -240,5 +244,5 @@ HOOKS = [
     Hook("scipy.linalg:pinv", calls.scipy_pinv),
     Hook("scipy.linalg:lstsq", calls.scipy_lstsq, probe=_with_b),
     Hook("scipy.linalg:orth", calls.scipy_orth, distance.of_bases),
-    Hook("scipy.linalg:null_space", calls.scipy_null_space, distance.of_bases),
+    Hook("scipy.linalg:null_space", calls.scipy_null_space, distance.of_bases, shape=(400, 400)),
 ]

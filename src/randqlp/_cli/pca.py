@@ -8,11 +8,12 @@ from typing import Any
 import click
 import numpy as np
 
-from randqlp import _pca, svd
+from randqlp import _gaps, _pca, svd
 from randqlp._cli import console, outputs, preview, sources
-from randqlp._support import checks, figures, progress
+from randqlp._support import checks, figures, memory, progress
 from randqlp._support.text import listed, printable
 from randqlp._support.types import NDArray
+from randqlp.io import _selection
 from randqlp.io._common import Column, Reading, quoted
 from randqlp.io._lists import Name
 
@@ -47,6 +48,7 @@ def _components(_: click.Context, __: click.Parameter, value: str | None) -> flo
     help=f"How many, or the fraction of the variance to explain.  [default: up to {_COMPONENTS}]",
 )
 @click.option("--scale", is_flag=True, help="Give each column unit variance first.")
+@click.option("--impute", is_flag=True, help="Fit the cells that are present, and fill the others.")
 @click.option("--scores", metavar="F", help="Write each row's scores (.csv, .npy, ...).")
 @click.option("--loadings", metavar="F", help="Write each column's weights (.csv, .npy, ...).")
 @click.option("--plot", metavar="F.png", help="Draw the variances and scores (.png, .svg, .pdf).")
@@ -66,14 +68,7 @@ def pca(source: str, **options: Any) -> None:
       randqlp pca iris.csv --scale --plot pca.png --colour species
       randqlp pca cells.h5ad --components 0.9 --scores scores.csv --loadings loadings.csv
     """
-    if options["colour"] is not None and not options["plot"]:
-        raise click.UsageError("--colour needs --plot.")
-    wanted = {
-        f"--{name}": (options[name], outputs.MATRIX_FORMATS) for name in ("scores", "loadings")
-    }
-    outputs.check([source], {**wanted, "--plot": (options["plot"], figures.FORMATS)})
-    reading = sources.reading(options)
-    reading.set_aside = [] if options["colour"] is None else [Name(options["colour"])]
+    reading = _reading(source, options)
     with console.bar():
         matrix = sources.load(source, reading)
         (m, n), start = matrix.shape, time.perf_counter()
@@ -81,8 +76,7 @@ def pca(source: str, **options: Any) -> None:
             reading.note(f"took {quoted(name)} for the colours, and not as data")
         with sources.about(source, reading):
             size = _components_wanted(matrix, options["components"])
-            progress.step("centring")
-            A, constant = _pca.standardized(matrix, checks.generator(0), options["scale"])
+            A, constant, size, count = _prepared(matrix, size, reading, options)
             size = {"rank": 1} if "tol" in size and not A.norm() else size  # with no variance
             found = svd(A, **size, exact=True, rng=options["seed"])
         seconds, names = time.perf_counter() - start, sources.column_names(reading, n)
@@ -120,6 +114,7 @@ def pca(source: str, **options: Any) -> None:
                 "source": source,
                 "shape": [m, n],
                 "scaled": options["scale"],
+                "filled": count,
                 "components": len(shares),
                 "explained_variance_ratio": shares.tolist(),
                 "explained_variance": [v if v < math.inf else None for v in variances.tolist()],
@@ -133,6 +128,8 @@ def pca(source: str, **options: Any) -> None:
         return
     rows = [("read", note) for note in sources.notes(reading)]
     rows.append(("shape", f"{m} x {n}, centred{' and scaled' if options['scale'] else ''}"))
+    if options["impute"]:
+        rows.append(("filled", f"{count} of {m * n} cells ({count / (m * n):.1%})"))
     console.fields(source, [*rows, ("time", f"{seconds:.3g} s"), *(("wrote", w) for w in written)])
     preview.show(preview.lines(source, matrix, reading))
     console.say()
@@ -140,6 +137,24 @@ def pca(source: str, **options: Any) -> None:
     for title, share, total, weights in zip(titles, shares, shares.cumsum(), leading, strict=True):
         terms = ", ".join(f"{name} {weight:+.2f}" for name, weight in weights.items())
         console.say(f"{title:<6} {share:8.1%} {total:7.1%}  {terms}")
+
+
+def _reading(source: str, options: dict[str, Any]) -> Reading:
+    """How to read the file, once the options have been checked."""
+    if options["colour"] is not None and not options["plot"]:
+        raise click.UsageError("--colour needs --plot.")
+    if options["impute"] and options["drop_missing"]:
+        raise click.UsageError("Give either --impute or --drop-missing.")
+    wanted = {
+        f"--{name}": (options[name], outputs.MATRIX_FORMATS) for name in ("scores", "loadings")
+    }
+    outputs.check([source], {**wanted, "--plot": (options["plot"], figures.FORMATS)})
+    reading = sources.reading(options)
+    reading.set_aside = [] if options["colour"] is None else [Name(options["colour"])]
+    reading.for_missing = " To fit the cells that are present, use --impute."
+    if options["impute"]:
+        reading.drop_missing = reading.keeps_missing = True
+    return reading
 
 
 def _components_wanted(matrix: Any, wanted: float | None) -> dict[str, Any]:
@@ -154,6 +169,30 @@ def _components_wanted(matrix: Any, wanted: float | None) -> dict[str, Any]:
     if wanted is not None and wanted > min(m, n):
         raise ValueError(f"--components must be at most {min(m, n)}; got {wanted:.0f}.")
     return {"rank": int(wanted or min(_COMPONENTS, m - 1, n))}
+
+
+def _prepared(
+    matrix: Any, size: dict[str, Any], reading: Reading, options: dict[str, Any]
+) -> tuple[Any, NDArray, dict[str, Any], int]:
+    """The centred matrix, its constant columns, the size for `svd`, and the count of gaps."""
+    progress.step("centring")
+    rng, scale = checks.generator(options["seed"]), options["scale"]
+    if not (options["impute"] and _selection.incomplete_rows(matrix).any()):
+        return *_pca.standardized(matrix, rng, scale), size, 0
+    if "tol" in size:
+        raise ValueError("With gaps to fill, --components must be a count, and no fraction.")
+    memory.require(32 * math.prod(matrix.shape), "Filling the gaps", "Read less with --max-rows.")
+    X = _selection.dense(matrix[:, :])
+    missing, names = np.isnan(X), sources.column_names(reading, X.shape[1])
+    k = size["rank"]
+    if options["components"] is None:  # more would follow the noise in the emptiest row or column
+        k = max(min(k, min(_gaps.fewest_present(missing)) // 2), 1)
+    _gaps.require_enough(
+        missing, k, lambda i: preview.row_name(reading, i), lambda j: quoted(names[j])
+    )
+    X, constant = _pca.scaled_with_gaps(X, missing) if scale else (X, np.zeros(len(names), bool))
+    A = _pca.standardized(_gaps.filled(X, missing, k, rng), rng, False)[0]
+    return A, constant, {"rank": k}, int(missing.sum())
 
 
 def _dominant(scores: NDArray, loadings: NDArray, shares: NDArray, reading: Reading) -> str | None:

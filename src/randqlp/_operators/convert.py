@@ -89,6 +89,12 @@ def as_numbers(a: Any, name: str, long_double: bool = True) -> NDArray:
     return checks.numeric_array(a.toarray() if hasattr(a, "toarray") else a, name)
 
 
+def with_nan_for_masked(a: Any) -> Any:
+    if not np.ma.isMaskedArray(a):
+        return a
+    return np.ma.filled(a.astype(checks.working_dtype(a.dtype)), np.nan)
+
+
 def plain_array(a: Any) -> NDArray | None:
     """A plain array or a pandas table as an array. Anything else may want its own type back."""
     is_table = hasattr(type(a), "iloc") and type(a).__module__.partition(".")[0] == "pandas"

@@ -61,7 +61,7 @@ def projected(pca: Any, X: Any) -> Any:
     A = centred(X, generator(0), pca.mean_)
     scores = A.lazy_product(V) if lazy else A.multiply(V)
     if pca.whiten:
-        scores /= _spreads(pca)
+        scores /= spreads(pca)
     return scores
 
 
@@ -71,10 +71,10 @@ def restored(pca: Any, scores: Any) -> Any:
     checks.unmasked(scores, "X")
     if select.kind(X := select.unwrapped(scores, "X")) is not Kind.CLUSTER:
         X = check_array(scores, dtype=FORMATS["dtype"], ensure_min_features=0, input_name="X")
-    return X @ (pca.components_ * (_spreads(pca)[:, None] if pca.whiten else 1)) + pca.mean_
+    return X @ (pca.components_ * (spreads(pca)[:, None] if pca.whiten else 1)) + pca.mean_
 
 
-def _spreads(pca: Any) -> NDArray:
+def spreads(pca: Any) -> NDArray:
     """The standard deviation of each score, with a floor that follows the units of the data."""
     s, rows = pca.singular_values_, getattr(pca, "n_samples_seen_", None) or pca.n_samples_
     floor = np.finfo(s.dtype).eps * s.max(initial=0) or 1.0

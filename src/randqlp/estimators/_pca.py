@@ -2,25 +2,42 @@
 
 import copy
 import math
+import sys
 from numbers import Integral
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn import decomposition
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from randqlp import _pca
+from randqlp import _gaps, _pca
 from randqlp._backends.base import Kind
-from randqlp._operators import select
-from randqlp._support import checks, private
+from randqlp._operators import convert, select
+from randqlp._support import checks, private, progress
 from randqlp._support.types import NDArray
-from randqlp.estimators._common import FORMATS, projected, request_for, restored, share, validated
+from randqlp.estimators._common import (
+    FORMATS,
+    generator,
+    projected,
+    request_for,
+    restored,
+    share,
+    spreads,
+    validated,
+)
 
 # scikit-learn takes the whole SVD up to a long side of 500.
 _SMALL_SIDE = 500
 
 # It also does from 80% of the components.
 _NEARLY_ALL = 0.8
+
+_NOT_PASSED_ON = "self", "missing", "__class__"
+
+# From 4 million cells, filling the gaps takes seconds, and a terminal shows a bar.
+_SLOW_CELLS = 2**22
+
+_REMEDY = 'To fit the cells that are present, pass missing="impute", with dense data in memory.'
 
 
 class PCA(decomposition.PCA):  # type: ignore[misc]
@@ -43,6 +60,10 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
         They set the accuracy, which is at least what scikit-learn would reach with them.
     tol, power_iteration_normalizer
         Accepted, and unused.
+    missing : {"raise", "impute"}
+        With "impute", NaNs and masked entries of dense data are missing values. The mean and
+        `n_components`, which must then be a count, are fitted to the other cells. `transform` then
+        takes rows with gaps, and `inverse_transform` of their scores fills them.
 
     Examples
     --------
@@ -53,6 +74,30 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
     """
 
     __module__ = "randqlp.estimators"
+
+    missing = "raise"  # for pickles from before that argument
+    _parameter_constraints: ClassVar[dict[str, Any]] = {
+        **private.get("PCA constraints"),
+        "missing": [str],
+    }
+
+    def __init__(
+        self,
+        n_components: Any = None,
+        *,
+        copy: bool = True,
+        whiten: bool = False,
+        svd_solver: str = "auto",
+        tol: float = 0.0,
+        iterated_power: Any = "auto",
+        n_oversamples: int = 10,
+        power_iteration_normalizer: str = "auto",
+        random_state: Any = None,
+        missing: str = "raise",
+    ) -> None:
+        given = {name: value for name, value in locals().items() if name not in _NOT_PASSED_ON}
+        super().__init__(**given)
+        self.missing = missing
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the components of `X`, which has one sample in each row.
@@ -81,6 +126,10 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
         array([[0.333, 0.667, 0.667]])
         """
         private.get("validate parameters")(self)
+        if self.missing not in ("raise", "impute"):
+            raise ValueError(f'missing must be "raise" or "impute"; got {self.missing!r}.')
+        if (gaps := self._gaps_in(X)) is not None:
+            return self._fit_checked(X, self._filled(*gaps), exact=True)
         if self.n_components == "mle":
             checks.unmasked(X, "X")
             if select.kind(select.unwrapped(X, "X")) is Kind.CLUSTER:
@@ -88,7 +137,38 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
                     'n_components="mle" needs X in memory. Give a count or a fraction.'
                 )
             return super().fit(X if self.copy else copy.deepcopy(X))
-        given, X = X, validated(self, X, ensure_all_finite=False)
+        return self._fit_checked(X, validated(self, X, ensure_all_finite=False), exact=False)
+
+    def _gaps_in(self, X: Any, reset: bool = True) -> tuple[NDArray, NDArray] | None:
+        """The data and their missing cells, if there are any that are to be imputed."""
+        if self.missing != "impute" or not select.kind(select.unwrapped(X, "X")).is_array:
+            return None
+        X = validated(
+            self, convert.with_nan_for_masked(X), reset=reset, ensure_all_finite="allow-nan"
+        )
+        return (X, missing) if (missing := np.isnan(X)).any() else None
+
+    def _filled(self, X: NDArray, missing: NDArray) -> NDArray:
+        if not isinstance(k := self.n_components, Integral) or not k:
+            raise ValueError(f"To fill gaps, n_components must be a count of 1 or more; got {k!r}.")
+        names = getattr(self, "feature_names_in_", None)
+        _gaps.require_enough(
+            missing, int(k), column=str if names is None else lambda j: repr(names[j])
+        )
+        with progress.bar(X.size >= _SLOW_CELLS and sys.stderr is not None and sys.stderr.isatty()):
+            found = _gaps.filled(X, missing, int(k), generator(self.random_state))
+        return found.astype(X.dtype, copy=False)
+
+    def _finite(self, X: Any, **checked: Any) -> Any:
+        """`validated`, with the remedy for a NaN."""
+        try:
+            return validated(self, X, **checked)
+        except ValueError as error:
+            if "NaN" not in str(error):
+                raise
+            raise ValueError(f"{str(error).splitlines()[0]} {_REMEDY}") from None
+
+    def _fit_checked(self, given: Any, X: Any, *, exact: bool) -> Self:
         m, n = X.shape
         rank: Any = min(m, n) if self.n_components is None else self.n_components
         tol = None
@@ -104,7 +184,7 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
         try:
             A, self.mean_ = _pca.centre(X, np.random.default_rng(0))
         except ValueError:  # the means have found an inf or a NaN, for scikit-learn to word
-            validated(self, given)
+            self._finite(given)
             raise
         whole = max(m, n) <= _SMALL_SIDE or (rank or 0) >= _NEARLY_ALL * min(m, n)
         if solver == "covariance_eigh" and m >= n:
@@ -114,7 +194,7 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
         else:
             match_vectors = (
                 self._randomized_settings(rank, min(m, n))
-                if solver == "randomized" and rank
+                if solver == "randomized" and rank and not exact
                 else None
             )
             found = _pca.by_route(A, request_for(X, self.random_state, rank, tol, match_vectors))
@@ -200,7 +280,11 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
         array([-3.,  0.,  3.])
         """
         check_is_fitted(self)
-        return projected(self, validated(self, X, reset=False))
+        if (gaps := self._gaps_in(X, reset=False)) is None:
+            return projected(self, self._finite(X, reset=False))
+        scores = _gaps.scores(gaps[0], self.mean_, self.components_)
+        scores /= spreads(self) if self.whiten else 1
+        return scores.astype(np.result_type(gaps[0], self.components_))
 
     def inverse_transform(self, X: Any) -> NDArray:
         """The data that have these scores.
@@ -282,5 +366,6 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = self.n_components != "mle"
+        tags.input_tags.allow_nan = self.missing == "impute"
         tags.array_api_support = False
         return tags
