@@ -9,7 +9,7 @@ import tunings
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
-from randqlp._kernels import householder, scheduler
+from randqlp._kernels import blas, householder, scheduler
 from randqlp._qlp import spectrum
 from randqlp._solvers import shifted
 from randqlp._support.tuning import Tuning
@@ -27,6 +27,15 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--no-blas", action="store_true", help="find no BLAS, as on macOS")
+
+
+def pytest_configure(config):
+    if config.getoption("no_blas", False):
+        blas._libraries = tuple
 
 
 def pytest_collection_modifyitems(items):

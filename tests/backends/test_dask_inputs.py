@@ -1,5 +1,7 @@
 """What Dask users bring: estimators, containers, sparse chunks, and too little memory."""
 
+import sys
+
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
@@ -115,6 +117,7 @@ def test_what_cannot_spill_is_refused_unread(monkeypatch):
             call(a)
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no cgroups")
 @pytest.mark.parametrize(
     ("line", "file"),
     [

@@ -78,7 +78,8 @@ def test_the_null_space_reads_back_exactly(command, ending, dtype):
     ("name", "start"), [("a.png", b"\x89PNG"), ("a.svg", b"<?xml"), ("a.PDF", b"%PDF")]
 )
 def test_a_plot_of_a_file_with_an_odd_name(command, A, name, start):
-    os.rename("A.npy", source := "$\\oops{$ \x1b[31m\u6570.npy")
+    odd = "" if os.name == "nt" else "\\oops\x1b[31m"  # Windows allows neither in a name
+    os.rename("A.npy", source := f"${odd}{{$ \u6570.npy")
     status, out, err = command("factor", source, "--plot", name)
     assert (status, err, "\x1b" in out) == (0, "", False)
     assert Path(name).read_bytes().startswith(start)
@@ -109,7 +110,7 @@ def test_what_was_taken_as_header_and_labels_is_said(command):
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        ("factor missing.mtx", "missing.mtx: No such file"),
+        ("factor missing.mtx", "missing.mtx: " + ("" if os.name == "nt" else "No such file")),
         ("factor gallery:none", "fast-decay"),
         ("factor bad.csv", "bad.csv, line 2, column 2"),
         ("factor nan.npy", "nan.npy: the matrix must be finite, but has NaN at row 0, column 1"),

@@ -70,7 +70,10 @@ def is_interrupted_at(moment, call):
 
 @pytest.mark.parametrize("fails", [False, True])
 @pytest.mark.usefixtures("two_threads")
-def test_at_every_place_in_a_threaded_run(fails):
+def test_at_every_place_in_a_threaded_run(fails, monkeypatch):
+    if not blas.is_controlled():  # it would get its tasks one at a time
+        monkeypatch.setattr(scheduler, "limit", lambda uses_blas=True: 2)
+
     def task(key):
         time.sleep(1e-4)
         if fails and key == 2:

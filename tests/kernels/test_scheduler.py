@@ -125,6 +125,7 @@ def test_a_limit_for_each_thread_is_the_only_one_set(monkeypatch):
 
     library = blas.Library(get, lambda count: pytest.fail("a global limit was set"), swap, "")
     monkeypatch.setattr(blas, "_libraries", lambda: (library,))
+    monkeypatch.setattr(blas, "is_controlled", blas.is_controlled.__wrapped__)  # it is cached
     barrier = threading.Barrier(3)
     with blas.serial():
         scheduler.run(task, range(3), flops=1e12)

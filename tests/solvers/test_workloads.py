@@ -9,7 +9,7 @@ import pytest
 
 from randqlp import gallery, linalg, qlp
 from randqlp._backends.base import Kind
-from randqlp._kernels import elimination, householder
+from randqlp._kernels import blas, elimination, householder
 from randqlp._solvers import blocks, corrected, sketch, table
 from randqlp._support.tuning import tuning
 
@@ -154,6 +154,8 @@ def loaded_columns(monkeypatch):
 def test_the_shortcuts_give_up_early_on_a_smooth_spectrum(name, loaded_columns, monkeypatch):
     monkeypatch.setattr(sketch.algorithm1, "from_sketch", lambda *a, **k: pytest.fail("sketched"))
     linalg.matrix_rank(SMOOTH[name](1000))
+    if not blas.is_controlled():
+        pytest.skip("a BLAS that keeps its own threads gets the whole LU in one call")
     assert 0 < loaded_columns[0] <= 400
 
 
