@@ -43,10 +43,10 @@ def accelerate(*, check: bool = False) -> Iterator[Report]:
 
     Examples
     --------
-    >>> import numpy as np, randqlp
+    >>> import numpy as np, randqlp, scipy.linalg
     >>> A = np.random.default_rng(0).standard_normal((20000, 50))
     >>> with randqlp.accelerate() as report:
-    ...     U, S, Vh = np.linalg.svd(A, full_matrices=False)
+    ...     unitary, positive = scipy.linalg.polar(A)  # it takes an SVD
     >>> str(report).splitlines()[-1][:26]
     'randqlp took 1 of 1 calls,'
     """

@@ -25,7 +25,10 @@ _LEAST_CUTOFF = 8
 
 _UNSET: Any = object()
 
-SMALL, UNSHRUNK = "too small", "neither long nor of low rank"
+SMALL, _UNSHRUNK = "too small", "neither long nor of low rank"
+
+# NumPy gives its named tuple no public name.
+_NumpySVD: Any = type(np.linalg.svd([[1.0]]))
 
 
 class Declined(Exception):
@@ -95,8 +98,8 @@ def _laid_out(a: NDArray, dtype: DType, order: Any = "C") -> NDArray:
 def _shrunk(a: NDArray) -> whole.SVD:
     """A long matrix gains from our reflectors too."""
     found = (whole.svd if long.pays(*a.shape) else whole.shrunk)(a, checks.generator(0))
-    _require(found, UNSHRUNK)
-    assert found
+    if found is None:
+        raise Declined(_UNSHRUNK)
     _require(found.s[0] <= np.finfo(a.dtype).max, "it overflows")
     return found
 
@@ -121,11 +124,8 @@ def _values(a: NDArray, dtype: DType) -> NDArray:
     if a.ndim > 2:
         _require(always or not whole.may_shrink(*shape), "a stack of this shape")
         return linalg.svd(a, compute_uv=False)
-    _require(
-        (s := (whole.values if always else whole.shrunk_values)(a, dtype, rng)) is not None,
-        UNSHRUNK,
-    )
-    assert s is not None
+    if (s := (whole.values if always else whole.shrunk_values)(a, dtype, rng)) is None:
+        raise Declined(_UNSHRUNK)
     return whole.rounded(s, a.dtype)
 
 
@@ -168,7 +168,8 @@ def _lstsq(original: Any, a: Any, b: Any, rtol: float) -> tuple[Any, Any, Any, N
     left = np.array([0 * rest, rest], dtype)[:rows].reshape(rows, *b.shape[1:])
     _, residues, rank, _ = original(np.eye(rows, 1, dtype=dtype) * (k == n), left)
     x = x.reshape(n, *b.shape[1:]).astype(dtype, order="C")
-    return x, residues, rank - rank + k, whole.rounded(found.s, dtype)
+    rank += k - rank  # the value k, in the original's integer type
+    return x, residues, rank, whole.rounded(found.s, dtype)
 
 
 def _right_hand_side(b: Any) -> NDArray:
@@ -185,7 +186,7 @@ def numpy_svd(
     _require(not hermitian, "hermitian=True")
     if not compute_uv:
         return numpy_svdvals(a)
-    return type(np.linalg.svd([[1.0]]))(*_triplets(_matrix(a), full_matrices, "C"))
+    return _NumpySVD(*_triplets(_matrix(a), full_matrices, "C"))
 
 
 def numpy_svdvals(x: Any, /) -> NDArray:
@@ -202,9 +203,8 @@ def numpy_cond(x: Any, p: Any = None) -> Any:
 def numpy_norm(x: Any, row_axis: int, col_axis: int, op: Any, initial: Any = None) -> Any:
     _require((row_axis, col_axis) == (x.ndim - 2, x.ndim - 1), "other axes")
     if op is np.amax and x.ndim == 2 and min(x.shape) >= tuning.accelerated_order:
-        return linalg.norm((x := _array(x)).astype(NUMPY.double(x.dtype), copy=False), 2).astype(
-            x.real.dtype
-        )
+        x = _array(x)
+        return linalg.norm(x.astype(NUMPY.double(x.dtype), copy=False), 2).astype(x.real.dtype)
     return op(numpy_svdvals(x), axis=-1)
 
 
@@ -245,7 +245,7 @@ _SCIPY_STACKS = tuple(map(int, scipy.__version__.split(".")[:2])) >= (1, 16)
 
 
 def _tiny(a: NDArray) -> NDArray:
-    """It shows what holds several results: a tuple, but in some versions a list for a stack."""
+    """SciPy's answer for this has the type to return: a tuple, or in some versions a list."""
     return np.ones((1,) * a.ndim)
 
 

@@ -50,7 +50,7 @@ def svd(a: NDArray, rng: np.random.Generator) -> SVD:
 
 
 def shrunk(a: NDArray, rng: np.random.Generator) -> SVD | None:
-    """The same, or None if neither reduction serves."""
+    """The SVD by one of the two reductions, or None if neither serves."""
     B, dtype = _tall(a), NUMPY.double(a.dtype)
     if long.pays(*B.shape) and (reduced := long.qr(B, dtype, rng)):
         return _oriented(a, _of_reduced(reduced, overwrite=reduced.Y is not B))
