@@ -70,6 +70,7 @@ def test_python_shows_this_output(payroll, code):
     ("script", "answer"),
     [
         ("compress_image.py", "wrote compressed.png"),
+        ("complete_matrix.py", "rank 5; the unknown ratings are 11% off"),
         ("graph_potentials.py", "components: 3"),
         ("redundant_columns.py", "10 columns, rank 7"),
         ("sensor_stream.py", "second 150: the rank rose to 6"),
