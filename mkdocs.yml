@@ -1,6 +1,7 @@
 site_name: randqlp
 nav:
   - Which call for which job: index.md
+  - Speeding up a whole program: accelerate.md
   - Tutorial: tutorial.md
   - Regression: regression.md
   - Accuracy: accuracy.md
