@@ -26,6 +26,7 @@ def test_lapacks_kinds_of_matrix(shape, dtype, small_blocks):
 
 @pytest.mark.parametrize("order", "CF")
 @pytest.mark.parametrize("shape", [(400, 24), (24, 400), (60, 60)])
+@pytest.mark.slow
 def test_every_rank(shape, order, small_blocks):
     for rank in range(min(shape) + 1):
         check(np.asarray(spec(*shape, np.linspace(1, 0.1, rank), complex), order=order))
@@ -56,6 +57,7 @@ def test_hermitian_reads_only_the_lower_triangle():
 @pytest.mark.parametrize("rank", [20, 70, 100])
 @pytest.mark.parametrize("step", [1, -1])
 @pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.slow
 def test_columns_in_unlike_units_keep_lapacks_digits(rank, step, wide):
     G = gaussian(4000, rank) if rank == 100 else spec(4000, 100, np.geomspace(1, 0.01, rank))
     A = G * np.geomspace(1, 1e-30, 100)[::step]
@@ -72,6 +74,7 @@ def test_columns_in_unlike_units_keep_lapacks_digits(rank, step, wide):
 
 @pytest.mark.parametrize("heavy", [3, 40, 70])
 @pytest.mark.parametrize("shape", [(4000, 100), (320, 320)])
+@pytest.mark.slow
 def test_a_few_heavy_rows_hide_no_value(shape, heavy):
     A = gaussian(*shape)
     # The light values are those of the other rows on the null space of the heavy ones.
@@ -149,3 +152,14 @@ def test_u_is_the_only_large_array(rank):
 def test_gradients_are_those_of_the_library(torch):
     a = torch.tensor(gaussian(6, 4), requires_grad=True)
     assert torch.autograd.gradcheck(lambda a: [x**2 for x in linalg.svd(a, False)], a)
+
+
+@pytest.mark.parametrize("shape", [(200, 200), (5000, 60), (2, 5000, 60)])
+def test_single_precision_gives_numpys_condition_number(shape):
+    A = spec(*shape[-2:], np.geomspace(1, 1e-7, shape[-1])).astype("f4")
+    A = np.broadcast_to(A, shape)
+    pairs = [(linalg.cond(A), np.linalg.cond(A))]
+    pairs += [tuple(m.norm(A, -2, (-2, -1)) for m in (linalg, np.linalg))]
+    for ours, theirs in pairs:
+        assert (type(ours), ours.dtype) == (type(theirs), theirs.dtype)
+        np.testing.assert_allclose(ours, theirs, rtol=1e-6)

@@ -160,23 +160,25 @@ def residues(backend: Backend, a: Array, x: Array, b: Array, ranks: Any) -> Arra
 def singular_values(
     backend: Backend, a: Array, check_finite: bool = True, *, double: bool = False
 ) -> Array:
-    """With `double`, large matrices of a NumPy stack are worked in it too, as small ones are."""
+    """With `double`, a matrix in memory is worked in double precision, as NumPy works it. The
+    values may then be of that precision."""
     shape, batch = checks.matrix_shape(a.shape[-2:]), tuple(a.shape[:-2])
     if backend.kind is Kind.DENSE and not batch:
-        return _of_matrix(a)
+        return _of_matrix(a, double)
     if 0 in a.shape:
         real = backend.real_dtype(backend.working_dtype(a.dtype, "a"))
         return backend.constant(np.zeros((*batch, min(shape))), real)
     if not backend.values_on_host or (backend.kind is Kind.DENSE and not whole.may_shrink(*shape)):
         require_finite(backend, a, "a", check_finite)
         return backend.library_svdvals(a)
-    one = _of_matrix if backend.kind is Kind.DENSE else _of_lazy
-    dtype = backend.double(a.dtype) if double else a.dtype
-    return assembled(backend, each(lambda a: one(backend.cast(a, dtype)), batch, a), batch)
+    one = functools.partial(_of_matrix, double=double) if backend.kind is Kind.DENSE else _of_lazy
+    return assembled(backend, each(one, batch, a), batch)
 
 
-def _of_matrix(a: NDArray) -> NDArray:
-    return whole.values(a, a.dtype, checks.generator(0)) if a.size else np.zeros(0, a.real.dtype)
+def _of_matrix(a: NDArray, double: bool) -> NDArray:
+    if not a.size:
+        return np.zeros(0, a.real.dtype)
+    return whole.values(a, NUMPY.double(a.dtype) if double else a.dtype, checks.generator(0))
 
 
 def _of_lazy(a: Array) -> NDArray:

@@ -76,9 +76,7 @@ def _spectral(x: Any, ord: Any) -> Array:
         return backend.real_dtype(x.dtype).type(least)
     with backend.working():
         real = backend.real_dtype(x.dtype)
-        # NumPy works in double precision whatever it is given.
-        x = backend.cast(x, backend.double(x.dtype)) if backend is NUMPY else x
-        s = _jobs.singular_values(backend, x)
+        s = _jobs.singular_values(backend, x, double=True)
         if ord == -2 and not s.shape[-1]:
             raise ValueError("An empty matrix has no smallest singular value.")
         wanted = s if ord == "nuc" else s[..., :1] if ord == 2 else s[..., -1:]
@@ -90,12 +88,15 @@ def condition(backend: Backend, a: Array, p: Any) -> Array:
     if 0 in a.shape[-2:]:
         raise np.linalg.LinAlgError("cond is not defined on empty arrays")
     if backend.kind is Kind.SPARSE:
-        s = sparse.or_dense(a, lambda: _extremes(a), lambda a: _jobs.singular_values(NUMPY, a))
+        s = sparse.or_dense(
+            a, lambda: _extremes(a), lambda a: _jobs.singular_values(NUMPY, a, double=True)
+        )
     else:
-        s = _jobs.singular_values(backend, a)
+        s = _jobs.singular_values(backend, a, double=True)
     xp, (first, last) = backend.xp, (s[..., -1], s[..., 0]) if p == -2 else (s[..., 0], s[..., -1])
     with np.errstate(all="ignore"):
-        return xp.where(s[..., 0] == 0, xp.full_like(last, math.inf), first / last)
+        ratio = xp.where(s[..., 0] == 0, xp.full_like(last, math.inf), first / last)
+        return backend.cast(ratio, backend.real_dtype(backend.working_dtype(a.dtype, "x")))
 
 
 def _extremes(a: Any) -> Array:

@@ -118,11 +118,8 @@ def _values(backend: Backend, a: Array, check_finite: bool, hermitian: bool) -> 
     if hermitian:
         _jobs.require_finite(backend, a, "a")
         return numpy_svd(a, compute_uv=False, hermitian=True)
-    if a.ndim > 2:
-        s = _jobs.singular_values(backend, a, double=True)
-    else:
-        s = whole.with_small_values(whole.values(a, NUMPY.double(a.dtype), checks.generator(0)), a)
-    return whole.rounded(s, a.dtype)
+    s = _jobs.singular_values(backend, a, double=True)
+    return whole.rounded(s if a.ndim > 2 else whole.with_small_values(s, a), a.dtype)
 
 
 def _triplets(
