@@ -332,15 +332,20 @@ def _misses(a: NDArray, U: NDArray, s: NDArray, Vh: NDArray) -> NDArray:
     """For each matrix, whether its SVD is further from it than the manual allows for rounding.
 
     Divide and conquer takes close singular values as equal. In OpenBLAS 0.3.34 that can cost
-    4 n eps. Such an error lies in few directions, so one step of the power method finds it.
+    4 n eps. Such an error E lies in few directions, so three products with it find its norm.
     """
     k, s, x = s.shape[-1], s[..., None], gram.start(a.shape[-1])[:, None]
-    U, Vh, unit = U[..., :k], Vh[..., :k, :], s[..., :1, :]
+    U, Vh, unit, eps = U[..., :k], Vh[..., :k, :], s[..., :1, :], checks.EPS["d"]
+
+    def times_error(x: NDArray) -> NDArray:
+        """(E x)^H, in units of eps sigma_1."""
+        return ((a @ x - U @ (s * (Vh @ x))) / unit / eps).conj().mT
+
     with np.errstate(all="ignore"):
-        y = ((a @ x - U @ (s * (Vh @ x))) / unit).conj().mT
-        z = (y @ a - (y @ U) * s.mT @ Vh) / unit
-        limit = (_MOST_SVD_ERROR * checks.EPS["d"]) ** 2 * max(a.shape[-2:])
-        return (np.vecdot(z, z).real > limit * np.vecdot(y, y).real)[..., 0]
+        y = times_error(x)
+        z = (y @ a - (y @ U) * s.mT @ Vh) / unit / eps
+        w, limit = times_error(z.conj().mT), _MOST_SVD_ERROR**2 * max(a.shape[-2:])
+        return (np.vecdot(w, w).real > limit * np.vecdot(z, z).real)[..., 0]
 
 
 NUMPY = NumpyBackend()
