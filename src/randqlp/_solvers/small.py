@@ -141,17 +141,19 @@ def _solved(a: NDArray, b: NDArray, rtol: float | None, eps: float) -> tuple[NDA
     is_scaled = rtol is None and columns > scaling.EVEN_COLUMNS
     # Below full rank, the least norm needs the caller's units, and single precision may warn.
     must_be_full = is_scaled or (rtol is None and eps > checks.EPS["d"])
-    if rtol is None:  # the weights of the rule are within a factor of 2 of those below
-        rtol = cutoffs.for_least_squares((m, n), checks.EPS["d"], eps).rtol * (1 + is_scaled)
+    if rtol is None:
+        rtol = cutoffs.for_least_squares((m, n), checks.EPS["d"], eps).rtol
     if rows > heavy_rows.RATIO or (
         is_scaled
         and not (columns * cutoffs.for_columns((m, n), eps) < 1 and m >= n and squares.all())
     ):
         return None
+    # These are the weights of the rule. As powers of two, they add no rounding.
+    weights = 2 ** np.round(np.log2(squares.max() / squares) / 2) if is_scaled else None
     with blas.serial_if_small(min(m, n)):
-        found = lapack.gelsd(a * squares**-0.5 if is_scaled else a, b, rtol)
+        found = lapack.gelsd(a if weights is None else a * weights, b, rtol)
     if found is None or (must_be_full and found[2] < min(m, n)):
         return None
-    if is_scaled:
-        found[0][:n] *= squares[:, None] ** -0.5
+    if weights is not None:
+        found[0][:n] *= weights[:, None]
     return found[0], found[2]
