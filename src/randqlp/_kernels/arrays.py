@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from randqlp._kernels import blas, lapack, scheduler, subnormals, tiling
+from randqlp._support import interrupts
 from randqlp._support.tuning import tuning
 from randqlp._support.types import DType, NDArray
 
@@ -211,11 +212,8 @@ def gram(a: Any, dtype: DType) -> NDArray:
 
 
 def sparse_blocks(blocks: list[list[Any]], format: str = "csr") -> Any:
-    """`scipy.sparse.block_array`. Given lists, it has NumPy convert them, which ignores Ctrl-C."""
-    table = np.empty((len(blocks), len(blocks[0])), object)
-    for i, j in np.ndindex(table.shape):
-        table[i, j] = blocks[i][j]
-    return scipy.sparse.block_array(table, format=format)
+    """`scipy.sparse.block_array`, which has NumPy convert lists in a way that ignores Ctrl-C."""
+    return interrupts.in_other_thread(lambda: scipy.sparse.block_array(blocks, format=format))
 
 
 def total(terms: Iterator[NDArray], dtype: DType | None = None) -> NDArray:
