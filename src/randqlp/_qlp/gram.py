@@ -60,7 +60,8 @@ def remaining_cost(A: Operator, G: NDArray, rule: StoppingRule) -> float:
     values = np.zeros(n)
     values[:rank] = np.sort(arrays.column_norms(arrays.lower_triangle(L[:, :rank])))[::-1] ** 2
     k = rule.count(values) or n
-    if not (least := _least(values, k, values[0], rule)) > rule.eps * values[0]:
+    least = min(_least(values, k, values[0], rule), values[0])
+    if not least > rule.eps * values[0]:
         return math.inf
     depth = rule.depth(rule.tail(values, k, values[0]))
     levels, width = max(int(math.log(least / values[0], depth)), 0), _window(values, k + 1, rule)
