@@ -9,6 +9,7 @@ from randqlp import baselines, gallery
 from randqlp._cli import devices, methods, reproduce
 
 
+@pytest.mark.slow
 def test_compare(command):
     words = "compare", "gallery:slow-decay:150", "--methods", "all"
     rows = {

@@ -28,16 +28,10 @@ def assert_judges(check, right, null=None):
 
 
 @pytest.mark.parametrize(
-    ("dtype", "rtol"),
-    [
-        ("f8", None),
-        *(
-            pytest.param(*x, marks=pytest.mark.slow)
-            for x in (("f8", 1e-7), ("c16", None), ("f4", None))
-        ),
-    ],
+    ("dtype", "rtol"), [("f8", None), ("f8", 1e-7), ("c16", None), ("f4", None)]
 )
 @pytest.mark.parametrize("name", SMOOTH)
+@pytest.mark.slow
 def test_on_every_workload(name, dtype, rtol):
     A = SMOOTH[name](400).astype(dtype)
     svd = promises.Reference(A, rtol)

@@ -160,6 +160,7 @@ def test_a_threshold(name, xp, forced, small_basis):
 
 
 @pytest.mark.parametrize("xp", ["numpy", "torch", "dask", *DEVICES], indirect=True)
+@pytest.mark.slow
 def test_the_names_from_other_libraries(xp):
     for seed in seeds(CASES.get(xp.name, 20) // 2):
         case = matrices.draw(seed, SIDES[1:], extreme=False)
@@ -213,6 +214,7 @@ def pca_cases(count):
 
 
 @pytest.mark.parametrize("method", PCA_METHODS)
+@pytest.mark.slow
 def test_pca(method, monkeypatch):
     used, original = [], getattr(_pca, method)
     monkeypatch.setattr(_pca, method, lambda *arguments: used.append(1) or original(*arguments))

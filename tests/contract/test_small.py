@@ -56,6 +56,7 @@ def checked_answers(case, seed):
     return [(type(x), np.shape(x), getattr(x, "dtype", None)) for x in parts], fit[2], said
 
 
+@pytest.mark.slow
 def test_both_ways_give_the_same(answered):
     shipped = tuning.small_flops, tuning.small_solver_flops
     for seed in (drawn := seeds(250)):

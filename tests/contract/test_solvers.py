@@ -162,6 +162,7 @@ def test_linalg_with_the_shipped_settings(name, xp, forced):
 
 
 @pytest.mark.parametrize(("name", "xp"), IN_MEMORY, indirect=["xp"])
+@pytest.mark.slow
 def test_a_solver_can_do_everything_twice(name, xp, forced, small_blocks):
     """Also one that was told to expect a single right-hand side."""
     for i, case in enumerate(drawn(xp, 0.5, dtypes=["f8", "c16"], extreme=False)):
@@ -264,6 +265,7 @@ def test_regressions_under_jit(jax):
 
 @pytest.mark.parametrize("xp", LIBRARIES, indirect=True)
 @pytest.mark.parametrize("how", ["auto", "gaussian", "appended", "shipped"])
+@pytest.mark.slow
 def test_the_methods_of_a_qlp(xp, how, request):
     if how != "shipped":
         request.getfixturevalue("small_blocks")

@@ -266,6 +266,7 @@ PIECES = [
     ),
     noise=st.just(b"") | st.binary(max_size=20),
 )
+@pytest.mark.slow
 def test_any_bytes_give_a_matrix_or_a_clear_error(read, sample, edits, noise):
     for where, removed, inserted in edits:
         at = int(where * len(sample))

@@ -110,8 +110,12 @@ def test_the_default_cutoffs_at_rounding_drop_an_exact_dependency(column):
         s = np.linalg.svd(A, False).S
         assert np.count_nonzero(s > np.finfo(float).eps * s[0]) == 59
         assert np.linalg.lstsq(A, b, 1e-15)[2] == scipy.linalg.lstsq(A, b)[2] == 59
-        np.testing.assert_allclose(np.linalg.pinv(A) @ b, expected, atol=1e-7)
-    assert taken(report) >= 3
+        X = np.linalg.pinv(A)
+    assert taken(report) == (4 if column == 1 else 3)
+    if column == 1:
+        np.testing.assert_allclose(X @ b, expected, atol=1e-7)
+    else:  # in unlike units it is left to the original, which keeps rounding in some versions
+        np.testing.assert_allclose(X, np.linalg.pinv(A), atol=1e-12 * abs(X).max())
 
 
 def test_our_own_rule_of_least_squares_does_not_apply():

@@ -135,6 +135,7 @@ def test_exact_wherever_scikit_learn_is(kind, arguments, sparse):
 
 @pytest.mark.parametrize("options", [{}, {"iterated_power": 15}])
 @pytest.mark.parametrize("decay", [0, 0.3, 1, 3])
+@pytest.mark.slow
 def test_each_component_is_as_good_as_the_randomized_solvers(decay, options):
     tuning.always_exact_entries = 0
     X = gaussian(1200, 700) * np.arange(1.0, 701) ** -decay

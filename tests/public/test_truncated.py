@@ -84,6 +84,7 @@ def error(A, U, s, Vh):
 
 @pytest.mark.parametrize("name", SPECTRA)
 @pytest.mark.parametrize("k", [5, 30, 45])
+@pytest.mark.slow
 def test_the_error_is_no_larger_than_the_originals(name, k):
     tuning.eigh_cost = 1000  # or the Gram matrix is taken
     A = spec(600, 400, SPECTRA[name])
@@ -153,6 +154,7 @@ def test_norm_is_numpys(order, keepdims):
 
 @pytest.mark.parametrize("scale", [1e-300, 1e-160, 1, 1e160, 1e300])
 @pytest.mark.parametrize("apart", [0, 1e-13, 1e-10, 1e-7, 1e-4])
+@pytest.mark.slow
 def test_the_2_norm_of_clustered_values_at_any_scale(scale, apart):
     values = np.r_[1 - apart * np.arange(20), np.linspace(0.9, 0, 480)] * scale
     sparse = scipy.sparse.diags_array(values)

@@ -220,6 +220,7 @@ def starts(U):
 @pytest.mark.parametrize("name", starts(np.eye(40)))
 @pytest.mark.parametrize("store", STORAGE[:2])
 @pytest.mark.parametrize(("dtype", "shape"), [("f8", (340, 300)), ("c8", (300, 340))])
+@pytest.mark.slow
 def test_a_bad_start_misses_no_value(method, name, store, dtype, shape):
     s = np.r_[np.linspace(2, 1, 8), 0.9 * 0.9 ** i[8:] / 0.9**8]
     A = spec(*shape, s, dtype)

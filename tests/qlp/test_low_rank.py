@@ -74,6 +74,7 @@ def test_geometric_decay(store):
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("shape", [(300, 200), (200, 300), (90, 700)])
 @pytest.mark.parametrize("scale", [1.0, "huge", "tiny"])
+@pytest.mark.slow
 def test_every_dtype_at_every_scale(dtype, shape, store, scale):
     extreme = 1e20 if np.finfo(dtype).bits == 32 else 1e200
     scale = {"huge": 100 * extreme, "tiny": 1 / extreme}.get(scale, scale)

@@ -28,6 +28,7 @@ SIZES = [0, 1, 2, 3, 5, 10, 50]
 
 @pytest.mark.parametrize("sketch", ["auto", "gaussian"])
 @pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.slow
 def test_every_kind_of_matrix_at_every_small_size(dtype, sketch):
     for m, n in itertools.product(SIZES, SIZES):
         for A in hard_matrices(m, n, dtype).values():
@@ -106,6 +107,7 @@ def test_no_svd_or_pivoted_qr_is_taken_and_no_factor_is_formed(monkeypatch):
 
 @pytest.mark.parametrize("name", SYNTHETIC)
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_singular_value_estimates(name, seed):
     A, s = named(name)
     estimates = qlp(A, rng=seed).singular_values

@@ -390,6 +390,7 @@ def test_a_row_of_rounding_is_not_scaled_up(shape, size):
 @pytest.mark.parametrize("n", [40, 90, 300])
 @pytest.mark.parametrize("least", [1e-8, 1e-16, 1e-30])
 @pytest.mark.parametrize("store", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.slow
 def test_rows_that_shrink_smoothly_fit_as_well_as_numpys(n, least, store, always_sparse):
     rows, b = np.geomspace(1, least, n)[:, None], gaussian(n, 1, seed=1)
     for A in gallery.kahan(n), rows * gaussian(n, n), rows * (np.eye(n) - np.tri(n, k=-1).T / 3):

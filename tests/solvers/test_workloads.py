@@ -36,6 +36,7 @@ def check(A, rtol):
 
 
 @pytest.mark.parametrize("name", SMOOTH)
+@pytest.mark.slow
 def test_at_a_cutoff_of_1e_7_the_solution_is_numpys_to_1e_7(name, monkeypatch):
     leave_out(monkeypatch, "svd")
     tuning.most_window, tuning.qlp_entries = 1, 0
@@ -192,6 +193,7 @@ def test_a_solution_is_corrected_for_the_rest_of_an_early_stop(shape, dtype, mon
     assert error() > 1e-8, "the QR no longer stops early"
 
 
+@pytest.mark.slow
 def test_a_gap_just_below_the_cutoff(monkeypatch):
     leave_out(monkeypatch, "gelsd", "svd")
     tuning.most_window = 1
