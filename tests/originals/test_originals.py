@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import scipy
 
@@ -26,6 +27,11 @@ NUMPY_DIFFERENCES = {
     "TestLstsq::test_empty_nonsq_cases": RESIDUES,
     "TestLstsqMatrix::test_empty_sq_cases": MATRIX,
 }
+
+IS_NEW_NUMPY, IS_NEW_SCIPY = (
+    tuple(map(int, library.__version__.split(".")[:2])) >= least
+    for library, least in ((np, (2, 5)), (scipy, (1, 18)))
+)
 
 # SciPy's tests of what it changed in version 1.18.
 SCIPY_DIFFERENCES = {
@@ -67,8 +73,7 @@ def test_scipys_tests(tmp_path):
     modules = [f"scipy.linalg.tests.test_{name}" for name in ("basic", "decomp", "batch")]
     found = outcomes("scipy", modules, "lstsq or pinv or orth or null_space", tmp_path)
     assert len(found) >= 190
-    changed = tuple(map(int, scipy.__version__.split(".")[:2])) >= (1, 18)
-    check_differences(found, SCIPY_DIFFERENCES if changed else {})
+    check_differences(found, SCIPY_DIFFERENCES if IS_NEW_SCIPY else {})
 
 
 def test_numpys_tests(tmp_path):
@@ -147,7 +152,8 @@ def test_numpys_tests_of_svd(tmp_path, forced):
     modules += ["numpy.matrixlib.tests.test_matrix_linalg"]
     found = outcomes("numpy svd", modules, "svd or cond", tmp_path, forced)
     assert len(found) >= 30
-    check_differences(found, {})
+    changed = dict.fromkeys(["test_nan", "test_inf"], "NaN or inf in A")
+    check_differences(found, changed if IS_NEW_NUMPY else {})
 
 
 @pytest.mark.parametrize("forced", [False, True])
@@ -155,7 +161,8 @@ def test_scipys_tests_of_svd(tmp_path, forced):
     modules = [f"scipy.linalg.tests.test_{name}" for name in ("decomp", "batch")]
     found = outcomes("scipy svd", modules, f"svd and {NOT_HUGE}", tmp_path, forced)
     assert len(found) >= 60
-    check_differences(found, {})
+    changed = {"test_overwrite": SCIPY_DIFFERENCES["test_overwrite"]}
+    check_differences(found, changed if IS_NEW_SCIPY else {})
 
 
 LINALG = "svd or pinv or lstsq or rank or cond or norm or orth or null_space or polar or angles"
