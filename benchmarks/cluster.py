@@ -46,14 +46,14 @@ def compressed() -> None:
         calls["{} iterations, {} extra, {}".format(*settings)] = functools.partial(
             theirs, *settings
         )
-    times, A = harness.race(calls), a.compute()
+    times, A, close = harness.race(calls), a.compute(), []
     for name, call in calls.items():
         U, S, Vh = call()
         excess = 100 * (np.linalg.norm(A - (U * S) @ Vh) / optimum - 1)
-        print(
-            f"{name:<32} {times[name]:6.2f} s {times[name] / times['ours']:5.2f}x  "
-            f"{excess:.3f}% above the optimum"
-        )
+        print(f"{name:<32} {times[name]:6.2f} s  {excess:.3f}% above the optimum")
+        close += [times[name]] * bool(name != "ours" and excess <= 0.1)
+    best = {"ours": times["ours"], "svd_compressed": min(close)}
+    harness.report("svd(rank=), Dask 100000 x 1000, within 0.1% of the best error", best)
 
 
 def _peak() -> int:

@@ -50,9 +50,10 @@ def compare(
     """Race these functions, and return the original's time over ours for each."""
     b, ratios = gaussian(A.shape[-2], 1, seed=2)[:, 0], []
     for name in names:
+        peer = "SciPy" if name in ("null_space", "orth") else "NumPy"
         calls = {
             "ours": functools.partial(OURS[name], A, b, cut),
-            "original": functools.partial(ORIGINALS[name], A, b, cut),
+            peer: functools.partial(ORIGINALS[name], A, b, cut),
         }
         if name == "lstsq":
             cond = cut or max(A.shape) * np.finfo(float).eps
@@ -61,7 +62,7 @@ def compare(
             )
         times = race(calls | (_mkl(name, A, b) if cut is None else {}))
         report(f"{name}, {title}", times)
-        ratios.append(times["original"] / times["ours"])
+        ratios.append(times[peer] / times["ours"])
     return ratios
 
 
@@ -76,7 +77,7 @@ def sizes() -> None:
     for ax, short in zip(axes, (False, True), strict=True):
         ranks = [n - short * max(n // 40, 1) for n in orders]
         table = [
-            compare(f"n = {n}, rank {k}", of_rank(n, k), names)
+            compare(f"n = {n}" + f", rank {k}" * short, of_rank(n, k), names)
             for n, k in zip(orders, ranks, strict=True)
         ]
         for name, ratios in zip(names, np.transpose(table), strict=True):
@@ -102,20 +103,12 @@ def ranks() -> None:
 
 def worst() -> None:
     """The hardest cases: a spectrum that never falls to rounding, and a gap of only 40."""
-    for n in 3, 30, 100, 300, 1000:
+    for n in 100, 1000:
         U, V = (np.linalg.qr(gaussian(n, n, seed=seed)).Q for seed in (0, 1))
         compare(f"n = {n}, no gap", (U * np.geomspace(1, 1e-12, n)) @ V, ALL, 1.1e-7)
         compare(
             f"n = {n}, gap of 40", (U * np.where(np.arange(n) < n / 2, 1, 0.025)) @ V, ALL, 0.04
         )
-
-
-def stacks() -> None:
-    """Stacks. NumPy's lstsq takes none."""
-    for count, n in (10_000, 4), (300, 30), (30, 100):
-        A = gaussian(count * n, n).reshape(count, n, n)
-        A[::2, :, 0] = A[::2, :, 1]
-        compare(f"{count} of {n} x {n}, half singular", A, ("matrix_rank", "pinv"))
 
 
 def tall() -> None:
@@ -132,29 +125,23 @@ def _prepared(ours: bool, name: str, m: int, n: int, rank: int) -> Callable[[], 
     return lambda: call(A, A[:, 0], None)
 
 
+def _peaks(ours: bool, m: int, n: int, rank: int) -> str:
+    peaks = (harness.in_new_process(_prepared, ours, name, m, n, rank)[1] for name in ALL[:3])
+    return ", ".join(f"{peak / (8 * m * n):.1f}" for peak in peaks)
+
+
 def memory() -> None:
-    """Peak memory beyond the input, as a multiple of it: ours / the original's."""
-    for m, n, rank in (
-        (2000, 2000, 2000),
-        (2000, 2000, 1950),
-        (2000, 2000, 1000),
-        (100_000, 200, 200),
-    ):
-        for name in ALL if m == n else ALL[:3]:
-            peaks = (
-                harness.in_new_process(_prepared, ours, name, m, n, rank)[1]
-                for ours in (True, False)
-            )
-            print(
-                f"{name}, {m} x {n}, rank {rank}:",
-                " / ".join(f"{peak / (8 * m * n):.2f}" for peak in peaks),
-            )
+    """Peak memory beyond the input, as a multiple of it."""
+    for m, n, rank in (2000, 2000, 2000), (2000, 2000, 1000), (100_000, 200, 200):
+        ours, theirs = (_peaks(is_ours, m, n, rank) for is_ours in (True, False))
+        title = f"{', '.join(ALL[:3])}: {m} x {n} of rank {rank}"
+        harness.note(title, f"{ours} times the input, and NumPy {theirs}")
 
 
 if __name__ == "__main__":
     harness.main(
         __doc__,
-        [sizes, ranks, worst, stacks, tall, memory],
+        [sizes, ranks, worst, tall, memory],
         n={"type": int, "default": 4000},
         mkl={"action": "store_true", "help": "race PyTorch's MKL too"},
         plot={"default": "drop_ins.png"},

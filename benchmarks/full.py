@@ -31,7 +31,7 @@ FLOORS = {
 def formed(A: np.ndarray) -> dict[str, Callable[[], Any]]:
     return {
         "ours": lambda: tuple(qlp(A)),
-        "SVD": lambda: scipy.linalg.svd(A, full_matrices=False),
+        "SciPy's SVD": lambda: scipy.linalg.svd(A, full_matrices=False),
         "pivoted QR": lambda: scipy.linalg.qr(A, mode="economic", pivoting=True),
     }
 
@@ -43,8 +43,8 @@ def headline() -> None:
     if importlib.util.find_spec("torch"):
         import torch
 
-        calls["torch SVD"] = lambda: torch.linalg.svd(torch.from_numpy(A), full_matrices=False)
-    report(f"n = {options.n}, all formed", race(calls))
+        calls["MKL's SVD"] = lambda: torch.linalg.svd(torch.from_numpy(A), full_matrices=False)
+    report(f"qlp, n = {options.n}", race(calls))
 
 
 def steps() -> None:
@@ -81,33 +81,33 @@ def _with_gemms(title: str, A: np.ndarray) -> None:
     product = np.zeros_like(A)
     times = race(formed(A) | {"GEMM": lambda: np.matmul(A, A, out=product)})
     gemm = times.pop("GEMM")
-    report(title, times)
+    report(f"qlp, {title}", times)
     print(f"    {times['ours'] / gemm:.1f} GEMMs")
 
 
 def sizes() -> None:
     """Other sizes and types, all formed."""
     for n in (30, 100, 300, 600, 1000, 2000):
-        _with_gemms(f"n = {n}, all formed", gaussian(n, n))
+        _with_gemms(f"n = {n}", gaussian(n, n))
     for dtype in ("float32", "complex128"):
         _with_gemms(f"n = 2000, {dtype}", gaussian(2000, 2000, dtype))
 
 
 def tall() -> None:
     """Tall matrices, all formed. Their condition number decides how they are made square."""
-    report("20000 x 1000, all formed", race(formed(gaussian(20_000, 1000))))
-    report("100000 x 200, all formed", race(formed(A := gaussian(100_000, 200))))
+    report("qlp, 20000 x 1000", race(formed(gaussian(20_000, 1000))))
+    report("qlp, 100000 x 200", race(formed(A := gaussian(100_000, 200))))
     V = np.linalg.qr(gaussian(200, 200)).Q
     for least in 1e-4, 1e-12:
         graded = (A * np.geomspace(1, least, 200)) @ V
-        report(f"the same, condition {1 / least:.0e}", race(formed(graded)))
+        report(f"qlp, 100000 x 200, condition {1 / least:.0e}", race(formed(graded)))
 
 
 def real() -> None:
     """The paper's larger matrices, all formed."""
     for name in "gemat11", "bayer03":
         if (A := harness.public(f"{name}.mtx")) is not None:
-            report(f"{name}, all formed", race(formed(A)))
+            report(f"qlp, {name}", race(formed(A)))
 
 
 def kinds() -> None:
@@ -129,18 +129,18 @@ def kinds() -> None:
 
 def _prepared(name: str, n: int, threads: int) -> Callable[[], Any]:
     threadpool_limits(threads)
-    return formed(gaussian(n, n))[name]
+    return formed(gaussian(n, n))["SciPy's SVD" if name == "SVD" else name]
 
 
 def scaling() -> None:
     """One run in a new process for each size and thread count: time and peak memory."""
     for n in options.sizes:
         for threads in options.threads:
-            row = f"n = {n}, {threads} threads:"
+            found = []
             for name in options.methods:
                 seconds, peak = harness.in_new_process(_prepared, name, n, threads)
-                row += f"  {name} {seconds:.3g} s, {peak / (8 * n * n):.1f} x A"
-            print(row, flush=True)
+                found.append(f"{name} {peak / (8 * n * n):.1f} times the input, in {seconds:.2g} s")
+            harness.note(f"qlp, n = {n}, {threads} threads", "; ".join(found))
 
 
 def device() -> None:

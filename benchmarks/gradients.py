@@ -22,7 +22,7 @@ PAIRS: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
         lambda a, b: torch.linalg.lstsq(a, b, driver="gelsd").solution,
     ),
     "pinv": (lambda a, b: linalg.pinv(a), lambda a, b: torch.linalg.pinv(a)),
-    "svd, rank 20": (
+    "svd(rank=20)": (
         lambda a, b: _low_rank(*randqlp.svd(a, rank=20)),
         lambda a, b: _low_rank(*torch.linalg.svd(a, full_matrices=False)),
     ),
@@ -38,10 +38,10 @@ def both_ways() -> None:
         for name, pair in PAIRS.items():
             calls = {
                 who: lambda f=f, a=a, b=b: torch.autograd.grad(f(a, b).square().sum(), a)
-                for who, f in zip(("ours", "torch"), pair, strict=True)
+                for who, f in zip(("ours", "PyTorch"), pair, strict=True)
             }
             calls["ours"]()  # the first call imports torch.func
-            report(f"{name}, {m} x {n}, rank {rank}", race(calls))
+            report(f"gradient of {name}, {m} x {n}" + f", rank {rank}" * (rank < n), race(calls))
 
 
 if __name__ == "__main__":

@@ -80,14 +80,25 @@ def race(calls: dict[str, Callable[[], Any]]) -> dict[str, float]:
 
 
 def report(title: str, times: dict[str, float], ours: str = "ours", note: str = "") -> None:
-    """Print our time, and each peer's as a multiple of it."""
+    """Print our time, and each peer's as a multiple of it. The title is "call, case" as a rule."""
     ratios = {name: value / times[ours] for name, value in times.items() if name != ours}
     peers = "; ".join(f"{name} {ratio:.2f}x" for name, ratio in ratios.items())
     print(f"{title:<34} {times[ours]:9.3g} s | {peers}  {note}".rstrip(), flush=True)
+    _record(title, note, seconds=float(f"{times[ours]:.3g}"), ratios=ratios)
+
+
+def note(title: str, text: str) -> None:
+    """Print what is no race, such as peak memory."""
+    print(f"{title}: {text}", flush=True)
+    _record(title, text, ratios={})
+
+
+def _record(title: str, text: str, ratios: dict[str, float], **more: float) -> None:
     if options.record:
+        rounded = {name: float(f"{ratio:.3g}") for name, ratio in ratios.items()}
+        row = {"part": options.part, "title": title, **more, "ratios": rounded, "note": text}
         with options.record.open("a") as file:
-            row = {"part": options.part, "title": title, "seconds": times[ours], "ratios": ratios}
-            file.write(json.dumps(row | {"note": note}) + "\n")
+            file.write(json.dumps(row) + "\n")
 
 
 def _resident(field: str) -> int:

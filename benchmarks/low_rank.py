@@ -48,24 +48,26 @@ def against_scikit_learn(title: str, A: Any, k: int) -> None:
         "ours": lambda: randqlp.svd(A, rank=k),
         "randomized_svd": lambda: randomized_svd(A, k, random_state=0),
     }
-    report(title, race(calls))
+    times = race(calls)
     ours, theirs = (error(A, call()) for call in calls.values())
-    print(f"our error over theirs: {100 * (ours / theirs - 1):+.3f}%")
+    report(f"svd(rank=), {title}", times, note=f"our error over theirs: {ours / theirs - 1:+.3%}")
 
 
 def dense() -> None:
     """10000 x 4000 with singular values 1/i, at default settings."""
     A = dense_matrix()
-    against_scikit_learn("rank 100, dense 10000 x 4000", A, RANK)
+    against_scikit_learn("10000 x 4000, k = 100", A, RANK)
     tol = 1.001 * OPTIMUM / float(np.linalg.norm(SPECTRUM))
-    calls = {"ours": lambda: randqlp.svd(A, rank=RANK), "tol=": lambda: randqlp.svd(A, tol=tol)}
-    report("rank= against tol=", race(calls))
-    print(f"tol={tol:.4f} gave rank {len(calls['tol=']().S)}")
+    calls = {
+        "ours": lambda: randqlp.svd(A, tol=tol),
+        "our rank=": lambda: randqlp.svd(A, rank=RANK),
+    }
+    report("svd(tol=), 10000 x 4000", race(calls), note=f"rank {len(calls['ours']().S)}")
 
 
 def sparse() -> None:
     """200000 x 20000, density 1e-3, column j scaled by j^-0.5, at default settings."""
-    against_scikit_learn("rank 50, sparse 200000 x 20000", sparse_matrix(200_000), 50)
+    against_scikit_learn("sparse 200000 x 20000, k = 50", sparse_matrix(200_000), 50)
 
 
 def _exact_peers(A: Any, k: int) -> dict[str, Callable[[], Any]]:
@@ -77,7 +79,7 @@ def exact() -> None:
     """The sparse matrix with exact=True, against SciPy's two exact solvers."""
     A = sparse_matrix(200_000)
     calls = {"ours": lambda: randqlp.svd(A, rank=50, exact=True)} | _exact_peers(A, 50)
-    report("rank 50, sparse, exact", race(calls))
+    report("exact svd, sparse 200000 x 20000, k = 50", race(calls))
     for name, call in calls.items():
         U, S, Vh = call()
         worst = max(np.linalg.norm(r, axis=0).max() for r in (A @ Vh.T - U * S, A.T @ U - Vh.T * S))
@@ -110,7 +112,7 @@ def pca() -> None:
         if title.startswith("1000 x 600"):  # ours is exact there, and their default is not
             fits["their exact solver"] = decomposition.PCA(k, svd_solver="full").fit
         report(
-            f"PCA({k}), {title}",
+            f"PCA, {title}" + (f", k = {k}" if k else ""),
             race({name: functools.partial(fit, X) for name, fit in fits.items()}),
         )
 
@@ -162,7 +164,8 @@ def frontier() -> None:
     ]
     best = min(peers, key=times.__getitem__)
     report(
-        "rank 100, at equal error", {"ours": times[default], best.partition("|")[0]: times[best]}
+        "svd(rank=), 10000 x 4000, at our error",
+        {"ours": times[default], best.partition("|")[0]: times[best]},
     )
     for method, pairs in points.items():
         front = [p for p in sorted(pairs) if not any(q[0] < p[0] and q[1] <= p[1] for q in pairs)]
@@ -188,10 +191,10 @@ def rows() -> None:
     """Ten times the rows, at rank 50: time, and peak memory beyond the input."""
     for kind, few in ("dense", 20_000), ("sparse", 200_000):
         small, large = (harness.in_new_process(_prepared, kind, count) for count in (few, 10 * few))
-        print(
-            f"{kind}, {few} to {10 * few} rows: {small[0]:.2f} to {large[0]:.2f} s "
-            f"({large[0] / small[0]:.1f}x), {small[1] / 1e6:.0f} to {large[1] / 1e6:.0f} MB "
-            f"({large[1] / small[1]:.1f}x)"
+        harness.note(
+            f"svd(rank=50), {kind}, {few} rows",
+            f"{small[1] / 1e6:.0f} MB. Ten times the rows take {large[0] / small[0]:.1f} times the "
+            f"time and {large[1] / small[1]:.1f} times the memory.",
         )
 
 

@@ -37,7 +37,7 @@ def _later(function: Callable[..., Any], *arguments: Any) -> Program:
 def robust_pca() -> Program:
     from tensorly.decomposition import robust_pca
 
-    corner = cases.cube()[:64, :64] / cases.cube().max()
+    corner = cases.cube()[:64, :64]
     return lambda: robust_pca(corner, reg_E=0.05, n_iter_max=20, verbose=0)[0]
 
 
@@ -105,12 +105,12 @@ def _raced(title: str, prepare: Callable[[], Program]) -> float:
     apart = np.linalg.norm(ours - theirs) / np.linalg.norm(theirs)
     if not apart < 1e-6:
         raise SystemExit(f"{title}: the answers differ by {apart:.1e}")
-    report(title, times, note=f"{apart:.0e}")
+    report(f"accelerate, {title}", times, note=f"the answers differ by {apart:.0e}")
     return times["switch off"] / times["ours"]
 
 
 def gaining() -> None:
-    """Programs with long matrices or stacks. The note says how far the answers differ."""
+    """Programs with long matrices or stacks."""
     programs = {
         "tensorly's tensor train": tensor_train,
         "tensorly's robust PCA": robust_pca,

@@ -25,10 +25,9 @@ def clean() -> None:
         with tempfile.TemporaryDirectory() as folder:
             np.savetxt(path := Path(folder, "a.csv"), A, cell, ",")
             loadtxt = functools.partial(np.loadtxt, path, delimiter=",")
-            title = f"{len(A)} x {columns}, {path.stat().st_size / 1e6:.0f} MB"
-            harness.report(title, harness.race({"ours": _prepared(path), "loadtxt": loadtxt}))
-            peak = harness.in_new_process(_prepared, path)[1]
-            print(f"peak memory: {peak / A.nbytes:.2f} x the matrix")
+            times = harness.race({"ours": _prepared(path), "loadtxt": loadtxt})
+            peak = f"{harness.in_new_process(_prepared, path)[1] / A.nbytes:.1f} times the matrix"
+            harness.report(f"read_matrix, 100 MB of CSV, {columns} columns", times, note=peak)
 
 
 def others() -> None:
@@ -43,7 +42,9 @@ def others() -> None:
             ("Parquet, 100000 x 100", parquet, lambda: pd.read_parquet(parquet).to_numpy()),
             ("workbook, 10000 x 20", book, lambda: pd.read_excel(book, engine="calamine")),
         ):
-            harness.report(title, harness.race({"ours": _prepared(path), "pandas": peer}))
+            harness.report(
+                f"read_matrix, {title}", harness.race({"ours": _prepared(path), "pandas": peer})
+            )
 
 
 if __name__ == "__main__":

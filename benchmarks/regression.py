@@ -1,4 +1,4 @@
-"""`regress` against statsmodels, both with standard errors."""
+"""`regress`, with standard errors, and a PCA of data with gaps, against statsmodels."""
 
 import functools
 import warnings
@@ -10,11 +10,13 @@ import statsmodels.api as sm
 from sparse_solvers import dummies
 
 import randqlp
+from randqlp.estimators import PCA
 
 import harness
 from harness import gaussian, race, report
 
 KINDS = "Gaussian", "one offset of 1e3", "one offset of 1e6", "a redundant column"
+WIDE = "100 x 50000, with a ridge penalty"
 
 
 def _data(kind: str, m: int = 100_000, n: int = 200) -> tuple[np.ndarray, np.ndarray]:
@@ -31,7 +33,7 @@ def _against_statsmodels(title: str, X: np.ndarray, y: np.ndarray) -> None:
         "OLS": lambda: sm.OLS(y, A).fit().bse,
         "OLS by QR": lambda: sm.OLS(y, A).fit(method="qr").bse,
     }
-    report(title, race(calls))
+    report(f"regress, {title}", race(calls))
 
 
 def speed() -> None:
@@ -43,7 +45,26 @@ def speed() -> None:
         _against_statsmodels(f"{m} x {n}", *_data("Gaussian", m, n))
 
 
+def gaps() -> None:
+    """Ten components of 5000 x 500, of rank 10 with noise, with a tenth of the cells hidden."""
+    truth, found = gaussian(5000, 10) @ gaussian(10, 500, seed=1), {}
+    hidden = np.random.default_rng(2).random(truth.shape) < 0.1
+    X = np.where(hidden, np.nan, truth + 0.3 * gaussian(5000, 500, seed=3))
+
+    def ours() -> None:
+        found["ours"] = (pca := PCA(10, missing="impute")).inverse_transform(pca.fit_transform(X))
+
+    def theirs() -> None:
+        found["theirs"] = sm.PCA(X, 10, standardize=False, missing="fill-em").projection
+
+    times = race({"ours": ours, "statsmodels": theirs})
+    errors = (f"{who} {np.std((fit - truth)[hidden]):.4f}" for who, fit in found.items())
+    report("PCA, 5000 x 500 with gaps", times, note=f"error in the gaps: {', '.join(errors)}")
+
+
 def _prepared(kind: str) -> Callable[[], Any]:
+    if kind == WIDE:
+        return functools.partial(randqlp.regress, *_data("Gaussian", 100, 50_000), ridge=1)
     if kind in KINDS:
         return functools.partial(randqlp.regress, *_data(kind), intercept=True)
     baselines = [1, 2001, 2301]
@@ -52,11 +73,12 @@ def _prepared(kind: str) -> Callable[[], Any]:
 
 
 def memory() -> None:
-    """Peak memory beyond the input, which is 160 MB in the dense cases."""
-    for kind in *KINDS, "a million rows, 2313 sparse columns":
+    """Peak memory beyond the input."""
+    for kind in KINDS[0], KINDS[2], WIDE, "a million rows, 2313 sparse columns":
         seconds, peak = harness.in_new_process(_prepared, kind)
-        print(f"{kind:<36} {seconds:6.2f} s {peak / 1e6:6.0f} MB", flush=True)
+        title = f"regress, {'100000 x 200, ' * (kind in KINDS)}{kind}"
+        harness.note(title, f"{peak / 1e6:.0f} MB, in {seconds:.2g} s")
 
 
 if __name__ == "__main__":
-    harness.main(__doc__, [speed, memory])
+    harness.main(__doc__, [speed, gaps, memory])

@@ -77,7 +77,7 @@ def _against_peers(title: str, A: Any, *, spqr: bool = True, dense: bool = False
         solvers["SuiteSparseQR"] = lambda: sparseqr.solve(A.tocoo(), b, tolerance=-2)
     if dense:
         solvers["NumPy"] = functools.partial(lambda a: np.linalg.lstsq(a, b)[0], A.toarray())
-    report(title, race({n: lambda n=n, f=f: found.update({n: f()}) for n, f in solvers.items()}))
+    times = race({n: lambda n=n, f=f: found.update({n: f()}) for n, f in solvers.items()})
     fit = A @ found["ours"]
     differences = (
         f"{name} {np.linalg.norm(A @ x - fit) / np.linalg.norm(fit):.0e}, "
@@ -85,7 +85,8 @@ def _against_peers(title: str, A: Any, *, spqr: bool = True, dense: bool = False
         for name, x in found.items()
         if name != "ours"
     )
-    print(f"    fit's distance from ours, and length of x over ours: {'; '.join(differences)}")
+    apart = f"the fit's distance from ours, and x's length over ours: {'; '.join(differences)}"
+    report(f"sparse lstsq, {title}", times, note=apart)
 
 
 def peers() -> None:
@@ -104,8 +105,8 @@ def peers() -> None:
 def _against_dense(title: str, A: Any) -> None:
     b = gaussian(A.shape[0], 1)[:, 0]
     for job in linalg.matrix_rank, functools.partial(linalg.lstsq, b=b), linalg.cond:
-        calls = {"ours": lambda f=job: f(A), "made dense": lambda f=job: f(A.toarray())}
-        report(f"{getattr(job, 'func', job).__name__}, {title}", race(calls))
+        calls = {"ours": lambda f=job: f(A), "ours, made dense": lambda f=job: f(A.toarray())}
+        report(f"sparse {getattr(job, 'func', job).__name__}, {title}", race(calls))
 
 
 def crossover() -> None:
@@ -129,10 +130,14 @@ def _prepared(kind: str, times: int) -> Callable[[], Any]:
 
 def scaling() -> None:
     """Time and peak memory beyond the input, at one and at ten times the size."""
-    for kind in "grid", "dummies", "cond":
-        for times in 1, 10:
-            seconds, peak = harness.in_new_process(_prepared, kind, times)
-            print(f"{kind:<8} x {times:<3} {seconds:6.2f} s {peak / 1e9:6.2f} GB", flush=True)
+    for kind, title in (
+        ("grid", "lstsq, 300 x 300 grid"),
+        ("dummies", "lstsq, a million rows of dummies"),
+        ("cond", "cond, tridiagonal of order 100000"),
+    ):
+        measured = (harness.in_new_process(_prepared, kind, times) for times in (1, 10))
+        small, large = (f"{peak / 1e9:.2f} GB, in {seconds:.2g} s" for seconds, peak in measured)
+        harness.note(f"sparse {title}", f"{small}. Ten times the size takes {large}.")
 
 
 if __name__ == "__main__":

@@ -37,7 +37,10 @@ def unknown() -> None:
         with _finding(()):
             return tuple(qlp(A))
 
-    report("its time over the usual", race({"ours": lambda: tuple(qlp(A)), "not found": blind}))
+    report(
+        "qlp, n = 3000, with no BLAS found",
+        race({"ours": blind, "ours as usual": lambda: tuple(qlp(A))}),
+    )
 
 
 def mkl() -> None:
@@ -146,7 +149,8 @@ def cores() -> None:
         alone = alone or spans["work"]
         del spans["work"]
         longest = ", ".join(f"{name} {t / spans.total():.0%}" for name, t in spans.most_common(5))
-        print(f"{count} cores: {alone / spans.total():.1f} times one core. {longest}")
+        harness.note(f"{count} cores", f"{alone / spans.total():.1f} times as fast as one")
+        print(f"    {longest}")
 
 
 if __name__ == "__main__":

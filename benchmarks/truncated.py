@@ -110,8 +110,9 @@ def weights() -> None:
                 ("randqlp|svd", min(as_good or ["PyTorch|16 iterations"], key=times.__getitem__)),
             ):
                 title = f"{ours.partition('|')[2]}, {W.shape[0]} x {W.shape[1]}, k = {k}"
-                report(title, {"ours": times[ours], peer.replace("|", ", "): times[peer]})
-                print(f"    above the best error: {excess[ours]:.3f}% and {excess[peer]:.3f}%")
+                name = "PyTorch at our error" if ours == "randqlp|svd" else peer.partition("|")[0]
+                errors = f"{excess[ours]:.2f}% above the best error, and theirs {excess[peer]:.2f}%"
+                report(title, {"ours": times[ours], name: times[peer]}, note=errors)
             if k == 64:
                 _draw(ax, W.shape, times, excess)
     axes[1].legend(fontsize=8)
@@ -143,9 +144,9 @@ def thresholds() -> None:
         A = gaussian(3000, k) @ gaussian(k, 2000, seed=1) + gaussian(3000, 2000, seed=2)
         calls = {
             "ours": functools.partial(randqlp.svd, A, atol=150),
-            "NumPy": functools.partial(np.linalg.svd, A, full_matrices=False),
+            "NumPy's whole SVD": functools.partial(np.linalg.svd, A, full_matrices=False),
         }
-        report(f"atol=, {len(calls['ours']().S)} values kept", race(calls))
+        report(f"svd(atol=), 3000 x 2000, {len(calls['ours']().S)} values kept", race(calls))
 
 
 if __name__ == "__main__":

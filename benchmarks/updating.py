@@ -21,9 +21,9 @@ def append() -> None:
         f = qlp(A[:m])
         calls = {
             "ours": lambda f=f, A=A, m=m: f.append_rows(A[m:]).rank(),
-            "again": lambda A=A: qlp(A).rank(),
+            "factoring again": lambda A=A: qlp(A).rank(),
         }
-        report(f"append to {m} x 1000, rank {rank}", race(calls))
+        report(f"append_rows, {m} x 1000, rank {rank}", race(calls))
 
 
 def _streamed(kind: Any, X: np.ndarray) -> Any:
@@ -70,10 +70,10 @@ def interpolative() -> None:
             more += k // 10
         calls = {
             "ours": functools.partial(_ours, A, more),
-            "pivoted": functools.partial(_scipy, A, k, False),
-            "randomized": functools.partial(_scipy, A, k, True),
+            "SciPy, pivoted": functools.partial(_scipy, A, k, False),
+            "SciPy, randomized": functools.partial(_scipy, A, k, True),
         }
-        report(f"{m} x {n}, {more} columns for {k}", race(calls))
+        report(f"interpolative, {m} x {n}, {more} columns for {k}", race(calls))
         print(f"  our coefficients reach {abs(found.X).max():.2f}")
 
 

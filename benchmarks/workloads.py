@@ -48,11 +48,10 @@ def _raced(title: str, job: str, A: np.ndarray, cut: float | None = None) -> flo
     def call(name: str, table: dict[str, Any]) -> None:
         found[name] = table[job](A, b, cut)
 
-    times = race({"ours": lambda: call("ours", OURS), "original": lambda: call("NumPy", ORIGINALS)})
-    report(f"{job}, {title}", times)
-    if job != "pinv":
-        print("    ranks:", {name: int(x[2] if job == "lstsq" else x) for name, x in found.items()})
-    return times["original"] / times["ours"]
+    times = race({"ours": lambda: call("ours", OURS), "NumPy": lambda: call("NumPy", ORIGINALS)})
+    ranks = [] if job == "pinv" else [x[2] if job == "lstsq" else x for x in found.values()]
+    report(f"{job}, {title}", times, note="rank {}, and NumPy's {}".format(*ranks) if ranks else "")
+    return times["NumPy"] / times["ours"]
 
 
 def smooth() -> None:
@@ -75,15 +74,16 @@ def peers() -> None:
         tensors = torch.from_numpy(A), torch.from_numpy(b)
         solvers = {
             "ours": functools.partial(linalg.lstsq, A, b, 1e-7),
-            "original": functools.partial(np.linalg.lstsq, A, b, 1e-7),
+            "NumPy": functools.partial(np.linalg.lstsq, A, b, 1e-7),
             "MKL": functools.partial(torch.linalg.lstsq, *tensors, 1e-7, driver="gelsd"),
             "gelsy": functools.partial(scipy.linalg.lstsq, A, b, 1e-7, lapack_driver="gelsy"),
         }
         calls = {
             k: lambda k=k, f=f, x=x: x.update({k: np.asarray(f()[0])}) for k, f in solvers.items()
         }
-        report(f"lstsq at 1e-7, {name}", race(calls))
-        print("    distances:", {k: _distance(x[k], x["original"]) for k in x if k != "original"})
+        times = race(calls)
+        apart = ", ".join(f"{k} {_distance(x[k], x['NumPy'])}" for k in x if k != "NumPy")
+        report(f"lstsq, {name}, cutoff 1e-7", times, note=f"from NumPy's answer: {apart}")
 
 
 def others() -> None:
@@ -135,7 +135,8 @@ def memory() -> None:
     """Our peak memory beyond the input, as a multiple of it."""
     for name, A in [*_smooth(options.n), ("fixed effects", _fixed_effects())]:
         peaks = {job: harness.in_new_process(_prepared, job, name, options.n)[1] for job in JOBS}
-        print(f"{name}:", ", ".join(f"{job} {peak / A.nbytes:.2f}" for job, peak in peaks.items()))
+        sizes = ", ".join(f"{peak / A.nbytes:.1f}" for peak in peaks.values())
+        harness.note(f"{', '.join(JOBS)}: {name}", f"{sizes} times the input")
 
 
 if __name__ == "__main__":

@@ -1,0 +1,154 @@
+"""The thin SVD, whole and cut short, on the matrices that programs bring. All form U, S and Vh."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import torch
+
+import randqlp
+from randqlp import gallery, linalg
+
+import cases
+import harness
+from harness import gaussian, race, report
+
+_numpy = functools.partial(np.linalg.svd, full_matrices=False)
+
+
+def _thin(title: str, A: np.ndarray, *, others: bool = False) -> None:
+    calls = {"ours": lambda: linalg.svd(A, full_matrices=False), "NumPy": lambda: _numpy(A)}
+    if others:
+        calls["SciPy"] = lambda: scipy.linalg.svd(A, full_matrices=False)
+        calls["MKL"] = lambda: torch.linalg.svd(torch.from_numpy(A), full_matrices=False)
+    times, (U, S, Vh) = race(calls), calls["ours"]()
+    residual = np.linalg.norm(A - (U * S) @ Vh) / (np.linalg.norm(S) * np.finfo(S.dtype).eps)
+    report(f"svd, {title}", times, note=f"{residual:.0f} eps")
+
+
+def long() -> None:
+    """Long matrices. The note is the residual, in the Frobenius norm."""
+    for title, build in cases.LONG.items():
+        _thin(title, build(), others=True)
+
+
+def _of_low_rank() -> dict[str, np.ndarray]:
+    return {
+        "Gaussian kernel, n = 2000": gallery.gaussian_kernel(2000, width=0.25),
+        "Cauchy, n = 2000": gallery.cauchy(2000),
+    }
+
+
+def low_rank() -> None:
+    """Square matrices of low numerical rank."""
+    for title, A in _of_low_rank().items():
+        _thin(title, A, others=True)
+
+
+def values() -> None:
+    """The other functions that take an SVD, on those two and on the pulse."""
+    for title, A in (_of_low_rank() | {"pulse": cases.pulse()}).items():
+        jobs = {"svdvals": (), "cond": ()}
+        if title == "pulse":
+            jobs |= {"matrix_rank": (), "lstsq": (gaussian(len(A), 1)[:, 0],)}
+        for job, extra in jobs.items():
+            ours, theirs = (
+                functools.partial(getattr(m, job), A, *extra) for m in (linalg, np.linalg)
+            )
+            report(f"{job}, {title}", race({"ours": ours, "NumPy": theirs}))
+
+
+def _tensor_networks() -> Iterator[tuple[str, np.ndarray, int]]:
+    yield "complex, n = 256", cases.with_values(256, 256, np.geomspace(1, 4e-6, 256), "c16"), 128
+    yield "steep, n = 800", cases.with_values(800, 800, np.geomspace(1, 1e-20, 800)), 400
+
+
+def unshrunk() -> None:
+    """Matrices that cannot be shrunk, or not by much."""
+    for m, n in (3, 3), (30, 30), (100, 100), (300, 300), (1000, 1000), (1000, 10), (2000, 500):
+        _thin(f"{m} x {n}", gaussian(m, n))
+    _thin("blur, n = 1000", gallery.blur(1000))
+    _thin("complex, n = 600", gaussian(600, 600, "c16"))
+    for title, A, _ in _tensor_networks():
+        _thin(title, A)
+
+
+def _cut(title: str, A: np.ndarray, **request: Any) -> None:
+    calls = {"ours": lambda: randqlp.svd(A, **request), "NumPy's whole SVD": lambda: _numpy(A)}
+    report(title, race(calls))
+
+
+def exact() -> None:
+    """The leading triplets, exactly."""
+    for title, A, k in (
+        ("flow, 12288 x 599", cases.flow(), 50),
+        ("cube, 145 x 29000", cases.cube().reshape(145, -1), 40),
+        ("cube, 21025 x 200", cases.cube().reshape(-1, 200), 20),
+        *_tensor_networks(),
+        ("8 x 145", gaussian(8, 145), 4),
+    ):
+        _cut(f"exact svd, {title}, k = {k}", A, rank=k, exact=True)
+
+
+def cuts() -> None:
+    """Each way to ask for a tenth of the values or for most, with a flat and a steep spectrum."""
+    for n in 100, 300, 1000:
+        for name, least in ("flat", 0.1), ("steep", 1e-12):
+            A = cases.with_values(n, n, s := np.geomspace(1, least, n))
+            for k in n // 10, 4 * n // 5:
+                title, tol = f"{name}, n = {n}, k = {k}", np.linalg.norm(s[k:]) / np.linalg.norm(s)
+                _cut(f"exact svd, {title}", A, rank=k, exact=True)
+                _cut(f"svd(rank=), {title}", A, rank=k)
+                _cut(f"svd(tol=), {title}", A, tol=tol)
+                _cut(f"svd(atol=), {title}", A, atol=s[k])
+
+
+def loop() -> None:
+    """Twenty rounds of soft-impute on 2000 x 1500, of rank 10 and half seen."""
+    truth = gaussian(2000, 10) @ gaussian(10, 1500, seed=1)
+    data, seen = truth + gaussian(2000, 1500, seed=2), gaussian(2000, 1500, seed=3) > 0
+
+    def rounds(svd: Callable[[np.ndarray, Any], Any]) -> None:
+        fit, U = np.zeros_like(data), "auto"
+        for _ in range(20):
+            U, S, Vh = svd(np.where(seen, data, fit), U)
+            k = np.count_nonzero(S > 200)
+            fit = (U[:, :k] * (S[:k] - 200)) @ Vh[:k]
+
+    ways = {
+        "ours": lambda A, U: randqlp.svd(A, atol=200, sketch=U),
+        "ours without sketch=": lambda A, U: randqlp.svd(A, atol=200),
+        "NumPy's whole SVD": lambda A, U: _numpy(A),
+    }
+    report(
+        "soft-impute, 2000 x 1500", race({k: functools.partial(rounds, f) for k, f in ways.items()})
+    )
+
+
+def _prepared(ours: bool, kind: str, m: int) -> Callable[[], Any]:
+    build = cases.pulse if kind == "pulse" else gaussian
+    svd = functools.partial((linalg if ours else np.linalg).svd, full_matrices=False)
+    svd(build(5000, 200))  # so that no buffer of the BLAS is counted
+    return functools.partial(svd, build(m, 200))
+
+
+def memory() -> None:
+    """Peak memory beyond the input, with U; and the time and memory at ten times the rows."""
+    for kind in "pulse", "Gaussian":
+        (time, ours), (_, theirs), (longer, more) = (
+            harness.in_new_process(_prepared, is_ours, kind, m)
+            for is_ours, m in ((True, 50_000), (False, 50_000), (True, 500_000))
+        )
+        size = 8 * 50_000 * 200
+        harness.note(
+            f"svd, {kind}, 50000 x 200",
+            f"{ours / size:.1f} times the input, and NumPy {theirs / size:.1f}. Ten times the rows "
+            f"take {longer / time:.1f} times the time and {more / ours:.1f} times the memory.",
+        )
+
+
+if __name__ == "__main__":
+    parts = [long, low_rank, values, unshrunk, exact, cuts, loop, memory]
+    harness.main(__doc__, parts, flow=cases.FLOW)
