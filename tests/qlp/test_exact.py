@@ -251,3 +251,12 @@ def test_the_proof_that_nothing_was_missed(hidden):
     locked, start = np.eye(len(values), 1), gaussian(len(values), 1)
     assert first_pass.none_above(lambda x: values * x, locked, start, 1.0, 200) == (hidden < 1)
     assert not first_pass.none_above(lambda x: values * x, locked, start, 1.0, 2)
+
+
+@pytest.mark.parametrize("is_warm", [False, True])
+def test_a_few_values_above_a_threshold_need_no_gram_matrix(is_warm, monkeypatch):
+    A = gaussian(1200, 10) @ gaussian(10, 1000, seed=1) + gaussian(1200, 1000, seed=2)
+    start = gaussian(1200, 10) if is_warm else "auto"
+    monkeypatch.setattr("randqlp._qlp.gram.formed", lambda A: pytest.fail("it was formed"))
+    found = randqlp.svd(A, atol=200, sketch=start)
+    np.testing.assert_allclose(found.S, np.linalg.svdvals(A)[:10], rtol=1e-13)

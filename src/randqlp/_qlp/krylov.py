@@ -28,7 +28,7 @@ _WIDENING = 4
 
 def first_guess(rule: StoppingRule) -> int:
     """The rank to plan for, before any value is known."""
-    return rule.rank if rule.knows_rank else min(rule.rank, tuning.first_guess)
+    return rule.rank if rule.knows_rank else min(rule.rank, rule.start_width or tuning.first_guess)
 
 
 def block_for(A: Operator, k: int, exact: bool = False) -> int:

@@ -70,11 +70,14 @@ def _costs(A: Operator, rule: StoppingRule) -> tuple[float, float, float]:
 
 
 def krylov_pays(A: Operator, request: Request) -> bool:
-    """Whether the Gram matrix itself would take longer, or too much memory."""
+    """Whether the Gram matrix itself would take longer, or too much memory.
+
+    A spectrum with a gap takes half the usual columns, so that many must be allowed.
+    """
     usual, direct, most = _costs(A, rule := StoppingRule.of(A, request))
     long_block = max(A.shape) * (krylov.first_guess(rule) + _SPARE) * A.dtype.itemsize
     too_large = gram.size_in_bytes(A) > max(_SMALL_BYTES, _LONG_BLOCKS * long_block)
-    return usual <= most and (too_large or direct > usual * (1 + 2 * A.costs.pass_is_slow))
+    return usual / 2 <= most and (too_large or direct > usual * (1 + 2 * A.costs.pass_is_slow))
 
 
 def gram_pays(A: Operator, request: Request) -> bool:
@@ -97,7 +100,7 @@ def by_krylov(A: Operator, request: Request) -> Factorization | None:
     A.require_room(krylov.first_guess(rule))
     can_fall_back = direct < _MOST_WORK * usual and memory.fits(2 * gram.size_in_bytes(A))
     budget = _MOST_WORK * max(usual, tuning.krylov_columns)
-    budget = max(min(direct / 2, most), usual) if can_fall_back else budget
+    budget = min(max(direct / 2, usual), most) if can_fall_back else budget
     search = krylov.Search(
         A, rule, _spare(A, request), budget, request.rng, is_another_way=can_fall_back
     )
