@@ -211,3 +211,11 @@ def test_a_window_of_nearly_all_the_values_is_left_to_lapack(monkeypatch):
 def test_the_pseudoinverse_takes_the_place_of_the_qr(name):
     A = SMOOTH[name](1000)
     assert peak_bytes(lambda: linalg.pinv(A, rtol=1e-12)) < 3 * A.nbytes
+
+
+@pytest.mark.parametrize("name", ["narrow kernel", "blur"])
+def test_single_precision_is_solved_to_its_last_digits(name):
+    A, b = SMOOTH[name](700).astype("f4"), gaussian(700, 1, "f4")
+    for cutoff in 1e-3, 1e-4, 1e-5:
+        ours, theirs = (library.lstsq(A, b, cutoff)[0] for library in (linalg, np.linalg))
+        assert np.linalg.norm(ours - theirs) <= 1e-6 * np.linalg.norm(theirs)

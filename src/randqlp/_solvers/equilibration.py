@@ -94,6 +94,7 @@ class Equilibrated(Problem):
         #: Which columns are not zero but are taken as zero, unless none can be.
         self.zeroed = None if weights is None else (weights == 0) & (norms != 0)
         super().__init__(backend, a, rule.cutoff, rule.seed, rule.dtype, weights, norms, b)
+        self.result_eps = backend.eps(rule.result_dtype)
 
 
 class Factors(NamedTuple):

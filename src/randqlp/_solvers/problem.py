@@ -41,6 +41,8 @@ class Problem(Operator):
         self.b: Array = b if is_dense and weights is None else None
         self.shape, self.dtype = tuple(a.shape[-2:]), a.dtype if dtype is None else dtype
         self.a, self.weights, self.eps = a, weights, self.backend.eps(self.dtype)
+        #: The precision of the answer, which is coarser if single precision is worked in double.
+        self.result_eps = self.eps
         if not is_dense:
             a = backend.cast(a, self.dtype)
             a = a if weights is None else backend.cast(a * weights[..., None, :], self.dtype)

@@ -32,6 +32,7 @@ from randqlp._support.types import NDArray
 FOR_RANK = 0.07
 
 # It turns their vectors by about ||S|| / cutoff. A solution therefore needs ||S|| <= 1e-9 cutoff.
+# One that will be rounded to single precision needs no angle below that rounding.
 _FOR_VECTORS = 1e-9
 
 # Rounding leaves ||S|| at up to 8 eps ||A||_F, so no less is ever asked for.
@@ -58,7 +59,8 @@ def solver(A: Problem) -> Solver | None:
     """None means that nearly all the values are near the cutoff, so that the SVD is quicker."""
     threshold, tall = A.threshold(power_steps(A)), A.shape[0] > A.shape[1]
     cutoff = threshold.lower
-    negligible = min(FOR_RANK * cutoff, max(_FOR_VECTORS * cutoff, _REACHABLE * A.eps * A.norm()))
+    angle = max(_FOR_VECTORS, _REACHABLE * A.result_eps)
+    negligible = min(FOR_RANK * cutoff, max(angle * cutoff, _REACHABLE * A.eps * A.norm()))
     # `Corrected` leaves an error of (||S|| / cutoff)^2. It is the quicker way to one solution.
     enough = negligible if A.b is None else min(FOR_RANK * cutoff, math.sqrt(negligible * cutoff))
     f, trailing = _stopped(A, threshold, enough)

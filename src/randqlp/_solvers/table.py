@@ -85,7 +85,7 @@ METHODS: dict[Kind, dict[str, Method]] = {
             functools.partial(reduced.rank, of_small=rank),
             functools.partial(reduced.solver, of_small=solver),
             lambda A: A.shape[0] != A.shape[1] and _can_be_mixed(A),
-            long.pays,
+            lambda m, n: long.pays(m, n) and max(m, n) >= tuning.long_values_ratio * min(m, n),
         ),
         "qlp": Method(qlp.rank, qlp.solver, _can_be_mixed, qlp.pays),
         "gelsd": Method(svd.rank, svd.gelsd, lambda A: A.b is not None),

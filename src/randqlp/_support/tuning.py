@@ -131,7 +131,8 @@ class Tuning:
     #: If it is not, a sketch beats reflectors from this short side n, and from this m n^2.
     long_sketch_order: int = 16
     long_sketch_flops: float = 3e7
-    #: At a high rank, and if Q is not wanted, it takes this ratio of the sides.
+    #: It takes this ratio of the sides to beat the stopped QLP in a solver; or reflectors, at a
+    #: high rank where Q is not wanted.
     long_values_ratio: int = 12
     #: The SVD of any other matrix tries the stopped QLP from this short side.
     stopped_svd_order: int = 300
@@ -254,7 +255,7 @@ class Tuning:
     #: They are also computed once the basis, taken as at least this wide, has grown by a quarter.
     least_ritz_columns: int = 24
     #: With a tolerance, this rank is assumed until the iteration knows better.
-    first_guess: int = 48
+    first_guess: int = 24
     #: A narrow product takes this factor longer than its flops.
     narrow_product_cost: float = 1.3
     #: The flops of orthogonalizing one column, for each entry of the result's short factor.
