@@ -24,8 +24,8 @@ CALLS = {
     "svd, pulse, 20000 x 500": "thin SVD, 20000 x 500 snapshots of a pulse",
     "svd, Gaussian, 100000 x 200": "thin SVD, Gaussian, 100000 x 200",
     "svd, flow, 12288 x 599": "thin SVD, 12288 x 599 snapshots of a flow",
-    "svd, Gaussian kernel, n = 2000": "SVD, Gaussian kernel, n = 2000",
     "exact svd, flow, 12288 x 599, k = 50": "50 exact triplets of that flow",
+    "svd, Gaussian kernel, n = 2000": "SVD, Gaussian kernel, n = 2000",
     "lstsq, 10000 x 65 x 7": "least squares, 10000 matrices of 65 x 7",
     "lstsq, wide kernel, cutoff 1e-7": "least squares, Gaussian kernel, n = 2000",
     "lstsq, blur, cutoff 1e-7": "least squares, blur, n = 2000",
@@ -38,7 +38,8 @@ _OTHER_ANSWER = "gelsy"
 
 
 def _times(ratio: float) -> str:
-    return f"{ratio:.0f}x" if ratio >= 9.95 else f"{ratio:.{1 if ratio >= 1 else 2}f}x"
+    decimals = 0 if ratio >= 9.95 else 1 if ratio >= 0.995 else 2 if ratio >= 0.01 else 3
+    return f"{ratio:.{decimals}f}x"
 
 
 def _table(head: list[str], lines: Iterable[Iterable[str]]) -> str:
@@ -87,10 +88,8 @@ def losses(rows: list[Row]) -> str:
 
 
 def notes(rows: list[Row]) -> str:
-    """What was measured beside the times."""
-    return _table(
-        ["Case", "Measured"], ([row["title"], row["note"]] for row in rows if row["note"])
-    )
+    """What was found beside the times."""
+    return _table(["Case", "Result"], ([row["title"], row["note"]] for row in rows if row["note"]))
 
 
 TABLES = {table.__name__: table for table in (each, ranges, losses, notes)}
@@ -119,7 +118,7 @@ def chart(rows: list[Row]) -> None:
     figure, axes = figures.new(2, 1, "Times as fast, on two cores")
     figure.set_size_inches(8, 6)
     axes[0].get_gridspec().set_height_ratios([len(programs), len(CALLS)])
-    titles = "Whole programs, unchanged, under randqlp run", "Single calls, beside the fastest peer"
+    titles = "Whole programs, with the switch on", "Single calls, beside the fastest peer"
     for ax, jobs, title, colour in zip(axes, (programs, CALLS), titles, ("C1", "C0"), strict=True):
         best = [
             min((x, peer) for peer, x in ratios[job].items() if peer != _OTHER_ANSWER)
