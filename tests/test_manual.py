@@ -3,6 +3,7 @@
 import doctest
 import os
 import re
+import runpy
 import shlex
 import subprocess
 import sys
@@ -41,6 +42,29 @@ def test_commands(code, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     commands = re.findall(r"(?:^|/)randqlp (.*)", code, re.MULTILINE)
     assert {run(shlex.split(command)) for command in commands} == {0}
+
+
+def test_the_readme_shows_its_report():
+    readme = PAGES[0].read_text(encoding="utf-8")
+    command, shown = re.search(r"/randqlp (run .*)\n```\n\n```text\n([^`]*)", readme).groups()
+    done = subprocess.run(
+        [sys.executable, "-m", "randqlp", *command.split()],
+        cwd=ROOT,
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    # The times and their ratio vary, and so does a difference at the level of rounding.
+    measured = re.compile(r"[\d.]+(?= s\b|x)|\d+\.\d+|\de-1[3-6]")
+    assert measured.sub("#", done.stdout + done.stderr).split() == measured.sub("#", shown).split()
+
+
+def test_the_published_tables_are_those_of_the_recorded_run():
+    publish = runpy.run_path(str(ROOT / "benchmarks" / "publish.py"))
+    page, rows = publish["PAGE"].read_text(encoding="utf-8"), publish["recorded"]()
+    assert publish["filled"](page, rows) == page
+    rows[0]["seconds"] *= 2
+    assert publish["filled"](page, rows) != page
 
 
 @pytest.fixture
