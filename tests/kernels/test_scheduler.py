@@ -44,6 +44,16 @@ def test_a_failing_task_stops_the_others_and_restores_the_blas(tiny_blocks):
     assert blas_threads() == before
 
 
+def test_a_helper_that_wakes_late_holds_no_arrays(tiny_blocks, monkeypatch):
+    jobs, a = [], np.ones(3)
+    monkeypatch.setattr(scheduler, "submit", jobs.append)
+    held = [weakref.ref(each) for each in (a, *scheduler.run(a.repeat, range(4), flops=1e12))]
+    del a
+    assert jobs
+    assert all(each() is None for each in held)
+    jobs[0]()
+
+
 @pytest.fixture
 def ctrl_c():
     """A test run that was started in the background would ignore it."""

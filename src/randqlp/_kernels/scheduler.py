@@ -53,6 +53,8 @@ class _Abandoned(Exception):
 class _Graph(Generic[Key]):
     """Hands out tasks whose prerequisites are done, earliest in the list first."""
 
+    task: Callable[[Key], Any]  #: set for the length of a run
+
     def __init__(self, keys: Sequence[Key], needs: Callable[[Key], Iterable[Key]] | None) -> None:
         self.keys = keys
         self.waiting = [0] * len(keys)
@@ -77,7 +79,7 @@ class _Graph(Generic[Key]):
         for _ in self.ready:
             self.wakeups.put(None)
 
-    def help(self, task: Callable[[Key], Any], flush: bool) -> None:
+    def help(self, flush: bool) -> None:
         """Join in from another thread, in the caller's floating-point mode, unless it is over."""
         with self.lock:
             if self.is_over:
@@ -85,7 +87,7 @@ class _Graph(Generic[Key]):
             self.helping += 1
         try:
             with subnormals.mode(flush), blas.serial(), progress.listening(None):
-                self.work(task)
+                self.work()
         except BaseException as error:
             self.errors.append(error)
         finally:
@@ -93,12 +95,12 @@ class _Graph(Generic[Key]):
                 self.helping -= 1
             self.departures.put(None)
 
-    def work(self, task: Callable[[Key], Any]) -> None:
+    def work(self) -> None:
         """Take tasks until there are none left, or until one fails in any thread."""
         try:
             with alone(self), suppress(_Abandoned):
                 while (i := self._next()) is not None:
-                    self.results[i] = task(self.keys[i])
+                    self.results[i] = self.task(self.keys[i])
                     self._finish(i)
                     progress.advance(1 - self.left / len(self.keys))
         finally:
@@ -167,13 +169,14 @@ def run(
 
 def _run_on_threads(graph: _Graph[Key], task: Callable[[Key], Any], count: int) -> list[Any]:
     """An error in the caller's own thread, such as Ctrl-C, goes before any of a helper."""
+    graph.task = task
     try:
         try:
             for _ in range(count - 1):
                 # The context holds the caller's `np.errstate`.
                 in_context = contextvars.copy_context().run
-                submit(functools.partial(in_context, graph.help, task, subnormals.is_flushed()))
-            graph.work(task)
+                submit(functools.partial(in_context, graph.help, subnormals.is_flushed()))
+            graph.work()
         finally:
             graph.join()
         if graph.errors:
@@ -182,7 +185,10 @@ def _run_on_threads(graph: _Graph[Key], task: Callable[[Key], Any], count: int) 
         graph.join()  # the first may have been interrupted as it started
         graph.errors.clear()  # their tracebacks lead back here, and would keep the arrays alive
         raise
-    return graph.results
+    # A helper that is slow to wake, or to leave, still holds the graph. It must not hold arrays.
+    results = graph.results
+    del graph.task, graph.keys, graph.results
+    return results
 
 
 def run_panels(
