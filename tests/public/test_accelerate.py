@@ -118,6 +118,15 @@ def test_the_default_cutoffs_at_rounding_drop_an_exact_dependency(column):
         np.testing.assert_allclose(X, np.linalg.pinv(A), atol=1e-12 * abs(X).max())
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_scipys_cutoff_of_eps_keeps_none_of_our_rounding(seed):
+    A, b = gaussian(6000, 45, seed=seed) @ gaussian(45, 64, seed=9), gaussian(6000, 1, seed=8)
+    with accelerate() as report:
+        x, _, rank, _ = scipy.linalg.lstsq(A, b)
+    assert (taken(report), rank) == (1, 45)
+    np.testing.assert_allclose(x, np.linalg.lstsq(A, b)[0], atol=1e-12)
+
+
 def test_our_own_rule_of_least_squares_does_not_apply():
     A, b = LONG * np.append(1e14, np.ones(39)), np.ones(5000)
     with accelerate() as report:

@@ -16,6 +16,7 @@ from randqlp._backends.numpy import NUMPY
 from randqlp._kernels import arrays, scheduler
 from randqlp._operators import convert
 from randqlp._qlp import long, whole
+from randqlp._solvers.cutoff import Cutoff
 from randqlp._support import checks
 from randqlp._support.tuning import tuning
 from randqlp._support.types import DType, NDArray
@@ -135,13 +136,14 @@ def _at_cutoff(function: Any, a: NDArray, atol: float, rtol: float) -> Any:
     _require(rtol >= least / _LEAST_CUTOFF or atol, "a cutoff below eps")
     found = function(atol, max(rtol, least))
     if rtol < least and np.any(short := found[-1] < min(a.shape[-2:])):
-        # In unlike units, LAPACK may know the values between the two cutoffs.
-        some = a[short] if a.ndim > 2 else a
-        norms = NUMPY.column_norms(some), NUMPY.row_norms(some)
-        _require(
-            not any(NUMPY.is_uneven(x, heavy_rows.RATIO) for x in norms), "a cutoff at rounding"
-        )
+        _require_like_units(a[short] if a.ndim > 2 else a)
     return found
+
+
+def _require_like_units(a: NDArray) -> None:
+    """Otherwise LAPACK may know the values between the caller's cutoff and the raised one."""
+    norms = NUMPY.column_norms(a), NUMPY.row_norms(a)
+    _require(not any(NUMPY.is_uneven(x, heavy_rows.RATIO) for x in norms), "a cutoff at rounding")
 
 
 def _pinv(a: NDArray, atol: float, rtol: float) -> tuple[NDArray, Any]:
@@ -157,9 +159,12 @@ def _lstsq(original: Any, a: Any, b: Any, rtol: float) -> tuple[Any, Any, Any, N
     (m, n), dtype, B = a.shape, np.result_type(a, b), b.reshape(len(b), -1)
     _require(arrays.is_safe(arrays.norm(B), checks.EPS["d"]), "the size of b")
     found, B = _shrunk(a), B.astype(NUMPY.double(dtype), copy=False)
-    k = int(np.count_nonzero(found.s > (rtol if rtol > 0 else NUMPY.eps(dtype) / 2) * found.s[0]))
+    rtol = rtol if rtol > 0 else NUMPY.eps(dtype) / 2
+    k = Cutoff(0.0, max(rtol, _LEAST_CUTOFF * checks.EPS["d"])).count(found.s)
+    if k < Cutoff(0.0, rtol).count(found.s):
+        _require_like_units(a)
     c = found.project(B) if found.project else arrays.adjoint_matmul(found.U(k), B)
-    _require(len(c) >= k, "a cutoff below eps")
+    _require(len(c) >= k, "a cutoff at rounding")
     x = arrays.matmul(found.conjugate_V(k).conj(), c[:k] / found.s[:k, None])
     # The form of the residues differs between versions, so the original gives it. It gets one
     # unknown, of full rank if `a` is, and a residual as long as ours.
