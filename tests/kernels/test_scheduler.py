@@ -54,6 +54,15 @@ def test_a_helper_that_wakes_late_holds_no_arrays(tiny_blocks, monkeypatch):
     jobs[0]()
 
 
+def test_with_no_thread_to_spare(tiny_blocks, monkeypatch):
+    def refuse(*_):
+        raise RuntimeError("can't start new thread")
+
+    monkeypatch.setattr(scheduler, "submit", scheduler._Pool().submit)
+    monkeypatch.setattr(_thread, "start_new_thread", refuse)
+    assert scheduler.run(abs, range(-3, 0), flops=1e12) == [3, 2, 1]
+
+
 @pytest.fixture
 def ctrl_c():
     """A test run that was started in the background would ignore it."""

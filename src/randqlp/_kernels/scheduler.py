@@ -234,13 +234,15 @@ class _Pool:
         self._lock, self._idle = threading.Lock(), list[queue.SimpleQueue[Job]]()
 
     def submit(self, job: Job) -> None:
-        """Run `job`, which raises nothing, on another thread. It never queues behind other jobs."""
+        """Offer `job`, which raises nothing, to another thread. It never waits for other jobs."""
         with self._lock:
             if self._idle:
                 return self._idle.pop().put(job)
         inbox: queue.SimpleQueue[Job] = queue.SimpleQueue()
         inbox.put(job)
-        _thread.start_new_thread(self._serve, (inbox,))
+        # There may be no thread to spare, as when Python 3.12 exits. The caller then works alone.
+        with suppress(RuntimeError):
+            _thread.start_new_thread(self._serve, (inbox,))
 
     def _serve(self, inbox: queue.SimpleQueue[Job]) -> None:
         while True:
