@@ -306,8 +306,35 @@ def test_the_command(tmp_path):
     done = run(tmp_path, "program.py")
     assert done.returncode == 1
     assert re.search(
-        r'last\):\n  File "program.py"(?s:.*)ZeroDivisionError(?s:.*)took', done.stderr
+        r'last\):\n  File ".+program.py"(?s:.*)ZeroDivisionError(?s:.*)took', done.stderr
     )
+
+
+LATE = """
+import atexit, os, pickle, threading, numpy as np
+class Own: pass
+def late():
+    np.linalg.svdvals(np.ones((5000, 40)))
+    print(type(pickle.loads(pickle.dumps(Own()))) is Own, os.path.isabs(__file__))
+atexit.register(late)
+threading.Thread(target=lambda: (threading.main_thread().join(), late())).start()
+"""
+
+
+@pytest.mark.parametrize("words", [["late/__main__.py"], ["late"], ["-m", "late"]])
+def test_a_program_that_outlasts_its_last_line(words, tmp_path):
+    (tmp_path / "late").mkdir()
+    (tmp_path / "late/__main__.py").write_text(LATE)
+    done = run(tmp_path, *words)
+    assert (done.returncode, done.stdout) == (0, "True True\n" * 2)
+    assert "randqlp took 2 of 2 calls" in done.stderr
+
+
+@pytest.mark.parametrize("name", ["json.absent", "string.py", "sys"])
+def test_a_module_that_cannot_be_run(name, tmp_path):
+    done = run(tmp_path, "-m", name)
+    assert done.returncode == 1
+    assert re.fullmatch(f"Error: There is no module '{name}' to run.*\n", done.stderr)
 
 
 @pytest.mark.parametrize("words", [["absent.py"], ["-m", "absent"]])
