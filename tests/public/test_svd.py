@@ -113,6 +113,16 @@ def test_an_unlucky_sketch_costs_only_time(rank, loss, monkeypatch):
     assert linalg.matrix_rank(A) == rank
 
 
+@pytest.mark.parametrize("rank", [10, 100])
+def test_a_column_that_cancels_in_the_sketch_is_not_taken_as_empty(rank, monkeypatch):
+    A, original = spec(4000, 100, np.geomspace(1, 1e-6, rank)), sparse_sign.sketch
+    A[:, -1] = 1e-3 * (np.arange(4000) < 2)
+    monkeypatch.setattr(
+        sparse_sign, "sketch", lambda *given: original(*given) * (np.arange(100) < 99)
+    )
+    check(A)
+
+
 def test_where_divide_and_conquer_fails_the_qr_iteration_takes_over(monkeypatch):
     def failing(driver, *arguments, original=lapack.svd):
         if driver == "gesdd":

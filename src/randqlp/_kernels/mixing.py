@@ -19,14 +19,11 @@ from randqlp._support.types import DType, NDArray
 # errors on diagonal matrices are those of a Gaussian Omega.
 _PATHS = 16
 
-# A strip of 32 columns loads whole cache lines in any type.
-_LEAST_COLUMNS = 32
-
 
 def _cached_columns(c: NDArray) -> list[slice]:
     rows, columns = c.shape
     width = tuning.cached_bytes // max(rows * c.itemsize, 1)
-    return tiling.by_width(columns, max(width // _LEAST_COLUMNS, 1) * _LEAST_COLUMNS)
+    return tiling.by_width(columns, max(width // tuning.least_strip, 1) * tuning.least_strip)
 
 
 @dataclass(frozen=True)

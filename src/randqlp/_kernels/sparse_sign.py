@@ -1,5 +1,6 @@
 """The sketch S B of a tall matrix, for a sparse S whose entries are random signs."""
 
+import itertools
 import math
 
 import numpy as np
@@ -9,11 +10,11 @@ from randqlp._kernels import arrays, scheduler, tiling
 from randqlp._support.tuning import tuning
 from randqlp._support.types import DType, NDArray
 
-# With 8 entries in each column and 2 n rows, S changes no length in an n-dimensional space by more
-# than about 1 / sqrt(2), even where a few rows of B hold all of its weight.
-_ENTRIES = 8
+# With 4 entries in each column and 2 n rows, S B has a condition number near 6 for an orthonormal
+# B, and near 7 if n rows of B hold all of its weight.
+_ENTRIES = 4
 
-# With 64 rows, two columns of S cancel with a probability of (8 / 64 / 2)^8 = 2e-10.
+# With 64 rows, two columns of S are parallel with a probability of 2 (4 / 64 / 2)^4 = 2e-6.
 _LEAST_ROWS = 64
 
 
@@ -21,35 +22,42 @@ def sketch(B: NDArray, dtype: DType, rng: np.random.Generator) -> NDArray:
     """S B in `dtype`, with about 2 n + 8 rows, and columns about as long as those of B.
 
     One piece of S is drawn, and serves each block of B's rows, with its own rows shuffled and
-    signed afresh. Summing by blocks keeps the rounding at 2 or 3 eps, however long B is.
+    signed afresh. Summing by blocks keeps the rounding at 2 or 3 eps, however long B is. Each row
+    of B is added to rows at random, so the result is made in strips that stay in cache.
     """
     (m, n), real = B.shape, np.finfo(dtype).dtype
-    d = max(math.ceil(2 * n / _ENTRIES + 1) * _ENTRIES, _LEAST_ROWS)
+    d = max(math.ceil((2 * n + 8) / _ENTRIES) * _ENTRIES, _LEAST_ROWS)
     height = min(max(tuning.cached_entries // n, 4 * d), 32 * d, m)
     S, blocks = _piece(d, height, dtype, rng), tiling.by_width(m, height)
+    last = S[:, : m - blocks[-1].start]
     orders = rng.permuted(np.tile(np.arange(d), (len(blocks), 1)), axis=1)
     signs = np.copysign(1, rng.random((len(blocks), d, 1)) - 0.5).astype(real)
 
-    def term(i: int) -> NDArray:
-        block = B[blocks[i]]
-        if not (block.flags.c_contiguous and block.dtype == dtype):
-            block = arrays.copy_into(np.empty(block.shape, dtype), block)
-        Z = ((S if len(block) == height else S[:, : len(block)]) @ block)[orders[i]]
+    def term(i: int, columns: slice) -> NDArray:
+        block = np.ascontiguousarray(B[blocks[i], columns], dtype)
+        Z = ((S if len(block) == height else last) @ block)[orders[i]]
         Z *= signs[i]
         return Z
 
-    def task(part: slice) -> NDArray:
-        return arrays.total(map(term, range(part.start, part.stop)))
+    def task(key: tuple[slice, slice]) -> NDArray:
+        part, columns = key
+        return arrays.total(term(i, columns) for i in range(part.start, part.stop))
 
-    parts = tiling.evenly(len(blocks), scheduler.limit(uses_blas=False))
+    width = max(tuning.cached_bytes // 2 // (d * dtype.itemsize), tuning.least_strip)
+    strips = tiling.evenly(n, math.ceil(n / width))
+    parts = tiling.evenly(
+        len(blocks), math.ceil(2 * scheduler.limit(uses_blas=False) / len(strips))
+    )
     flops = _ENTRIES * tuning.flops_per_sparse_entry * B.size / 2
-    return arrays.total(iter(scheduler.run(task, parts, flops=flops, uses_blas=False)))
+    keys = list(itertools.product(parts, strips))
+    terms = iter(scheduler.run(task, keys, flops=flops, uses_blas=False))
+    return arrays.total(np.hstack([next(terms) for _ in strips]) for _ in parts)
 
 
 def _piece(
     rows: int, columns: int, dtype: DType, rng: np.random.Generator
 ) -> scipy.sparse.csc_array:
-    """Each column has one entry in each eighth of the rows."""
+    """Each column has one entry in each quarter of the rows."""
     width = rows // _ENTRIES
     drawn = rng.integers(2 * width, size=(columns, _ENTRIES), dtype=np.int32)
     indices = drawn // 2 + width * np.arange(_ENTRIES, dtype=np.int32)

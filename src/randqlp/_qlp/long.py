@@ -119,6 +119,8 @@ def _by_sketch(B: NDArray, dtype: DType, rng: np.random.Generator, basis: bool) 
     D = arrays.column_norms(Z).astype(limits.dtype)
     if not (arrays.is_safe(D.max(), limits.eps) and D[D > 0].min() > limits.tiny / limits.eps**2):
         return None
+    if not D.all() and arrays.column_norms(B)[D == 0].any():  # its entries have cancelled
+        return None
     units = np.where(D > 0, D, D.max())
     Z /= units
     if stopped.may_pay(Z, dtype):
@@ -171,7 +173,7 @@ def _at_low_rank(
     both, V = np.hstack([W, X]) / units[:, None], arrays.matmul(rows, X)
 
     def precondition(rows: slice, out: NDArray) -> NDArray:
-        out[:], image = np.hsplit(B[rows] @ both, [len(T)])
+        out[:], image = np.hsplit((both.T @ B[rows].T).T, [len(T)])  # a quarter faster than B both
         return np.hstack([image, image - out @ V])
 
     Y, G, images = _pass(B, len(T), dtype, precondition, basis)

@@ -33,6 +33,8 @@ class Tuning:
     cached_entries: int = 2**18
     #: The bytes of a block that is worked on many times over, in the nearer cache.
     cached_bytes: int = 2**20
+    #: A strip of these columns loads whole cache lines in any type.
+    least_strip: int = 32
     #: A square of this side stays in cache while it is transposed.
     copy_tile: int = 256
     #: Moving one entry through memory takes as long as these flops of a matrix product.
