@@ -246,7 +246,6 @@ def _of_small(a: Any, request: Request) -> SVDResult | None:
         return None
     U, s, Vh = found
     k = truncation.most_kept(s, request, eps)
-    if (error := arrays.norm(s[k:])) and request.tol and error > request.tol * arrays.norm(s):
-        truncation.warn_unmet(truncation.RAISE_RANK)
+    truncation.warn_if_capped(s, error := arrays.norm(s[k:]), request.tol)
     V, phases = truncation.rephased(NUMPY, Vh[:k].conj().T)
     return SVDResult(U[:, :k] / phases, s[:k].copy(), V.conj().T, error=s.dtype.type(error))

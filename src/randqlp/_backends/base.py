@@ -197,6 +197,9 @@ class Backend(ABC):
         """a^H b."""
         return self.adjoint(a) @ b
 
+    def diagonal_matrix(self, d: Array) -> Array:
+        return self.constant(np.eye(d.shape[0]), d.dtype) * d
+
     def join(self, parts: list[Array]) -> Array:
         """The blocks side by side, as a new array."""
         return self.xp.concat(parts, axis=1)

@@ -59,6 +59,9 @@ class NumpyBackend(Backend):
     def matmul(self, a: Array, b: Array) -> Array:
         return arrays.matmul(a, b)
 
+    def diagonal_matrix(self, d: Array) -> Array:
+        return np.diag(d)
+
     def accept(self, x: Any, name: str, dtype: Any) -> Array:
         array = checks.numeric_array(x.toarray() if scipy.sparse.issparse(x) else x, name)
         checks.finite(array, name)

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from randqlp._backends.base import Backend, Basis, Explicit
 from randqlp._backends.implicit import identity
 from randqlp._qlp import spectrum
@@ -75,7 +73,7 @@ def explicit(
 
 def of_triplets(backend: Backend, U: Array, s: Array, V: Array, residual: Array) -> Factorization:
     """A truncated SVD, whose phases have been fixed."""
-    L = backend.cast(backend.constant(np.eye(s.shape[0]), s.dtype) * s, U.dtype)
+    L = backend.diagonal_matrix(backend.cast(s, U.dtype))
     return Factorization(
         backend, Explicit(backend, U), L, Explicit(backend, V), residual, is_svd=True
     )

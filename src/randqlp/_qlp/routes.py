@@ -50,9 +50,10 @@ def by_svd(A: Operator, request: Request) -> Factorization:
     U /= phases
     rest = arrays.norm(found.s[k:])
     f = record.of_triplets(A.backend, U, whole.rounded(found.s[:k], A.dtype), V, rest)
-    if request.tol is None or not found.s[0]:
-        return f
-    return truncation.cut(A, f, Residual(rest, rest), request)
+    if truncation.is_fine(request.tol, f.eps) and found.s[0]:
+        return truncation.cut(A, f, Residual(rest, rest), request)
+    truncation.warn_if_capped(found.s, rest, request.tol)
+    return f
 
 
 def _by_sweeps(A: Operator, request: Request) -> Factorization | None:

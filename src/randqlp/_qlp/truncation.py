@@ -7,6 +7,7 @@ import numpy as np
 
 from randqlp._backends.base import Backend, Explicit
 from randqlp._backends.numpy import NUMPY
+from randqlp._kernels import arrays
 from randqlp._operators.base import Operator, Residual
 from randqlp._qlp.record import Factorization, explicit, of_triplets
 from randqlp._qlp.request import Request
@@ -21,6 +22,12 @@ RAISE_RANK = "Raise rank= to go further."
 def warn_unmet(reason: str) -> None:
     """The text holds no figure, so that Python shows it only once in a loop."""
     warn(f"tol= was not met. {reason} The error reached is .error of an SVD, or .errors[-1].")
+
+
+def warn_if_capped(s: NDArray, error: float, tol: float | None) -> None:
+    """For a result with this `error`, which was cut from all the singular values `s`."""
+    if error and tol and error > tol * arrays.norm(s):
+        warn_unmet(RAISE_RANK)
 
 
 def first_within(errors: NDArray, target: float) -> int | None:
