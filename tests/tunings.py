@@ -30,7 +30,6 @@ SMALL_BLOCKS = Tuning(
     window_order=4,
     most_window=1,
     pivoted_entries=0,
-    lu_null_order=0,
     sketch_strip=2,
     sketch_spare=8,
     gap_pivots=1,

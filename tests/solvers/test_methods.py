@@ -195,7 +195,7 @@ ROUTES = {
 def test_each_solver_proves_the_rank_or_declines(early, name):
     A, rtol, route = ROUTES[name]
     linalg.null_space(A, rtol)
-    assert early == ["sketch"] * (route not in ("sketch", "svd")) + route.split()
+    assert early == ["sketch"] * route.startswith("lu") + route.split()
     for dtype in DTYPES if "squares" not in name else [float]:
         phases = np.exp(1j * np.arange(A.shape[1])) if np.dtype(dtype).kind == "c" else 1
         for order in "CF":

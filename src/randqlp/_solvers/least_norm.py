@@ -12,7 +12,6 @@ from randqlp._solvers.cutoff import Cutoff
 from randqlp._solvers.problem import Problem
 from randqlp._solvers.sorted_qr import SortedQR
 from randqlp._support import checks
-from randqlp._support.tuning import tuning
 from randqlp._support.types import Array
 
 # An entry of a unit null vector below 100 eps is rounding, so its column is in no dependency.
@@ -94,7 +93,7 @@ def _graded_solution(
     A: Problem, B: Array, c: Array, kept: Array | None = None, *, tall: bool
 ) -> Array:
     """B^+ c, for a B of full rank that is graded along its long side."""
-    if A.kind is Kind.DENSE and B.size > tuning.least_norm_entries:
+    if A.kind is Kind.DENSE:
         small = Problem(A.backend, B, Cutoff(0.0, 0.0), A.seed)
         if (solver := cholesky.solver(small)) and solver.rank == min(B.shape):
             return refined(small, solver, c)

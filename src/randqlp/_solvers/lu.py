@@ -89,7 +89,7 @@ class LU(Solver):
         A, n = self._A, self.rank
         pivots = abs(self._packed.diagonal())
         tiny = np.flatnonzero(pivots <= _tiny(A))
-        if n >= tuning.lu_null_order and 0 < len(tiny) <= tuning.most_nullity * n:
+        if 0 < len(tiny) <= tuning.most_nullity * n:
             saved = self._packed[tiny, tiny]
             if self._prove_nullity(tiny, vectors):
                 return True
@@ -193,13 +193,7 @@ def _raise(A: Problem) -> float:
 def _is_hopeless(A: Problem, leading: NDArray) -> bool:
     """Whether the LU of this leading block already shows that the proof would fail."""
     tiny = np.flatnonzero(abs(leading.diagonal()) <= _tiny(A))
-    # After a run of tiny pivots the rank is probably used up, and all the others will be tiny too.
-    is_used_up = (
-        len(tiny) >= tuning.lu_tiny_run
-        and tiny[-tuning.lu_tiny_run] == len(leading) - tuning.lu_tiny_run
-    )
-    order = A.shape[0] if is_used_up else len(leading)
-    if len(tiny) + order - len(leading) > tuning.most_nullity * order:
+    if len(tiny) > tuning.most_nullity * len(leading):
         return True
     if len(leading) > tuning.lu_checked_order:
         return False

@@ -67,7 +67,10 @@ _SVD = Method(svd.rank, svd.SVD)
 METHODS: dict[Kind, dict[str, Method]] = {
     Kind.DENSE: {
         "sketch": Method(
-            sketch.rank, sketch.solver, _can_be_mixed, lambda m, n: min(m, n) >= tuning.sketch_order
+            sketch.rank,
+            sketch.solver,
+            _can_be_mixed,
+            lambda m, n: min(m, n) >= tuning.sketch_order and not long.pays(m, n),
         ),
         "cholesky": Method(
             cholesky.rank,

@@ -91,7 +91,7 @@ class Tuning:
     #: From this order, the second triangular step is faster by Cholesky than by reflectors.
     cholesky_step_order: int = 450
     #: From this order, singular values come faster through a band than from LAPACK's gesdd.
-    banded_order: int = 900
+    banded_order: int = 1500
     #: The width of that band. A wider one is quicker to reach, and slower to finish from.
     band_widths: Steps = ((0, 24), (2500, 32))
     #: The same for OpenBLAS's AVX-512 kernels, which lose little on narrow products.
@@ -148,7 +148,7 @@ class Tuning:
     #: The narrow sketch: the short side.
     sketch_order: int = 300
     #: It guesses the rank from the short side divided by this, in rows or columns of A.
-    sketch_strip: int = 8
+    sketch_strip: int = 16
     #: The columns of that sketch beyond the rank.
     sketch_spare: int = 20
     #: A gap is a fall by `gap_fall` in two pivots, after which `gap_pivots` fall by less in all.
@@ -160,23 +160,17 @@ class Tuning:
     pivoted_entries: int = 2**15
     #: It first looks at these columns of a wider matrix, so that a hopeless one costs little.
     cholesky_first_columns: int = 96
-    #: The move to the least norm takes Cholesky, and not a sorted QR, from these entries.
-    least_norm_entries: int = 1500
     #: LU: the order.
     lu_order: int = 80
-    #: Its search for a null space: the order.
-    lu_null_order: int = 130
     #: Up to this order, it looks at the condition of its leading block, to give up early.
     lu_checked_order: int = 512
-    #: It also gives up after this run of tiny pivots.
-    lu_tiny_run: int = 12
     #: Beyond this share of the order, a null space is cheaper by QR than by LU or Cholesky.
     most_nullity: float = 0.2
     #: The stopped QLP: the entries.
     qlp_entries: int = 2**17
     #: The QLP on a device: the short side. It also decides how a gradient finds its subspace.
     device_qlp_order: int = 256
-    #: An L up to this order is one window: its SVD is quicker than the steps that split it.
+    #: An L up to this order is one window: its SVD is as quick as the steps that split it.
     window_order: int = 100
     #: Once the window holds this share of the long side, LAPACK's SVD of A itself is quicker.
     most_window: float = 0.7
