@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 __all__ = ["errors", "spectrum"]
 
-# Up to this many points, each gets a marker.
+# Up to 60 points, each gets a marker.
 _MARKED_POINTS = 60
 
 # A cutoff this far below the last value would leave the picture mostly empty.

@@ -48,7 +48,7 @@ METHODS = {
 # A run is repeated, as in the paper, while that takes less than the time budget.
 _MOST_REPEATS = 5
 
-# The 2-norm error takes an iteration at each rank, so only this many ranks are sampled.
+# The 2-norm error takes an iteration at each rank, so only 40 ranks are sampled.
 _RANKS = 40
 
 

@@ -22,10 +22,10 @@ _COMPONENTS, _LEADING = 10, 4
 # The components with at least 10% of the variance are searched for a dominant row.
 _LEAST_SHARE = 0.1
 
-# Matplotlib has this many colours. Further groups share a grey.
+# Matplotlib has 10 colours. Further groups share a grey.
 _COLOURS, _GREY = 10, "0.85"
 
-# Beyond this many, points are drawn small, and as pixels in every format.
+# Beyond 2000, points are drawn small, and as pixels in every format.
 _MANY_POINTS = 2000
 
 

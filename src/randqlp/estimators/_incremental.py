@@ -15,10 +15,10 @@ from randqlp._support.types import NDArray
 from randqlp._updating import stream
 from randqlp.estimators._common import projected, restored, share, validated
 
-# scikit-learn's default batch has this many rows for each column.
+# scikit-learn's default batch has 5 rows for each column.
 _ROWS_PER_COLUMN = 5
 
-# A batch is worked in parts of at most this many entries, so a sparse one is never dense whole.
+# A batch is worked in parts of at most 2^24 entries, so a sparse one is never dense whole.
 _PART_ENTRIES = 2**24
 
 # After `partial_fit`, these are worked out when one of them is first asked for.

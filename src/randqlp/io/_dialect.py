@@ -14,8 +14,11 @@ from randqlp.io._numbers import kind
 SPACES = " "
 _DELIMITERS = ("\t", ";", "|", ",", SPACES)
 
-# A delimiter is judged by this many lines, and by this much of each.
-_LINES_JUDGED, _CHARACTERS_JUDGED = 20, 2000
+# A delimiter is judged by 20 lines.
+_LINES_JUDGED = 20
+
+# It is judged by 2000 characters of each.
+_CHARACTERS_JUDGED = 2000
 
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|([^ \t]+)')
 

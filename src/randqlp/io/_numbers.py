@@ -21,7 +21,7 @@ _MONEY = re.compile(r"([-+]?)(?:[$\u20ac\u00a3\u00a5] ?(.+)|(.+?) ?[$\u20ac\u00a
 _BOOLEANS = {"true": 1.0, "false": 0.0}
 _SPELLINGS = str.maketrans({"\u2212": "-", "d": "e", "D": "e", "i": "j"})
 
-# Numbers written with this many characters come from a program, and hardly vary in length.
+# Numbers written with 10 characters come from a program, and hardly vary in length.
 _LONG_NUMBER = 10
 
 #: Exchanges the decimal point and the decimal comma.
@@ -129,7 +129,7 @@ class Rows:
         return self._array
 
 
-#: Of a long row, this many cells show what it is like.
+#: Of a long row, 200 cells show what it is like.
 CELLS_JUDGED = 200
 
 

@@ -18,12 +18,12 @@ from randqlp.io._missing import Codes
 from randqlp.io._numbers import Row
 from randqlp.io._streams import Lines
 
-# The layout is judged from this many lines, or from fewer if they are long.
+# The layout is judged from 200 lines, or from fewer if they are long.
 _SAMPLE_LINES = 200
 _LEAST_SAMPLE_LINES = 12
 _SAMPLE_CHARACTERS = 2**16
 
-# A quoted cell may run over this many lines.
+# A quoted cell may run over 50 lines.
 _LONGEST_QUOTE = 50
 
 _OPEN_QUOTE = re.compile(r'(^|[,;\t|])"([^"]|"")*$')
