@@ -162,6 +162,16 @@ def test_the_2_norm_of_clustered_values_at_any_scale(scale, apart):
         assert linalg.norm(A, 2) == pytest.approx(scale, rel=2e-14, abs=0)
 
 
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("size", [0, 1e-30, 1, 1e30])
+def test_the_2_norm_from_the_gram_matrix(dtype, size):
+    A, eps = gaussian(210, 300, dtype), np.finfo(dtype).eps
+    for each in A, A.T, np.ones_like(A):
+        found = linalg.norm(each * size, 2)
+        assert found.dtype == eps.dtype
+        assert found == pytest.approx(size * np.linalg.norm(each, 2), rel=30 * float(eps), abs=0)
+
+
 def test_other_norms_of_sparse_matrices_and_operators():
     A = scipy.sparse.random_array((8, 6), density=0.6, rng=0)
     for order in None, 2, -2, "nuc", "fro", 1, np.inf:

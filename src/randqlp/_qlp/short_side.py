@@ -134,6 +134,14 @@ def by_gram(A: Operator, request: Request) -> Factorization | None:
     return _from_vectors(A, V, request, verify=False)
 
 
+def largest_value(A: Operator, rng: np.random.Generator) -> float:
+    """sigma_1 alone. Squaring costs it no digit, and needs half the work of all the values."""
+    request = Request(rng, 1, exact=True)
+    if krylov_pays(A, request) and (f := by_krylov(A, request)):
+        return float(abs(f.T[0, 0]))
+    return math.sqrt(NUMPY.eigvalsh(gram.formed(A)).max()) * A.norm()
+
+
 def is_long(A: Operator, request: Request) -> bool:
     return not request.is_full and A.costs.copy_is_cheap and long.pays(*A.shape)
 

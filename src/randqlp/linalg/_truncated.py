@@ -11,7 +11,7 @@ from randqlp._backends.base import Kind
 from randqlp._backends.numpy import NUMPY
 from randqlp._operators import convert, select
 from randqlp._operators.base import Options
-from randqlp._qlp import truncation
+from randqlp._qlp import short_side, truncation
 from randqlp._qlp.request import Request
 from randqlp._result.qlp import SVDResult
 from randqlp._solvers import smallest, sparse
@@ -341,4 +341,7 @@ def _less(A: Any, M: Any) -> Any:
 
 def largest_value(a: Any) -> Array:
     """sigma_1 of one matrix."""
-    return _svd(a, 0, 1, exact=True).S[0]
+    if not select.is_numpy(a):
+        return _svd(a, 0, 1, exact=True).S[0]
+    A = select.operator(a, options := Options(checks.generator(0)))
+    return NUMPY.real_dtype(A.dtype).type(short_side.largest_value(A, options.rng))
