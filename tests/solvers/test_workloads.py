@@ -39,7 +39,7 @@ def check(A, rtol):
 @pytest.mark.slow
 def test_at_a_cutoff_of_1e_7_the_solution_is_numpys_to_1e_7(name, monkeypatch):
     leave_out(monkeypatch, "svd")
-    tuning.most_window, tuning.qlp_entries = 1, 0
+    tuning.most_window, tuning.qlp_flops = 1, 0
     x, b, rank = check(A := SMOOTH[name](400), 1e-7)
     expected, _, their_rank, _ = np.linalg.lstsq(A, b, 1e-7)
     assert rank == their_rank

@@ -46,7 +46,7 @@ _FOR_NORM = 0.01
 
 
 def pays(m: int, n: int) -> bool:
-    return m * n >= tuning.qlp_entries
+    return m * n * min(m, n) >= tuning.qlp_flops
 
 
 def rank(A: Problem) -> int:

@@ -166,8 +166,8 @@ class Tuning:
     lu_checked_order: int = 512
     #: Beyond this share of the order, a null space is cheaper by QR than by LU or Cholesky.
     most_nullity: float = 0.2
-    #: The stopped QLP: the entries.
-    qlp_entries: int = 2**17
+    #: The stopped QLP: m n min(m, n).
+    qlp_flops: float = 4.7e7
     #: The QLP on a device: the short side. It also decides how a gradient finds its subspace.
     device_qlp_order: int = 256
     #: An L up to this order is one window: its SVD is as quick as the steps that split it.
