@@ -31,7 +31,7 @@ def outcomes(report):
 
 
 def taken(report):
-    return sum(count for (_, outcome), count in outcomes(report).items() if outcome == "randqlp")
+    return sum(row.calls for (*_, outcome), row in report._rows.items() if outcome == "randqlp")
 
 
 def calls(A):
@@ -111,11 +111,30 @@ def test_the_default_cutoffs_at_rounding_drop_an_exact_dependency(column):
         assert np.count_nonzero(s > np.finfo(float).eps * s[0]) == 59
         assert np.linalg.lstsq(A, b, 1e-15)[2] == scipy.linalg.lstsq(A, b)[2] == 59
         X = np.linalg.pinv(A)
-    assert taken(report) == (4 if column == 1 else 3)
-    if column == 1:
-        np.testing.assert_allclose(X @ b, expected, atol=1e-7)
-    else:  # in unlike units it is left to the original, which keeps rounding in some versions
-        np.testing.assert_allclose(X, np.linalg.pinv(A), atol=1e-12 * abs(X).max())
+    assert taken(report) == 4
+    np.testing.assert_allclose(X @ b, expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("dtype", ["f8", "c16"])
+@pytest.mark.parametrize(("least", "rank"), [(1.4e-15, 40), (0.7e-15, 39)])
+def test_in_unlike_units_a_cutoff_at_rounding_stays_where_it_is(least, rank, dtype):
+    A = np.linalg.qr(gaussian(5000, 40, dtype)).Q * np.append(np.ones(39), least)
+    with accelerate() as report:
+        X, wide, found = np.linalg.pinv(A), np.linalg.pinv(A.T), np.linalg.lstsq(A, A[:, 0], 1e-15)
+    assert (taken(report), found[2]) == (3, rank)
+    for ours in X, wide.T:
+        assert distance.of_arrays(ours, np.linalg.pinv(A)) < 1e-12
+
+
+def test_what_could_lose_is_declined_before_the_work(monkeypatch):
+    narrow, square = gaussian(200_000, 10), gaussian(400, 400) * np.geomspace(1, 1e-20, 400)
+    narrow[:, 0] = narrow[:, 1]
+    monkeypatch.setattr(hooks.calls, "linalg", None)
+    with accelerate() as report:
+        assert np.linalg.matrix_rank(narrow) == np.linalg.lstsq(narrow, narrow[:, 0])[2] == 9
+        np.linalg.pinv(square)
+    reasons = sorted(reason for _, reason in outcomes(report))
+    assert reasons == ["a cutoff at rounding", *["narrow and ill conditioned"] * 2]
 
 
 @pytest.mark.parametrize("seed", range(6))

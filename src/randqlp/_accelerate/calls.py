@@ -13,7 +13,7 @@ import scipy.linalg
 from randqlp import linalg
 from randqlp._backends import heavy_rows
 from randqlp._backends.numpy import NUMPY
-from randqlp._kernels import arrays, scheduler
+from randqlp._kernels import arrays, band, scheduler
 from randqlp._operators import convert
 from randqlp._qlp import long, whole
 from randqlp._solvers.cutoff import Cutoff
@@ -24,9 +24,15 @@ from randqlp._support.types import DType, NDArray
 # Our rounding can lift a zero to 5 eps sigma_1, so a lower cutoff is raised to 8 eps.
 _LEAST_CUTOFF = 8
 
+# The Cholesky solver takes condition numbers up to 1e4, and a sample may show a tenth of that.
+_MOST_NARROW = 1e3
+
 _UNSET: Any = object()
 
-SMALL, _UNSHRUNK = "too small", "neither long nor of low rank"
+SMALL = "too small"
+_UNSHRUNK = "neither long nor of low rank"
+_NARROW = "narrow and ill conditioned"
+_AT_ROUNDING = "a cutoff at rounding"
 
 # NumPy gives its named tuple no public name.
 _NumpySVD: Any = type(np.linalg.svd([[1.0]]))
@@ -36,13 +42,13 @@ class Declined(Exception):
     """The message is the reason, for the report."""
 
 
-def is_large(shape: tuple[int, ...]) -> bool:
-    """Whether any function could gain at this shape."""
+def is_large(shape: tuple[int, ...], share: float = 1.0) -> bool:
+    """Whether this `share` of the original's time would pay for the fixed cost of our call."""
     if len(shape) < 2 or 0 in shape:
         return False
     (m, n), count = shape[-2:], math.prod(shape[:-2])
     each = m * n * (min(m, n) + tuning.lapack_entry_cost) + tuning.lapack_call_cost
-    return count * each >= tuning.accelerated_flops
+    return share * count * each >= tuning.accelerated_flops
 
 
 def probes(shape: tuple[int, int]) -> list[NDArray]:
@@ -70,7 +76,9 @@ def _array(a: Any) -> NDArray:
 def _matrix(a: Any, *, to_solve: bool = False, stacks: bool = True) -> NDArray:
     """`a`, which is large in all, if its shape promises a gain."""
     shape, count = a.shape[-2:], math.prod(a.shape[:-2])
-    is_long = long.pays(*shape) and (count == 1 or is_large(shape))
+    # A narrow matrix gains only from its Gram matrix, so the attempt may be wasted.
+    is_narrow = min(shape) <= tuning.unblocked_order
+    is_long = long.pays(*shape) and is_large(shape, tuning.most_wasted if is_narrow else 1.0)
     if not is_long and min(shape) < tuning.accelerated_order:
         if to_solve:
             gains = count > 1 and min(shape) <= tuning.batched_order
@@ -78,7 +86,11 @@ def _matrix(a: Any, *, to_solve: bool = False, stacks: bool = True) -> NDArray:
             gains = count >= scheduler.limit() > 1 and not whole.may_shrink(*shape)
         _require(gains, SMALL if count == 1 else "a stack of this shape")
     _require(len(a.shape) == 2 or stacks, "a stack")
-    return _array(a)
+    a = _array(a)
+    if to_solve and is_long and is_narrow and a.ndim == 2:
+        B = a if shape[0] > shape[1] else a.T
+        _require(long.sampled_condition(B, NUMPY.double(a.dtype)) <= _MOST_NARROW, _NARROW)
+    return a
 
 
 def _level(value: Any, default: float) -> float:
@@ -96,11 +108,19 @@ def _laid_out(a: NDArray, dtype: DType, order: Any = "C") -> NDArray:
     return arrays.copy_into(np.empty(a.shape, dtype, order), a)
 
 
+def _always_gains(m: int, n: int) -> bool:
+    """Whether a matrix that cannot be shrunk gains from our reflectors."""
+    return long.pays(m, n) and band.gains_from_our_qr(m, n)
+
+
+def _unshrunk(a: NDArray) -> Declined:
+    return Declined(_NARROW if long.pays(*a.shape) else _UNSHRUNK)
+
+
 def _shrunk(a: NDArray) -> whole.SVD:
-    """A long matrix gains from our reflectors too."""
-    found = (whole.svd if long.pays(*a.shape) else whole.shrunk)(a, checks.generator(0))
+    found = (whole.svd if _always_gains(*a.shape) else whole.shrunk)(a, checks.generator(0))
     if found is None:
-        raise Declined(_UNSHRUNK)
+        raise _unshrunk(a)
     _require(found.s[0] <= np.finfo(a.dtype).max, "it overflows")
     return found
 
@@ -121,36 +141,52 @@ def _triplets(a: NDArray, full: Any, order: str) -> tuple[NDArray, NDArray, NDAr
 def _values(a: NDArray, dtype: DType) -> NDArray:
     """Worked in `dtype`."""
     shape, rng = a.shape[-2:], checks.generator(0)
-    always = long.pays(*shape) or min(shape) >= tuning.accelerated_values_order
+    always = _always_gains(*shape) or min(shape) >= tuning.accelerated_values_order
     if a.ndim > 2:
-        _require(always or not whole.may_shrink(*shape), "a stack of this shape")
+        _require(
+            always or long.pays(*shape) or not whole.may_shrink(*shape), "a stack of this shape"
+        )
         return linalg.svd(a, compute_uv=False)
     if (s := (whole.values if always else whole.shrunk_values)(a, dtype, rng)) is None:
-        raise Declined(_UNSHRUNK)
+        raise _unshrunk(a)
     return whole.rounded(s, a.dtype)
 
 
-def _at_cutoff(function: Any, a: NDArray, atol: float, rtol: float) -> Any:
-    """``function(atol, rtol)``, whose last result is the rank, at a cutoff that we can honour."""
+def _is_uneven(a: NDArray) -> bool:
+    """Whether the least singular values lie in rows or columns that are far below the others."""
+    if a.ndim > 2:
+        return any(map(_is_uneven, a))
+    columns, rows = (norms[norms > 0] for norms in map(arrays.column_norms, (a, a.T)))
+    count = min(len(columns), len(rows))
+    return count > 0 and any(heavy_rows.are_fewer(norms, count) for norms in (columns, rows))
+
+
+def _for_solvers(a: NDArray, atol: float, rtol: float) -> float | None:
+    """The `rtol` to give `linalg`, or None if only an SVD can honour it.
+
+    In unlike units, an SVD knows even the values at rounding. Small matrices of a stack take
+    LAPACK's, wherever they come near the cutoff.
+    """
     least = _LEAST_CUTOFF * NUMPY.eps(a.dtype)
+    if rtol >= least or (a.ndim > 2 and min(a.shape[-2:]) <= tuning.batched_order):
+        return rtol
     _require(rtol >= least / _LEAST_CUTOFF or atol, "a cutoff below eps")
-    found = function(atol, max(rtol, least))
-    if rtol < least and np.any(short := found[-1] < min(a.shape[-2:])):
-        _require_like_units(a[short] if a.ndim > 2 else a)
-    return found
+    return None if _is_uneven(a) else least
 
 
-def _require_like_units(a: NDArray) -> None:
-    """Otherwise LAPACK may know the values between the caller's cutoff and the raised one."""
-    norms = NUMPY.column_norms(a), NUMPY.row_norms(a)
-    _require(not any(NUMPY.is_uneven(x, heavy_rows.RATIO) for x in norms), "a cutoff at rounding")
+def _relative(a: NDArray, rtol: float) -> float:
+    if (level := _for_solvers(a, 0.0, rtol)) is None:
+        raise Declined(_AT_ROUNDING)
+    return level
 
 
 def _pinv(a: NDArray, atol: float, rtol: float) -> tuple[NDArray, Any]:
-    def function(atol: float, rtol: float) -> tuple[NDArray, Any]:
-        return linalg.pinv(a, atol=atol, rtol=rtol, return_rank=True)
-
-    return _at_cutoff(function, a, atol, rtol)
+    if (level := _for_solvers(a, atol, rtol)) is not None:
+        return linalg.pinv(a, atol=atol, rtol=level, return_rank=True)
+    _require(a.ndim == 2 and long.pays(*a.shape), _AT_ROUNDING)
+    k = Cutoff(atol, rtol).count((found := _shrunk(a)).s)
+    X = arrays.matmul(found.U(k), found.Vh(k) / found.s[:k, None])
+    return arrays.adjoint_in_place(X).astype(a.dtype, copy=False), np.intp(k)
 
 
 def _lstsq(original: Any, a: Any, b: Any, rtol: float) -> tuple[Any, Any, Any, NDArray]:
@@ -161,10 +197,10 @@ def _lstsq(original: Any, a: Any, b: Any, rtol: float) -> tuple[Any, Any, Any, N
     found, B = _shrunk(a), B.astype(NUMPY.double(dtype), copy=False)
     rtol = rtol if rtol > 0 else NUMPY.eps(dtype) / 2
     k = Cutoff(0.0, max(rtol, _LEAST_CUTOFF * checks.EPS["d"])).count(found.s)
-    if k < Cutoff(0.0, rtol).count(found.s):
-        _require_like_units(a)
+    if k < (all_above := Cutoff(0.0, rtol).count(found.s)) and _is_uneven(a):
+        k = all_above
     c = found.project(B) if found.project else arrays.adjoint_matmul(found.U(k), B)
-    _require(len(c) >= k, "a cutoff at rounding")
+    _require(len(c) >= k, _AT_ROUNDING)
     x = arrays.matmul(found.conjugate_V(k).conj(), c[:k] / found.s[:k, None])
     # The form of the residues differs between versions, so the original gives it. It gets one
     # unknown, of full rank if `a` is, and a residual as long as ours.
@@ -224,9 +260,9 @@ def numpy_matrix_rank(A: Any, tol: Any = None, hermitian: Any = False, *, rtol: 
 
     if atol:
         least = _LEAST_CUTOFF * checks.EPS["d"] * arrays.norm(A.reshape(-1, A.shape[-1]))
-        _require(atol >= least, "a cutoff at rounding")
+        _require(atol >= least, _AT_ROUNDING)
         return linalg.matrix_rank(A, atol)
-    return _at_cutoff(lambda _, rtol: [linalg.matrix_rank(A, rtol=rtol)], A, 0.0, level)[0]
+    return linalg.matrix_rank(A, rtol=_relative(A, level))
 
 
 def numpy_pinv(a: Any, rcond: Any = None, hermitian: Any = False, *, rtol: Any = _UNSET) -> NDArray:
@@ -304,11 +340,7 @@ def scipy_lstsq(
 
 def scipy_orth(A: Any, rcond: Any = None) -> NDArray:
     A = _matrix(A, to_solve=True, stacks=False)
-
-    def function(_: float, rtol: float) -> tuple[NDArray, int]:
-        return (Q := linalg.orth(A, rtol)), Q.shape[1]
-
-    return _at_cutoff(function, A, 0.0, _level(rcond, _rule(A)))[0]
+    return linalg.orth(A, _relative(A, _level(rcond, _rule(A))))
 
 
 def scipy_null_space(
@@ -321,8 +353,4 @@ def scipy_null_space(
 ) -> NDArray:
     _require(lapack_driver in ("gesdd", "gesvd"))
     A = _matrix(A, to_solve=True, stacks=False)
-
-    def function(_: float, rtol: float) -> tuple[NDArray, int]:
-        return (N := linalg.null_space(A, rtol)), len(N) - N.shape[1]
-
-    return _at_cutoff(function, A, 0.0, _level(rcond, _rule(A)))[0]
+    return linalg.null_space(A, _relative(A, _level(rcond, _rule(A))))

@@ -53,7 +53,7 @@ class Hook:
         measure: Callable[[Any, Any], float] = distance.of_results,
         probe: Callable[[Any], tuple[Any, ...]] = lambda a: (),
         name: str | None = None,
-        shape: tuple[int, int] = (4096, 8),
+        shape: tuple[int, int] = (5000, 40),
     ) -> None:
         self._path, self._ours, self._measure, self._probe = path, ours, measure, probe
         self._name, self._shape = name or path.replace(":", "."), shape

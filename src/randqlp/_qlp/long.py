@@ -99,15 +99,19 @@ def qr(B: NDArray, dtype: DType, rng: np.random.Generator, *, basis: bool = True
         return _by_gram(B, dtype) or _by_sketch(B, dtype, rng, basis)
 
 
-def _by_gram(B: NDArray, dtype: DType) -> Reduced | None:
-    # Most ill-conditioned matrices show it in a small sample, which spares their Gram matrix.
+def sampled_condition(B: NDArray, dtype: DType) -> float:
+    """That of a small part of B, with its columns scaled. Most ill-conditioned matrices show it."""
     width = tuning.long_sample_columns
-    sample = B[:: len(B) // (8 * width) + 1, :width]
-    for each, limit in (sample, 2 * _MOST_CONDITION), (B, _MOST_CONDITION):
-        factor = gram.factor(NUMPY.gram(each, dtype))
-        if factor is None or not factor.condition <= limit:
-            return None
-    assert factor is not None
+    factor = gram.factor(NUMPY.gram(B[:: len(B) // (8 * width) + 1, :width], dtype))
+    return math.inf if factor is None else factor.condition
+
+
+def _by_gram(B: NDArray, dtype: DType) -> Reduced | None:
+    if not sampled_condition(B, dtype) <= 2 * _MOST_CONDITION:
+        return None
+    factor = gram.factor(NUMPY.gram(B, dtype))
+    if factor is None or not factor.condition <= _MOST_CONDITION:
+        return None
     return Reduced(B, factor.inverse, factor.R)
 
 

@@ -212,4 +212,9 @@ def _by_lapack(B: NDArray, norm: float) -> SVD:
     progress.step("reducing to square")
     Q, R = reflected(B, dtype)
     U, s, Vh = NUMPY.library_svd(R, full=False)
-    return SVD(s, lambda k: Q.apply(U[:, :k]), lambda k: Vh[:k].T)
+    return SVD(
+        s,
+        lambda k: Q.apply(U[:, :k]),
+        lambda k: Vh[:k].T,
+        lambda b: arrays.adjoint_matmul(U, Q.project(b)),
+    )
