@@ -75,6 +75,12 @@ def test_regressions_both_ways(answered):
     assert answered["lstsq"] >= 30
 
 
+@pytest.mark.parametrize("seed", [7611, 9945, 21174, 26493, 26973])
+def test_a_residual_at_rounding_does_not_cost_the_light_rows_their_digits(seed):
+    case = matrices.regression(seed, [(40, 6), (9, 9), (5, 12), (12, 3)])
+    promises.regression(case, *linalg.lstsq(case.A, case.b)[::2])
+
+
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_the_residues(dtype):
     A, b = gaussian(9, 3, dtype) * np.array([1, 50, 1], dtype), gaussian(9, 2, dtype, seed=1)

@@ -17,6 +17,7 @@ from randqlp._solvers.cutoff import Cutoff
 from randqlp._solvers.equilibration import Equilibrated, Factors, Solution
 from randqlp._solvers.problem import Problem
 from randqlp._solvers.sorted_qr import OnSubspace, SortedQR
+from randqlp._support import checks
 from randqlp._support.types import Array
 
 
@@ -78,7 +79,9 @@ def _unless_worse(found: Solution, is_better: Array, first: Factors, b: Array) -
         return found
     plain = _plainly(first, b)
     ours, theirs = (misfit.residual(backend, a, each.x, b, rule) for each in (found, plain))
-    rounding = misfit.rounding(backend, a, plain.x, rule.result_dtype)
+    # Where both fit to rounding, the plain one may have the smaller residual by chance.
+    chance = checks.ROUNDING * backend.eps(rule.dtype) * backend.column_norms(b)
+    rounding = misfit.rounding(backend, a, plain.x, rule.result_dtype) + chance
     is_better = ~misfit.is_worse(backend, ours, theirs, rounding) & is_better
     if a.ndim == 2 and backend.is_known(is_better):
         return found if is_better else plain
