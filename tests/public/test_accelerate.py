@@ -126,6 +126,16 @@ def test_in_unlike_units_a_cutoff_at_rounding_stays_where_it_is(least, rank, dty
         assert distance.of_arrays(ours, np.linalg.pinv(A)) < 1e-12
 
 
+@pytest.mark.parametrize("least", [0.5, 1e-4])
+@pytest.mark.parametrize(("of_a", "of_b"), [("f8", "c16"), ("c16", "f8"), ("f4", "f8")])
+def test_lstsq_with_two_types(least, of_a, of_b):
+    A, b = spec(5000, 40, np.geomspace(1, least, 40), of_a), gaussian(5000, 2, of_b, seed=1)
+    with accelerate() as report:
+        found = np.linalg.lstsq(A, b)
+    assert taken(report) == 1
+    assert all_results(found, np.linalg.lstsq(A, b)) < 1e-10
+
+
 def test_what_could_lose_is_declined_before_the_work(monkeypatch):
     narrow, square = gaussian(200_000, 10), gaussian(400, 400) * np.geomspace(1, 1e-20, 400)
     narrow[:, 0] = narrow[:, 1]

@@ -199,7 +199,8 @@ def _lstsq(original: Any, a: Any, b: Any, rtol: float) -> tuple[Any, Any, Any, N
     k = Cutoff(0.0, max(rtol, _LEAST_CUTOFF * checks.EPS["d"])).count(found.s)
     if k < (all_above := Cutoff(0.0, rtol).count(found.s)) and _is_uneven(a):
         k = all_above
-    c = found.project(B) if found.project else arrays.adjoint_matmul(found.U(k), B)
+    project = found.project if B.dtype.kind == a.dtype.kind else None
+    c = project(B) if project else arrays.adjoint_matmul(found.U(k), B)
     _require(len(c) >= k, _AT_ROUNDING)
     x = arrays.matmul(found.conjugate_V(k).conj(), c[:k] / found.s[:k, None])
     # The form of the residues differs between versions, so the original gives it. It gets one

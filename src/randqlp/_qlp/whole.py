@@ -32,7 +32,8 @@ class SVD(NamedTuple):
     #: The conjugates of the right vectors, so that the transpose is Vh.
     conjugate_V: Vectors
 
-    #: U^H b for the values that are not rounding, if that can be had without forming U.
+    #: U^H b for the values that are not rounding, if that can be had without forming U. b has the
+    #: type of U.
     project: Callable[[NDArray], NDArray] | None = None
 
     def Vh(self, k: int) -> NDArray:
