@@ -283,7 +283,7 @@ def gesdd_values(a: NDArray) -> NDArray:
     s = np.empty(min(m, n), a.real.dtype)
     if s.size:
         unused = np.empty((1, 1), a.dtype)
-        work = np.empty(64 * (m + n), a.dtype)  # room for the blocked bidiagonalization
+        work = np.empty(workspace("gesdd", a.dtype, m, n, False, False)[0], a.dtype)
         real_work = [np.empty(7 * s.size, s.dtype)] if a.dtype.kind == "c" else []
         integer_work = np.empty(8 * s.size, np.int64)
         spaces = work, len(work), *real_work, integer_work
