@@ -351,6 +351,7 @@ threading.Thread(target=lambda: (threading.main_thread().join(), late())).start(
 
 
 @pytest.mark.parametrize("words", [["late/__main__.py"], ["late"], ["-m", "late"]])
+@pytest.mark.slow
 def test_a_program_that_outlasts_its_last_line(words, tmp_path):
     (tmp_path / "late").mkdir()
     (tmp_path / "late/__main__.py").write_text(LATE)
@@ -360,6 +361,7 @@ def test_a_program_that_outlasts_its_last_line(words, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["json.absent", "string.py", "sys"])
+@pytest.mark.slow
 def test_a_module_that_cannot_be_run(name, tmp_path):
     done = run(tmp_path, "-m", name)
     assert done.returncode == 1
