@@ -196,7 +196,7 @@ class Truncated(Tracked):
 
     def factors(self) -> tuple[Array, Array, Array]:
         backend, (U, s, Vh) = self.backend, self.rephased_svd()
-        return U, backend.constant(np.eye(len(s)), U.dtype) * s, backend.adjoint(Vh)
+        return U, backend.diagonal_matrix(backend.cast(s, U.dtype)), backend.adjoint(Vh)
 
     def singular_values(self) -> Array:
         return _values(self.backend, self._source @ self._basis(), self.constant.eps)[0]
