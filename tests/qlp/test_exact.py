@@ -46,6 +46,17 @@ def assert_exact(A, found, s):
         assert np.linalg.norm(residual / s[0], axis=0).max() < 100 * eps
 
 
+@pytest.mark.parametrize("store", STORAGE)
+@pytest.mark.parametrize("method", ["krylov"], indirect=True)
+def test_a_repeated_value_above_a_cliff(method, store):
+    """ARPACK's basis breaks down there, and it reports residuals of 1e-9 as rounding."""
+    A = np.diag(s := np.repeat([1, 1e-9], 100))
+    for seed in range(60):
+        U, S, Vh = randqlp.svd(store(A), rank=1 + seed % 3, exact=True, rng=seed)
+        np.testing.assert_allclose(S, s[: len(S)], rtol=1e-14)
+        np.testing.assert_allclose(A @ U, Vh.T * S, atol=1e-13, rtol=0)
+
+
 def staircase(stairs, decay):
     """400 values: runs of equal ones, each followed by its fall, and then a steady decay."""
     falls = [fall if j == count - 1 else 1 for count, fall in stairs for j in range(count)]

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse.linalg
 
 from randqlp._backends.numpy import NUMPY
+from randqlp._kernels import arrays
 from randqlp._qlp import stopping
 from randqlp._qlp.lanczos import Lanczos
 from randqlp._qlp.stopping import StoppingRule
@@ -23,6 +24,10 @@ Multiply = Callable[[NDArray], NDArray]
 
 # From SciPy 1.17, ARPACK takes a generator for the vectors that it draws after a breakdown.
 _TAKES_RNG = "rng" in inspect.signature(scipy.sparse.linalg.eigsh).parameters
+
+# Rounding leaves ARPACK's true residuals up to 7 times its own limit. Where its basis breaks down,
+# at a repeated value, they can be a million times. We accept 32.
+_DRIFT = 32
 
 
 def by_arpack(
@@ -48,6 +53,10 @@ def by_arpack(
     if start.dtype.kind == "c":  # eigs does not know that the vectors can be orthogonal
         V, R = NUMPY.qr(V)
         count = min(count, int(np.cumprod(R.diagonal().real > 0.5).sum()))
+    if count:
+        values, V = values[:count], V[:, :count]
+        residuals = arrays.column_norms(multiply(V) - V * values)
+        count = int(np.cumprod(rule.at_rounding(values, residuals / _DRIFT)).sum())
     return values[:count], V[:, :count]
 
 
