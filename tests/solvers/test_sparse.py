@@ -12,11 +12,13 @@ from scipy.sparse import block_diag, csr_array, diags_array
 
 from randqlp import linalg
 from randqlp._operators import select
+from randqlp._solvers import deflated, shifted
 from randqlp._support import memory
 from randqlp.exceptions import ToleranceWarning, TooLargeError, UnitsWarning
 
 import promises
 from helpers import DTYPES, assert_orthonormal, gaussian, incidence, named
+from matrices import draw
 
 PUBLIC = [
     *("1138_bus.mtx", "Erdos971.mat", "GD06_theory.mtx", "dwt_878.mtx", "illc1033.mtx.gz"),
@@ -144,6 +146,15 @@ def test_a_tiny_column_is_named_by_its_place_among_empty_ones(never_dense):
     with pytest.warns(UnitsWarning, match="column 2 "):
         x, _, rank, _ = linalg.lstsq(diags_array([0, 2, 1e-20]), np.ones(3))
     assert (x.round(12).tolist(), rank) == ([0, 0.5, 0], 1)
+
+
+def test_small_values_that_are_kept_cost_the_fit_nothing(always_sparse, monkeypatch):
+    """The last that is kept is 100 eps, so each step of refinement gains only two digits."""
+    monkeypatch.setattr(deflated, "FACTORIZATIONS", [shifted.augmented])
+    svd = promises.Reference(A := draw(7049).A)
+    b = np.c_[svd.right_hand_sides()[:, 1], svd.A @ gaussian(45, 1, seed=2)]
+    for seed in range(40, 60):
+        promises.fits_as_well_as_numpy(A, linalg.lstsq(csr_array(A), b, rng=seed)[0], b)
 
 
 def test_large_grids_with_isolated_points(little_memory):

@@ -88,7 +88,8 @@ class Deflated(Solver):
         self.inverse = factorization(self.B, threshold.upper / self.unit)
         self._find_small_values(threshold.upper / self.unit)
         kept = threshold.count(self.s * self.unit)
-        self._dropped, self.refinements = len(self.s) - kept, int(kept > 0)
+        # With a small value s kept, a step shrinks the error only by eps / s, which may be 0.01.
+        self._dropped, self.refinements = len(self.s) - kept, 2 if kept else 0
         super().__init__(SPARSE, B.shape[1] - self._dropped)
         # Refinement is accurate in each row if B is tall and not too ill conditioned. Otherwise its
         # error is small only beside all of B, which has to do if no dense copy fits.
