@@ -207,10 +207,12 @@ def fits_as_well_as_numpy(A, x, b):
     # NumPy works in double precision. Scaling the columns moves the values by up to 2 sqrt(n).
     rtol = max(A.shape) * np.finfo(float).eps
     room = 2 * A.shape[1] ** 0.5
-    cutoffs = rtol, room * rtol, room * max(rtol, 4 * eps)
-    theirs = [np.linalg.lstsq(svd.A, b, cutoff)[0] for cutoff in cutoffs]
+    cutoffs = room * rtol, room * max(rtol, 4 * eps)
+    # NumPy's very answer comes first, since the luck of its rounding changes with the unit.
+    theirs = [np.linalg.lstsq(A, b, rtol)[0]]
     with np.errstate(all="ignore"):
-        theirs = [svd.wide((y / svd.unit).astype(dtype)) * svd.unit for y in theirs]
+        theirs += [np.linalg.lstsq(svd.A, b, cutoff)[0] / svd.unit for cutoff in cutoffs]
+        theirs = [svd.wide(y.astype(dtype)) * svd.unit for y in theirs]
         residuals = [lengths(b - svd.A @ y) for y in theirs]
         # Rounded to single precision, NumPy's long answer can fit worse than a short one.
         least = np.fmin(np.fmax(*residuals[:2]), np.inf if is_whole(A) else residuals[2])
