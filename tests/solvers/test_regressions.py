@@ -14,8 +14,9 @@ import scipy.sparse
 import randqlp
 from randqlp import gallery, linalg, qlp
 
+import promises
 from helpers import gaussian, spec
-from matrices import exact_solution
+from matrices import exact_solution, regression
 
 YEAR = np.tile(np.arange(1990.0, 2015), 40)
 ONES = np.ones(1000)
@@ -164,6 +165,16 @@ def test_heavy_rows_beside_collinear_columns():
     x, _, rank, _ = linalg.lstsq(np.column_stack([A, A[:, 0]]), A @ np.full(5, 2.0))
     assert rank == 5
     np.testing.assert_allclose(x, [1, 2, 2, 2, 2, 1], atol=1e-10)
+
+
+@pytest.mark.parametrize("seed", [7219, 7243, 7873, 9870])
+@pytest.mark.parametrize("blocks", ["shipped", "small_blocks"])
+def test_the_least_norm_beside_heavy_rows(seed, blocks, request):
+    """In these, the move to the least norm leaves the most rounding in the heavy rows."""
+    if blocks != "shipped":
+        request.getfixturevalue(blocks)
+    case = regression(seed)
+    promises.regression(case, *linalg.lstsq(case.A, case.b)[::2])
 
 
 @pytest.mark.parametrize("cond", [None, 0, -1])

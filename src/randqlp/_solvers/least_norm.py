@@ -18,26 +18,39 @@ from randqlp._support.types import Array
 _NOT_INVOLVED = 100
 
 
-def unscaled(A: Problem, solver: Solver, weights: Array | None, y: Array, b: Array) -> Array:
+def unscaled(
+    A: Problem,
+    solver: Solver,
+    weights: Array | None,
+    y: Array,
+    b: Array,
+    refiner: Solver | None = None,
+) -> Array:
     """x = weights y, after the move along the null space that makes it shortest.
 
-    A is the matrix with its columns times `weights`, and `solver` knows its null space.
+    A is the matrix with its columns times `weights`, and `solver` knows its null space. If it
+    learnt that from other row weights, A's own `refiner` takes the move's rounding out of the fit.
     """
     if weights is None:
         return y
-    if A.backend.anywhere(solver.rank < A.shape[1]):
-        y = _shortest(A, solver, weights, y, b)
-    return y * A.backend.cast(weights, y.dtype)[..., None]
+    backend = A.backend
+    if backend.anywhere(solver.rank < A.shape[1]):
+        y = backend.local(y)
+        moved = _shortest(A, solver, weights, y, b)
+        if refiner is not None:
+            moved = moved + refiner.solve(b - A.multiply(moved))
+        y = backend.xp.where(_fits_as_well(A, moved, y, b)[..., None, :], moved, y)
+    return y * backend.cast(weights, y.dtype)[..., None]
 
 
 def _shortest(A: Problem, solver: Solver, weights: Array, y: Array, b: Array) -> Array:
-    """The y for which `weights` times y is shortest, in each column whose fit stays as good.
+    """The y for which `weights` times y is shortest.
 
     Any y that differs by a null vector fits as well, so this is a weighted problem of full rank
     on the null space, or on the row space.
     """
     backend, xp, (m, n) = A.backend, A.backend.xp, A.shape
-    y, weights = backend.local(y), backend.cast(weights, backend.real_dtype(y.dtype))
+    weights = backend.cast(weights, backend.real_dtype(y.dtype))
     if A.kind is Kind.DENSE and solver.rank == 0:
         return y
     if A.kind is Kind.DENSE and solver.rank == m:  # the rows themselves span the row space
@@ -64,7 +77,7 @@ def _shortest(A: Problem, solver: Solver, weights: Array, y: Array, b: Array) ->
             )
             / w
         )
-    return xp.where(_fits_as_well(A, moved, y, b)[..., None, :], moved, y)
+    return moved
 
 
 def _without_weights(A: Problem, rank: int, weights: Array, b: Array) -> Array:

@@ -60,9 +60,8 @@ def solve(first: Factors, weights: Array, b: Array) -> Solution:
         return _by_refinement(first, second, weights, b)
     if second is None:
         return _plainly(first, b) if first.is_deficient else _by_sorted_qr(first, b)
-    # At equal ranks, the second has the more accurate row space unless the first was exact.
-    gain = second.solver.rank - first.solver.rank
-    is_better = gain > 0 if first.solver.tolerates_heavy_rows else gain >= 0
+    # At equal ranks, the second has the more accurate row space.
+    is_better = second.solver.rank >= first.solver.rank
     if not backend.anywhere(is_better):
         return _plainly(first, b)
     return _unless_worse(_by_sorted_qr(second, b), is_better, first, b)
@@ -94,8 +93,8 @@ def _plainly(factors: Factors, b: Array) -> Solution:
 
 def _solution(factors: Factors, A: Problem, solver: Solver, b: Array) -> Solution:
     """With the rank and the column weights of `factors`, by the `solver` of A."""
-    weights = factors.A.column_weights
-    x = least_norm.unscaled(A, factors.solver, weights, refined(A, solver, b), b)
+    weights, refiner = factors.A.column_weights, None if solver is factors.solver else solver
+    x = least_norm.unscaled(A, factors.solver, weights, refined(A, solver, b), b, refiner)
     return Solution(x, factors.solver.rank, factors.A.zeroed, factors, (A, solver, weights))
 
 
