@@ -16,7 +16,7 @@ from randqlp import gallery, linalg, qlp
 
 import promises
 from helpers import gaussian, spec
-from matrices import exact_solution, regression
+from matrices import draw, exact_solution, regression
 
 YEAR = np.tile(np.arange(1990.0, 2015), 40)
 ONES = np.ones(1000)
@@ -433,6 +433,13 @@ def test_a_cutoff_below_eps_finds_the_exact_zeros(shape):
     x, _, rank, _ = linalg.lstsq(A, b, rcond=-1)
     assert rank == linalg.matrix_rank(A, 0) == 200
     np.testing.assert_allclose(x, np.linalg.lstsq(A, b)[0], atol=1e-12)
+
+
+def test_a_cutoff_below_eps_beside_equal_values():
+    """There gelsd lifts the zeros to the very cutoff, and NumPy sometimes keeps them."""
+    x, _, rank, _ = linalg.lstsq(np.pad(draw(7168).A, (0, 5)), np.ones(65), rcond=-1)
+    assert rank <= 45
+    assert np.linalg.norm(x[45:]) <= 1e-6 * np.linalg.norm(x)
 
 
 def test_a_factorization_warns_that_it_cannot_see_exact_zeros():

@@ -46,9 +46,11 @@ def lapack_cutoff(cond: Any, eps: float) -> Cutoff | None:
     """The cutoff that `lstsq` was given. As in LAPACK, zero or less means the unit roundoff."""
     if cond is None:
         return None
+    # gelsd lifts a zero to as much as eps s_1 / 2, which must stay below the cutoff.
+    least = eps / 2 * (1 + checks.ROUNDING * eps)
     if (library := select.library_of(cond)) and not library.is_known(cond):
-        return Cutoff(0.0, library.xp.where(cond > 0, library.detached(cond), eps / 2))
-    return Cutoff(0.0, eps / 2 if cond <= 0 else checks.tolerance("cond", cond))
+        return Cutoff(0.0, library.xp.where(cond > 0, library.detached(cond), least))
+    return Cutoff(0.0, least if cond <= 0 else checks.tolerance("cond", cond))
 
 
 def mirrored(backend: Backend, a: Array) -> Array:
