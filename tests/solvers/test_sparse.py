@@ -148,11 +148,12 @@ def test_a_tiny_column_is_named_by_its_place_among_empty_ones(never_dense):
     assert (x.round(12).tolist(), rank) == ([0, 0.5, 0], 1)
 
 
-def test_small_values_that_are_kept_cost_the_fit_nothing(always_sparse, monkeypatch):
-    """The last that is kept is 100 eps, so each step of refinement gains only two digits."""
+@pytest.mark.parametrize("case", [7049, 20345])
+def test_small_values_that_are_kept_cost_the_fit_nothing(case, always_sparse, monkeypatch):
+    """The solution is so short that the first step of refinement is nearly all error."""
     monkeypatch.setattr(deflated, "FACTORIZATIONS", [shifted.augmented])
-    svd = promises.Reference(A := draw(7049).A)
-    b = np.c_[svd.right_hand_sides()[:, 1], svd.A @ gaussian(45, 1, seed=2)]
+    svd = promises.Reference(A := draw(case).A)
+    b = np.c_[svd.right_hand_sides()[:, 1], svd.A @ gaussian(A.shape[1], 1, seed=2)]
     for seed in range(40, 60):
         promises.fits_as_well_as_numpy(A, linalg.lstsq(csr_array(A), b, rng=seed)[0], b)
 

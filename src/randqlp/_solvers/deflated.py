@@ -88,8 +88,7 @@ class Deflated(Solver):
         self.inverse = factorization(self.B, threshold.upper / self.unit)
         self._find_small_values(threshold.upper / self.unit)
         kept = threshold.count(self.s * self.unit)
-        # With a small value s kept, a step shrinks the error only by eps / s, which may be 0.01.
-        self._dropped, self.refinements = len(self.s) - kept, 2 if kept else 0
+        self._dropped, self.refinements = len(self.s) - kept, int(kept > 0)
         super().__init__(SPARSE, B.shape[1] - self._dropped)
         # Refinement is accurate in each row if B is tall and not too ill conditioned. Otherwise its
         # error is small only beside all of B, which has to do if no dense copy fits.
@@ -308,14 +307,17 @@ def _unit(B: Any) -> float:
 
 
 def _refined(correction: Callable[[NDArray], NDArray], rows: int, like: NDArray) -> NDArray:
-    """Add corrections, from zero, until those of no column shrink any further."""
+    """Add corrections, from zero, until those of no column shrink any further.
+
+    The first can be nearly all error, which the second then undoes, so it sets no standard.
+    """
     x, least = np.zeros((rows, like.shape[1]), like.dtype), np.full(like.shape[1], np.inf)
-    for _ in range(_MOST_STEPS):
+    for step in range(_MOST_STEPS):
         x += (change := correction(x))
         sizes = arrays.column_norms(change)
         if not ((sizes < least / 2) & (sizes > _EPS * arrays.column_norms(x))).any():
             break
-        least = np.minimum(least, sizes)
+        least = np.minimum(least, sizes) if step else least
     return x
 
 
