@@ -28,7 +28,7 @@ CALLS = {
     "svd, Gaussian kernel, n = 2000": "SVD, Gaussian kernel, n = 2000",
     "lstsq, 10000 x 65 x 7": "least squares, 10000 matrices of 65 x 7",
     "lstsq, wide kernel, cutoff 1e-7": "least squares, Gaussian kernel, n = 2000",
-    "lstsq, blur, cutoff 1e-7": "least squares, blur, n = 2000",
+    "lstsq, blur, cutoff 1e-7": "least squares, blur, n = 2000, cutoff 1e-7",
     "matrix_rank, n = 4000": "rank, Gaussian, n = 4000",
     "svd, 1000 x 1000": "SVD, Gaussian, n = 1000",
 }
