@@ -27,7 +27,7 @@ CALLS = {
     "exact svd, flow, 12288 x 599, k = 50": "50 exact triplets of that flow",
     "svd, Gaussian kernel, n = 2000": "SVD, Gaussian kernel, n = 2000",
     "lstsq, 10000 x 65 x 7": "least squares, 10000 matrices of 65 x 7",
-    "lstsq, wide kernel, cutoff 1e-7": "least squares, Gaussian kernel, n = 2000",
+    "lstsq, wide kernel, cutoff 1e-7": "least squares, kernel, n = 2000, cutoff 1e-7",
     "lstsq, blur, cutoff 1e-7": "least squares, blur, n = 2000, cutoff 1e-7",
     "matrix_rank, n = 4000": "rank, Gaussian, n = 4000",
     "svd, 1000 x 1000": "SVD, Gaussian, n = 1000",
