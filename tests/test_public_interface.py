@@ -35,7 +35,7 @@ def interface():
                 if not member.startswith("_") or member in ("__iter__", "__matmul__"):
                     if inspect.isfunction(held):
                         yield f"{path}.{member}{signature(inspect.unwrap(held))}"
-                    elif value in (randqlp.QLP, randqlp.Regression):
+                    elif value in (randqlp.QLP, randqlp.Regression, randqlp.SVDResult):
                         yield f"{path}.{member}"
             fields = getattr(value, "__dataclass_fields__", ())
             yield from (f"{path}.{field}" for field in fields if not field.startswith("_"))
@@ -99,7 +99,7 @@ def test_a_signature_may_only_gain_optional_arguments(line, kept):
             "PCA",
             "(n_components=None, *, copy=True, whiten=False, svd_solver='auto', tol=0.0, "
             "iterated_power='auto', n_oversamples=10, power_iteration_normalizer='auto', "
-            "random_state=None)",
+            "random_state=None, missing='raise')",
         ),
         (
             "TruncatedSVD",
@@ -112,6 +112,11 @@ def test_a_signature_may_only_gain_optional_arguments(line, kept):
 def test_the_arguments_of_the_estimators(name, promised):
     """They are not in the list, because a newer scikit-learn may add to them."""
     assert keeps(f"f{promised}", f"f{signature(getattr(randqlp.estimators, name))}")
+
+
+def test_the_hooks_of_the_notebook_extension():
+    for name in "load_ipython_extension", "unload_ipython_extension":
+        assert keeps("f(shell)", f"f{signature(getattr(randqlp, name))}")
 
 
 def test_importing_loads_no_extra_and_nothing_of_the_command_line():

@@ -34,7 +34,9 @@ def opened(name):
     return randqlp.load(path) if path.suffix == ".npz" else pickle.loads(path.read_bytes())
 
 
-@pytest.mark.parametrize("name", ["full.npz", "qlp.pickle", "complex.npz", *both("appended")])
+@pytest.mark.parametrize(
+    "name", ["full.npz", "qlp.pickle", "complex.npz", *both("appended"), *both("full", "dfd9fd0")]
+)
 def test_a_full_result(name):
     f, matrix = opened(name), (A + 1j * A[::-1]).astype("c8") if "complex" in name else A
     assert_qlp(matrix, f)
@@ -59,12 +61,22 @@ def test_a_low_rank_result(name):
     np.testing.assert_allclose(f.errors, optimal_errors(S)[:3])
 
 
-@pytest.mark.parametrize("name", ["svd.pickle", "14dd240/svd.pickle"])
+@pytest.mark.parametrize("name", ["svd.pickle", "14dd240/svd.pickle", "dfd9fd0/svd.pickle"])
 def test_a_truncated_svd(name):
     left, values, right = svd = opened(name)
     assert type(svd) is type(randqlp.svd(A, rank=1))
     for product in (svd.U * svd.S) @ svd.Vh, (left * values) @ right:
         np.testing.assert_allclose(product, BEST, atol=1e-13)
+
+
+def test_an_svd_keeps_its_error():
+    assert opened("dfd9fd0/svd.pickle").error == pytest.approx(np.linalg.norm(S[2:]))
+
+
+def test_the_result_of_linalg_svd():
+    svd = opened("dfd9fd0/linalg_svd.pickle")
+    assert (type(svd), svd.U.shape, svd.error) == (randqlp.SVDResult, (7, 7), 0)
+    assert_reconstructs(A, svd.U[:, :5], np.diag(svd.S), svd.Vh.T)
 
 
 def test_the_other_named_tuples():
@@ -169,3 +181,37 @@ def test_a_regression(kind):
         np.testing.assert_allclose(fit.predict(X[:, 1:]), X @ x)
     with pytest.raises(ValueError, match="earlier randqlp.*Fit it again"):
         _ = fit.covariance
+
+
+@pytest.mark.parametrize("name", ["regression_clustered", "regression_clustered_sparse"])
+def test_a_clustered_regression(name):
+    fit = opened(f"dfd9fd0/{name}.pickle")
+    X = np.c_[np.ones(7), A[:, :2]]
+    y = np.cos(np.arange(7.0))
+    x = np.linalg.lstsq(X, y)[0]
+    membership = np.eye(3)[[0, 0, 1, 1, 2, 2, 2]]
+    F = np.linalg.pinv(X) @ ((y - X @ x)[:, None] * membership)
+    covariance = 3 / 2 * 6 / 4 * F @ F.T
+    half_widths = scipy.stats.t.ppf(0.975, 2) * np.sqrt(covariance.diagonal())
+
+    assert (fit.cov_type, fit.clusters) == ("cluster", 3)
+    assert "clustered, in 3 groups" in str(fit)
+    np.testing.assert_allclose(fit.covariance, covariance)
+    np.testing.assert_allclose(fit.conf_int(), np.c_[x - half_widths, x + half_widths])
+    np.testing.assert_allclose(fit.predict(A[:, :2]), X @ x)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_a_pca_of_data_with_missing_values():
+    i, j = np.indices((12, 6))
+    X = np.cos(i) * (j + 1) + np.sin(2 * i) * (-1) ** j + 0.05 * np.cos(i * j * j)
+    incomplete = X.copy()
+    incomplete[[0, 3, 7], [1, 4, 2]] = np.nan
+    pca = opened("dfd9fd0/pca_imputed.pickle")
+
+    assert pca.get_params()["missing"] == "impute"
+    np.testing.assert_allclose(pca.explained_variance_, [49.47955239064529, 2.8807910352107813])
+    scores = pca.transform(incomplete)
+    np.testing.assert_allclose(scores[1], [5.1878337967671575, 1.9736713831558335])
+    np.testing.assert_allclose(pca.inverse_transform(scores), X, atol=0.1)
+    np.testing.assert_allclose(pca.fit_transform(incomplete), scores, atol=0.01)
