@@ -7,6 +7,7 @@ import itertools
 import signal
 import subprocess
 import sys
+import threading
 import time
 
 import numpy as np
@@ -17,6 +18,7 @@ from threadpoolctl import threadpool_limits
 import randqlp
 from randqlp import gallery, linalg
 from randqlp._kernels import blas, scheduler, subnormals
+from randqlp._support import interrupts
 
 from helpers import gaussian, incidence
 from matrices import seeds
@@ -88,6 +90,21 @@ def test_at_every_place_in_a_threaded_run(fails, monkeypatch):
 
     assert sum(is_interrupted_at(moment, run) for moment in range(400)) > 50
     assert not is_interrupted_at(400, run)
+
+
+def test_no_lock_stays_held():
+    lock = threading.Lock()
+
+    def hold():
+        with interrupts.holding(lock):
+            assert lock.locked()
+
+    for moment in itertools.count():
+        was_interrupted = is_interrupted_at(moment, hold)
+        assert not lock.locked()
+        if not was_interrupted:
+            break
+    assert moment > 3
 
 
 KERNEL, SQUARE, TALL = gallery.blur(420), gaussian(420, 420), gaussian(4000, 60)

@@ -27,11 +27,11 @@ LONG = gaussian(5000, 40)
 
 
 def outcomes(report):
-    return {(name, outcome): row.calls for (name, _, outcome), row in report._rows.items()}
+    return {(name, outcome): row.calls for (name, _, outcome), row in report.rows().items()}
 
 
 def taken(report):
-    return sum(row.calls for (*_, outcome), row in report._rows.items() if outcome == "randqlp")
+    return sum(row.calls for (*_, outcome), row in report.rows().items() if outcome == "randqlp")
 
 
 def calls(A):

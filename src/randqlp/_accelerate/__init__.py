@@ -8,6 +8,7 @@ from typing import Any
 
 from randqlp._accelerate import hooks
 from randqlp._accelerate.report import Report
+from randqlp._support import interrupts
 
 _lock = threading.RLock()
 
@@ -63,7 +64,7 @@ def accelerate(*, check: bool = False) -> Iterator[Report]:
 
 
 def _switch_on(report: Report) -> None:
-    with _lock:
+    with interrupts.holding(_lock):
         hooks.reports = (*hooks.reports, report)
         if len(hooks.reports) == 1:
             for hook in hooks.HOOKS:
@@ -72,7 +73,7 @@ def _switch_on(report: Report) -> None:
 
 def _switch_off(report: Report) -> None:
     """A second call does no harm."""
-    with _lock:
+    with interrupts.holding(_lock):
         hooks.reports = tuple(each for each in hooks.reports if each is not report)
         if not hooks.reports:
             for hook in hooks.HOOKS:

@@ -2,18 +2,26 @@
 
 import os
 import threading
-from collections import Counter
+from collections import Counter, deque
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from randqlp._support import text
+from randqlp._support import interrupts, text
 
 # Each outcome lists up to 40 shapes, so that tiny calls cannot crowd out the large ones.
 _MOST_SHAPES = 40
 
+# Calls are queued, which needs no lock, and are added up a thousand at a time.
+_MOST_QUEUED = 1000
+
 TAKEN = "randqlp"
+
+Shape = tuple[int, ...]
+
+#: The function, the shape and the outcome. None stands for the shapes that are not listed.
+Key = tuple[str, Shape | None, str]
 
 
 class Comparison(NamedTuple):
@@ -31,41 +39,58 @@ class Row:
     theirs: float = 0.0
     distance: float = 0.0
 
+    def add(self, seconds: float, comparison: Comparison | None) -> None:
+        self.calls += 1
+        self.seconds += seconds
+        if comparison:
+            self.ours += seconds
+            self.theirs += comparison.seconds
+            self.distance = float(np.maximum(self.distance, comparison.distance))  # a NaN stays
+
 
 class Report:
     """Printing it gives a line for each function, shape and outcome, with the slowest first."""
 
-    #: One lock serves all reports, so that a forked child has only one to replace.
-    lock = threading.Lock()
+    #: One lock serves all reports, so that a forked child has only one to replace. It is
+    #: reentrant, because a signal's handler may make a call too.
+    lock = threading.RLock()
 
     def __init__(self, check: bool) -> None:
         self.check = check
-        self._rows: dict[tuple[str, tuple[int, ...] | None, str], Row] = {}
+        self._queued: deque[tuple[str, Shape, str, float, Comparison | None]] = deque()
+        self._rows: dict[Key, Row] = {}
         self._shapes = Counter[str]()
 
     def add(
         self,
         function: str,
-        shape: tuple[int, ...],
+        shape: Shape,
         outcome: str,
         seconds: float,
         comparison: Comparison | None,
     ) -> None:
-        with Report.lock:
-            if (row := self._rows.get((function, shape, outcome))) is None:
-                self._shapes[outcome] += 1
-                listed = shape if self._shapes[outcome] <= _MOST_SHAPES else None
-                row = self._rows.setdefault((function, listed, outcome), Row())
-            row.calls += 1
-            row.seconds += seconds
-            if comparison:
-                row.ours += seconds
-                row.theirs += comparison.seconds
-                row.distance = float(np.maximum(row.distance, comparison.distance))  # a NaN stays
+        self._queued.append((function, shape, outcome, seconds, comparison))
+        if len(self._queued) >= _MOST_QUEUED:
+            self.rows()
+
+    def rows(self) -> dict[Key, Row]:
+        """The totals so far."""
+        with interrupts.holding(Report.lock):
+            while self._queued:
+                function, shape, outcome, seconds, comparison = self._queued.popleft()
+                self._row(function, shape, outcome).add(seconds, comparison)
+            return dict(self._rows)
+
+    def _row(self, function: str, shape: Shape, outcome: str) -> Row:
+        row = self._rows.get((function, shape, outcome))
+        if row is not None:
+            return row
+        self._shapes[outcome] += 1
+        listed = shape if self._shapes[outcome] <= _MOST_SHAPES else None
+        return self._rows.setdefault((function, listed, outcome), Row())
 
     def __repr__(self) -> str:
-        with Report.lock:
-            rows = sorted(self._rows.items(), key=lambda item: -item[1].seconds)
+        rows = sorted(self.rows().items(), key=lambda item: -item[1].seconds)
         if not rows:
             return "randqlp saw no call that it could speed up."
         cells = [["function", "shape", "calls", "seconds", "by", "speed-up", "difference"]]
@@ -90,4 +115,4 @@ class Report:
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=lambda: setattr(Report, "lock", threading.Lock()))
+    os.register_at_fork(after_in_child=lambda: setattr(Report, "lock", threading.RLock()))

@@ -8,6 +8,8 @@ from typing import Any
 
 import torch
 
+from randqlp._support import interrupts
+
 
 class _FullPrecision:
     """Turns TF32 and bfloat16 products off. That is global, so the last caller out restores it.
@@ -25,7 +27,7 @@ class _FullPrecision:
         return bool(self._undo or _lowered() or _older_setting() != "highest")
 
     def __enter__(self) -> None:
-        with self._lock:
+        with interrupts.holding(self._lock):
             self._holders += 1
             level = _older_setting()
             for owner, value in _lowered():
@@ -37,7 +39,7 @@ class _FullPrecision:
                 torch.backends.cuda.matmul.allow_tf32 = False
 
     def __exit__(self, *_: object) -> None:
-        with self._lock:
+        with interrupts.holding(self._lock):
             self._holders -= 1
             while self._undo and not self._holders:
                 self._undo.pop()()

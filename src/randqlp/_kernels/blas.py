@@ -96,14 +96,14 @@ class _Hold:
         self.saved: list[int] = []
 
     def take(self, holder: object) -> None:
-        with self.lock:
+        with interrupts.holding(self.lock):
             self.holders.add(holder)
             if len(self.holders) == 1:
                 self.saved = self.saved or [each.get_threads() for each in _shared()]
                 self._set([1] * len(self.saved))
 
     def release(self, holder: object) -> None:
-        with self.lock:
+        with interrupts.holding(self.lock):
             self.holders.discard(holder)
             if not self.holders:
                 self._restore()
@@ -186,7 +186,7 @@ def thread_limit() -> int:
     own = getattr(_thread, "saved", None) or [
         each.get_threads() for each in _libraries() if each.swap_local
     ]
-    with _hold.lock:
+    with interrupts.holding(_hold.lock):
         counts = _hold.saved or [each.get_threads() for each in _shared()]
     return max(1, min(counts + own or [_allowed_by_system()]))
 

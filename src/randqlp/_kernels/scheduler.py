@@ -81,7 +81,7 @@ class _Graph(Generic[Key]):
 
     def help(self, flush: bool) -> None:
         """Join in from another thread, in the caller's floating-point mode, unless it is over."""
-        with self.lock:
+        with interrupts.holding(self.lock):
             if self.is_over:
                 return
             self.helping += 1
@@ -91,7 +91,7 @@ class _Graph(Generic[Key]):
         except BaseException as error:
             self.errors.append(error)
         finally:
-            with self.lock:
+            with interrupts.holding(self.lock):
                 self.helping -= 1
             self.departures.put(None)
 
@@ -110,7 +110,7 @@ class _Graph(Generic[Key]):
     def join(self) -> None:
         """Wait for the helpers, through any Ctrl-C: they are inside LAPACK, on our arrays."""
         try:
-            with self.lock:
+            with interrupts.holding(self.lock):
                 self.is_over = True
             self.wakeups.put(None)
             while self.helping:
@@ -121,11 +121,11 @@ class _Graph(Generic[Key]):
 
     def _next(self) -> int | None:
         self.wakeups.get()
-        with self.lock:
+        with interrupts.holding(self.lock):
             return None if self.is_over else heapq.heappop(self.ready)
 
     def _finish(self, i: int) -> None:
-        with self.lock:
+        with interrupts.holding(self.lock):
             self.left -= 1
             for follower in self.followers[i]:
                 self.waiting[follower] -= 1
@@ -235,7 +235,7 @@ class _Pool:
 
     def submit(self, job: Job) -> None:
         """Offer `job`, which raises nothing, to another thread. It never waits for other jobs."""
-        with self._lock:
+        with interrupts.holding(self._lock):
             if self._idle:
                 return self._idle.pop().put(job)
         inbox: queue.SimpleQueue[Job] = queue.SimpleQueue()
@@ -249,7 +249,7 @@ class _Pool:
             try:
                 job = inbox.get(timeout=_IDLE_SECONDS)
             except queue.Empty:
-                with self._lock:
+                with interrupts.holding(self._lock):
                     if inbox.empty():
                         if inbox in self._idle:
                             self._idle.remove(inbox)
@@ -257,7 +257,7 @@ class _Pool:
                 continue
             job()
             del job
-            with self._lock:
+            with interrupts.holding(self._lock):
                 self._idle.append(inbox)
 
 

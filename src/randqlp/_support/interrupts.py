@@ -17,9 +17,21 @@ T = TypeVar("T")
 
 
 class _Block(io.IOBase):
-    """The `__exit__` of this base class is written in C, and does nothing but call `close`."""
+    """The `__exit__` of this base class is written in C, and does nothing but call `close`.
+
+    `__enter__` is written in Python, because Python 3.14 handles signals when one in C returns,
+    before the block is protected.
+    """
 
     close: Any
+    steps: Generator[None]
+
+    def __enter__(self) -> Any:
+        try:
+            next(self.steps)
+        except BaseException:
+            self.steps.close()
+            raise
 
 
 def restoring(
@@ -33,16 +45,24 @@ def restoring(
 
     @functools.wraps(change)
     def start(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> _Block:
-        block, steps = _Block(), change(*arguments, **keywords)
-        block.close = steps.close
-        try:
-            next(steps)
-        except BaseException:
-            steps.close()
-            raise
+        block = _Block()
+        block.steps = change(*arguments, **keywords)
+        block.close = block.steps.close
         return block
 
     return start
+
+
+@restoring
+def holding(lock: Any) -> Generator[None]:
+    """In place of ``with lock``, which Python 3.14 can interrupt just after it has the lock."""
+    acquired: list[bool] = []
+    try:
+        acquired.extend(map(lock.acquire, [True]))  # in one step, which no interrupt can split
+        yield
+    finally:
+        if acquired:
+            lock.release()
 
 
 def in_other_thread(call: Callable[[], T]) -> T:
