@@ -53,3 +53,25 @@ def test_the_integer_width_comes_from_the_signature():
 def test_a_triangle_that_is_read_backwards(n):
     T, b = np.triu(np.ones((4, 4)))[::-1, ::-1][:n, :n], np.ones((n, 2))
     np.testing.assert_array_equal(T @ arrays.solve_triangular(T, b, lower=True), b)
+
+
+def test_the_workspace_of_gesdd_counts_towards_the_limit_of_32_bits():
+    n = 26754
+    assert 3 * n * n + 7 * n > 2**31 > n * n
+    assert not lapack.svd_fits("gesdd", n, n, False)
+    assert lapack.svd_fits("gesvd", n, n, False)
+    assert lapack.svd_fits("gesdd", 20_000, 20_000, True)
+    assert not lapack.svd_fits("gesvd", 46341, 2, True)
+
+
+def test_an_svd_beyond_that_limit_goes_to_numpy(monkeypatch):
+    a = column_major(30, 30)
+    monkeypatch.setattr(lapack, "MAX_DIMENSION", 3 * a.size)
+    monkeypatch.setattr(lapack, "wrapped", None)
+    np.testing.assert_array_equal(lapack.svd("gesdd", a, True, False)[1], np.linalg.svd(a).S)
+
+
+def test_a_workspace_that_has_wrapped_round_is_refused(monkeypatch):
+    monkeypatch.setattr(lapack, "wrapped", lambda *_: lambda *_: (np.float64(-2e9), 0))
+    with pytest.raises(MemoryError, match="overflows LAPACK's 32-bit"):
+        lapack.workspace("gesdd", np.dtype(float), 30_001, 30_001, True, False)

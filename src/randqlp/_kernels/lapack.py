@@ -17,6 +17,7 @@ from numpy.linalg import svd as numpy_svd
 
 from randqlp._support import private
 from randqlp._support.types import DType, NDArray
+from randqlp.exceptions import TooLargeError
 
 _PREFIXES = {
     np.dtype(np.float32): "s",
@@ -294,13 +295,26 @@ def gesdd_values(a: NDArray) -> NDArray:
     return s
 
 
+def svd_fits(driver: str, m: int, n: int, full: bool) -> bool:
+    """Whether 32-bit indices reach all of U, Vh and the workspace.
+
+    For k = min(m, n), gesdd documents a workspace of up to 4 k^2 + 7 k + max(m, n) real numbers,
+    and of 5 k^2 + 5 k or 2 k (k + max(m, n)) + k beside a complex matrix.
+    """
+    k, longer = sorted((m, n))
+    vectors = longer * (longer if full else k)
+    work = max(5 * k * k + 7 * k + longer, 2 * k * (k + longer) + k) if driver == "gesdd" else 0
+    return max(vectors, work) <= MAX_DIMENSION
+
+
 def svd(driver: str, a: NDArray, vectors: bool, full: bool) -> Any:
     """U, s and Vh, or s alone, by gesdd or gesvd."""
-    (m, n), routine = a.shape, wrapped(driver, a.dtype)
-    if vectors and max(m, n) * (max(m, n) if full else min(m, n)) > MAX_DIMENSION:
-        return numpy_svd(a, full)  # whose LAPACK has 64-bit indices
+    m, n = a.shape
+    if vectors and not svd_fits(driver, m, n, full):
+        return numpy_svd(a, full)  # whose LAPACK has 64-bit indices, in NumPy's own wheels
+    routine = wrapped(driver, a.dtype)
     *found, failed = routine(a, vectors, full, workspace(driver, a.dtype, m, n, vectors, full)[0])
-    if failed:
+    if failed or np.isnan(found[1][-1]):
         raise np.linalg.LinAlgError("The SVD did not converge.")
     return tuple(found) if vectors else found[1]
 
@@ -317,17 +331,32 @@ def gelsd(a: NDArray, b: NDArray, rtol: float) -> tuple[NDArray, NDArray, int] |
 
 def thin_qr(a: NDArray) -> tuple[NDArray, NDArray]:
     """Q of a tall `a`, and a square whose upper triangle is R."""
-    room = 64 * a.shape[1]  # for blocks of 64 reflectors
-    packed, factors, _, _ = wrapped("geqrf", a.dtype)(a, room)
-    form = wrapped("ungqr" if a.dtype.kind == "c" else "orgqr", a.dtype)
-    return form(packed, factors, room)[0], packed[: a.shape[1]]
+    m, n = a.shape
+    lwork = 64 * n  # for blocks of 64 reflectors
+    packed, tau, _, _ = wrapped("geqrf", a.dtype)(a, lwork)
+    if np.isfinite(tau).all() and np.isfinite(packed[-1, -1]):
+        form_Q = wrapped("ungqr" if a.dtype.kind == "c" else "orgqr", a.dtype)
+        return form_Q(packed, tau, lwork)[0], packed[:n]
+    # MKL's geqrf of a small complex matrix gives NaN at a subnormal pivot, and its geqrt does not.
+    packed = a.copy("F")
+    T = np.zeros((n, n), a.dtype, order="F")
+    geqrt(packed, T)
+    Q = np.eye(m, n, dtype=a.dtype, order="F")
+    gemqrt(packed, T, Q, adjoint=False)
+    return Q, packed[:n]
 
 
 @functools.lru_cache(maxsize=256)
 def workspace(routine: str, dtype: DType, *arguments: int) -> tuple[int, ...]:
     """The sizes that a routine asks for. In single precision, the first comes rounded."""
     work, *others, _ = wrapped(f"{routine}_lwork", dtype)(*arguments)
-    return int(work.real * (1 + 1e-6)), *map(int, others)
+    sizes = int(work.real * (1 + 1e-6)), *map(int, others)
+    if min(sizes) < 0:
+        raise TooLargeError(
+            f"The workspace of {routine} for a {arguments[0]} x {arguments[1]} matrix overflows "
+            "LAPACK's 32-bit integers. Ask for a truncated result, with rank= or tol=."
+        )
+    return sizes
 
 
 @functools.cache

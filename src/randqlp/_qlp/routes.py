@@ -101,6 +101,8 @@ def qlp(A: Operator, request: Request) -> Factorization:
             return truncation.within(qlp(A, again), tol)
     for route in ROUTES.values():
         if route.accepts(A, request) and route.pays(A, request) and (f := route.factor(A, request)):
+            if A.backend.uses_host_memory:  # a NaN in any step reaches the diagonal
+                checks.finite_result(f.T.diagonal())
             return f
     raise AssertionError("Algorithm 1 never declines")
 

@@ -181,6 +181,15 @@ def finite(array: NDArray, name: str = "a", origin: tuple[int, ...] | None = Non
         raise not_finite(name, array[index], tuple(position.tolist()))
 
 
+def finite_result(*factors: NDArray) -> None:
+    """Raise if finite input has given an inf or a NaN, as a faulty LAPACK can."""
+    if not all(np.isfinite(factor).all() for factor in factors):
+        raise np.linalg.LinAlgError(
+            "The factorization broke down: LAPACK gave inf or NaN for a finite matrix. Try another "
+            "rng= or double precision, and please report the matrix and your BLAS."
+        )
+
+
 def representable(norm: float, dtype: Any) -> None:
     """Raise if a matrix is finite but so large that its factors cannot be."""
     if not norm <= float(np.finfo(dtype).max):

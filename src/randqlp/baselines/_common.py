@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from randqlp._backends.numpy import gaussian_block
-from randqlp._kernels import arrays
+from randqlp._kernels import arrays, lapack
 from randqlp._operators import select
 from randqlp._support import checks
 from randqlp._support.types import NDArray, Seed
@@ -30,8 +30,8 @@ def product(a: NDArray, b: NDArray, adjoints: str = "NN") -> NDArray:
 
 
 def thin_qr(a: NDArray) -> tuple[NDArray, NDArray]:
-    Q, R = scipy.linalg.qr(a, mode="economic", check_finite=False)
-    return Q, R
+    Q, packed = lapack.thin_qr(a)
+    return Q, np.triu(packed)
 
 
 def factor(a: Any, method: Callable[[NDArray], Factors], *, square: bool = False) -> Factors:
@@ -43,6 +43,7 @@ def factor(a: Any, method: Callable[[NDArray], Factors], *, square: bool = False
     A = np.array(A, order="F")
     exponent = math.frexp(arrays.norm(A))[1]
     arrays.times_power_of_two(A, -exponent)
+    A[abs(A) < np.finfo(A.dtype).tiny] = 0  # some LAPACKs fail on subnormal numbers
     if square and m > n:
         Q, R = thin_qr(A)
         U, T, V = method(np.asfortranarray(R))
@@ -53,6 +54,7 @@ def factor(a: Any, method: Callable[[NDArray], Factors], *, square: bool = False
         V = product(Q, V)
     else:
         U, T, V = method(A)
+    checks.finite_result(U, T, V)
     arrays.times_power_of_two(T, exponent)
     return Factors(U, T, V)
 
