@@ -13,11 +13,12 @@ from randqlp._qlp import routes, truncation
 from randqlp._qlp.request import Request
 from randqlp._result.qlp import QLP, SVDResult
 from randqlp._solvers import small
-from randqlp._support import checks
+from randqlp._support import checks, underflow
 from randqlp._support.progress import bar
 from randqlp._support.types import Integer, Like, Real, Seed
 
 
+@underflow.ignored
 def qlp(
     a: Like,
     *,
@@ -152,6 +153,7 @@ def factor(a: Any, request: Request, options: Options) -> QLP:
         return QLP(routes.qlp(select.operator(a, options), request))
 
 
+@underflow.ignored
 def svd(
     a: Like,
     *,

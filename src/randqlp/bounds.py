@@ -10,7 +10,7 @@ from randqlp._api import qlp
 from randqlp._backends.numpy import NUMPY, gaussian_block
 from randqlp._kernels import arrays
 from randqlp._operators import select
-from randqlp._support import checks
+from randqlp._support import checks, underflow
 from randqlp._support.types import Integer, NDArray, Seed
 
 __all__ = ["Inequality", "evaluate"]
@@ -30,6 +30,7 @@ class Inequality(NamedTuple):
     bound: float
 
 
+@underflow.ignored
 def evaluate(a: Any, k: Integer, *, rng: Seed = 0) -> list[Inequality]:
     """Both sides of every inequality, for one Gaussian Omega and a split after column k.
 

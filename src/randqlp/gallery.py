@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 
 from randqlp._backends.numpy import NUMPY
 from randqlp._qlp import norm_bounds
-from randqlp._support import checks, memory
+from randqlp._support import checks, memory, underflow
 from randqlp._support.types import Integer, NDArray, Real, Seed
 
 __all__ = [
@@ -126,6 +126,7 @@ def fast_decay(n: Integer = 1000, *, rng: Seed = 0) -> NDArray:
     return _with_spectrum(n, np.arange(1.0, n + 1) ** -2, np.random.default_rng(rng))
 
 
+@underflow.ignored
 def s_shaped_decay(n: Integer = 1000, *, rng: Seed = 0) -> NDArray:
     """Singular values that stay near 1, fall quickly around i = n / 5, and level out at 0.01.
 
@@ -217,6 +218,7 @@ def uniform(n: Integer = 1000, *, rng: Seed = 0) -> NDArray:
     return np.random.default_rng(rng).random((n, n))
 
 
+@underflow.ignored
 def kahan(n: Integer = 1000, *, theta: Real = 1.2, perturbation: Real = 25.0) -> NDArray:
     """Kahan's upper triangular matrix, whose smallest singular value pivoted QR misses.
 
@@ -265,6 +267,7 @@ def _bell(distances: NDArray, width: Real) -> NDArray:
         return np.exp(distances, out=distances)
 
 
+@underflow.ignored
 def gaussian_kernel(
     n: Integer = 1000, *, dimensions: Integer = 2, width: Real = 0.25, rng: Seed = 0
 ) -> NDArray:
@@ -304,6 +307,7 @@ def gaussian_kernel(
     return _bell(cdist(points, points), width)
 
 
+@underflow.ignored
 def blur(n: Integer = 1000, *, width: Real = 3.3) -> NDArray:
     """A Gaussian blur of n samples, exp(-(i - j)^2 / (2 width^2)), as in deblurring.
 
@@ -362,6 +366,7 @@ def cauchy(n: Integer = 1000) -> NDArray:
     return 1 / (x[:, None] + x)
 
 
+@underflow.ignored
 def separate_clouds(n: Integer = 1000, *, rng: Seed = 0) -> NDArray:
     """1 / distance between n random points in each of two unit cubes that lie one unit apart.
 
@@ -393,6 +398,7 @@ def separate_clouds(n: Integer = 1000, *, rng: Seed = 0) -> NDArray:
     return 1 / cdist(sources, targets + np.array([2, 0, 0]))
 
 
+@underflow.ignored
 def snapshots(n: Integer = 1000, *, width: Real = 0.012) -> NDArray:
     """A Gaussian pulse that crosses the unit interval, as in model reduction: 3 n x n / 2.
 
@@ -424,6 +430,7 @@ def snapshots(n: Integer = 1000, *, width: Real = 0.012) -> NDArray:
     return _bell(np.linspace(0, 1, 3 * n)[:, None] - np.linspace(0.1, 0.9, n // 2), width)
 
 
+@underflow.ignored
 def hankel(n: Integer = 1000, *, noise: Real = 1e-6, rng: Seed = 0) -> NDArray:
     """The Hankel matrix of five damped sines plus Gaussian noise, as in system identification.
 

@@ -79,14 +79,14 @@ class _Graph(Generic[Key]):
         for _ in self.ready:
             self.wakeups.put(None)
 
-    def help(self, flush: bool) -> None:
+    def help(self, mode: int) -> None:
         """Join in from another thread, in the caller's floating-point mode, unless it is over."""
         with interrupts.holding(self.lock):
             if self.is_over:
                 return
             self.helping += 1
         try:
-            with subnormals.mode(flush), blas.serial(), progress.listening(None):
+            with subnormals.mode(mode), blas.serial(), progress.listening(None):
                 self.work()
         except BaseException as error:
             self.errors.append(error)
@@ -175,7 +175,7 @@ def _run_on_threads(graph: _Graph[Key], task: Callable[[Key], Any], count: int) 
             for _ in range(count - 1):
                 # The context holds the caller's `np.errstate`.
                 in_context = contextvars.copy_context().run
-                submit(functools.partial(in_context, graph.help, subnormals.is_flushed()))
+                submit(functools.partial(in_context, graph.help, subnormals.current_mode()))
             graph.work()
         finally:
             graph.join()

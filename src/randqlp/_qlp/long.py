@@ -53,7 +53,7 @@ class Reduced(NamedTuple):
     def apply(self, x: NDArray, out: NDArray | None = None) -> NDArray:
         """Q x."""
         assert self.Y is not None
-        with subnormals.flushed():
+        with subnormals.flushed(widens=self.Y.dtype != self.W.dtype):
             return arrays.matmul(self.Y, arrays.matmul(self.W, x), out)
 
     def project(self, b: NDArray) -> NDArray:
@@ -95,7 +95,7 @@ def qr(B: NDArray, dtype: DType, rng: np.random.Generator, *, basis: bool = True
     underflow, or has its weight in a few rows; or the sketch was unlucky.
     """
     progress.step("reducing to square")
-    with np.errstate(all="ignore"), subnormals.flushed():
+    with np.errstate(all="ignore"), subnormals.flushed(widens=B.dtype != dtype):
         return _by_gram(B, dtype) or _by_sketch(B, dtype, rng, basis)
 
 

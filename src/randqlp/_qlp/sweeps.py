@@ -103,7 +103,7 @@ def _mixed_qr(
     left: list[Transform] = []
     right: list[Transform] = []
     ones, qr = np.ones(r, np.finfo(dtype).dtype), None
-    with subnormals.flushed(a.size):
+    with subnormals.flushed(a.size, widens=a.dtype != dtype):
         if m > n:
             progress.step("reducing to square")
             a = a if disposable and lapack.is_column_major(a) else arrays.column_major(a, dtype)

@@ -184,7 +184,7 @@ def _stopped(B: NDArray, dtype: DType, rng: np.random.Generator) -> Stopped | No
         return None
     if not arrays.is_safe(norm := arrays.norm(B), eps):
         return None
-    with subnormals.flushed():
+    with subnormals.flushed(widens=B.dtype != dtype):
         if not stopped.may_pay(B, dtype):
             return None
         if any(heavy_rows.are_fewer(arrays.column_norms(each), n) for each in (B, B.T)):

@@ -6,12 +6,13 @@ from typing import Any
 from randqlp._regression import fitting, inputs, wide
 from randqlp._regression.result import Regression
 from randqlp._solvers import cutoff
-from randqlp._support import checks
+from randqlp._support import checks, underflow
 from randqlp._support.types import Real, Seed
 from randqlp._support.warn import warn
 from randqlp.exceptions import FitWarning
 
 
+@underflow.ignored
 def regress(
     X: Any,
     y: Any,

@@ -8,7 +8,7 @@ import scipy.special
 
 from randqlp._kernels import arrays
 from randqlp._regression import fitting, inputs, prediction
-from randqlp._support import checks, memory, text
+from randqlp._support import checks, memory, text, underflow
 from randqlp._support.caching import cached_property
 from randqlp._support.types import NDArray, Real
 from randqlp._support.warn import warn
@@ -93,6 +93,7 @@ class Regression:
         return self.degrees_of_freedom if self.clusters is None else self.clusters - 1
 
     @cached_property
+    @underflow.ignored
     def covariance(self) -> NDArray:
         """The (p, p) covariance matrix of the coefficients. It is formed on first use.
 
@@ -144,6 +145,7 @@ class Regression:
         half = -scipy.special.stdtrit(self._freedom_of_t, alpha / 2) * self.standard_errors
         return np.stack([self.coefficients - half, self.coefficients + half], axis=1)
 
+    @underflow.ignored
     def predict(self, X: Any) -> NDArray:
         """The fitted values for new rows.
 

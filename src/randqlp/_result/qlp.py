@@ -17,7 +17,7 @@ from randqlp._qlp.record import Factorization
 from randqlp._result import interpolative, storage, vectors
 from randqlp._result.source import Source
 from randqlp._solvers.triangular import Triangular
-from randqlp._support import memory
+from randqlp._support import memory, underflow
 from randqlp._support.caching import cached_property
 from randqlp._support.types import Array, Held, Integer, NDArray, Real
 
@@ -32,7 +32,7 @@ def _working(method: Method) -> Method:
         with self._backend.working():
             return method(self, *arguments, **keywords)
 
-    return cast(Method, wrapped)
+    return cast(Method, underflow.ignored(wrapped))
 
 
 class _Triplets(NamedTuple, Generic[Held]):

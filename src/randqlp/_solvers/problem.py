@@ -75,7 +75,7 @@ class Problem(Operator):
         """
         large = self.kind is Kind.DENSE and self.a.size > tuning.copy_tile**2
         safe = large and arrays.is_safe(self._norm, self.backend.eps(self.a.dtype))
-        return subnormals.flushed() if safe else nullcontext()
+        return subnormals.flushed(widens=self.a.dtype != self.dtype) if safe else nullcontext()
 
     def array(self) -> Array:
         """The matrix as an array, which must not be changed."""

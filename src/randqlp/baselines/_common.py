@@ -10,7 +10,7 @@ import scipy.linalg
 from randqlp._backends.numpy import gaussian_block
 from randqlp._kernels import arrays, lapack
 from randqlp._operators import select
-from randqlp._support import checks
+from randqlp._support import checks, underflow
 from randqlp._support.types import NDArray, Seed
 
 
@@ -34,6 +34,7 @@ def thin_qr(a: NDArray) -> tuple[NDArray, NDArray]:
     return Q, np.triu(packed)
 
 
+@underflow.ignored
 def factor(a: Any, method: Callable[[NDArray], Factors], *, square: bool = False) -> Factors:
     """Run `method` on a checked copy of `a` with norm near one; on its triangle, if `square`."""
     A = select.dense_array(a)

@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from randqlp._backends.base import Kind
 from randqlp._kernels import arrays, tiling
 from randqlp._operators import select
-from randqlp._support import checks, private
+from randqlp._support import checks, private, underflow
 from randqlp._support.types import NDArray
 from randqlp._updating import stream
 from randqlp.estimators._common import projected, restored, share, validated
@@ -62,6 +62,7 @@ class IncrementalPCA(decomposition.IncrementalPCA):  # type: ignore[misc]
 
     __module__ = "randqlp.estimators"
 
+    @underflow.ignored
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the components of `X`, a batch at a time.
 
@@ -96,6 +97,7 @@ class IncrementalPCA(decomposition.IncrementalPCA):  # type: ignore[misc]
         self.__dict__.update(self._components())
         return self
 
+    @underflow.ignored
     def partial_fit(self, X: Any, y: Any = None, check_input: bool = True) -> Self:
         """Take in one more batch. If it is refused, the fit stays as it was.
 
@@ -168,6 +170,7 @@ class IncrementalPCA(decomposition.IncrementalPCA):  # type: ignore[misc]
             self.__dict__.pop(name, None)
         return self
 
+    @underflow.ignored
     def _components(self) -> dict[str, Any]:
         state: stream.Stream = self._stream
         (s, Vh, rest), degrees = state.leading, max(state.seen - 1, 1)
@@ -181,6 +184,7 @@ class IncrementalPCA(decomposition.IncrementalPCA):  # type: ignore[misc]
             return self._components()[name]
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
+    @underflow.ignored
     def transform(self, X: Any) -> NDArray:
         """Project `X` onto the components. It is centred first, so a large mean costs no digits.
 
@@ -210,6 +214,7 @@ class IncrementalPCA(decomposition.IncrementalPCA):  # type: ignore[misc]
         check_is_fitted(self)
         return projected(self, self._checked(X, reset=False))
 
+    @underflow.ignored
     def inverse_transform(self, X: Any) -> NDArray:
         """The data that have these scores.
 

@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from randqlp import _gaps, _pca
 from randqlp._backends.base import Kind
 from randqlp._operators import convert, select
-from randqlp._support import checks, private, progress
+from randqlp._support import checks, private, progress, underflow
 from randqlp._support.types import NDArray
 from randqlp.estimators._common import (
     FORMATS,
@@ -99,6 +99,7 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
         super().__init__(**given)
         self.missing = missing
 
+    @underflow.ignored
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the components of `X`, which has one sample in each row.
 
@@ -253,6 +254,7 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
         """
         return self.fit(X).transform(X)
 
+    @underflow.ignored
     def transform(self, X: Any) -> NDArray:
         """Project `X` onto the components. It is centred first, so a large mean costs no digits.
 
@@ -286,6 +288,7 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
         scores /= spreads(self) if self.whiten else 1
         return scores.astype(np.result_type(gaps[0], self.components_))
 
+    @underflow.ignored
     def inverse_transform(self, X: Any) -> NDArray:
         """The data that have these scores.
 
@@ -312,6 +315,7 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
         """
         return restored(self, X)
 
+    @underflow.ignored
     def score_samples(self, X: Any) -> NDArray:
         """The log-likelihood of each sample, under the probabilistic model of PCA.
 

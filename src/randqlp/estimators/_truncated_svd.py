@@ -13,7 +13,7 @@ from randqlp._backends.base import Kind
 from randqlp._operators import select
 from randqlp._operators.base import Options
 from randqlp._operators.centred import centred
-from randqlp._support import checks, private
+from randqlp._support import checks, private, underflow
 from randqlp._support.types import NDArray
 from randqlp.estimators._common import generator, request_for, share, validated
 
@@ -53,6 +53,7 @@ class TruncatedSVD(decomposition.TruncatedSVD):  # type: ignore[misc]
         ],
     }
 
+    @underflow.ignored
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the components of `X`, which has one sample in each row.
 
@@ -82,6 +83,7 @@ class TruncatedSVD(decomposition.TruncatedSVD):  # type: ignore[misc]
         self.fit_transform(X)
         return self
 
+    @underflow.ignored
     def fit_transform(self, X: Any, y: Any = None) -> NDArray:
         """Find the components of `X`, and project it onto them.
 
@@ -137,6 +139,7 @@ class TruncatedSVD(decomposition.TruncatedSVD):  # type: ignore[misc]
         self.explained_variance_ratio_ = ratios[:k].astype(A.dtype)
         return scores[:, :k]
 
+    @underflow.ignored
     def transform(self, X: Any) -> NDArray:
         """Project `X` onto the components.
 
@@ -174,6 +177,7 @@ class TruncatedSVD(decomposition.TruncatedSVD):  # type: ignore[misc]
         lazy: Any = select.operator(X.astype(V.dtype), Options(generator(0)))
         return lazy.lazy_product(V)
 
+    @underflow.ignored
     def inverse_transform(self, X: Any) -> NDArray:
         """The data that have these scores.
 

@@ -16,7 +16,7 @@ from randqlp._backends.base import Backend
 from randqlp._backends.numpy import NUMPY
 from randqlp._operators import convert
 from randqlp._solvers import small
-from randqlp._support import checks
+from randqlp._support import checks, underflow
 from randqlp._support.types import Array, Like, Real, Seed
 from randqlp.linalg import _input, _jobs, _norm, _traced
 from randqlp.linalg._jobs import Job
@@ -40,6 +40,7 @@ __all__ = [
 ]
 
 
+@underflow.ignored
 def matrix_rank(
     A: Any, tol: Any = None, hermitian: bool = False, *, rtol: Any = None, rng: Seed = 0
 ) -> Any:
@@ -89,6 +90,7 @@ def matrix_rank(
     return _answer("rank", backend, A, levels[0], levels[1], rng)[1]
 
 
+@underflow.ignored
 def null_space(
     A: Like,
     rcond: Real | None = None,
@@ -142,6 +144,7 @@ def null_space(
     return _answer("null_space", backend, A, None, rtol, rng, check_finite)[0]
 
 
+@underflow.ignored
 def orth(A: Like, rcond: Real | None = None, *, rng: Seed = 0) -> Like:
     """An orthonormal basis of the range, like `scipy.linalg.orth`.
 
@@ -194,6 +197,7 @@ def pinv(
     a: Any, rcond: Any = ..., hermitian: bool = ..., *, atol: Any = ..., rtol: Any = ...,
     return_rank: bool, check_finite: bool = ..., rng: Seed = ...,
 ) -> Any: ...  # fmt: skip
+@underflow.ignored
 def pinv(
     a: Any,
     rcond: Any = None,
@@ -266,6 +270,7 @@ def pinv(
     return (B, rank) if return_rank else B
 
 
+@underflow.ignored
 def lstsq(
     a: Like,
     b: Any,
@@ -369,6 +374,7 @@ def lstsq(
         return backend.publish(x), backend.publish(residues), rank, s
 
 
+@underflow.ignored
 def svdvals(a: Like, overwrite_a: bool = False, check_finite: bool = True) -> Like:
     """The exact singular values, in descending order, like `scipy.linalg.svdvals`.
 
@@ -406,6 +412,7 @@ def svdvals(a: Like, overwrite_a: bool = False, check_finite: bool = True) -> Li
         return backend.publish_small(_jobs.singular_values(backend, a, check_finite))
 
 
+@underflow.ignored
 def cond(x: Any, p: Any = None) -> Any:
     """The condition number, like `numpy.linalg.cond`.
 

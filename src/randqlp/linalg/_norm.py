@@ -14,6 +14,7 @@ from randqlp._backends.numpy import NUMPY
 from randqlp._backends.sparse import SPARSE
 from randqlp._operators import select
 from randqlp._solvers import sparse
+from randqlp._support import underflow
 from randqlp._support.tuning import tuning
 from randqlp._support.types import Array
 from randqlp.linalg import _input, _jobs, _truncated
@@ -63,6 +64,7 @@ def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> A
     return xp.reshape(found, kept) if keepdims else found
 
 
+@underflow.ignored
 def _spectral(x: Any, ord: Any) -> Array:
     """The norm of each matrix in the last two axes."""
     library, batch = select.library_of(x), tuple(x.shape[:-2])

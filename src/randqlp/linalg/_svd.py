@@ -13,7 +13,7 @@ from randqlp._qlp import routes, whole
 from randqlp._qlp.request import Request
 from randqlp._result.qlp import QLP, SVDResult
 from randqlp._solvers import small
-from randqlp._support import checks, memory
+from randqlp._support import checks, memory, underflow
 from randqlp._support.types import Array, Like, NDArray
 from randqlp.linalg import _input, _jobs
 
@@ -33,6 +33,7 @@ def svd(
     a: Any, full_matrices: bool = ..., compute_uv: bool = ..., overwrite_a: bool = ...,
     check_finite: bool = ..., lapack_driver: str = ..., *, hermitian: bool = ...,
 ) -> Any: ...  # fmt: skip
+@underflow.ignored
 def svd(
     a: Any,
     full_matrices: bool = True,

@@ -15,7 +15,7 @@ from randqlp._qlp import short_side, truncation
 from randqlp._qlp.request import Request
 from randqlp._result.qlp import SVDResult
 from randqlp._solvers import smallest, sparse
-from randqlp._support import checks, memory
+from randqlp._support import checks, memory, underflow
 from randqlp._support.tuning import tuning
 from randqlp._support.types import Array, Integer, Like, Real, Seed
 from randqlp.linalg import _input, _jobs
@@ -50,6 +50,7 @@ def svds(
     v0: Any = ..., maxiter: Integer | None = ..., return_singular_vectors: bool | str = ...,
     solver: str = ..., rng: Seed = ..., options: Any = ..., *, random_state: Seed = ...,
 ) -> Any: ...  # fmt: skip
+@underflow.ignored
 def svds(
     A: Any,
     k: Integer = 6,
@@ -178,6 +179,7 @@ def _check_unused(
             raise ValueError(f"`v0` must have shape ({length},), but has shape {v0.shape}.")
 
 
+@underflow.ignored
 def randomized_svd(
     M: Like,
     n_components: Integer,
@@ -244,6 +246,7 @@ def randomized_svd(
     return U, s, Vh
 
 
+@underflow.ignored
 def svd_lowrank(
     A: Like, q: Integer | None = 6, niter: Integer | None = 2, M: Any = None, *, rng: Seed = 0
 ) -> tuple[Like, Like, Like]:
