@@ -173,3 +173,15 @@ def test_single_precision_gives_numpys_condition_number(shape):
     for ours, theirs in pairs:
         assert (type(ours), ours.dtype) == (type(theirs), theirs.dtype)
         np.testing.assert_allclose(ours, theirs, rtol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("wide", [False, True])
+def test_a_dependent_column_gives_a_value_below_eps(seed, wide):
+    A = gaussian(5000, 80, seed=seed)
+    A[:, -1] = A[:, :5].sum(axis=1)
+    A = A.T if wide else A
+    eps = np.finfo(float).eps
+    assert linalg.cond(A) > 1 / eps
+    s = linalg.svd(A, full_matrices=False).S
+    assert 0 < s[-1] < eps * s[0]

@@ -50,6 +50,13 @@ class Reduced(NamedTuple):
     #: An estimate of ||E||_2 / max_j ||B_j||, from above.
     error: float = 0.0
 
+    #: Q^H Delta, if it was B + Delta that was factored.
+    shift: NDArray | None = None
+
+    def projection(self) -> NDArray:
+        """Q^H B, which is R without the shift. It has a zero singular value where B has one."""
+        return self.R if self.shift is None else self.R - self.shift
+
     def apply(self, x: NDArray, out: NDArray | None = None) -> NDArray:
         """Q x."""
         assert self.Y is not None
@@ -139,7 +146,8 @@ def _at_full_rank(
 ) -> Reduced | None:
     """Y = B T^-1, by a triangular solve, which is backward stable whatever T is.
 
-    A singular B would give a singular Y. So its diagonal, and that of Z, are moved by rounding.
+    A singular B would give a singular Y. So its diagonal, and that of Z, are moved by rounding:
+    what is factored is B + Delta, for a diagonal Delta.
     """
     n, dtype = len(D), Z.dtype
     shifts = _SHIFT * NUMPY.eps(dtype) * np.copysign(1, rng.random(n) - 0.5).astype(D.dtype)
@@ -147,6 +155,7 @@ def _at_full_rank(
     T = NUMPY.basis(Z)[1]
     divisor = np.asfortranarray(T * units)
     probes = NUMPY.random(n, _PROBES, dtype, rng, gaussian=True) / units[:, None]
+    Y_top = np.empty((n, n), dtype)
 
     def precondition(rows: slice, out: NDArray) -> NDArray:
         image, diagonal = B[rows] @ probes, np.arange(n)[rows]
@@ -158,13 +167,15 @@ def _at_full_rank(
             )
         else:
             lapack.trsm(divisor.T, out.T, lower=True)
+        Y_top[diagonal] = out[: len(diagonal)]
         return image
 
     Y, G, image = _pass(B, n, dtype, precondition, basis)
     C = gram.factor(G)
     if C is None or not C.condition <= _MOST_CONDITION or _has_few_heavy_rows(image, n):
         return None
-    return Reduced(Y, C.inverse, arrays.matmul(C.R, T) * D, _SHIFT * NUMPY.eps(dtype))
+    shift = arrays.matmul(Y_top, C.inverse).conj().T * (shifts * D)
+    return Reduced(Y, C.inverse, arrays.matmul(C.R, T) * D, _SHIFT * NUMPY.eps(dtype), shift)
 
 
 def _at_low_rank(

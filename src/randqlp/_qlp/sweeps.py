@@ -77,7 +77,8 @@ def _through_long(
     B = a if tall else a.T
     if not long.pays(*a.shape) or (reduced := long.qr(B, dtype, rng)) is None:
         return None
-    (Y, W, R, _), w = reduced, len(reduced.R)
+    Y, W, R = reduced.Y, reduced.W, reduced.R
+    w = len(R)
     if w < short:
         Y, W = reduced.completed(np.eye(w, dtype=dtype), short), np.eye(short, dtype=dtype)
         R = np.pad(R, ((0, short - w), (0, 0)))

@@ -71,7 +71,7 @@ def of_triangle(B: NDArray, dtype: DType, rng: np.random.Generator) -> SVD:
     """The SVD of the R of a tall B, worked in `dtype`. It has the same values and right vectors."""
     reduced = long.qr(B, dtype, rng, basis=False) if long.pays(*B.shape) else None
     if reduced is not None:
-        return svd(np.pad(reduced.R, ((0, B.shape[1] - len(reduced.R)), (0, 0))), rng)
+        return svd(np.pad(reduced.projection(), ((0, B.shape[1] - len(reduced.R)), (0, 0))), rng)
     checks.representable(_checked_norm(B), dtype)
     return svd(reflected(B, dtype)[1], rng)
 
@@ -89,7 +89,7 @@ def values(a: NDArray, dtype: DType, rng: np.random.Generator) -> NDArray:
 def shrunk_values(a: NDArray, dtype: DType, rng: np.random.Generator) -> NDArray | None:
     B = _tall(a)
     if long.pays(*B.shape) and (reduced := long.qr(B, dtype, rng, basis=False)):
-        return with_small_values(NUMPY.library_svdvals(_padded_if_graded(reduced.R)), B)
+        return with_small_values(NUMPY.library_svdvals(_padded_if_graded(reduced.projection())), B)
     if f := _stopped(B, dtype, rng):
         return with_small_values(NUMPY.library_svdvals(arrays.lower_triangle(f.L)), B)
     return None
@@ -151,11 +151,12 @@ def _padded_if_graded(R: NDArray) -> NDArray:
 def _of_reduced(reduced: long.Reduced, overwrite: bool) -> SVD:
     progress.step("SVD of the triangle")
     w = len(reduced.R)
-    U, s, Vh = NUMPY.library_svd(_padded_if_graded(reduced.R), full=True)
+    R = _padded_if_graded(reduced.projection())
+    U, s, Vh = NUMPY.library_svd(R, full=True)
     if len(U) > w:  # its vectors for the rows of zeros are of no use
         U, s = NUMPY.qr(U[:w, :w])[0], s[:w]
-    elif reduced.error and w == len(Vh):
-        U, s, Vh = _without_shift(reduced, U, s, Vh)
+    elif reduced.shift is not None:
+        s = _unlifted(s, R)
     return SVD(
         s,
         lambda k: reduced.completed(U, k, overwrite=overwrite),
@@ -164,16 +165,16 @@ def _of_reduced(reduced: long.Reduced, overwrite: bool) -> SVD:
     )
 
 
-def _without_shift(
-    reduced: long.Reduced, U: NDArray, s: NDArray, Vh: NDArray
-) -> tuple[NDArray, NDArray, NDArray]:
-    """The reduction lifts a zero to 4 eps ||D v||, where D holds the norms of the columns.
+def _unlifted(s: NDArray, R: NDArray) -> NDArray:
+    """Divide and conquer lifts the values of R that are below roundoff to 2 or 3 eps sigma_1.
 
-    Programs cut at 1e-15, or even at eps. So such a value is put back where LAPACK leaves it.
+    Programs cut at eps, so they are lowered towards those of an SVD without vectors. Programs also
+    divide by them, so none is lowered by more than a factor of 16.
     """
-    lifted = reduced.error * NUMPY.row_norms(Vh * arrays.column_norms(reduced.R))
-    order = np.argsort(-(s := np.where(s <= 1.5 * lifted, s / 16, s)), kind="stable")
-    return U[:, order], s[order], Vh[order]
+    is_roundoff = s <= checks.ROUNDING * NUMPY.eps(s.dtype) * s[0]
+    if not is_roundoff.any():
+        return s
+    return np.where(is_roundoff, np.clip(NUMPY.library_svdvals(R), s / 16, s), s)
 
 
 def _stopped(B: NDArray, dtype: DType, rng: np.random.Generator) -> Stopped | None:
