@@ -92,6 +92,16 @@ def test_at_every_place_in_a_threaded_run(fails, monkeypatch):
     assert not is_interrupted_at(400, run)
 
 
+def test_at_every_place_in_a_hook():
+    def small_call():
+        np.linalg.svdvals(np.eye(3))
+
+    with randqlp.accelerate() as report:
+        assert sum(is_interrupted_at(moment, small_call) for moment in range(200)) > 20
+        np.linalg.svdvals(gaussian(5000, 40))
+    assert "randqlp took 1 of" in str(report)
+
+
 def test_no_lock_stays_held():
     lock = threading.Lock()
 

@@ -293,7 +293,7 @@ def test_a_check_sees_a_wrong_answer():
 
 
 def is_on():
-    sys.exit(3 if "accelerate" in scipy.linalg.svd.__code__.co_filename else 4)
+    sys.exit(3 if "keywords" in scipy.linalg.svd.__code__.co_varnames else 4)
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")

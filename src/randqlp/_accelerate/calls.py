@@ -1,6 +1,7 @@
 """NumPy's and SciPy's functions, worked our way under their own arguments, cutoffs and types.
 
-Each either answers or raises `Declined`, and the call then goes to the original.
+Each either answers or raises `Declined`, and the call then goes to the original. `miniature.py`
+then gives the answer the original's container, and its matrices their dtype and memory order.
 """
 
 import math
@@ -12,12 +13,12 @@ import scipy.linalg
 
 from randqlp import linalg
 from randqlp._backends import heavy_rows
-from randqlp._backends.numpy import NUMPY
+from randqlp._backends.numpy import NUMPY, UNDIVIDED
 from randqlp._kernels import arrays, band, scheduler
 from randqlp._operators import convert
 from randqlp._qlp import long, whole
 from randqlp._solvers.cutoff import Cutoff
-from randqlp._support import checks
+from randqlp._support import checks, memory
 from randqlp._support.tuning import tuning
 from randqlp._support.types import DType, NDArray
 
@@ -27,19 +28,44 @@ _LEAST_CUTOFF = 8
 # The Cholesky solver takes condition numbers up to 1e4, and a sample may show a tenth of that.
 _MOST_NARROW = 1e3
 
+# Our arrays take no more than 8 copies of the matrix in double precision, complex at the worst.
+_MOST_BYTES_PER_ENTRY = 8 * 16
+
 _UNSET: Any = object()
 
 SMALL = "too small"
+ARGUMENTS = "its arguments"
 _UNSHRUNK = "neither long nor of low rank"
 _NARROW = "narrow and ill conditioned"
 _AT_ROUNDING = "a cutoff at rounding"
-
-# NumPy gives its named tuple no public name.
-_NumpySVD: Any = type(np.linalg.svd([[1.0]]))
+_EMPTY = "empty rows or columns"
+_OVERFLOW = "it overflows"
+_MEMORY = "too little memory"
 
 
 class Declined(Exception):
     """The message is the reason, for the report."""
+
+
+def reason_for(error: Exception, arguments: list[Any]) -> str | None:
+    """Why this error was raised on purpose, in the report's words. None means that it is a bug."""
+    if isinstance(error, Declined):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return _MEMORY
+    for a in map(convert.plain_array, arguments) if isinstance(error, ValueError) else ():
+        if a is not None and a.dtype.char in "fdFD":
+            if not np.isfinite(a).all():
+                return "not finite"
+            if arrays.norm(a.reshape(-1)) > float(np.finfo(a.dtype).max):
+                return _OVERFLOW
+    return None
+
+
+def require_addresses(a: Any) -> None:
+    """Under a cap on the address space, even an attempt could use up what the original needs."""
+    needed = memory.THREAD_ADDRESSES + _MOST_BYTES_PER_ENTRY * math.prod(a.shape)
+    _require(memory.has_addresses(needed), _MEMORY)
 
 
 def is_large(shape: tuple[int, ...], share: float = 1.0) -> bool:
@@ -60,7 +86,7 @@ def probes(shape: tuple[int, int]) -> list[NDArray]:
     return [a, a * np.append(np.ones(shape[1] - 1), 2e-14)]
 
 
-def _require(condition: Any, reason: str = "its arguments") -> None:
+def _require(condition: Any, reason: str = ARGUMENTS) -> None:
     if not condition:
         raise Declined(reason)
 
@@ -102,10 +128,26 @@ def _rule(a: NDArray) -> float:
     return max(a.shape[-2:]) * NUMPY.eps(a.dtype)
 
 
-def _laid_out(a: NDArray, dtype: DType, order: Any = "C") -> NDArray:
-    if a.ndim != 2 or (a.dtype == dtype and a.flags[order]):
-        return np.asarray(a, dtype, order)
-    return arrays.copy_into(np.empty(a.shape, dtype, order), a)
+def _in_range(x: NDArray, dtype: DType) -> NDArray:
+    """`x`, unless it overflows in `dtype`. The original then has a warning or an error to give."""
+    _require(arrays.norm(x.reshape(-1, order="A")) <= float(np.finfo(dtype).max), _OVERFLOW)
+    return x
+
+
+def _in_double(a: NDArray) -> NDArray:
+    """NumPy works so, but rounds the singular values to the precision of `a`."""
+    dtype = NUMPY.double(a.dtype)
+    return a if a.dtype == dtype else _in_range(a, a.dtype).astype(dtype)
+
+
+def _require_no_empty_lines(a: NDArray) -> None:
+    """Fall back if empty rows or columns make a singular value zero.
+
+    QR iteration and dqds leave it exactly zero, or make it roundoff, according to where those lie.
+    A program can tell the difference, and only LAPACK knows which it will be.
+    """
+    for index in np.ndindex(a.shape[:-2]):
+        _require(whole.most_rank(a[index]) == min(a.shape[-2:]), _EMPTY)
 
 
 def _always_gains(m: int, n: int) -> bool:
@@ -117,39 +159,54 @@ def _unshrunk(a: NDArray) -> Declined:
     return Declined(_NARROW if long.pays(*a.shape) else _UNSHRUNK)
 
 
-def _shrunk(a: NDArray) -> whole.SVD:
-    found = (whole.svd if _always_gains(*a.shape) else whole.shrunk)(a, checks.generator(0))
-    if found is None:
+def _shrunk(a: NDArray, *, divides: bool = True) -> whole.SVD:
+    """The SVD, for an original that `divides` and conquers, or else takes the QR iteration.
+
+    Dividing and conquering lifts every zero to about eps sigma_1, and programs divide by that.
+    """
+    if not divides or min(a.shape) <= UNDIVIDED:
+        _require_no_empty_lines(a)
+    svd = (whole.svd if _always_gains(*a.shape) else whole.shrunk)(a, checks.generator(0))
+    if svd is None:
         raise _unshrunk(a)
-    _require(found.s[0] <= np.finfo(a.dtype).max, "it overflows")
-    return found
+    return svd._replace(s=whole.positive(_in_range(svd.s, a.dtype), len(svd.s)))
 
 
-def _triplets(a: NDArray, full: Any, order: str) -> tuple[NDArray, NDArray, NDArray]:
-    (m, n), k = a.shape[-2:], min(a.shape[-2:])
+def _is_left_to_lapack(a: NDArray) -> bool:
+    """Whether each matrix of this stack gets LAPACK's own SVD."""
+    return not whole.may_shrink(*a.shape[-2:])
+
+
+def _triplets(a: NDArray, full: Any, *, divides: bool = True) -> tuple[NDArray, NDArray, NDArray]:
+    m, n = a.shape[-2:]
+    k = min(m, n)
     _require(not full or m == n or not whole.may_shrink(m, n), "full_matrices=True")
     if a.ndim > 2:
         _require(k < tuning.accelerated_order or long.pays(m, n), "a stack of this shape")
+        _require(divides, "another driver")
+        if not _is_left_to_lapack(a):
+            _require_no_empty_lines(a)
         U, s, Vh = linalg.svd(a, bool(full))
-        return np.ascontiguousarray(U), s, np.ascontiguousarray(Vh)
+        return U, _in_range(s, a.dtype), Vh
     _require(not full or m == n, "full_matrices=True")
-    found = _shrunk(a)
-    U, Vh = (_laid_out(each, a.dtype, order) for each in (found.U(k), found.Vh(k)))
-    return U, whole.rounded(found.s, a.dtype), Vh
+    svd = _shrunk(a, divides=divides)
+    return svd.U(k), whole.rounded(svd.s, a.dtype), svd.Vh(k)
 
 
 def _values(a: NDArray, dtype: DType) -> NDArray:
     """Worked in `dtype`."""
-    shape, rng = a.shape[-2:], checks.generator(0)
+    shape = a.shape[-2:]
     always = _always_gains(*shape) or min(shape) >= tuning.accelerated_values_order
     if a.ndim > 2:
-        _require(
-            always or long.pays(*shape) or not whole.may_shrink(*shape), "a stack of this shape"
-        )
-        return linalg.svd(a, compute_uv=False)
-    if (s := (whole.values if always else whole.shrunk_values)(a, dtype, rng)) is None:
+        _require(always or long.pays(*shape) or _is_left_to_lapack(a), "a stack of this shape")
+        if not _is_left_to_lapack(a):
+            _require_no_empty_lines(a)
+        return _in_range(linalg.svd(a, compute_uv=False), a.dtype)
+    _require_no_empty_lines(a)
+    s = (whole.values if always else whole.shrunk_values)(a, dtype, checks.generator(0))
+    if s is None:
         raise _unshrunk(a)
-    return whole.rounded(s, a.dtype)
+    return whole.rounded(whole.positive(_in_range(s, a.dtype), len(s)), a.dtype)
 
 
 def _is_uneven(a: NDArray) -> bool:
@@ -186,7 +243,7 @@ def _pinv(a: NDArray, atol: float, rtol: float) -> tuple[NDArray, Any]:
     _require(a.ndim == 2 and long.pays(*a.shape), _AT_ROUNDING)
     k = Cutoff(atol, rtol).count((found := _shrunk(a)).s)
     X = arrays.matmul(found.U(k), found.Vh(k) / found.s[:k, None])
-    return arrays.adjoint_in_place(X).astype(a.dtype, copy=False), np.intp(k)
+    return arrays.adjoint_in_place(X), np.intp(k)
 
 
 def _lstsq(original: Any, a: Any, b: Any, rtol: float) -> tuple[Any, Any, Any, NDArray]:
@@ -203,13 +260,14 @@ def _lstsq(original: Any, a: Any, b: Any, rtol: float) -> tuple[Any, Any, Any, N
     c = project(B) if project else arrays.adjoint_matmul(found.U(k), B)
     _require(len(c) >= k, _AT_ROUNDING)
     x = arrays.matmul(found.conjugate_V(k).conj(), c[:k] / found.s[:k, None])
+    x = _in_range(x, dtype)
     # The form of the residues differs between versions, so the original gives it. It gets one
     # unknown, of full rank if `a` is, and a residual as long as ours.
     rows = 1 + (m > n)
     rest = arrays.column_norms(B - arrays.matmul(a, x)) if m > n else np.zeros(B.shape[1])
     left = np.array([0 * rest, rest], dtype)[:rows].reshape(rows, *b.shape[1:])
     _, residues, rank, _ = original(np.eye(rows, 1, dtype=dtype) * (k == n), left)
-    x = x.reshape(n, *b.shape[1:]).astype(dtype, order="C")
+    x = x.reshape(n, *b.shape[1:]).astype(dtype)
     rank += k - rank  # the value k, in the original's integer type
     return x, residues, rank, whole.rounded(found.s, dtype)
 
@@ -219,7 +277,7 @@ def _right_hand_side(b: Any) -> NDArray:
     return _array(b)
 
 
-# NumPy works in double precision, and its results are in C order.
+# NumPy works in double precision.
 
 
 def numpy_svd(
@@ -228,7 +286,7 @@ def numpy_svd(
     _require(not hermitian, "hermitian=True")
     if not compute_uv:
         return numpy_svdvals(a)
-    return _NumpySVD(*_triplets(_matrix(a), full_matrices, "C"))
+    return _triplets(_matrix(a), full_matrices)
 
 
 def numpy_svdvals(x: Any, /) -> NDArray:
@@ -246,7 +304,7 @@ def numpy_norm(x: Any, row_axis: int, col_axis: int, op: Any, initial: Any = Non
     _require((row_axis, col_axis) == (x.ndim - 2, x.ndim - 1), "other axes")
     if op is np.amax and x.ndim == 2 and min(x.shape) >= tuning.accelerated_order:
         x = _array(x)
-        return linalg.norm(x.astype(NUMPY.double(x.dtype), copy=False), 2).astype(x.real.dtype)
+        return _in_range(linalg.norm(_in_double(x), 2), x.dtype).astype(x.real.dtype)
     return op(numpy_svdvals(x), axis=-1)
 
 
@@ -257,7 +315,7 @@ def numpy_matrix_rank(A: Any, tol: Any = None, hermitian: Any = False, *, rtol: 
     atol, level = _level(tol, 0.0), _level(rtol, _rule(A) if tol is None else 0.0)
     # Single precision would blur a cutoff that is not far above its own rounding.
     if level < 100 * NUMPY.eps(A.dtype):
-        A = A.astype(NUMPY.double(A.dtype), copy=False)
+        A = _in_double(A)
 
     if atol:
         least = _LEAST_CUTOFF * checks.EPS["d"] * arrays.norm(A.reshape(-1, A.shape[-1]))
@@ -271,7 +329,8 @@ def numpy_pinv(a: Any, rcond: Any = None, hermitian: Any = False, *, rtol: Any =
     _require(rcond is None or rtol is _UNSET)
     a = _matrix(a, to_solve=True)
     level = _level(rcond, 1e-15) if rtol is _UNSET else _level(rtol, _rule(a))
-    return _laid_out(_pinv(a.astype(NUMPY.double(a.dtype), copy=False), 0.0, level)[0], a.dtype)
+    X, _ = _pinv(_in_double(a), 0.0, level)
+    return _in_range(X, a.dtype)
 
 
 def numpy_lstsq(a: Any, b: Any, rcond: Any = None) -> Any:
@@ -286,11 +345,6 @@ def numpy_lstsq(a: Any, b: Any, rcond: Any = None) -> Any:
 _SCIPY_STACKS = tuple(map(int, scipy.__version__.split(".")[:2])) >= (1, 16)
 
 
-def _tiny(a: NDArray) -> NDArray:
-    """SciPy's answer for this has the type to return: a tuple, or in some versions a list."""
-    return np.ones((1,) * a.ndim)
-
-
 def scipy_svd(
     a: Any,
     full_matrices: Any = True,
@@ -302,8 +356,8 @@ def scipy_svd(
     _require(lapack_driver in ("gesdd", "gesvd"))
     if not compute_uv:
         return scipy_svdvals(a)
-    parts = _triplets(a := _matrix(a, stacks=_SCIPY_STACKS), full_matrices, "F")
-    return type(scipy.linalg.svd(_tiny(a)))(parts)
+    a = _matrix(a, stacks=_SCIPY_STACKS)
+    return _triplets(a, full_matrices, divides=lapack_driver == "gesdd")
 
 
 def scipy_svdvals(a: Any, overwrite_a: Any = False, check_finite: Any = True) -> NDArray:
@@ -320,7 +374,8 @@ def scipy_pinv(
 ) -> Any:
     a = _matrix(a, to_solve=True, stacks=_SCIPY_STACKS)
     X, rank = _pinv(a, _level(atol, 0.0), _level(rtol, _rule(a)))
-    return type(scipy.linalg.pinv(_tiny(a), return_rank=True))((X, rank)) if return_rank else X
+    X = _in_range(X, a.dtype)
+    return (X, rank) if return_rank else X
 
 
 def scipy_lstsq(

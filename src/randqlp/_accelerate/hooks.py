@@ -5,28 +5,31 @@ its identity, and pickle by its name. So the function stays where it is, and onl
 exchanged, for a call to a `Hook`.
 """
 
+import contextlib
+import contextvars
 import functools
 import inspect
 import pkgutil
 import sys
 import threading
 import time
-from collections.abc import Callable
-from types import CodeType, FunctionType
+from collections.abc import Callable, Iterator
+from types import FunctionType
 from typing import Any
 
 import numpy as np
 
-from randqlp._accelerate import calls, distance
+from randqlp._accelerate import calls, distance, forwarding, miniature
 from randqlp._accelerate.calls import Declined
 from randqlp._accelerate.report import TAKEN, Comparison, Report
-from randqlp._support import checks, private, progress
+from randqlp._support import checks, interrupts, private, progress
 from randqlp._support.warn import warn
 
 #: The reports of the switches that are on. It is replaced, and never changed.
 reports: tuple[Report, ...] = ()
 
 _BROKEN = "this version of it is unknown"
+_FAULT = "a fault in randqlp"
 
 # A first argument that only asks whether the hook is reached.
 _KNOCK: Any = np.zeros((1, 1))
@@ -69,14 +72,16 @@ class Hook:
             if function.__module__.partition(".")[0] != self._path.partition(".")[0]:
                 raise TypeError("something else has taken its place")
             if not self._original or self._original.__code__ is not function.__code__:
-                self._original, self._is_sound = _copy(function), None
+                self._original, self._is_sound = forwarding.copy(function), None
             signature, self._function = inspect.signature(function), function
             vars(function)["__signature__"] = signature
-            function.__code__ = _forwarding(self._call, function.__code__)
+            function.__code__ = forwarding.code(self._call, function.__code__)
             if public(_KNOCK, *self._probe(_KNOCK)) is not _KNOCK:
                 raise TypeError("its calls do not reach the hook")
         except Exception as error:
             self.remove()
+            if interrupts.is_interrupt(error):
+                raise
             self._warn(str(error))
 
     def remove(self) -> None:
@@ -99,37 +104,67 @@ class Hook:
         caller = sys._getframe(1).f_back  # noqa: SLF001
         if _thread.is_inside or (caller and _is_ours(caller.f_globals.get("__name__"))):
             return self._original(*arguments, **keywords)
-        shape, listening = getattr(a, "shape", ()), reports
+        shape = getattr(a, "shape", ())
         shape = shape if type(shape) is tuple else ()
-        outcome, comparison, start = calls.SMALL if shape else "its type", None, time.perf_counter()
+        outcome = calls.SMALL if shape else "its type"
+        listening = reports
+        comparison = None
+        start = time.perf_counter()
         try:
             _thread.is_inside = True
             if calls.is_large(shape):
-                outcome, found = self._attempt(arguments, keywords)
+                # Whatever the attempt does to `np.errstate` stays in the copy of the context.
+                outcome, answer = contextvars.copy_context().run(self._attempt, arguments, keywords)
             if outcome != TAKEN:
-                return self._original(*arguments, **keywords)
+                theirs = self._original(*arguments, **keywords)
+                if outcome == _FAULT:  # the original has not raised, so the call was a good one
+                    self._warn_of_fault(answer)
+                return theirs
             if any(report.check for report in listening):
-                comparison, pause = self._compared(found, arguments, keywords)
+                comparison, pause = self._compared(answer, arguments, keywords)
                 start += pause
-            return found
+            return answer
         finally:
-            _thread.is_inside, seconds = False, time.perf_counter() - start
+            _thread.is_inside = False  # first, since Ctrl-C can arrive after any call
+            seconds = time.perf_counter() - start
             for report in listening:
                 report.add(self._name, shape, outcome, seconds, comparison)
 
     def _attempt(self, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> tuple[str, Any]:
-        """The outcome, and our answer. After any error, the original must raise its own."""
+        """The outcome; and our answer, or the description of our fault."""
+        if self._is_sound is False:
+            return _BROKEN, None
+        np.seterr(all="ignore")
         try:
-            with np.errstate(all="ignore"), progress.listening(None):
-                _signature(self._original).bind(*arguments, **keywords)
-                found = self._ours(*arguments, **keywords) if self._is_sound is not False else None
-        except Declined as reason:
-            return str(reason), None
+            with progress.listening(None):
+                answer = self._answer(arguments, keywords)
         except Exception as error:
-            return "not finite" if "finite" in str(error) else type(error).__name__, None
+            if interrupts.is_interrupt(error):
+                raise
+            reason = calls.reason_for(error, [*arguments, *keywords.values()])
+            return (reason, None) if reason else (_FAULT, repr(error))
         if self._is_sound is None:
             self._is_sound = self._passes_its_test()
-        return (TAKEN, found) if self._is_sound else (_BROKEN, None)
+        return (TAKEN, answer) if self._is_sound else (_BROKEN, None)
+
+    def _answer(self, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+        """Ours, in the form of the original's. It raises `Declined` to fall back."""
+        with _original_refuses():
+            call = _signature(self._original).bind(*arguments, **keywords)
+            _signature(self._ours).bind(*arguments, **keywords)
+        calls.require_addresses(call.args[0])
+        answer = self._ours(*arguments, **keywords)
+        # This comes last, so that the program gets any warning of the original's only once.
+        with _original_refuses():
+            model = miniature.result(self._original, call)
+        return miniature.like(model, answer)
+
+    def _warn_of_fault(self, description: str) -> None:
+        warn(
+            f"randqlp failed on a call of {self._name}, with {description}. The original has "
+            "answered it, so the result is right. Please report this as a bug in randqlp.",
+            RuntimeWarning,
+        )
 
     def _compared(
         self, found: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]
@@ -159,25 +194,35 @@ class Hook:
                 return True
             self._warn("it no longer gives what randqlp would")
         except Exception as error:
-            if isinstance(error, Warning):  # the caller has made warnings errors
+            # A warning is raised if the caller has made warnings errors.
+            if isinstance(error, Warning) or interrupts.is_interrupt(error):
                 raise
             self._warn(f"its test ended in {error!r}")
         return False
 
     def _agrees_on(self, a: Any) -> bool:
-        with np.errstate(all="ignore"):
-            theirs = self._original(a, *self._probe(a))
-            try:
-                ours = self._ours(a, *self._probe(a))
-            except Declined:
-                return True
-            # A change of the cutoff or of the meaning shows as a distance near one.
-            return (
-                distance.form(ours) == distance.form(theirs) and self._measure(ours, theirs) < 0.1
-            )
+        arguments = a, *self._probe(a)
+        theirs = self._original(*arguments)
+        try:
+            ours = self._answer(arguments, {})
+        except Declined:
+            return True
+        # A change of the cutoff or of the meaning shows as a distance near one.
+        return distance.form(ours) == distance.form(theirs) and self._measure(ours, theirs) < 0.1
 
 
 _signature = functools.lru_cache(maxsize=64)(inspect.signature)
+
+
+@contextlib.contextmanager
+def _original_refuses() -> Iterator[None]:
+    """An error in the block is about the arguments, so the original must be left to raise it."""
+    try:
+        yield
+    except Exception as error:
+        if interrupts.is_interrupt(error):
+            raise
+        raise Declined(calls.ARGUMENTS) from None
 
 
 def _first(keywords: dict[str, Any]) -> Any:
@@ -186,40 +231,6 @@ def _first(keywords: dict[str, Any]) -> Any:
 
 def _is_ours(module: Any) -> bool:
     return type(module) is str and module.startswith("randqlp.")
-
-
-def _copy(function: FunctionType) -> FunctionType:
-    parts = function.__globals__, function.__name__, function.__defaults__, function.__closure__
-    copy = FunctionType(function.__code__, *parts)
-    copy.__kwdefaults__, copy.__qualname__ = function.__kwdefaults__, function.__qualname__
-    vars(copy).update(vars(function))
-    return copy
-
-
-def _forwarding(call: Callable[..., Any], old: CodeType) -> CodeType:
-    """Code that passes its arguments to `call`, and has as many free variables as `old` has.
-
-    It runs among another module's globals, so `call` is one of its constants.
-    """
-    code = _template(len(old.co_freevars))
-    constants = tuple(call if each == "call" else each for each in code.co_consts)
-    return code.replace(co_consts=constants, co_name=old.co_name, co_qualname=old.co_qualname)
-
-
-@functools.cache
-def _template(free: int) -> CodeType:
-    names = ", ".join(f"cell{i}" for i in range(free))
-    source = f"""
-def outer({names}):
-    def inner(*arguments, **keywords):
-        call = "call"
-        return call(arguments, keywords)
-        [{names}]
-    return inner
-"""
-    space: dict[str, Any] = {}
-    exec(compile(source, "<randqlp.accelerate>", "exec"), space)
-    return space["outer"](*[None] * free).__code__
 
 
 def _with_b(a: Any) -> tuple[Any, ...]:

@@ -34,8 +34,8 @@ from randqlp._support.types import Array, NDArray
 _TWO_PASS_CONDITION = 150.0
 
 
-# Up to order 25, LAPACK's SVD does not divide and conquer.
-_UNDIVIDED = 25
+#: Up to order 25, LAPACK's SVD does not divide and conquer.
+UNDIVIDED = 25
 
 # An SVD usually misses A by 1 or 2 times sqrt(max(m, n)) eps sigma_1. The manual promises 30, and
 # above 20 it is taken again.
@@ -308,7 +308,7 @@ def checked_svd(a: NDArray, full: bool) -> tuple[NDArray, NDArray, NDArray]:
     """LAPACK's divide-and-conquer SVD of one matrix; or QR iteration, if that fails or misses."""
     try:
         U, s, Vh = lapack.svd("gesdd", a, True, full) if a.size else numpy_svd(a, full)
-        if min(a.shape) <= _UNDIVIDED or not _misses(a, U, s, Vh):
+        if min(a.shape) <= UNDIVIDED or not _misses(a, U, s, Vh):
             return U, s, Vh
     except np.linalg.LinAlgError:
         pass
@@ -323,7 +323,7 @@ def numpys_svd(a: NDArray, full: bool) -> tuple[NDArray, NDArray, NDArray]:
     wide = a.astype(NUMPY.double(a.dtype), copy=False)
     try:
         U, s, Vh = numpy_svd(wide, full)
-        missed = min(a.shape[-2:]) > _UNDIVIDED and _misses(wide, U, s, Vh)
+        missed = min(a.shape[-2:]) > UNDIVIDED and _misses(wide, U, s, Vh)
     except np.linalg.LinAlgError:
         (U, s, Vh), missed = numpy_svd(np.zeros_like(wide), full), np.ones(a.shape[:-2], bool)
     for index in map(tuple, np.argwhere(missed)) if np.count_nonzero(missed) else ():

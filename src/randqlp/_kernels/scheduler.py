@@ -7,7 +7,6 @@ Ctrl-C can arrive at any moment, so the threads share only locks and queues that
 The `Condition` and the `Thread.start` of `threading` can be interrupted with a lock held.
 """
 
-import _thread
 import contextvars
 import functools
 import heapq
@@ -19,7 +18,7 @@ from contextlib import nullcontext, suppress
 from typing import Any, Generic, TypeVar
 
 from randqlp._kernels import blas, subnormals
-from randqlp._support import interrupts, progress
+from randqlp._support import interrupts, memory, progress
 from randqlp._support.tuning import tuning
 
 Key = TypeVar("Key")
@@ -157,6 +156,8 @@ def run(
     count = min(len(keys) if breadth is None else breadth, int(flops / tuning.flops_per_thread))
     if count > 1:
         count = min(count, limit(uses_blas=uses_blas))
+    while count > 1 and not memory.has_addresses((count - 1) * memory.THREAD_ADDRESSES):
+        count -= 1
     with blas.serial():
         if count <= 1:
             results = []
@@ -240,9 +241,7 @@ class _Pool:
                 return self._idle.pop().put(job)
         inbox: queue.SimpleQueue[Job] = queue.SimpleQueue()
         inbox.put(job)
-        # There may be no thread to spare, as when Python 3.12 exits. The caller then works alone.
-        with suppress(RuntimeError):
-            _thread.start_new_thread(self._serve, (inbox,))
+        interrupts.start_thread(self._serve, inbox)  # if it cannot, the caller works alone
 
     def _serve(self, inbox: queue.SimpleQueue[Job]) -> None:
         while True:

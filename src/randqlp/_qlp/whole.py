@@ -106,12 +106,20 @@ def with_small_values(s: NDArray, a: NDArray) -> NDArray:
         return s
     if len(s) == n and s.item(-1) > 0 and np.count_nonzero(a) == a.size:
         return s
-    limits, positive, found = np.finfo(s.dtype), s[s > 0], np.zeros(n, s.dtype)
-    if len(positive):
-        found[:] = max(min(positive[-1], s[0] * limits.eps / 2), limits.smallest_subnormal)
-        found[: len(positive)] = positive
-        found[_most_rank(a) :] = 0
-    return found
+    values = positive(s, n)
+    values[most_rank(a) :] = 0
+    return values
+
+
+def positive(s: NDArray, n: int) -> NDArray:
+    """n values, of which those that are zero or missing in `s` are made tiny, unless all are."""
+    values = np.zeros(n, s.dtype)
+    nonzero = s[s > 0]
+    if len(nonzero):
+        limits = np.finfo(s.dtype)
+        values[:] = max(min(nonzero[-1], s[0] * limits.eps / 2), limits.smallest_subnormal)
+        values[: len(nonzero)] = nonzero
+    return values
 
 
 def rounded(s: NDArray, dtype: DType) -> NDArray:
@@ -123,7 +131,7 @@ def rounded(s: NDArray, dtype: DType) -> NDArray:
         return np.where(s > 0, np.maximum(s, limits.smallest_subnormal), s).astype(limits.dtype)
 
 
-def _most_rank(a: NDArray) -> int:
+def most_rank(a: NDArray) -> int:
     """The rows or the columns that are not empty, whichever are fewer. A sample mostly tells."""
     B = _tall(a)
     sample = B[:: max(len(B) // (4 * B.shape[1]), 1)] != 0

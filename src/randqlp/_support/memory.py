@@ -14,17 +14,20 @@ _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # Requests below this go unchecked: reading the limits would cost more than the work.
 _ALWAYS_FITS = 2**26
 
+#: The address space that one more thread can take: a stack, an arena of malloc (128 MiB as it is
+#: made), and a buffer of up to 128 MiB in each of two BLAS libraries. OpenBLAS hangs or ends the
+#: process if it cannot have its buffer.
+THREAD_ADDRESSES = 2**29
+
 
 def capacity() -> int:
     """The most bytes that this process can hope for: RAM, or a lower limit set on it."""
     if sys.platform == "win32":
         return _windows_memory()
     limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), *_address_caps()]
-    for path in _cgroup_limits():
-        try:
-            limits.append(int(path.read_text()))
-        except (OSError, ValueError):
-            continue
+    for text in map(_read, _cgroup_limits()):
+        if text.strip().isdecimal():
+            limits.append(int(text))
     return min(limits)
 
 
@@ -38,11 +41,25 @@ def _address_caps() -> list[int]:
     return [cap if cap > 0 else sys.maxsize for cap in caps]
 
 
+def _read(path: Path) -> str:
+    """The text of one of Linux's files, or none if it cannot be read."""
+    try:
+        return path.read_text()
+    except OSError as error:
+        if error.errno is None:  # not from the system: it is a program's TimeoutError
+            raise
+        return ""
+
+
+def has_addresses(count: int) -> bool:
+    """Whether those caps allow `count` more bytes. Without a cap, this takes a microsecond."""
+    return min(_address_caps()) == sys.maxsize or count <= unused_addresses()
+
+
 def unused_addresses() -> int:
     """The bytes that those caps still allow. Only Linux says how many are taken already."""
-    try:
-        pages = Path("/proc/self/statm").read_text().split()
-    except OSError:
+    pages = _read(Path("/proc/self/statm")).split()
+    if not pages:
         return min(_address_caps())
     taken = (int(pages[field]) * mmap.PAGESIZE for field in (0, 5))
     return max(min(map(operator.sub, _address_caps(), taken)), 0)
@@ -50,10 +67,7 @@ def unused_addresses() -> int:
 
 def _cgroup_limits() -> Iterator[Path]:
     """The files that may hold a limit: of this process's group, and of each group above it."""
-    try:
-        lines = _MEMBERSHIP.read_text().splitlines()
-    except OSError:
-        lines = []
+    lines = _read(_MEMBERSHIP).splitlines()
     for line in ["0::/", "0:memory:/", *lines]:
         controllers, _, path = line.partition(":")[2].partition(":")
         group = Path(path.lstrip("/"))
