@@ -63,12 +63,67 @@ def test_units_offsets_and_rows_of_weight_zero_change_nothing(kind):
 
 
 @pytest.mark.parametrize("store", STORES)
-def test_a_row_of_leverage_one(store, always_sparse):
+@pytest.mark.parametrize("kind", ["HC0", "HC2", "HC3"])
+def test_a_row_of_leverage_one(kind, store, always_sparse):
     X, y, _, _ = problem()
-    with pytest.warns(FitWarning, match="no HC3 error for 'x6'.*leverage one"):
-        fit = regress(store(np.c_[X, np.arange(90) == 0]), y, cov_type="HC3")
-    expected = regress(X[1:], y[1:], cov_type="HC3").standard_errors
+    with pytest.warns(FitWarning, match=f"no {kind} error for 'x6'.*leverage one"):
+        fit = regress(store(np.c_[X, np.arange(90) == 0]), y, cov_type=kind)
+    expected = regress(X[1:], y[1:], cov_type=kind).standard_errors
     np.testing.assert_allclose(fit.standard_errors, [*expected, np.nan])
+
+
+def clustered(store, columns, groups, seed, **options):
+    """A fit of pure noise by a slope and these columns, and statsmodels' errors for it."""
+    X = np.c_[gaussian(len(groups), 1, seed=seed + 100), columns]
+    y = gaussian(len(groups), 1, seed=seed)[:, 0]
+    model = need("statsmodels.api").WLS(y, np.c_[np.ones(len(y)), X], options.get("weights", 1.0))
+    expected = model.fit(cov_type="cluster", cov_kwds={"groups": groups}).bse
+    fit = regress(
+        store(X), y, intercept=True, cov_type="cluster", groups=groups, rng=seed, **options
+    )
+    return fit, expected
+
+
+@pytest.mark.parametrize("store", STORES)
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    ("kind", "known"),
+    [
+        ("a dummy for each", [1]),
+        ("one treated", [0, 1]),
+        ("one untreated", [1]),
+        ("treated from midway", [0, 1]),
+        ("a slope of its own", [0, 1]),
+        ("nearly one treated", [0, 1]),
+    ],
+)
+def test_a_coefficient_that_rests_on_one_cluster(kind, known, seed, store, always_sparse):
+    groups = np.repeat(np.arange(30), 10)
+    first = groups == 0
+    columns = {
+        "a dummy for each": np.eye(30)[groups][:, 1:],
+        "one treated": first,
+        "one untreated": 1e6 * ~first,
+        "treated from midway": first & (np.arange(300) >= 5),
+        "a slope of its own": first * np.cos(np.arange(300)),
+        "nearly one treated": first + 0.01 * np.cos(np.arange(300)),
+    }[kind]
+    weights = {"weights": np.linspace(1, 3, 300)} if seed % 2 else {}
+    with pytest.warns(FitWarning, match="no cluster error for .*'x2'.*single cluster"):
+        fit, expected = clustered(store, columns, groups, seed, **weights)
+    is_known = np.isfinite(fit.standard_errors)
+    assert np.flatnonzero(is_known).tolist() == known
+    assert np.isnan(fit.p_values[~is_known]).all()
+    np.testing.assert_allclose(fit.standard_errors[is_known], expected[is_known], rtol=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize(("count", "treated"), [(30, 2), (30, 15), (4, 2), (2, 0)])
+def test_two_clusters_are_enough_for_an_error(count, treated, seed):
+    groups = np.arange(300) % count
+    columns = groups < treated if treated else np.empty((300, 0))
+    fit, expected = clustered(np.asarray, columns, groups, seed)
+    np.testing.assert_allclose(fit.standard_errors, expected, rtol=1e-8)
 
 
 def test_clusters_that_have_only_their_own_constants():
@@ -98,6 +153,18 @@ def test_clusters_that_have_only_their_own_constants():
 def test_what_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         regress([1, 2, 3, 5], [1, 3, 2, 4], **options)
+
+
+@pytest.mark.parametrize("names", [["Age", "Height", "Mass"], ["c", "a", "b"]])
+def test_predict_takes_the_frame_that_was_fitted_under_other_names(names):
+    X, y, _, _ = problem(n=3)
+    frame = pd.DataFrame(X, columns=["a", "b", "c"])
+    fit = pickle.loads(pickle.dumps(regress(frame, y, names=names, intercept=True)))
+    for rows in frame, frame[["b", "c", "a"]], X:
+        np.testing.assert_allclose(fit.predict(rows), y - fit.residuals)
+    if "Age" in names:
+        renamed = frame.set_axis(names, axis=1)[names[::-1]]
+        np.testing.assert_allclose(fit.predict(renamed), y - fit.residuals)
 
 
 def test_predict_matches_columns_by_name():

@@ -92,13 +92,17 @@ def regress(
     """
     X, y, weights, groups = map(inputs.computed, (X, y, weights, groups))
     indexes = [each.index for each in (X, y, weights, groups) if hasattr(each, "iloc")]
-    names = inputs.column_names(X) if names is None else [*map(str, names)]
+    columns = inputs.column_names(X)
+    names = columns if names is None else [*map(str, names)]
     data = inputs.checked(X, y, weights, ridge, intercept, names, indexes)
     data = inputs.with_errors(data, cov_type, groups)
     given, eps = None, checks.EPS[checks.working_dtype(data.X.dtype).char]
     if atol or rtol is not None:
         given = cutoff.given((len(data.y), len(data.names)), eps, atol, rtol)
-    found = Regression(**(wide if wide.pays(data) else fitting).fit(data, given, checks.seed(rng)))
+    fields = (wide if wide.pays(data) else fitting).fit(data, given, checks.seed(rng))
+    if columns != names:
+        fields["_kept"]["columns"] = columns
+    found = Regression(**fields)
     if not found.degrees_of_freedom:
         warn(
             f"No degrees of freedom are left, so there are no standard errors: a fit of rank "

@@ -108,8 +108,9 @@ def _robust_errors(design: Design, found: _Fit, sigma: float) -> tuple[Any, NDAr
         names = text.listed([repr(design.data.names[j]) for j in lost])
         warn(
             f"There is no {design.data.cov_type} error for {names}. Each rests on a row of "
-            "leverage one, or on a cluster with a constant of its own, whose noise leaves no "
-            "residual. Merge such a category with another, or use the nonrobust errors.",
+            "leverage one, or on a single cluster, such as a cluster with a constant of its own or "
+            "the only treated one. The fit follows the noise there, which leaves no residual. "
+            "Merge such a category with another, or use the nonrobust errors.",
             FitWarning,
         )
     return scores.S, values

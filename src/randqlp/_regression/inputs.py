@@ -120,9 +120,15 @@ def _codes(groups: Any, data: Data) -> NDArray:
     return codes
 
 
-def new_rows(X: Any, names: list[str]) -> Any:
-    """Rows to predict, as a matrix whose columns are those of these `names`."""
-    given = column_names(X := computed(X))
+def new_rows(X: Any, names: list[str], columns: list[str] | None) -> Any:
+    """Rows to predict, as a matrix whose columns are those of these `names`.
+
+    `columns` are those of the frame that was fitted, if the caller gave it other names.
+    """
+    X = computed(X)
+    given = column_names(X)
+    if columns and given and set(columns) <= set(given):
+        names = columns
     is_table = given is not None and len(X.shape) == 2
     if is_table and given != names:
         assert given is not None

@@ -153,7 +153,8 @@ class Regression:
         ----------
         X : (m, n) array, sparse matrix or data frame
             As for `regress`, with no column for the intercept. A frame's columns are matched by
-            name, and it may have others.
+            name, and it may have others. They may be named as in the frame that was fitted, or as
+            in `names`.
 
         Returns
         -------
@@ -179,7 +180,8 @@ class Regression:
         """
         kept = self._kept or {"intercept": self.names[:1] == [inputs.INTERCEPT]}
         first, labels = int(kept["intercept"]), X.index if hasattr(X, "iloc") else None
-        X = inputs.new_rows(X, inputs.without_intercept(self.names) if first else self.names)
+        names = inputs.without_intercept(self.names) if first else self.names
+        X = inputs.new_rows(X, names, kept.get("columns"))
         if self._kept is None and self.redundant:
             warn(f"{_OLD} the check that its redundant columns determine a row.", FitWarning)
         if "null" in kept and len(rows := prediction.undetermined(X, kept)):
