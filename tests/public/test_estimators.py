@@ -10,7 +10,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import randqlp
 from randqlp import estimators
 from randqlp._support.tuning import tuning
-from randqlp.estimators import PCA, TruncatedSVD
+from randqlp.estimators import PCA, IncrementalPCA, TruncatedSVD
 
 from helpers import assert_orthonormal, gaussian, peak_bytes, spec
 
@@ -225,3 +225,24 @@ def test_a_masked_entry_is_refused(kind):
         for given in [masked, list(masked)] if hasattr(fitted, name) else []:
             with pytest.raises(ValueError, match=r"masked entries, the first at \(4, 1\)"):
                 getattr(fitted, name)(given)
+
+
+def tied_loadings():
+    yes = np.random.default_rng(0).integers(0, 2, 300)
+    yield np.c_[yes, 1 - yes, 0.1 * gaussian(300, 3) * [1, 0.5, 0.2]]
+    waves = np.sin(np.pi * np.outer([2, 4], np.linspace(0, 1, 41)))
+    yield gaussian(300, 2) * [3, 1] @ waves
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("X", [*tied_loadings()])
+def test_signs_do_not_depend_on_the_order_of_the_rows(X, dtype):
+    def components(X):
+        X = X.astype(dtype)
+        fitted = PCA(2).fit(X), IncrementalPCA(2).fit(X), TruncatedSVD(2).fit(X - X.mean(axis=0))
+        return [each.components_ for each in fitted]
+
+    first = components(X)
+    for seed in range(15):
+        shuffled = np.random.default_rng(seed).permutation(X)
+        np.testing.assert_allclose(components(shuffled), first, atol=1e-3)

@@ -248,9 +248,20 @@ class Backend(ABC):
         return self.xp.max(norms, axis=-1, keepdims=True)
 
     def largest_entries(self, v: Array) -> Array:
-        """The entry of largest magnitude in each column, as a row."""
+        """The entry of largest magnitude in each column, as a row. In a tie, it is the first."""
         xp = self.xp
-        return xp.take_along_axis(v, xp.argmax(xp.abs(v), axis=-2, keepdims=True), axis=-2)
+        magnitudes = xp.abs(v)
+        least = (1 - self.tie(v.dtype)) * xp.max(magnitudes, axis=-2, keepdims=True)
+        first = xp.argmax(xp.astype(magnitudes >= least, xp.int8), axis=-2, keepdims=True)
+        return xp.take_along_axis(v, first, axis=-2)
+
+    def tie(self, dtype: Any) -> float:
+        """Entries of a singular vector that are relatively this close may differ by roundoff alone.
+
+        Their error is eps sigma_1 over the gap to the next value. A column and its complement, or
+        the crests of a wave, tie exactly.
+        """
+        return max(1e-8, 100 * self.eps(dtype))
 
     # Factorizations
 

@@ -115,7 +115,7 @@ class NumpyBackend(Backend):
     def largest_entries(self, v: Array) -> Array:
         if v.dtype.kind != "c":  # without a copy, unless the first of two equal ones must be found
             high, low = v.max(axis=-2, keepdims=True), v.min(axis=-2, keepdims=True)
-            if not np.count_nonzero(high == -low):
+            if not np.count_nonzero(abs(high + low) <= self.tie(v.dtype) * np.maximum(high, -low)):
                 return np.where(high > -low, high, low)
         return super().largest_entries(v)
 

@@ -12,7 +12,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from randqlp import _gaps, _pca
 from randqlp._backends.base import Kind
+from randqlp._backends.numpy import NUMPY
 from randqlp._operators import convert, select
+from randqlp._qlp import truncation
 from randqlp._support import checks, private, progress, underflow
 from randqlp._support.types import NDArray
 from randqlp.estimators._common import (
@@ -137,7 +139,9 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
                 raise ValueError(
                     'n_components="mle" needs X in memory. Give a count or a fraction.'
                 )
-            return super().fit(X if self.copy else copy.deepcopy(X))
+            super().fit(X if self.copy else copy.deepcopy(X))
+            self.components_: NDArray = truncation.rephased(NUMPY, self.components_.T)[0].T
+            return self
         return self._fit_checked(X, validated(self, X, ensure_all_finite=False), exact=False)
 
     def _gaps_in(self, X: Any, reset: bool = True) -> tuple[NDArray, NDArray] | None:
