@@ -1,5 +1,7 @@
 """`solve --cov-type` and `--groups`, and `pca --impute`."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -28,6 +30,7 @@ def table(command):
         (["--cov-type", "hc3", "--categorical", "4-5"], ["firm", "year"]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:There is no cluster error")
 def test_the_errors_are_those_of_regress(command, table, words, dummies):
     found = command("solve", "t.csv", "--target", "y", "--intercept", "--json", *words).json
     X = pd.get_dummies(table[["a", "b", *dummies]], columns=dummies, drop_first=True)
@@ -35,7 +38,46 @@ def test_the_errors_are_those_of_regress(command, table, words, dummies):
     kind = "HC3" if groups is None else "cluster"
     fit = regress(X, table.y, intercept=True, cov_type=kind, groups=groups)
     assert found["cov_type"] == kind
-    np.testing.assert_allclose([*found["standard_errors"].values()], fit.standard_errors)
+    errors = np.array([*found["standard_errors"].values()], float)
+    np.testing.assert_allclose(errors, fit.standard_errors)
+    assert np.isfinite(errors[1:3]).all()
+
+
+@pytest.mark.parametrize("also", [[], ["--categorical", "firm"]])
+def test_a_group_that_is_spelt_in_two_ways(command, table, also):
+    table.loc[0, "firm"] = "U"
+    table.to_csv("t.csv", index=False)
+    words = "--target", "y", "--cov-type", "cluster", "--groups", "firm", *also
+    assert command("solve", "t.csv", *words).err.count("'U', 'u' in 'firm' were taken as") == 1
+
+
+def test_no_complete_row_names_the_emptiest_columns(command):
+    Path("r.csv").write_text("a,retired,recent\n1,2,\n2,3,\n4,1,\n5,,7\n6,,8\n")
+    emptiest = "'recent' (3 of 5 missing), 'retired' (2 of 5 missing)."
+    for words in ["pca"], ["factor"], ["solve", "--target", "a"]:
+        err = " ".join(command(*words, "r.csv", "--drop-missing").err.split())
+        assert emptiest in err
+        assert ("--impute" in err) == (words == ["pca"])
+
+
+def test_a_table_of_text_is_refused_with_a_remedy(command):
+    Path("votes.csv").write_text("a,b,c\ny,n,y\nn,n,y\ny,y,n\n")
+    assert "yes and no as 1 and 0" in " ".join(command("pca", "votes.csv").err.split())
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_relation_has_no_term_that_is_only_roundoff(command, seed):
+    hours = 40 + gaussian(8, 1, seed=seed + 50)
+    gross = (100 * hours + gaussian(8, 1, seed=seed)).round(1)
+    tax = (0.3 * gross + gaussian(8, 1, seed=seed + 20)).round(1)
+    start = 1.7e9 + 1e6 * gaussian(8, 1, seed=seed).round()
+    for names, columns, relation in (
+        ("hours,gross,tax,net", [hours, gross, tax, gross - tax], "net = gross - tax"),
+        ("start,wait,end", [start, tax.round(), start + tax.round()], "end = start + wait"),
+    ):
+        np.savetxt("t.csv", np.hstack(columns), "%.17g", ",", header=names, comments="")
+        found = command("factor", "t.csv", "--json").json["redundant"]
+        assert [each["relation"] for each in found] == [relation]
 
 
 def test_what_solve_refuses(command, table):

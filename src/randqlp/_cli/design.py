@@ -58,7 +58,7 @@ def read(files: list[str], readings: list[Reading], options: dict[str, Any]) -> 
         return Design(A, B, None, None, previews)
     with sources.about(source, reading):
         A, names, found = _split(_input.as_matrix(A, "a", keep_sparse=True)[1], reading, options)
-        groups = _groups(reading, options)
+        groups = _groups(source, reading, options)
         A, names = _with_dummies(
             A, names, source, reading, options["intercept"], found.get("weights")
         )
@@ -86,7 +86,7 @@ def _prepare(readings: list[Reading], options: dict[str, Any]) -> None:
         each.drop_missing = each.keeps_missing = dropping
 
 
-def _groups(reading: Reading, options: dict[str, Any]) -> list[Any] | None:
+def _groups(source: str, reading: Reading, options: dict[str, Any]) -> list[Any] | None:
     """Each row's group. The column stays aside only if it is one of the categories too."""
     if (given := options["groups"]) is None:
         return None
@@ -97,7 +97,9 @@ def _groups(reading: Reading, options: dict[str, Any]) -> list[Any] | None:
         name
     )
     assert column
-    return _levels(column, name, reading)[1].tolist()
+    levels, codes = _levels(column, name, reading)
+    _doubt_spellings(levels, name, source, reading)
+    return codes.tolist()
 
 
 def _with_categories_only(A: Any, B: Any, reading: Reading) -> tuple[Any, Any]:
@@ -170,13 +172,7 @@ def _with_dummies(
         names += [f"{name}={level}" for level in levels[first:]]
         baseline = f", with {quoted(levels[0])} as the baseline" * first
         reading.note(f"took {quoted(name)} as {len(levels)} categories{baseline}")
-        if alike := _alike(levels):
-            sources.doubt(
-                source,
-                reading,
-                f"{listed([*map(quoted, alike)])} in {quoted(name)} were taken as different "
-                "categories; if they are one, spell them the same way",
-            )
+        _doubt_spellings(levels, name, source, reading)
     if len(blocks) == 1:
         return A, names
     return arrays.sparse_blocks([[scipy.sparse.csr_array(A), *blocks[1:]]]), names
@@ -196,6 +192,17 @@ def _levels(column: Column, name: str, reading: Reading) -> tuple[list[str], NDA
         reading.note(f"took {listed([*map(quoted, merged)])} in {quoted(name)} as one category")
     place = {key: i for i, key in enumerate(spellings)}
     return [min(each, key=len) for each in spellings.values()], np.array([place[k] for k in keys])
+
+
+def _doubt_spellings(levels: list[str], name: str, source: str, reading: Reading) -> None:
+    alike = _alike(levels)
+    if alike:
+        sources.doubt(
+            source,
+            reading,
+            f"{listed([*map(quoted, alike)])} in {quoted(name)} were taken as different "
+            "categories; if they are one, spell them the same way",
+        )
 
 
 def _alike(levels: list[str]) -> list[str]:

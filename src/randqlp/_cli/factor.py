@@ -13,7 +13,6 @@ from randqlp import plot as pictures
 from randqlp._backends.base import Kind
 from randqlp._cli import cluster, console, devices, outputs, preview, sources
 from randqlp._cli.sources import COUNT, TOLERANCE
-from randqlp._kernels import arrays
 from randqlp._operators import select
 from randqlp._qlp import spectrum
 from randqlp._result import diagnostics
@@ -161,7 +160,7 @@ def _redundant(
     rounding = cutoff.default_rtol(f.shape, checks.EPS[X.dtype.char]) * values[0]
     noise = max(3 * values[rank], rounding)
     names, found = sources.column_names(reading, n), []
-    for j, weights in diagnostics.relations(columns, X, arrays.column_norms(table), noise).items():
+    for j, weights in diagnostics.relations(table, columns, X, noise, rounding).items():
         terms = [(names[i], weight) for i, weight in weights.items()]
         found.append({"column": names[j], "relation": f"{names[j]} = {_sum(terms)}"})
     return found

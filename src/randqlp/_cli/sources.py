@@ -146,8 +146,9 @@ def load(source: str, reading: Reading) -> Any:
 
 def doubt(source: str, reading: Reading, text: str) -> None:
     """Warn at once of something found after the reading, and keep it for the report's notes."""
+    if text not in reading.assumptions:
+        console.warn(f"{source}: {text}.")
     reading.assume(text)
-    console.warn(f"{source}: {text}.")
 
 
 def column_names(reading: Reading, count: int) -> list[str]:

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from randqlp._backends.numpy import NUMPY
+from randqlp._kernels import arrays
 from randqlp._operators import select
 from randqlp._operators.base import Options
 from randqlp._qlp.norm_bounds import PROBES
@@ -26,13 +28,15 @@ def probed_error(a: Any, f: QLP, rng: np.random.Generator) -> float:
 
 
 def relations(
-    columns: NDArray, X: NDArray, norms: NDArray, noise: float
+    table: NDArray, columns: NDArray, X: NDArray, noise: float, roundoff: float
 ) -> dict[int, dict[int, complex]]:
-    """Each redundant column, and the weights of the columns that add up to it.
+    """Each redundant column of the table, and the weights of the columns that add up to it.
 
-    `columns` and X are an interpolative decomposition, and `norms` those of the columns. People
-    derive columns from those on the left. A term that adds less than `noise` is left out.
+    `columns` and X are an interpolative decomposition. People derive columns from those on the
+    left. A term is left out if it adds less than `noise`, or if a change of the table by `roundoff`
+    could account for it.
     """
+    norms = arrays.column_norms(table)
     n = len(norms)
     redundant = np.setdiff1d(np.arange(n), columns)
     null = np.zeros((len(redundant), n), X.dtype)
@@ -47,8 +51,22 @@ def relations(
         others = np.arange(len(null)) != i
         null[others] -= np.outer(null[others, j], relation)
         chosen.append(int(j))
+    distances = _distances(table, np.setdiff1d(np.arange(n), chosen))
     found = {}
     for j, relation in sorted(zip(chosen, null, strict=True), key=lambda pair: pair[0]):
-        kept = np.flatnonzero(abs(relation) * norms > noise * np.linalg.norm(relation))
-        found[j] = {int(i): -relation[i].item() for i in kept if i != j}
+        shares = abs(relation) / np.linalg.norm(relation)
+        kept = np.flatnonzero((shares * norms > noise) & (shares * distances > roundoff))
+        found[j] = {int(i): -relation[i].item() for i in kept}
     return found
+
+
+def _distances(table: NDArray, independent: NDArray) -> NDArray:
+    """The distance of each independent column from the span of the others; zero for the rest.
+
+    A change E in the table moves a column's weight by up to ||E|| over that distance.
+    """
+    R = NUMPY.basis(table[:, independent])[1]
+    inverse = arrays.solve_triangular(R, np.eye(len(R), dtype=R.dtype), lower=False)
+    distances = np.zeros(table.shape[1])
+    distances[independent] = 1 / NUMPY.row_norms(inverse)
+    return distances

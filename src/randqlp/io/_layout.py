@@ -159,7 +159,11 @@ def _no_numbers(rows: list[Row]) -> FormatError:
     if not (rows := [row for row in rows if not _dialect.is_marked(row.text)]):
         return FormatError("it holds no rows of numbers.")
     bad = rows[min(1, len(rows) - 1)]
-    return FormatError(f"found no numbers; {quoted(bad.text)} is not a row of them.", bad.number, 1)
+    message = (
+        f"found no numbers; {quoted(bad.text)} is not a row of them. If its cells are categories, "
+        "recode them: yes and no as 1 and 0, and others as a column of 0 and 1 for each."
+    )
+    return FormatError(message, bad.number, 1)
 
 
 def _text_and_labels(

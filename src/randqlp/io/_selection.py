@@ -17,6 +17,9 @@ from randqlp.io import _common, _lists
 from randqlp.io._common import Reading, quoted
 from randqlp.io._missing import Codes
 
+# An error about missing values names up to 3 columns.
+_EMPTIEST = 3
+
 
 def apply(matrix: Any, reading: Reading) -> Any:
     """Whatever of the selection the reader has not made already."""
@@ -116,8 +119,7 @@ def _require_complete(matrix: Any, reading: Reading) -> None:
     if not (rows := np.flatnonzero(incomplete_rows(matrix))).size:
         return
     j = int(np.argmin(np.isfinite(dense(matrix[rows[0] : rows[0] + 1]))))
-    place = (reading.positions[j] if reading.positions else j) + 1
-    column = quoted(reading.column_names[j]) if reading.column_names else place
+    column = _column_name(reading, j)
     raise FormatError(
         f"row {reading.row_number(rows[0])} of column {column} is missing or not finite. Fill it "
         f"in, or drop such rows with {reading.option('drop_missing', True)}.{reading.for_missing}"
@@ -136,12 +138,40 @@ def without_rows(matrix: Any, dropped: Any, reading: Reading, why: str = "values
     if not dropped.any():
         return matrix
     if dropped.all():
-        skip = reading.option("skip_columns", "NAME")
-        raise FormatError(f"every row has a missing value. Leave a column out with {skip}.")
+        raise _no_complete_row(matrix, reading)
     reading.note(note := f"dropped {dropped.sum()} of {len(dropped)} rows for their missing {why}")
     reading.dropped.append(note)
     _keep_rows(reading, np.flatnonzero(~dropped))
     return _loaded(matrix)[~dropped]
+
+
+def _no_complete_row(matrix: Any, reading: Reading) -> FormatError:
+    """It names the emptiest columns."""
+    counts = _missing_in_each_column(matrix)
+    emptiest = [j for j in np.argsort(-counts, kind="stable")[:_EMPTIEST] if counts[j]]
+    described = ", ".join(
+        f"{_column_name(reading, j)} ({counts[j]} of {matrix.shape[0]} missing)" for j in emptiest
+    )
+    where = f" The emptiest columns are {described}." if emptiest else ""
+    skip = reading.option("skip_columns", "NAME")
+    return FormatError(
+        f"every row has a missing value.{where} Leave a column out with {skip}."
+        f"{reading.for_missing}"
+    )
+
+
+def _missing_in_each_column(matrix: Any) -> NDArray:
+    if scipy.sparse.issparse(matrix):
+        entries = matrix.tocoo()
+        return np.bincount(entries.col[~np.isfinite(entries.data)], minlength=matrix.shape[1])
+    return np.atleast_1d(np.count_nonzero(~np.isfinite(_loaded(matrix)), axis=0))
+
+
+def _column_name(reading: Reading, j: int) -> str:
+    """Its name, or else its place in the file."""
+    if reading.column_names:
+        return quoted(reading.column_names[j])
+    return str((reading.positions[j] if reading.positions else j) + 1)
 
 
 def _keep_rows(reading: Reading, rows: NDArray) -> None:
