@@ -91,7 +91,7 @@ def standardized(X: Any, rng: np.random.Generator, scale: bool) -> tuple[Operato
     return centred.centred(X, rng), constant
 
 
-def scaled_with_gaps(X: NDArray, missing: NDArray) -> tuple[NDArray, NDArray]:
+def scaled_by_present(X: NDArray, missing: NDArray) -> tuple[NDArray, NDArray]:
     """X, centred and scaled by the cells that are present; and which columns are constant."""
     checks.finite(np.where(missing, 0, X))
     Y = X - (mean := np.nanmean(X, axis=0, dtype=float))

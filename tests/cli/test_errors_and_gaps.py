@@ -108,3 +108,11 @@ def test_impute(command, scale, name):
     assert "--impute" in command("pca", "g.csv").err
     assert "must be a count" in command(*words, "--components", "0.5").err
     assert "has too few" in command(*words, "--components", "19").err
+
+
+def test_the_default_count_of_components_converges(command):
+    X = gaussian(14, 1) * [3, 40, 1.5, 200, 0.4] + gaussian(14, 5, seed=1) * [0.5, 8, 0.3, 30, 0.1]
+    X[[0, 2, 6, 9], [0, 1, 3, 0]] = np.nan
+    pd.DataFrame(X, columns=[*"abcde"]).to_csv("g.csv", index=False)
+    status, _, err = command("pca", "g.csv", "--impute")
+    assert (status, "converge" in err) == (0, False)

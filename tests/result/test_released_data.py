@@ -213,5 +213,6 @@ def test_a_pca_of_data_with_missing_values():
     np.testing.assert_allclose(pca.explained_variance_, [49.47955239064529, 2.8807910352107813])
     scores = pca.transform(incomplete)
     np.testing.assert_allclose(scores[1], [5.1878337967671575, 1.9736713831558335])
+    np.testing.assert_allclose(scores[0], [9.958778693246169, -0.2541746180301989], atol=1e-3)
     np.testing.assert_allclose(pca.inverse_transform(scores), X, atol=0.1)
     np.testing.assert_allclose(pca.fit_transform(incomplete), scores, atol=0.01)

@@ -3,12 +3,12 @@
 import math
 import time
 from collections import Counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
 import numpy as np
 
-from randqlp import _gaps, _pca, svd
+from randqlp import _impute, _pca, svd
 from randqlp._cli import console, outputs, preview, sources
 from randqlp._support import checks, figures, memory, progress
 from randqlp._support.text import listed, printable
@@ -27,6 +27,15 @@ _COLOURS, _GREY = 10, "0.85"
 
 # Beyond 2000, points are drawn small, and as pixels in every format.
 _MANY_POINTS = 2000
+
+
+class _Analysis(NamedTuple):
+    s: NDArray
+    Vh: NDArray
+    scores: NDArray
+    norm: float  #: of the centred data
+    constant: NDArray  #: the columns that could not be scaled
+    missing: int = 0  #: how many cells
 
 
 def _components(_: click.Context, __: click.Parameter, value: str | None) -> float | None:
@@ -76,18 +85,16 @@ def pca(source: str, **options: Any) -> None:
             reading.note(f"took {quoted(name)} for the colours, and not as data")
         with sources.about(source, reading):
             size = _components_wanted(matrix, options["components"])
-            A, constant, size, count = _prepared(matrix, size, reading, options)
-            size = {"rank": 1} if "tol" in size and not A.norm() else size  # with no variance
-            found = svd(A, **size, exact=True, rng=options["seed"])
+            found = _analysis(matrix, size, reading, options)
         seconds, names = time.perf_counter() - start, sources.column_names(reading, n)
-        if constant.any():
-            flat = listed([quoted(names[j]) for j in np.flatnonzero(constant)])
+        if found.constant.any():
+            flat = listed([quoted(names[j]) for j in np.flatnonzero(found.constant)])
             console.warn(
                 f"{source}: constant columns cannot be scaled, and count for nothing: {flat}."
             )
-        shares = (found.S.astype(float) / (A.norm() or 1.0)) ** 2
+        shares = (found.s.astype(float) / (found.norm or 1.0)) ** 2
         titles = [f"PC{i + 1}" for i in range(len(shares))]
-        scores = found.U * found.S
+        scores = found.scores
         if dominant := _dominant(scores, found.Vh.T, shares, reading):
             sources.doubt(source, reading, dominant)
         progress.step("writing")
@@ -108,17 +115,17 @@ def pca(source: str, **options: Any) -> None:
     written = [options[name] for name in ("scores", "loadings", "plot") if options[name]]
     if options["as_json"]:
         with np.errstate(over="ignore"):
-            variances = found.S.astype(float) ** 2 / (m - 1)
+            variances = found.s.astype(float) ** 2 / (m - 1)
         console.emit_json(
             {
                 "source": source,
                 "shape": [m, n],
                 "scaled": options["scale"],
-                "filled": count,
+                "filled": found.missing,
                 "components": len(shares),
                 "explained_variance_ratio": shares.tolist(),
                 "explained_variance": [v if v < math.inf else None for v in variances.tolist()],
-                "singular_values": found.S.tolist(),
+                "singular_values": found.s.tolist(),
                 "leading_columns": leading,
                 "seconds": seconds,
                 "notes": sources.notes(reading),
@@ -129,6 +136,7 @@ def pca(source: str, **options: Any) -> None:
     rows = [("read", note) for note in sources.notes(reading)]
     rows.append(("shape", f"{m} x {n}, centred{' and scaled' if options['scale'] else ''}"))
     if options["impute"]:
+        count = found.missing
         rows.append(("filled", f"{count} of {m * n} cells ({count / (m * n):.1%})"))
     console.fields(source, [*rows, ("time", f"{seconds:.3g} s"), *(("wrote", w) for w in written)])
     preview.show(preview.lines(source, matrix, reading))
@@ -171,28 +179,41 @@ def _components_wanted(matrix: Any, wanted: float | None) -> dict[str, Any]:
     return {"rank": int(wanted or min(_COMPONENTS, m - 1, n))}
 
 
-def _prepared(
+def _analysis(
     matrix: Any, size: dict[str, Any], reading: Reading, options: dict[str, Any]
-) -> tuple[Any, NDArray, dict[str, Any], int]:
-    """The centred matrix, its constant columns, the size for `svd`, and the count of gaps."""
+) -> _Analysis:
     progress.step("centring")
-    rng, scale = checks.generator(options["seed"]), options["scale"]
-    if not (options["impute"] and _selection.incomplete_rows(matrix).any()):
-        return *_pca.standardized(matrix, rng, scale), size, 0
+    if options["impute"] and _selection.incomplete_rows(matrix).any():
+        return _of_incomplete(matrix, size, reading, options)
+    A, constant = _pca.standardized(matrix, checks.generator(options["seed"]), options["scale"])
+    if "tol" in size and not A.norm():  # there is no variance to explain
+        size = {"rank": 1}
+    U, s, Vh = svd(A, **size, exact=True, rng=options["seed"])
+    return _Analysis(s, Vh, U * s, A.norm(), constant)
+
+
+def _of_incomplete(
+    matrix: Any, size: dict[str, Any], reading: Reading, options: dict[str, Any]
+) -> _Analysis:
     if "tol" in size:
-        raise ValueError("With gaps to fill, --components must be a count, and no fraction.")
-    memory.require(32 * math.prod(matrix.shape), "Filling the gaps", "Read less with --max-rows.")
+        raise ValueError("With missing values, --components must be a count, and no fraction.")
+    memory.require(32 * math.prod(matrix.shape), "Imputing", "Read less with --max-rows.")
     X = _selection.dense(matrix[:, :])
-    missing, names = np.isnan(X), sources.column_names(reading, X.shape[1])
+    missing = np.isnan(X)
+    names = sources.column_names(reading, X.shape[1])
     k = size["rank"]
     if options["components"] is None:  # more would follow the noise in the emptiest row or column
-        k = max(min(k, min(_gaps.fewest_present(missing)) // 2), 1)
-    _gaps.require_enough(
+        k = max(min(k, min(_impute.fewest_present(missing)) // 2), 1)
+    _impute.require_enough(
         missing, k, lambda i: preview.row_name(reading, i), lambda j: quoted(names[j])
     )
-    X, constant = _pca.scaled_with_gaps(X, missing) if scale else (X, np.zeros(len(names), bool))
-    A = _pca.standardized(_gaps.filled(X, missing, k, rng), rng, False)[0]
-    return A, constant, {"rank": k}, int(missing.sum())
+    constant = np.zeros(len(names), bool)
+    if options["scale"]:
+        X, constant = _pca.scaled_by_present(X, missing)
+    components, mean = _impute.fit(X, k, checks.generator(options["seed"]))
+    scores = _impute.scores(X, _impute.model_of(components, mean, len(X)))
+    count = int(missing.sum())
+    return _Analysis(components.s, components.Vh, scores, components.norm, constant, count)
 
 
 def _dominant(scores: NDArray, loadings: NDArray, shares: NDArray, reading: Reading) -> str | None:

@@ -10,7 +10,7 @@ import numpy as np
 from sklearn import decomposition
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from randqlp import _gaps, _pca
+from randqlp import _impute, _pca
 from randqlp._backends.base import Kind
 from randqlp._backends.numpy import NUMPY
 from randqlp._operators import convert, select
@@ -36,7 +36,7 @@ _NEARLY_ALL = 0.8
 
 _NOT_PASSED_ON = "self", "missing", "__class__"
 
-# From 4 million cells, filling the gaps takes seconds, and a terminal shows a bar.
+# From 4 million cells, fitting incomplete data takes seconds, and a terminal shows a bar.
 _SLOW_CELLS = 2**22
 
 _REMEDY = 'To fit the cells that are present, pass missing="impute", with dense data in memory.'
@@ -63,9 +63,9 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
     tol, power_iteration_normalizer
         Accepted, and unused.
     missing : {"raise", "impute"}
-        With "impute", NaNs and masked entries of dense data are missing values. The mean and
-        `n_components`, which must then be a count, are fitted to the other cells. `transform` then
-        takes rows with gaps, and `inverse_transform` of their scores fills them.
+        With "impute", NaNs and masked entries of dense data are missing values. Probabilistic PCA
+        is fitted to the other cells, and `n_components` must be a count. `transform` and `score`
+        then take incomplete rows, and `inverse_transform` of their scores fills them.
 
     Examples
     --------
@@ -131,8 +131,9 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
         private.get("validate parameters")(self)
         if self.missing not in ("raise", "impute"):
             raise ValueError(f'missing must be "raise" or "impute"; got {self.missing!r}.')
-        if (gaps := self._gaps_in(X)) is not None:
-            return self._fit_checked(X, self._filled(*gaps), exact=True)
+        incomplete = self._incomplete(X)
+        if incomplete is not None:
+            return self._fit_incomplete(incomplete)
         if self.n_components == "mle":
             checks.unmasked(X, "X")
             if select.kind(select.unwrapped(X, "X")) is Kind.CLUSTER:
@@ -142,27 +143,33 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
             super().fit(X if self.copy else copy.deepcopy(X))
             self.components_: NDArray = truncation.rephased(NUMPY, self.components_.T)[0].T
             return self
-        return self._fit_checked(X, validated(self, X, ensure_all_finite=False), exact=False)
+        return self._fit_checked(X, validated(self, X, ensure_all_finite=False))
 
-    def _gaps_in(self, X: Any, reset: bool = True) -> tuple[NDArray, NDArray] | None:
-        """The data and their missing cells, if there are any that are to be imputed."""
+    def _incomplete(self, X: Any, reset: bool = True) -> NDArray | None:
+        """The checked data, if they have missing values that are to be imputed."""
         if self.missing != "impute" or not select.kind(select.unwrapped(X, "X")).is_array:
             return None
         X = validated(
             self, convert.with_nan_for_masked(X), reset=reset, ensure_all_finite="allow-nan"
         )
-        return (X, missing) if (missing := np.isnan(X)).any() else None
+        return X if np.isnan(X).any() else None
 
-    def _filled(self, X: NDArray, missing: NDArray) -> NDArray:
-        if not isinstance(k := self.n_components, Integral) or not k:
-            raise ValueError(f"To fill gaps, n_components must be a count of 1 or more; got {k!r}.")
+    def _fit_incomplete(self, X: NDArray) -> Self:
+        k = self.n_components
+        if not isinstance(k, Integral) or not k:
+            raise ValueError(
+                f"With missing values, n_components must be a count of 1 or more; got {k!r}."
+            )
         names = getattr(self, "feature_names_in_", None)
-        _gaps.require_enough(
-            missing, int(k), column=str if names is None else lambda j: repr(names[j])
+        _impute.require_enough(
+            np.isnan(X), int(k), column=str if names is None else lambda j: repr(names[j])
         )
         with progress.bar(X.size >= _SLOW_CELLS and sys.stderr is not None and sys.stderr.isatty()):
-            found = _gaps.filled(X, missing, int(k), generator(self.random_state))
-        return found.astype(X.dtype, copy=False)
+            found, mean = _impute.fit(X, int(k), generator(self.random_state))
+        self._fit_svd_solver = self._sklearn_solver(X, int(k))
+        self.mean_ = mean.astype(X.dtype)
+        rounded = found._replace(s=found.s.astype(X.dtype), Vh=found.Vh.astype(X.dtype))
+        return self._keep(rounded, X.shape)
 
     def _finite(self, X: Any, **checked: Any) -> Any:
         """`validated`, with the remedy for a NaN."""
@@ -173,7 +180,7 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
                 raise
             raise ValueError(f"{str(error).splitlines()[0]} {_REMEDY}") from None
 
-    def _fit_checked(self, given: Any, X: Any, *, exact: bool) -> Self:
+    def _fit_checked(self, given: Any, X: Any) -> Self:
         m, n = X.shape
         rank: Any = min(m, n) if self.n_components is None else self.n_components
         tol = None
@@ -199,18 +206,22 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
         else:
             match_vectors = (
                 self._randomized_settings(rank, min(m, n))
-                if solver == "randomized" and rank and not exact
+                if solver == "randomized" and rank
                 else None
             )
             found = _pca.by_route(A, request_for(X, self.random_state, rank, tol, match_vectors))
+        return self._keep(found, X.shape)
 
+    def _keep(self, found: _pca.Components, shape: tuple[int, int]) -> Self:
+        """Set scikit-learn's attributes, for data of this shape."""
+        m, n = shape
         s, root = found.s, math.sqrt(max(m - 1, 1))
         self.n_samples_, self.n_components_ = m, len(s)
         self.singular_values_, self.components_ = s, found.Vh
         self.explained_variance_ = (s / root) ** 2
         self.explained_variance_ratio_ = share(s, found.norm)
         others = min(m, n) - len(s)
-        self.noise_variance_ = A.dtype.type((found.rest / root) ** 2 / others if others else 0.0)
+        self.noise_variance_ = s.dtype.type((found.rest / root) ** 2 / others if others else 0.0)
         return self
 
     def _sklearn_solver(self, X: Any, rank: int | None) -> str:
@@ -286,11 +297,17 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
         array([-3.,  0.,  3.])
         """
         check_is_fitted(self)
-        if (gaps := self._gaps_in(X, reset=False)) is None:
+        incomplete = self._incomplete(X, reset=False)
+        if incomplete is None:
             return projected(self, self._finite(X, reset=False))
-        scores = _gaps.scores(gaps[0], self.mean_, self.components_)
+        # scikit-learn spreads what the components leave over min(m, n) - k directions.
+        m = self.n_samples_
+        others = min(m, self.n_features_in_) - self.n_components_
+        rest = math.sqrt(float(self.noise_variance_) * others * (m - 1))
+        components = _pca.Components(self.singular_values_, self.components_, math.nan, rest)
+        scores = _impute.scores(incomplete, _impute.model_of(components, self.mean_, m))
         scores /= spreads(self) if self.whiten else 1
-        return scores.astype(np.result_type(gaps[0], self.components_))
+        return scores.astype(np.result_type(incomplete, self.components_))
 
     @underflow.ignored
     def inverse_transform(self, X: Any) -> NDArray:
@@ -323,7 +340,8 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
     def score_samples(self, X: Any) -> NDArray:
         """The log-likelihood of each sample, under the probabilistic model of PCA.
 
-        It is found without the precision matrix, which would lose it to rounding.
+        It is found without the precision matrix, which would lose it to rounding. With
+        ``missing="impute"``, that of an incomplete row is that of the cells that are present.
 
         Parameters
         ----------
@@ -349,6 +367,11 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
         array([-2.126, -2.876])
         """
         check_is_fitted(self)
+        incomplete = self._incomplete(X, reset=False)
+        if incomplete is not None:
+            model = _impute.Model(self.mean_, self.components_.T, *self._signal_and_noise())
+            likelihoods = _impute.log_likelihoods(incomplete, _impute.positive(model))
+            return likelihoods.astype(np.result_type(incomplete, self.components_))
         checks.unmasked(X, "X")
         if select.kind(lazy := select.unwrapped(X, "X")) is Kind.CLUSTER:
             rows = select.backend_of(lazy).adopt(validated(self, X, reset=False)).rechunk({1: -1})
@@ -359,9 +382,8 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
         if not self.noise_variance_ > 0:
             return super().score_samples(X)
         X = validate_data(self, X, reset=False, dtype=FORMATS["dtype"])
-        noise, variances = float(self.noise_variance_), self.explained_variance_.astype(float)
-        # These are the eigenvalues of `get_covariance`.
-        variances = noise + np.maximum(variances - noise, 0) * (variances if self.whiten else 1)
+        signal, noise = self._signal_and_noise()
+        variances = signal + noise
         V = np.linalg.qr(self.components_.T.astype(float)).Q
         rest = X - self.mean_.astype(float)
         scores = rest @ V
@@ -370,6 +392,12 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
         volume = np.log(variances).sum() + (len(V) - len(variances)) * math.log(noise)
         likelihoods = -0.5 * (distances + volume + len(V) * math.log(2 * math.pi))
         return likelihoods.astype(np.result_type(X, self.components_))
+
+    def _signal_and_noise(self) -> tuple[NDArray, float]:
+        """The eigenvalues of `get_covariance` are their sums, and the noise alone."""
+        noise = float(self.noise_variance_)
+        variances = self.explained_variance_.astype(float)
+        return np.maximum(variances - noise, 0) * (variances if self.whiten else 1), noise
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
