@@ -1,10 +1,11 @@
 import gzip
+import re
 import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from randqlp.io import _streams, read_matrix, read_table
@@ -354,6 +355,15 @@ LINES = {
 }
 
 
+def is_plain_table(kinds):
+    """Rows of one kind, after any comments and one header. Blank lines may stand anywhere."""
+    text = " ".join(kind for kind in kinds if kind != "blank") + " "
+    return bool(re.fullmatch("(comment )*((header )?(numbers )+|(labelled ){2,})", text))
+
+
+@example(runs=[("comment", 2), ("header", 1), ("numbers", 3), ("blank", 1)], delimiter=";")
+@example(runs=[("labelled", 3)], delimiter=",")
+@example(runs=[("numbers", 1), ("labelled", 2)], delimiter=",")
 @given(
     runs=st.lists(
         st.tuples(st.sampled_from(list(LINES)), st.integers(1, 4)), min_size=1, max_size=5
@@ -370,6 +380,7 @@ def test_no_number_is_lost_in_silence(tmp_path, runs, delimiter):
             table = read_table(path)
         except ValueError as error:
             assert error.__cause__ is None  # noqa: PT017
+            assert not is_plain_table(kinds), "a plain table was refused"
             return
     written = {x for line, pair in zip(lines, pairs, strict=True) for x in pair if str(x) in line}
     found = table.matrix.ravel().tolist()

@@ -301,6 +301,7 @@ class _Heading(NamedTuple):
             lines = listed([f"{row.number} ({quoted(row.text)})" for row in above[:3]])
             more = f", and {len(above) - 3} more," if above[3:] else ""
             reading.note(f"skipped line {lines}{more} as a title or comment")
+        _lookalikes.check_headers(headers, self.width, reading)
         for row in headers:
             reading.note(f"took line {row.number} as a header ({quoted(row.text)})")
         return headers

@@ -5,7 +5,7 @@ import re
 from typing import Any
 
 from randqlp.exceptions import FormatError
-from randqlp.io import _numbers
+from randqlp.io import _dialect, _numbers
 from randqlp.io._common import Reading, quoted
 from randqlp.io._numbers import CELLS_JUDGED, Row
 
@@ -135,11 +135,31 @@ def is_heading(row: Row, above: Row | None, below: list[Row], table: Any) -> boo
         rising = whole and ordered and fractions and len(numbers) > 2
         doubt = header or positions or run or rising or (apart and (unlike or len(numbers) > 2))
     if doubt:
-        reading.assume(
-            f"line {row.number} ({quoted(row.text)}) may be a header or data, and was taken as "
-            f"{'a header' if header else 'data'}; {reading.remedy('header', True, False)}"
-        )
+        _doubt_heading(row, bool(header), reading)
     return bool(header)
+
+
+def check_headers(headers: list[Row], width: int, reading: Reading) -> None:
+    """Warn about a header with fractions in it that `is_heading` has not judged by its numbers.
+
+    It is marked as a comment, is short of a cell, or stands above a header of text alone, and does
+    not continue a first level of text.
+    """
+    for row in headers if reading.header is None else []:
+        is_level = row is not headers[0] and row.kinds[0] != "n"
+        is_on_top = not is_level and "n" not in headers[-1].kinds
+        is_unjudged = _dialect.is_marked(row.text) or len(row.cells) != width or is_on_top
+        numbers = [i for i, kind in enumerate(row.kinds) if kind == "n"]
+        is_mentioned = any(text.startswith(f"line {row.number} ") for text in reading.assumptions)
+        if is_unjudged and not is_mentioned and _has_fractions([row], numbers):
+            _doubt_heading(row, True, reading)
+
+
+def _doubt_heading(row: Row, is_header: bool, reading: Reading) -> None:
+    reading.assume(
+        f"line {row.number} ({quoted(row.text)}) may be a header or data, and was taken as "
+        f"{'a header' if is_header else 'data'}; {reading.remedy('header', True, False)}"
+    )
 
 
 def is_index(
@@ -217,7 +237,8 @@ def check_text_column(
 def check_left_out(row: Row, width: int, reading: Reading) -> None:
     """Warn about a line that is left out, if it is mostly numbers."""
     kinds = "".join(map(_numbers.kind, [row.cells[0].lstrip("#%/ "), *row.cells[1:]]))
-    if kinds.count("n") > max(kinds.count("t"), 1) or kinds.strip() == "n" * width:
+    values = kinds.count("n") + kinds.count("m") * ("n" in kinds)  # numbers, or missing ones
+    if values > max(kinds.count("t"), 1) or kinds.strip() == "n" * width:
         where = reading.option("skip_rows", "N")
         reading.assume(
             f"line {row.number} ({quoted(row.text)}) was left out, but may be data; if it is not, "
