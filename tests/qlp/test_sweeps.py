@@ -196,9 +196,12 @@ def test_a_long_matrix_is_as_accurate_at_any_condition_number(digits, wide, dtyp
     Q, L, P = f = qlp(given)
     np.testing.assert_array_equal(given, A)
     assert_qlp(A, f)
-    assert np.linalg.norm(A - Q @ L @ P.conj().T) <= 15 * eps * np.linalg.norm(A)
+    # A sum of m terms is off by sqrt(m) eps if the BLAS adds them in one run, and MKL's runs are
+    # longer than OpenBLAS's.
+    assert np.linalg.norm(A - Q @ L @ P.conj().T) <= 1500**0.5 * eps * np.linalg.norm(A)
+    # CholeskyQR is taken up to a condition number of 10, and is orthonormal to its square.
     for basis in Q, P:
-        assert np.linalg.norm(basis.conj().T @ basis - np.eye(40), 2) <= 40 * eps
+        assert np.linalg.norm(basis.conj().T @ basis - np.eye(40), 2) <= 100 * eps
 
 
 @pytest.mark.parametrize("wide", [False, True])

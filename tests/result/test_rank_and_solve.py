@@ -100,17 +100,20 @@ def test_a_redundant_column():
 
 
 @pytest.mark.parametrize("m", [4, 16, 500])
-def test_badly_scaled_columns_lose_no_more_than_in_scipy(m):
-    ours, theirs = [], []
+def test_badly_scaled_columns_lose_no_digits(m):
+    """The bound is of first order, for an error of sqrt(m) eps in each column's own units.
+
+    An error of eps ||A|| in the smallest column would be a million times larger.
+    """
     for seed in range(20):
         rng = np.random.default_rng(seed)
         columns = [np.ones(m), rng.permutation(2000.0 + np.arange(m) % 25)]
         A = np.column_stack([*columns, rng.normal(5e5, 1e5, m), rng.normal(0.01, 0.003, m)])
         x = np.array([-3e3, 2.0, 1e-3, 400.0])
-        ours.append(abs(qlp(A, rng=seed).solve(A @ x) / x - 1))
-        theirs.append(abs(scipy.linalg.lstsq(A, A @ x)[0] / x - 1))
-    assert (np.median(ours, axis=0) <= 3 * np.median(theirs, axis=0)).all()
-    assert (np.max(ours, axis=0) <= 10 * np.max(theirs, axis=0)).all()
+        norms = np.linalg.norm(A, axis=0)
+        sensitivities = np.linalg.norm(np.linalg.pinv(A / norms), axis=1) / norms
+        bound = m**0.5 * np.finfo(float).eps * (norms @ abs(x)) * sensitivities
+        assert (abs(qlp(A, rng=seed).solve(A @ x) - x) <= bound).all()
 
 
 @pytest.mark.parametrize("shape", [(200, 200), (300, 200)])
