@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
+import randqlp
 from randqlp import qlp
 
 from helpers import assert_qlp, gaussian
@@ -190,3 +191,24 @@ def test_an_operator_whose_adjoint_only_wraps_it():
 
     Q, L, P = qlp(Wrapped(A.dtype, A.shape), rank=4)
     np.testing.assert_allclose(Q @ L @ P.T, A, atol=1e-12)
+
+
+@pytest.mark.skipif(np.dtype("g") != np.float64, reason="long double is wider than double here")
+@pytest.mark.parametrize("dtype", "gG")
+@pytest.mark.parametrize("shape", [(6, 4), (3000, 40), (400, 400)])
+@pytest.mark.parametrize("store", [np.asarray, scipy.sparse.csr_array, aslinearoperator])
+def test_long_double_that_is_double(store, shape, dtype):
+    double = gaussian(*shape, {"g": float, "G": complex}[dtype])
+    A = store(double.astype(dtype))
+    b = double[:, 0].astype(dtype)
+    s = np.linalg.svdvals(double)
+    np.testing.assert_allclose(randqlp.qlp(A).svdvals(), s)
+    np.testing.assert_allclose(randqlp.svd(A, rank=2, exact=True).S, s[:2])
+    np.testing.assert_allclose(randqlp.linalg.svd(A, False).S, s)
+    np.testing.assert_allclose(randqlp.linalg.cond(A), s[0] / s[-1])
+    assert randqlp.linalg.matrix_rank(A) == len(s)
+    for x in randqlp.linalg.lstsq(A, b)[0], randqlp.linalg.pinv(A) @ b, randqlp.qlp(A).solve(b):
+        np.testing.assert_allclose(x, np.eye(len(s))[0], atol=1e-9)
+    if dtype == "g" and store is not aslinearoperator and shape[0] > shape[1]:
+        np.testing.assert_allclose(randqlp.regress(A, b).coefficients[0], 1)
+        assert randqlp.estimators.PCA(2).fit_transform(A).shape == (len(b), 2)

@@ -14,8 +14,6 @@ from randqlp._operators import select
 from randqlp._support import checks, memory
 from randqlp._support.types import Array, DType, NDArray
 
-_NATIVE = frozenset(map(np.dtype, "fdFD"))
-
 _FOR_LONG_DOUBLE = {"g": np.float64, "G": np.complex128}
 
 
@@ -56,9 +54,9 @@ def as_array(
     elif kind is not Kind.DENSE and len(a.shape) == 2:
         _require_room(a.shape, checks.working_dtype(a.dtype, name))
         return backend, select.dense_array(a)
-    if type(a) is not np.ndarray or a.dtype not in _NATIVE:
+    if type(a) is not np.ndarray or not checks.is_lapack_type(a.dtype):
         a = as_numbers(a, name, long_double)
-    return backend, _for_lapack(a, a.dtype if a.dtype in _NATIVE else checks.working_dtype(a.dtype))
+    return backend, _for_lapack(a, checks.working_dtype(a.dtype))
 
 
 def _for_lapack(a: NDArray, dtype: DType) -> NDArray:
@@ -103,7 +101,11 @@ def plain_array(a: Any) -> NDArray | None:
 
 def right_hand_side(backend: Backend, b: Any, rows: int) -> Array:
     """`b` as one of the backend's arrays. Its entries are not looked at."""
-    if type(b) is not np.ndarray or b.dtype not in _NATIVE or not backend.values_on_host:
+    if (
+        type(b) is not np.ndarray
+        or not checks.is_lapack_type(b.dtype)
+        or not backend.values_on_host
+    ):
         own = select.backend_of(b := select.unwrapped(b, "b"))
         if isinstance(backend, PortableBackend) and select.library_of(b):
             backend.require_same_library(b, "b")

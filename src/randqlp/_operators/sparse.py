@@ -35,6 +35,7 @@ class Sparse(Operator):
         if a.dtype != self.dtype:
             a = a.astype(self.dtype)  # before repeated entries are summed, which could wrap
         rows = scipy.sparse.csr_array(a)
+        rows.data = checks.without_alias(rows.data)
         if not rows.has_canonical_format:
             rows = rows.copy()
             rows.sum_duplicates()

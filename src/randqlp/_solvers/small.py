@@ -20,9 +20,6 @@ from randqlp._support import checks
 from randqlp._support.tuning import tuning
 from randqlp._support.types import NDArray
 
-#: Each LAPACK type in the machine's byte order, and that type in double precision.
-_DOUBLE = {np.dtype(code): NUMPY.double(code) for code in "fdFD"}
-
 
 def is_small(a: Any, *, to_solve: bool = False) -> bool:
     """Whether `a` is a NumPy matrix on which nothing would beat LAPACK."""
@@ -36,9 +33,9 @@ def _plain(a: Any, *, to_solve: bool = False) -> NDArray | None:
 
 
 def _in_range(a: NDArray) -> NDArray | None:
-    if (dtype := _DOUBLE.get(a.dtype)) is None:
+    if not checks.is_lapack_type(a.dtype):
         return None
-    wide = a.astype(dtype, copy=False)
+    wide = a.astype(NUMPY.double(a.dtype), copy=False)
     return wide if arrays.is_safe(arrays.norm(wide), checks.EPS[a.dtype.char]) else None
 
 

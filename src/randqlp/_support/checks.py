@@ -127,7 +127,18 @@ def numeric_array(value: Any, name: str = "a") -> NDArray:
     except ValueError as error:
         raise ValueError(f"{name} is ragged: give every row the same length. ({error})") from None
     working_dtype(array.dtype, name)
+    return without_alias(array)
+
+
+def without_alias(array: NDArray) -> NDArray:
+    """On Windows long double is double, and equals it, but `numpy.linalg` refuses the name."""
+    if array.dtype.char in "gG" and array.dtype in (np.float64, np.complex128):
+        return array.view(working_dtype(array.dtype))
     return array
+
+
+def is_lapack_type(dtype: np.dtype[Any]) -> bool:
+    return dtype.char in EPS and dtype.isnative
 
 
 def frame_dtype(frame: Any) -> np.dtype[Any] | None:
