@@ -24,7 +24,6 @@ ENROLLED = {
     "krylov": (["numpy", "torch", "dask"], 0.1),
     "gram": (["numpy", "torch", "dask"], 0.5),
     "subspace": (["numpy", "dask", *DEVICES], 0.3),
-    "triangle": (["numpy"], 0.05),
     "svd": (["numpy", "torch"], 0.9),
     "direct": (["numpy", "torch"], 0.1),
     "sweeps": (["numpy", "torch"], 0.9),
@@ -54,9 +53,6 @@ def forced(name, monkeypatch):
         return f
 
     tuning.small_flops = 0
-    if name == "triangle":
-        tuning.long_ratio, tuning.long_entries = 1, 0
-        tuning.long_sketch_order = tuning.long_sketch_flops = tuning.long_values_ratio = 0
     first = routes.Route(factor, lambda A, request: True)
     monkeypatch.setattr(routes, "ROUTES", {"forced": first, "last": routes.ROUTES["algorithm 1"]})
     return answered

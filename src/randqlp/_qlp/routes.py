@@ -82,7 +82,6 @@ ROUTES = {
     "subspace": Route(
         subspace.run, lambda A, request: not (request.is_full or request.exact), _subspace_pays
     ),
-    "triangle": Route(short_side.by_triangle, short_side.is_long, short_side.triangle_pays),
     "svd": Route(by_svd, lambda A, request: A.backend.uses_host_memory and not request.is_full),
     "sweeps": Route(_by_sweeps, lambda A, request: request.automatic),
     "algorithm 1": Route(_by_algorithm1, lambda A, request: True),

@@ -14,7 +14,7 @@ from randqlp._backends.base import Explicit
 from randqlp._backends.numpy import NUMPY
 from randqlp._kernels import arrays, blas
 from randqlp._operators.base import Operator
-from randqlp._qlp import costs, gram, krylov, long, truncation, whole
+from randqlp._qlp import costs, gram, krylov, truncation
 from randqlp._qlp.record import Factorization
 from randqlp._qlp.request import Request
 from randqlp._qlp.stopping import StoppingRule
@@ -140,28 +140,6 @@ def largest_value(A: Operator, rng: np.random.Generator) -> float:
     if krylov_pays(A, request) and (f := by_krylov(A, request)):
         return float(abs(f.T[0, 0]))
     return math.sqrt(NUMPY.eigvalsh(gram.formed(A)).max()) * A.norm()
-
-
-def is_long(A: Operator, request: Request) -> bool:
-    return not request.is_full and A.costs.copy_is_cheap and long.pays(*A.shape)
-
-
-def triangle_pays(A: Operator, request: Request) -> bool:
-    """It is no quicker than the whole SVD, but needs no copy of A."""
-    is_few = not request.knows_rank or _LONG_BLOCKS * (request.rank or 0) < min(A.shape)
-    return is_few and math.prod(A.shape) * A.dtype.itemsize > _SMALL_BYTES
-
-
-def by_triangle(A: Operator, request: Request) -> Factorization | None:
-    """From the SVD of the R of a long matrix. None means that most of the vectors are wanted."""
-    core, tall = A.core(), A.shape[0] >= A.shape[1]
-    assert core is not None
-    found = whole.of_triangle(core.T if tall else core.T.T, A.dtype, request.rng)
-    k = max(truncation.most_kept(found.s, request, NUMPY.eps(A.dtype)), 1)
-    if _LONG_BLOCKS * k > min(A.shape) and costs.can_take_whole(A):
-        return None
-    P = found.conjugate_V(k).astype(A.dtype)
-    return _from_vectors(A, P.conj() if tall else P, request, verify=False)
 
 
 def _from_vectors(A: Operator, P: NDArray, request: Request, *, verify: bool) -> Factorization:
