@@ -67,7 +67,8 @@ def qlp(
     sketch : {"auto", "gaussian"} or (m, k) array
         The random matrix Omega: the fastest sound choice, the paper's, or this very array.
         For low rank it is a start, such as the last U of a loop, and may have any number of
-        columns. A bad one costs only time, unless `power_iterations` fixes the steps.
+        columns. A bad one costs only time, unless `power_iterations` fixes the steps. An exact
+        result gains next to nothing from a start, so there it is only checked.
     rng : int, Generator or None
         Whatever `numpy.random.default_rng` takes. The default makes a call repeat; None
         draws afresh.

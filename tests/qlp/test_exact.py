@@ -244,18 +244,6 @@ def test_a_bad_start_misses_no_value(method, name, store, dtype, shape):
     assert error_of(A, qlp(store(A), tol=0.1, sketch=start)) <= 0.1 * np.linalg.norm(s)
 
 
-def test_a_good_start_saves_products(monkeypatch):
-    s = np.r_[np.linspace(20, 10, 30), np.linspace(1, 0, 3000)]
-    A, columns, multiply = scipy.sparse.diags_array(s), [], gram.multiply
-    monkeypatch.setattr(
-        gram, "multiply", lambda A, x, first: columns.append(x.shape[1]) or multiply(A, x, first)
-    )
-    U, cold = randqlp.svd(A, atol=5).U, sum(columns)
-    columns.clear()
-    np.testing.assert_allclose(randqlp.svd(A, atol=5, sketch=U).S, s[:30])
-    assert sum(columns) < cold / 2
-
-
 @pytest.mark.parametrize("hidden", [0.9, 0.999, 1.001, 1.5])
 def test_the_proof_that_nothing_was_missed(hidden):
     values = np.r_[3, hidden, np.linspace(0.8, 0, 2000)][:, None]
@@ -264,10 +252,8 @@ def test_the_proof_that_nothing_was_missed(hidden):
     assert not first_pass.none_above(lambda x: values * x, locked, start, 1.0, 2)
 
 
-@pytest.mark.parametrize("is_warm", [False, True])
-def test_a_few_values_above_a_threshold_need_no_gram_matrix(is_warm, monkeypatch):
+def test_a_few_values_above_a_threshold_need_no_gram_matrix(monkeypatch):
     A = gaussian(1200, 10) @ gaussian(10, 1000, seed=1) + gaussian(1200, 1000, seed=2)
-    start = gaussian(1200, 10) if is_warm else "auto"
     monkeypatch.setattr("randqlp._qlp.gram.formed", lambda A: pytest.fail("it was formed"))
-    found = randqlp.svd(A, atol=200, sketch=start)
+    found = randqlp.svd(A, atol=200)
     np.testing.assert_allclose(found.S, np.linalg.svdvals(A)[:10], rtol=1e-13)

@@ -1,8 +1,7 @@
 """Leading eigenpairs of the Gram matrix G that come cheaply, and the proof that none was missed.
 
-ARPACK takes the fewest products for a few pairs, but finds a repeated value only once. A block that
-the caller gives may lack a direction altogether. So each is followed by a search from a random
-start.
+ARPACK takes the fewest products for a few pairs, but finds a repeated value only once. So it is
+followed by a search from a random start.
 """
 
 import inspect
@@ -15,7 +14,6 @@ import scipy.sparse.linalg
 from randqlp._backends.numpy import NUMPY
 from randqlp._kernels import arrays
 from randqlp._qlp import stopping
-from randqlp._qlp.lanczos import Lanczos
 from randqlp._qlp.stopping import StoppingRule
 from randqlp._support.tuning import tuning
 from randqlp._support.types import NDArray
@@ -58,23 +56,6 @@ def by_arpack(
         residuals = arrays.column_norms(multiply(V) - V * values)
         count = int(np.cumprod(rule.at_rounding(values, residuals / _DRIFT)).sum())
     return values[:count], V[:, :count]
-
-
-def from_start(
-    multiply: Multiply, start: NDArray, rule: StoppingRule, rng: np.random.Generator
-) -> tuple[NDArray, NDArray]:
-    """The exact values and vectors that a few steps of block Lanczos reach from `start`."""
-    n, block = start.shape
-    capacity = min(tuning.start_steps, n // (2 * block)) * block
-    lanczos = Lanczos(multiply, start[:, :0], block, capacity, rng, start)
-    while True:
-        lanczos.step()
-        values, _, residuals = ritz = lanczos.ritz()
-        wanted = (values > rule.exact_depth * values[0]) & (values > rule.level(values))
-        wanted[rule.count(values) or block :] = False
-        count = int(np.cumprod(wanted & rule.at_rounding(values, residuals)).sum())
-        if count == np.count_nonzero(wanted) or lanczos.is_full:
-            return values[:count], lanczos.vectors(ritz, count)
 
 
 def none_above(

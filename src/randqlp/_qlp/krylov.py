@@ -4,8 +4,8 @@ The basis lies on the short side of A, and a product with G can take a single pa
 hides the values below eps times the largest, so for a steep spectrum the large ones are
 locked once they are exact, and the iteration starts again beside them.
 
-Exact pairs may also come from a first pass, by ARPACK or from the caller's start. They are locked
-too, and the iteration runs only if something may be missing.
+Exact pairs may also come from a first pass by ARPACK. They are locked too, and the iteration
+runs only if something may be missing.
 """
 
 import math
@@ -28,7 +28,7 @@ _WIDENING = 4
 
 def first_guess(rule: StoppingRule) -> int:
     """The rank to plan for, before any value is known."""
-    return rule.rank if rule.knows_rank else min(rule.rank, rule.start_width or tuning.first_guess)
+    return rule.rank if rule.knows_rank else min(rule.rank, tuning.first_guess)
 
 
 def block_for(A: Operator, k: int, exact: bool = False) -> int:
@@ -91,38 +91,35 @@ class Search:
     def _random(self) -> NDArray:
         return NUMPY.random(len(self._locked), 1, self._A.dtype, self._rng, gaussian=True)
 
-    def _is_all_found_at_first(self, start: NDArray | None) -> bool:
-        """Lock what a first pass finds, and say whether that is proved to be the result."""
-        A, rule, n = self._A, self._rule, len(self._locked)
+    def _run_arpack(self) -> bool:
+        """Lock the pairs that ARPACK finds, and return whether they are certified as the result."""
+        A = self._A
+        rule = self._rule
         most = tuning.arpack_dense if A.costs.wide_is_cheap else tuning.arpack_sparse
-        if not rule.exact or A.costs.pass_is_slow or not fits(n, self._guess, self._block):
+        if not (rule.exact and rule.knows_rank and rule.rank <= most):
+            return False
+        if A.costs.pass_is_slow or not fits(min(A.shape), self._guess, self._block):
             return False
         progress.step("first pass")
-        if is_warm := start is not None and 0 < start.shape[1] <= n // 4:
-            assert start is not None
-            values, self._locked = first_pass.from_start(self._multiply, start, rule, self._rng)
-        elif rule.knows_rank and rule.rank <= most:
-            values, self._locked = first_pass.by_arpack(
-                self._multiply, self._random(), rule, self._budget, self._rng
-            )
-        else:
-            return False
+        values, self._locked = first_pass.by_arpack(
+            self._multiply, self._random(), rule, self._budget, self._rng
+        )
         self._values = values
         if not self._is_another_way:  # the iteration must then have its whole turn
             self._budget += self._spent
-        if not len(values) or not ((k := rule.count(values)) or rule.threshold):
+        if len(values) < rule.rank:
             return False
-        level = rule.displacing(values, k) if k else rule.level(values)
-        if k and not is_warm:  # ARPACK can only have missed a copy of a value that it found
-            if values[0] <= level:
-                return True
-            level = (values[values > level][-1] * 7 + level) / 8
+        # ARPACK can only have missed a copy of a value that it found.
+        level = rule.displacing(values, rule.rank)
+        if values[0] <= level:
+            return True
+        level = (7 * values[values > level][-1] + level) / 8
         steps = min(self._budget - self._spent, max(self._spent, tuning.krylov_columns))
         return first_pass.none_above(self._multiply, self._locked, self._random(), level, steps)
 
-    def run(self, start: NDArray | None = None) -> NDArray | None:
+    def run(self) -> NDArray | None:
         """Vectors that span what the rule wants and `spare` more, or None if it gave up."""
-        self.converged = self._is_all_found_at_first(start)
+        self.converged = self._run_arpack()
         if self.converged:
             return self._locked
         n = len(self._locked)

@@ -38,7 +38,6 @@ class Lanczos:
         block: int,
         capacity: int,
         rng: np.random.Generator,
-        start: NDArray | None = None,
     ) -> None:
         self._multiply, self._rng, self._first = multiply, rng, locked.shape[1]
         self.block, self.size = block, 0
@@ -47,8 +46,7 @@ class Lanczos:
         self._basis = np.empty((len(locked), self._first + capacity + block), locked.dtype, "F")
         self._basis[:, : self._first] = locked
         self._H = np.zeros((capacity + block,) * 2, np.promote_types(locked.dtype, np.float64))
-        start = self._random() if start is None else start
-        self._columns(0, block)[:] = self._orthonormal(start, self._first)
+        self._columns(0, block)[:] = self._orthonormal(self._random(), self._first)
 
     def _columns(self, start: int, stop: int) -> NDArray:
         return self._basis[:, self._first + start : self._first + stop]

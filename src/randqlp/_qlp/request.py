@@ -32,9 +32,6 @@ class Request:
     #: ``(atol, rtol)``: keep the singular values above ``atol + rtol * sigma_1``. It needs `exact`.
     threshold: tuple[float, float] | None = None
 
-    #: Left vectors from which an exact search may begin. They change only its time.
-    start: Array = None
-
     @property
     def is_full(self) -> bool:
         return self.rank is None and self.tol is None and self.threshold is None

@@ -107,7 +107,7 @@ def qlp(A: Operator, request: Request) -> Factorization:
 
 
 def _checked(A: Operator, request: Request) -> Request:
-    """Beside a tolerance or a threshold, the rank is a cap. Beside `exact`, a sketch is a start."""
+    """Beside a tolerance or a threshold, the rank is a cap. Beside `exact`, a sketch is unused."""
     if request.rank is not None and request.rank > min(A.shape):
         if request.knows_rank:
             raise ValueError(
@@ -119,7 +119,8 @@ def _checked(A: Operator, request: Request) -> Request:
         what = "atol= or rtol=" if request.threshold else "exact=True"
         raise ValueError(f"{what} sets its own steps. Leave out power_iterations.")
     if request.exact and request.given:
-        return dataclasses.replace(request, sketch="auto", start=checked_sketch(A, request.sketch))
+        checked_sketch(A, request.sketch)
+        return dataclasses.replace(request, sketch="auto")
     return request
 
 

@@ -106,19 +106,11 @@ def by_krylov(A: Operator, request: Request) -> Factorization | None:
     )
     # An operator's own products keep the user's threads.
     with blas.serial() if A.costs.norm_is_exact and A.backend.uses_host_memory else nullcontext():
-        if (P := search.run(_on_short_side(A, request))) is None:
+        if (P := search.run()) is None:
             return None
     # The recurrence knows the residuals, unless underflow or an inexact adjoint misleads it.
     trusted = search.converged and A.costs.norm_is_exact and arrays.is_safe(A.norm(), rule.eps)
     return _from_vectors(A, P, request, verify=request.exact and not trusted)
-
-
-def _on_short_side(A: Operator, request: Request) -> NDArray | None:
-    """The caller's start, which holds left vectors."""
-    if request.start is None:
-        return None
-    U = NUMPY.qr(A.backend.local(request.start)[:, : min(request.rank or A.shape[0], *A.shape)])[0]
-    return U if A.shape[0] < A.shape[1] else A.backend.local(A.adjoint_multiply(U))
 
 
 def by_gram(A: Operator, request: Request) -> Factorization | None:

@@ -83,17 +83,12 @@ class StoppingRule:
     #: The long side of A, if the values come from the whole Gram matrix. See `depth`.
     length: int = 0
 
-    #: The columns of the caller's start, if there is one. About as many values will be wanted.
-    start_width: int = 0
-
     @classmethod
     def of(cls, A: Operator, request: Request) -> "StoppingRule":
         rank, eps = min(A.shape) if request.rank is None else request.rank, A.backend.eps(A.dtype)
         rule = cls(
             rank, request.tol, eps, request.exact, request.match_vectors, A.costs.norm_is_exact
         )
-        if request.start is not None:
-            rule = dataclasses.replace(rule, start_width=request.start.shape[1])
         if request.threshold is None:
             return dataclasses.replace(rule, match_error=request.match_error)
         atol, rtol = request.threshold

@@ -236,8 +236,6 @@ class Tuning:
     arpack_sparse: int = 24
     #: Its basis has twice as many columns as the rank, and these.
     arpack_spare: int = 16
-    #: A pass from the caller's start takes at most these steps.
-    start_steps: int = 12
     #: The basis has room for this multiple of the rank, and `basis_spare` columns besides.
     basis_ranks: float = 2.5
     basis_spare: int = 80
