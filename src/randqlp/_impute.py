@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from randqlp import _pca
-from randqlp._backends.numpy import NUMPY
+from randqlp._backends.numpy import NUMPY, eigh
 from randqlp._kernels import arrays, tiling
 from randqlp._operators import dense
 from randqlp._operators.base import Options
@@ -196,7 +196,7 @@ def _em_step(Y: NDArray, present: NDArray, model: Model) -> tuple[Model, NDArray
     # parameter expansion, a step corrects a signal by only the share noise / signal.
     centre = Z[:, :k].mean(axis=0)
     centred = Z[:, :k] - centre
-    variances, axes = NUMPY.eigh(covariance + centred.T @ centred / m)
+    variances, axes = eigh(covariance + centred.T @ centred / m)
     V, s, _ = np.linalg.svd(W @ (axes * np.sqrt(variances)), full_matrices=False)
     following = _model(coefficients[:, k] + W @ centre, V, s**2, noise)
     return following, Z[:, :k] * deviations, likelihood

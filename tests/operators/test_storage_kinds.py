@@ -123,7 +123,7 @@ class Diagonal(Operator):
     """The example of CONTRIBUTING.md."""
 
     def __init__(self, a, options):
-        super().__init__((len(a), len(a)), options.dtype(float), options)
+        super().__init__((len(a), len(a)), np.dtype(float), options)
         self.entries = np.array(a, self.dtype)[:, None]
 
     def multiply(self, x):

@@ -53,9 +53,6 @@ class Basis(Protocol):
     def project(self, x: Array) -> Array:
         """The adjoint of the basis times `x`."""
 
-    def completed(self) -> "Basis":
-        """The whole of the square matrix."""
-
 
 class Backend(ABC):
     """Operations on the dense blocks that the routes and the result work with."""
@@ -339,15 +336,6 @@ class Backend(ABC):
         """These columns of a square orthogonal matrix that begins with `q`."""
         return self.xp.linalg.qr(q, mode="complete")[0][..., start:stop]
 
-    def eigh(self, a: Array) -> tuple[Array, Array]:
-        """The eigenvalues and vectors of a semidefinite matrix, largest first."""
-        values, vectors = self.xp.linalg.eigh(a)
-        return self.xp.clip(self.xp.flip(values), 0.0, None), self.xp.flip(vectors, axis=1)
-
-    def eigvalsh(self, a: Array) -> Array:
-        """Those eigenvalues alone."""
-        return self.xp.clip(self.xp.flip(self.xp.linalg.eigvalsh(a)), 0.0, None)
-
     def svd(self, a: Array) -> tuple[Array, Array, Array]:
         """The thin SVD, as U, S and Vh."""
         return self.library_svd(a, full=False)
@@ -431,6 +419,3 @@ class Product:
 
     def project(self, x: Array) -> Array:
         return self._inner.project(self._backend.local(self._outer.project(x)))
-
-    def completed(self) -> Basis:
-        return Explicit(self._backend, self.columns(0, self.rows))

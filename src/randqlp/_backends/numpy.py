@@ -235,13 +235,6 @@ class NumpyBackend(Backend):
             return basis.rotated(rotations)
         return Product(self, basis, implicit.identity(basis.width, dtype).rotated(rotations))
 
-    def eigh(self, a: Array) -> tuple[Array, Array]:
-        return eigh(a)
-
-    def eigvalsh(self, a: Array) -> Array:
-        with blas.serial_if_small(len(a)):
-            return super().eigvalsh(a)
-
     def library_svd(self, a: Array, *, full: bool) -> tuple[Array, Array, Array]:
         # Divide and conquer can leave an error of hundreds of eps, too much in single precision.
         if a.dtype.char in "fF" and a.ndim == 2:

@@ -41,12 +41,6 @@ class Options(NamedTuple):
     rng: np.random.Generator
     overwrite: bool = False
     check_finite: bool = True
-    double: bool = False  #: whether to work in double precision, whatever is stored
-
-    def dtype(self, stored: Any) -> DType:
-        """The NumPy type to work in."""
-        dtype = checks.working_dtype(stored)
-        return np.promote_types(dtype, np.float64) if self.double else dtype
 
 
 class Costs(NamedTuple):

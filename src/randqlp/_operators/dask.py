@@ -32,7 +32,7 @@ class Distributed(Operator):
     def __init__(self, a: Array, options: Options, mean: NDArray | None = None) -> None:
         """With `mean`, the matrix is `a` less that row. It is taken off a chunk at a time."""
         a = dask_blocks.with_known_chunks(a, "a")
-        super().__init__(a.shape, options.dtype(a.dtype), options)
+        super().__init__(a.shape, checks.working_dtype(a.dtype), options)
         self._a = dask_blocks.densified(a).astype(self.dtype)
         if mean is not None:
             self._a = self._a.map_blocks(_less, mean, meta=dask_blocks.meta(self._a))

@@ -34,7 +34,7 @@ class Blocked(Operator):
     """Anything that can be sliced: a memory map, HDF5, Zarr, or an array the BLAS cannot use."""
 
     def __init__(self, source: Any, options: Options, backend: Backend = NUMPY) -> None:
-        super().__init__(source.shape, options.dtype(source.dtype), options)
+        super().__init__(source.shape, checks.working_dtype(source.dtype), options)
         self.source, self.backend = source, backend
         in_memory = isinstance(source, np.ndarray) and not isinstance(source, np.memmap)
         self.costs = Costs(copy_is_cheap=in_memory, pass_is_slow=not in_memory)
@@ -211,7 +211,7 @@ def operator(a: Any, options: Options, backend: Backend = NUMPY) -> Blocked:
     """The operator for an array in memory, which is never copied whole for a product."""
     a = checks.numeric_array(a)
     checks.matrix_shape(a.shape)
-    ready = a.dtype == options.dtype(a.dtype) and _blas_ready(a)
+    ready = a.dtype == checks.working_dtype(a.dtype) and _blas_ready(a)
     return (InMemory if ready else Blocked)(a, options, backend)
 
 

@@ -21,8 +21,6 @@ class OnDevice(Operator):
 
     def __init__(self, a: Array, options: Options, backend: PortableBackend) -> None:
         dtype = backend.working_dtype(a.dtype, "a")
-        if options.double:
-            dtype = backend.xp.result_type(dtype, backend.xp.float64)
         super().__init__(a.shape, dtype, options)
         self.backend, self._a = backend, backend.cast(a, dtype)
         if options.check_finite:

@@ -24,7 +24,7 @@ class Sparse(Operator):
     costs = Costs(wide_is_cheap=False, probes=64)
 
     def __init__(self, a: Any, options: Options) -> None:
-        super().__init__(a.shape, options.dtype(a.dtype), options)
+        super().__init__(a.shape, checks.working_dtype(a.dtype), options)
         self._source = a
         self._transposed = a.format == "csc"
 

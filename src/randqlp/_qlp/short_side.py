@@ -131,7 +131,10 @@ def largest_value(A: Operator, rng: np.random.Generator) -> float:
     request = Request(rng, 1, exact=True)
     if krylov_pays(A, request) and (f := by_krylov(A, request)):
         return float(abs(f.T[0, 0]))
-    return math.sqrt(NUMPY.eigvalsh(gram.formed(A)).max()) * A.norm()
+    G = gram.formed(A)
+    with blas.serial_if_small(len(G)):
+        largest = np.linalg.eigvalsh(G)[-1]
+    return math.sqrt(largest) * A.norm()
 
 
 def _from_vectors(A: Operator, P: NDArray, request: Request, *, verify: bool) -> Factorization:

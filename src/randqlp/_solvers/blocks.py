@@ -53,27 +53,6 @@ class Blocks:
             backend, T, B, S, self.right, left, not self.lower, not self.adjoint, self.steps + 1
         )
 
-    def left_vectors(self, squared: bool) -> tuple[Array, Array]:
-        """The singular values of S and its left vectors: if `squared`, from S S^H."""
-        if not squared:
-            return self.backend.svd(self.S)[1::-1]
-        gram, scale = self._gram()
-        values, U = self.backend.eigh(gram)
-        return scale * values**0.5, self.backend.cast(U, self.S.dtype)
-
-    def values(self, squared: bool) -> Array:
-        """The singular values alone."""
-        if not squared:
-            return self.backend.library_svdvals(self.S)
-        gram, scale = self._gram()
-        return scale * self.backend.eigvalsh(gram) ** 0.5
-
-    def _gram(self) -> tuple[Array, float]:
-        backend = self.backend
-        scale = backend.number(backend.norm(self.S)) or 1.0
-        unit = backend.cast(self.S, backend.double(self.S.dtype)) / scale
-        return backend.matmul(unit, backend.adjoint(unit)), scale
-
     def truncated(self, U: Array | None = None, kept: int = 0) -> "Truncation":
         """Keep T and the first `kept` singular triplets of S, whose left vectors are U."""
         backend, left, right, border = self.backend, self.left, self.right, None

@@ -8,9 +8,6 @@ Otherwise T is cut shorter, until its values are far above the cutoff, and S is 
 holds all those in doubt. After one step of the block QR iteration, the values of S near the cutoff
 are those of L, and `count` counts them. After a few more, their vectors are those of L too, and
 `truncate` keeps them.
-
-The window spans only a few orders of magnitude, so its singular values and vectors usually come
-from the eigenvalues of S S^H, in less than half the time of an SVD.
 """
 
 import functools
@@ -38,9 +35,6 @@ _CLEARANCE = 15
 
 # Nine steps shrink the coupling by 15^9 = 4e10 or more. If that is too little, L gets an SVD.
 _MOST_STEPS = 9
-
-# Rounding in S S^H may move a value that is only counted by 1e-4 cutoff, of the 1% allowed.
-_COUNTING_ERROR = 1e-4
 
 
 class Partition(NamedTuple):
@@ -82,8 +76,7 @@ def count(p: Partition) -> int:
     """The rank."""
     blocks, kept = _first_step(p)
     if kept is None:
-        squared = _can_square(p, blocks, _COUNTING_ERROR * p.threshold.lower)
-        kept = _kept(p, blocks, blocks.values(squared))
+        kept = _kept(p, blocks, blocks.backend.library_svdvals(blocks.S))
     return blocks.order + kept
 
 
@@ -101,9 +94,7 @@ def truncate(p: Partition, rank: int | None = None) -> Truncation:
             blocks = blocks.stepped(overwrite=blocks.steps > 0)
         U, coupling = None, blocks.B
         if kept != 0:
-            # Values within 1% of the cutoff need not be told apart, so that is the narrowest gap.
-            allowed = threshold.negligible(threshold.lower / 100, p.eps)
-            s, U = blocks.left_vectors(_can_square(p, blocks, allowed))
+            U, s, _ = backend.svd(blocks.S)
             kept = _kept(p, blocks, s) if kept is None else kept
             coupling = backend.adjoint_matmul(U[:, kept:], blocks.B)
         size = 0.0 if 0 in coupling.shape else backend.number(backend.norm(coupling))
@@ -159,15 +150,6 @@ def _kept(p: Partition, blocks: Blocks, s: Array) -> int:
     if blocks.order:
         return p.threshold.count(s)
     return int(np.count_nonzero(s > p.threshold.cutoff.at(s[0])))
-
-
-def _can_square(p: Partition, blocks: Blocks, allowed: float) -> bool:
-    """Rounding in S S^H moves a value at the cutoff by 4 eps ||S||^2 / cutoff: is that allowed?"""
-    backend, threshold, S = blocks.backend, p.threshold, blocks.S
-    if min(S.shape) <= tuning.window_order or not arrays.is_safe(threshold.largest.upper, p.eps):
-        return False
-    limit = math.sqrt(allowed * threshold.lower / (4 * backend.eps(backend.double(S.dtype))))
-    return norm_bounds.of_matrix(backend, S, threshold.seed).is_below(limit)
 
 
 def _steps_needed(p: Partition, steps: int, coupling: float) -> int:

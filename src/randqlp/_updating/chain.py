@@ -66,6 +66,3 @@ class Chain:
         return self.apply(
             self._backend.constant(np.eye(self.width, stop - start, -start), self._dtype)
         )
-
-    def completed(self) -> Basis:
-        return Explicit(self._backend, self.columns(0, self.rows))
