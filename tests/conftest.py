@@ -10,8 +10,8 @@ from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
 from randqlp._kernels import blas, householder, scheduler
-from randqlp._qlp import spectrum
-from randqlp._solvers import shifted
+from randqlp._qlp import estimates
+from randqlp._solvers.sparse import shifted
 from randqlp._support.tuning import Tuning
 
 pytest.register_assert_rewrite("helpers", "promises")
@@ -69,7 +69,7 @@ def shipped_tuning():
 def tiny_blocks(monkeypatch):
     """Make the blocked and threaded code run on small matrices."""
     tunings.use(tunings.TINY_BLOCKS)
-    monkeypatch.setattr(spectrum, "_BLOCK", 5)
+    monkeypatch.setattr(estimates, "_BLOCK", 5)
     monkeypatch.setattr(scheduler, "limit", lambda uses_blas=True: 3)
 
 

@@ -18,7 +18,7 @@ __all__ = [
 
 _SUBMODULES = ("baselines", "bounds", "estimators", "exceptions", "gallery", "io", "linalg", "plot")
 _HOMES = dict.fromkeys(__all__, "_result.qlp") | {"qlp": "_api", "svd": "_api"}
-_HOMES |= {"regress": "_regression", "Regression": "_regression.result"}
+_HOMES |= {"regress": "_stats.regression", "Regression": "_stats.regression.result"}
 _HOMES |= dict.fromkeys(
     ["accelerate", "load_ipython_extension", "unload_ipython_extension"], "_accelerate"
 )
@@ -27,9 +27,9 @@ if TYPE_CHECKING:
     from randqlp import baselines, bounds, estimators, exceptions, gallery, io, linalg, plot  # noqa: F401
     from randqlp._accelerate import accelerate
     from randqlp._api import qlp, svd
-    from randqlp._regression import regress
-    from randqlp._regression.result import Regression
     from randqlp._result.qlp import QLP, Interpolative, SVDResult, load
+    from randqlp._stats.regression import regress
+    from randqlp._stats.regression.result import Regression
 else:
 
     def __getattr__(name: str) -> object:

@@ -9,13 +9,13 @@ from randqlp._backends.numpy import NUMPY
 from randqlp._kernels import arrays
 from randqlp._operators import select
 from randqlp._operators.base import Options
-from randqlp._qlp import routes, truncation
 from randqlp._qlp.request import Request
 from randqlp._result.qlp import QLP, SVDResult
 from randqlp._solvers import small
 from randqlp._support import checks, underflow
 from randqlp._support.progress import bar
 from randqlp._support.types import Integer, Like, Real, Seed
+from randqlp._svd import truncated, truncation
 
 
 @underflow.ignored
@@ -151,7 +151,7 @@ def factor(a: Any, request: Request, options: Options) -> QLP:
     with (backend := select.backend_of(a)).working():
         if isinstance(backend, Differentiable) and backend.is_traced(a):
             return QLP(factoring.factor(backend, a, request, options))
-        return QLP(routes.qlp(select.operator(a, options), request))
+        return QLP(truncated.qlp(select.operator(a, options), request))
 
 
 @underflow.ignored
@@ -234,7 +234,7 @@ def truncated_svd(a: Any, request: Request, options: Options) -> SVDResult:
     is_whole = request.is_full and request.automatic and request.power_iterations is None
     if is_whole and select.backend_of(a := select.unwrapped(a)).kind is Kind.DENSE:
         a = select.operator(a, options)
-        return QLP((routes.qlp if 0 in a.shape else routes.by_svd)(a, request)).svd()
+        return QLP((truncated.qlp if 0 in a.shape else truncated.by_svd)(a, request)).svd()
     return factor(a, request, options).svd()
 
 

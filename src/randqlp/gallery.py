@@ -12,7 +12,7 @@ import scipy.sparse
 from scipy.spatial.distance import cdist
 
 from randqlp._backends.numpy import NUMPY
-from randqlp._qlp import norm_bounds
+from randqlp._solvers import norm_bounds
 from randqlp._support import checks, memory, underflow
 from randqlp._support.types import Integer, NDArray, Real, Seed
 

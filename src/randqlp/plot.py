@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from randqlp._operators import select
-from randqlp._qlp import norm_bounds
-from randqlp._qlp import spectrum as spectra
+from randqlp._qlp import estimates as spectra
 from randqlp._result.qlp import QLP
+from randqlp._solvers import norm_bounds
 from randqlp._solvers.cutoff import default_rtol
 from randqlp._support import extras
 from randqlp._support.types import NDArray, Real

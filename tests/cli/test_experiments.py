@@ -6,7 +6,8 @@ import pytest
 import scipy.io
 
 from randqlp import baselines, gallery
-from randqlp._cli import devices, methods, reproduce
+from randqlp._cli import devices
+from randqlp._cli.paper import methods, reproduce
 
 
 @pytest.mark.slow

@@ -8,9 +8,10 @@ import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
 import randqlp
-from randqlp import _pca, estimators, linalg
-from randqlp._qlp import routes
+from randqlp import estimators, linalg
+from randqlp._stats import principal
 from randqlp._support.tuning import tuning
+from randqlp._svd import truncated
 
 import matrices
 import promises
@@ -38,14 +39,14 @@ CASES = {"numpy": 90, "jax": 3, "dask": 6}
 
 
 def test_every_route_is_enrolled():
-    assert ENROLLED.keys() == routes.ROUTES.keys()
-    assert sorted(name for name in vars(_pca) if name.startswith("by_")) == PCA_METHODS
+    assert ENROLLED.keys() == truncated.ROUTES.keys()
+    assert sorted(name for name in vars(principal) if name.startswith("by_")) == PCA_METHODS
 
 
 @pytest.fixture
 def forced(name, monkeypatch):
     """Try only this route before Algorithm 1. It lists whether each try answered."""
-    answered, route = [], routes.ROUTES[name]
+    answered, route = [], truncated.ROUTES[name]
 
     def factor(A, request):
         f = route.factor(A, request) if route.accepts(A, request) else None
@@ -53,8 +54,10 @@ def forced(name, monkeypatch):
         return f
 
     tuning.small_flops = 0
-    first = routes.Route(factor, lambda A, request: True)
-    monkeypatch.setattr(routes, "ROUTES", {"forced": first, "last": routes.ROUTES["algorithm 1"]})
+    first = truncated.Route(factor, lambda A, request: True)
+    monkeypatch.setattr(
+        truncated, "ROUTES", {"forced": first, "last": truncated.ROUTES["algorithm 1"]}
+    )
     return answered
 
 
@@ -212,8 +215,10 @@ def pca_cases(count):
 @pytest.mark.parametrize("method", PCA_METHODS)
 @pytest.mark.slow
 def test_pca(method, monkeypatch):
-    used, original = [], getattr(_pca, method)
-    monkeypatch.setattr(_pca, method, lambda *arguments: used.append(1) or original(*arguments))
+    used, original = [], getattr(principal, method)
+    monkeypatch.setattr(
+        principal, method, lambda *arguments: used.append(1) or original(*arguments)
+    )
     for case, k, rng in pca_cases(60):
         solver = "covariance_eigh" if method == "by_covariance" else "full"
         stores = [np.asarray] * (method != "by_route") + [scipy.sparse.csr_array] * (

@@ -8,7 +8,7 @@ import pytest
 
 import randqlp
 from randqlp import linalg
-from randqlp._solvers import small, stack
+from randqlp._solvers import batched, small
 from randqlp._support.tuning import tuning
 
 import matrices
@@ -111,8 +111,8 @@ def mixed_stack(m, n, dtype, seed):
 def test_stacks(shape, dtype, rtol, two_threads, monkeypatch):
     tuning.stack_piece_entries = tuning.stack_lot_entries = 7 * shape[0] * shape[1]
     tuning.flops_per_thread, tuning.unthreaded_flops = 1, 0
-    proved, pinv = [], stack.pinv
-    monkeypatch.setattr(stack, "pinv", lambda *a: proved.extend((x := pinv(*a))[0]) or x)
+    proved, pinv = [], batched.pinv
+    monkeypatch.setattr(batched, "pinv", lambda *a: proved.extend((x := pinv(*a))[0]) or x)
     A = mixed_stack(*shape, dtype, shape[0])
     references = [promises.Reference(a, rtol) for a in A]
     b = np.array([each.right_hand_sides() for each in references])

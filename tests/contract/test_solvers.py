@@ -10,10 +10,11 @@ import pytest
 
 from randqlp import _solvers, linalg, qlp, regress
 from randqlp._backends.base import Kind
-from randqlp._solvers import deflated, shifted, table
+from randqlp._solvers import dispatch
 from randqlp._solvers.base import NeedsDenseCopy, refined
 from randqlp._solvers.cutoff import Cutoff
 from randqlp._solvers.problem import Problem
+from randqlp._solvers.sparse import deflated, shifted
 from randqlp._support.tuning import tuning
 from randqlp.exceptions import FitWarning
 from randqlp.linalg import _input
@@ -55,17 +56,17 @@ CASES = {"numpy": 150, "sparse": 60, "jax": 2, "dask": 6}
 def methods_for(name):
     """The list of methods that an enrolled name is in, and its key there."""
     kind, key = ALIASES.get(name, (Kind.DENSE, name))
-    return table.METHODS[kind], key
+    return dispatch.METHODS[kind], key
 
 
 def test_every_solver_is_enrolled():
-    listed = {method for methods in table.METHODS.values() for method in methods.values()}
+    listed = {method for methods in dispatch.METHODS.values() for method in methods.values()}
     assert {methods[key] for methods, key in map(methods_for, ENROLLED)} == listed
     assert [*SPARSE_FACTORIZATIONS.values()] == deflated.FACTORIZATIONS
     modules = [m.name for m in pkgutil.iter_modules(_solvers.__path__, "randqlp._solvers.")]
     offered = {getattr(pkgutil.resolve_name(name), "solver", None) for name in modules}
     listed = {getattr(method.solver, "func", method.solver) for method in listed}
-    assert offered - {None, table.solver} <= listed
+    assert offered - {None, dispatch.solver} <= listed
 
 
 @pytest.fixture
@@ -90,12 +91,15 @@ def forced(name, xp, monkeypatch):
         return attempt
 
     tuning.small_flops = tuning.small_solver_flops = 0
-    first, last = table.Method(counted(method.rank), counted(method.solver)), methods_for("svd")[0]
-    lists = {kind: {"svd": last["svd"]} for kind in table.METHODS}
-    for kind, others in table.METHODS.items():
+    first, last = (
+        dispatch.Method(counted(method.rank), counted(method.solver)),
+        methods_for("svd")[0],
+    )
+    lists = {kind: {"svd": last["svd"]} for kind in dispatch.METHODS}
+    for kind, others in dispatch.METHODS.items():
         if others is methods or name == "svd":
             lists[kind] = {"forced": first} | lists[kind]
-    monkeypatch.setattr(table, "METHODS", lists)
+    monkeypatch.setattr(dispatch, "METHODS", lists)
     return answered
 
 
@@ -170,7 +174,7 @@ def test_a_solver_can_do_everything_twice(name, xp, forced, small_blocks):
         b = (svd := promises.Reference(case.A, case.rtol)).right_hand_sides()
         A = Problem(backend, a, Cutoff(0.0, svd.cutoff), i, b=b if i % 2 else None)
         with about(case), contextlib.suppress(NeedsDenseCopy):
-            solver = table.solver(A)
+            solver = dispatch.solver(A)
             for _ in range(2):
                 svd.pinv(solver.pinv(), solver.rank)
                 svd.null_space(solver.null_space())

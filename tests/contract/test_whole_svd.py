@@ -7,7 +7,8 @@ import pytest
 
 import randqlp
 from randqlp import linalg
-from randqlp._qlp import long, whole
+from randqlp._reduction import tall_skinny
+from randqlp._svd import thin
 
 import matrices
 import promises
@@ -16,11 +17,11 @@ from matrices import about, seeds
 
 # Each way, and the least share of the calls that it must answer when small matrices may take it.
 ENROLLED = {
-    (long, "_by_gram"): 0.03,
-    (long, "_at_low_rank"): 0.03,
-    (long, "_at_full_rank"): 0.03,
-    (whole, "_stopped"): 0.01,
-    (whole, "reflected"): 0.005,
+    (tall_skinny, "_by_gram"): 0.03,
+    (tall_skinny, "_at_low_rank"): 0.03,
+    (tall_skinny, "_at_full_rank"): 0.03,
+    (thin, "_stopped"): 0.01,
+    (thin, "reflected"): 0.005,
 }
 
 
@@ -61,7 +62,7 @@ def test_with_the_shipped_settings(answered):
     for seed in seeds(30):
         check(matrices.draw(seed, (330, 400)))
         check(matrices.draw(seed, (130, 2100), long=True))
-    assert answered.keys() >= ENROLLED.keys() - {(whole, "reflected")}
+    assert answered.keys() >= ENROLLED.keys() - {(thin, "reflected")}
 
 
 @pytest.mark.parametrize("full", [False, True])

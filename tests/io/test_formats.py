@@ -17,7 +17,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import randqlp
-from randqlp.io import _numpy, _streams, read_matrix
+from randqlp.io import _streams, read_matrix
+from randqlp.io._formats import _numpy
 
 from helpers import data, dense, gaussian
 

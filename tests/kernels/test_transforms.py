@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from randqlp._kernels import arrays, householder, mixing
+from randqlp._kernels import arrays, householder, random_orthogonal
 
 from helpers import DTYPES, assert_orthonormal, assert_reconstructs, gaussian
 
@@ -38,7 +38,7 @@ def test_a_triangular_step(tiny_blocks, n, dtype):
 
 @pytest.mark.parametrize("n", [4, 64, 65, 97, 128, 211])
 def test_omega_is_orthogonal_and_spread_out(n):
-    omega = mixing.draw(n, np.dtype(complex), np.random.default_rng(0))
+    omega = random_orthogonal.draw(n, np.dtype(complex), np.random.default_rng(0))
     Omega = formed(omega, complex)
     assert_orthonormal(Omega)
     assert n < 64 or np.abs(Omega).max() < 6 / np.sqrt(n)

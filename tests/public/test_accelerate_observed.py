@@ -20,7 +20,7 @@ import tunings
 
 from randqlp import accelerate
 from randqlp._accelerate import distance, hooks
-from randqlp._qlp import long
+from randqlp._reduction import tall_skinny
 
 from helpers import gaussian, need, spec
 
@@ -255,13 +255,13 @@ class Timeout(Exception):
 
 
 def during_our_work(monkeypatch, action):
-    reduce = long.qr
+    reduce = tall_skinny.qr
 
     def disturbed(*arguments, **options):
         action()
         return reduce(*arguments, **options)
 
-    monkeypatch.setattr(long, "qr", disturbed)
+    monkeypatch.setattr(tall_skinny, "qr", disturbed)
 
 
 def handlers(kind):

@@ -11,7 +11,7 @@ import scipy.stats
 from sklearn import datasets
 from sklearn.model_selection import cross_val_score
 
-from randqlp import _impute
+from randqlp._stats import impute
 from randqlp.estimators import PCA
 from randqlp.exceptions import FitWarning, ToleranceWarning
 
@@ -170,6 +170,6 @@ def test_the_messages(monkeypatch):
     pca = PCA(3, missing="impute").fit(X)
     with pytest.warns(FitWarning, match="too few values"):
         assert not pca.transform(np.full((1, 30), np.nan)).any()
-    monkeypatch.setattr(_impute, "_MOST_STEPS", 2)
+    monkeypatch.setattr(impute, "_MOST_STEPS", 2)
     with pytest.warns(ToleranceWarning, match="did not converge"):
         pca.fit(X)

@@ -10,8 +10,8 @@ from sklearn.utils import extmath
 
 import randqlp
 from randqlp import gallery, linalg
-from randqlp._qlp import gram
 from randqlp._support.tuning import tuning
+from randqlp._svd import gram
 
 from helpers import DTYPES, assert_orthonormal, gaussian, spec
 

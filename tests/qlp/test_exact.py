@@ -9,7 +9,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import randqlp
 from randqlp import qlp
-from randqlp._qlp import costs, first_pass, gram, routes, short_side
+from randqlp._svd import arpack, costs, gram, short_side, truncated
 
 from helpers import (
     DTYPES,
@@ -28,8 +28,8 @@ STORAGE = [np.asarray, scipy.sparse.csr_array, aslinearoperator]
 @pytest.fixture(params=["krylov", "gram"])
 def method(request, monkeypatch):
     """Force one method, where it has room."""
-    krylov = routes.ROUTES["krylov"]._replace(pays=lambda *arguments: request.param == "krylov")
-    monkeypatch.setitem(routes.ROUTES, "krylov", krylov)
+    krylov = truncated.ROUTES["krylov"]._replace(pays=lambda *arguments: request.param == "krylov")
+    monkeypatch.setitem(truncated.ROUTES, "krylov", krylov)
     monkeypatch.setattr(costs, "can_take_whole", lambda A: False)
     if request.param == "krylov":  # it must converge by itself
         monkeypatch.setattr(short_side.memory, "fits", lambda count: count != 0 and count < 2**22)
@@ -248,12 +248,12 @@ def test_a_bad_start_misses_no_value(method, name, store, dtype, shape):
 def test_the_proof_that_nothing_was_missed(hidden):
     values = np.r_[3, hidden, np.linspace(0.8, 0, 2000)][:, None]
     locked, start = np.eye(len(values), 1), gaussian(len(values), 1)
-    assert first_pass.none_above(lambda x: values * x, locked, start, 1.0, 200) == (hidden < 1)
-    assert not first_pass.none_above(lambda x: values * x, locked, start, 1.0, 2)
+    assert arpack.none_above(lambda x: values * x, locked, start, 1.0, 200) == (hidden < 1)
+    assert not arpack.none_above(lambda x: values * x, locked, start, 1.0, 2)
 
 
 def test_a_few_values_above_a_threshold_need_no_gram_matrix(monkeypatch):
     A = gaussian(1200, 10) @ gaussian(10, 1000, seed=1) + gaussian(1200, 1000, seed=2)
-    monkeypatch.setattr("randqlp._qlp.gram.formed", lambda A: pytest.fail("it was formed"))
+    monkeypatch.setattr("randqlp._svd.gram.formed", lambda A: pytest.fail("it was formed"))
     found = randqlp.svd(A, atol=200)
     np.testing.assert_allclose(found.S, np.linalg.svdvals(A)[:10], rtol=1e-13)

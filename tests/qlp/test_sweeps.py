@@ -8,7 +8,7 @@ import scipy.sparse
 import randqlp
 from randqlp import gallery, qlp
 from randqlp._backends.implicit import Implicit
-from randqlp._kernels import cholesky, lapack
+from randqlp._kernels import cholesky_step, lapack
 from randqlp._support.tuning import tuning
 
 from helpers import (
@@ -169,8 +169,8 @@ def test_the_result_describes_itself_and_is_silent(capsys):
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
 @pytest.mark.slow
 def test_the_second_step_is_cholesky_or_falls_back(dtype, monkeypatch):
-    taken, step, fell_back = [], cholesky.step, set()
-    monkeypatch.setattr(cholesky, "step", lambda L: taken.append(step(L)) or taken[-1])
+    taken, step, fell_back = [], cholesky_step.step, set()
+    monkeypatch.setattr(cholesky_step, "step", lambda L: taken.append(step(L)) or taken[-1])
     for name, A in hard_matrices(620, 620, dtype).items():
         assert_qlp(A, qlp(A))
         fell_back |= set() if taken.pop() else {name}
@@ -180,7 +180,7 @@ def test_the_second_step_is_cholesky_or_falls_back(dtype, monkeypatch):
 def test_an_ill_conditioned_triangle_is_left_alone():
     L = np.asfortranarray(np.eye(50) - np.eye(50, k=-1) * 1.2)
     before = L.copy()
-    assert cholesky.step(L) is None
+    assert cholesky_step.step(L) is None
     np.testing.assert_array_equal(L, before)
 
 

@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 from randqlp import gallery, linalg, qlp
 from randqlp._backends.base import Kind
 from randqlp._backends.numpy import NUMPY
-from randqlp._qlp import norm_bounds
-from randqlp._solvers import table
+from randqlp._solvers import dispatch, norm_bounds
 
 import promises
 from helpers import (
@@ -31,7 +30,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:A cutoff below eps")
 def early(small_blocks, monkeypatch):
     """Let small matrices take the solvers of large ones, and list those that are tried."""
     tried = []
-    for name, method in (methods := table.METHODS[Kind.DENSE]).items():
+    for name, method in (methods := dispatch.METHODS[Kind.DENSE]).items():
 
         def spy(A, name=name, method=method):
             tried.append(name)

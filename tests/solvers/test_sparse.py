@@ -12,7 +12,7 @@ from scipy.sparse import block_diag, csr_array, diags_array
 
 from randqlp import linalg
 from randqlp._operators import select
-from randqlp._solvers import deflated, shifted
+from randqlp._solvers.sparse import deflated, shifted
 from randqlp._support import memory
 from randqlp.exceptions import ToleranceWarning, TooLargeError, UnitsWarning
 

@@ -10,7 +10,7 @@ import pytest
 from randqlp import gallery, linalg, qlp
 from randqlp._backends.base import Kind
 from randqlp._kernels import blas, elimination, householder
-from randqlp._solvers import blocks, corrected, sketch, table
+from randqlp._solvers import blocks, corrected, dispatch, sketch
 from randqlp._support.tuning import tuning
 
 import promises
@@ -20,8 +20,10 @@ from matrices import SMOOTH
 
 def leave_out(monkeypatch, *names):
     """A new table, since a key that is deleted and put back would lose its place."""
-    methods = {name: each for name, each in table.METHODS[Kind.DENSE].items() if name not in names}
-    monkeypatch.setitem(table.METHODS, Kind.DENSE, methods)
+    methods = {
+        name: each for name, each in dispatch.METHODS[Kind.DENSE].items() if name not in names
+    }
+    monkeypatch.setitem(dispatch.METHODS, Kind.DENSE, methods)
 
 
 def check(A, rtol):

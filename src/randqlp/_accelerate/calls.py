@@ -12,15 +12,16 @@ import numpy as np
 import scipy.linalg
 
 from randqlp import linalg
-from randqlp._backends import heavy_rows
 from randqlp._backends.numpy import NUMPY, UNDIVIDED
 from randqlp._kernels import arrays, band, scheduler
 from randqlp._operators import convert
-from randqlp._qlp import long, whole
+from randqlp._reduction import tall_skinny
+from randqlp._scaling import heavy_rows
 from randqlp._solvers.cutoff import Cutoff
 from randqlp._support import checks, memory
 from randqlp._support.tuning import tuning
 from randqlp._support.types import DType, NDArray
+from randqlp._svd import thin
 
 # Our rounding can lift a zero to 5 eps sigma_1, so a lower cutoff is raised to 8 eps.
 _LEAST_CUTOFF = 8
@@ -104,18 +105,18 @@ def _matrix(a: Any, *, to_solve: bool = False, stacks: bool = True) -> NDArray:
     shape, count = a.shape[-2:], math.prod(a.shape[:-2])
     # A narrow matrix gains only from its Gram matrix, so the attempt may be wasted.
     is_narrow = min(shape) <= tuning.unblocked_order
-    is_long = long.pays(*shape) and is_large(shape, tuning.most_wasted if is_narrow else 1.0)
+    is_long = tall_skinny.pays(*shape) and is_large(shape, tuning.most_wasted if is_narrow else 1.0)
     if not is_long and min(shape) < tuning.accelerated_order:
         if to_solve:
             gains = count > 1 and min(shape) <= tuning.batched_order
         else:  # from threads alone
-            gains = count >= scheduler.limit() > 1 and not whole.may_shrink(*shape)
+            gains = count >= scheduler.limit() > 1 and not thin.may_shrink(*shape)
         _require(gains, SMALL if count == 1 else "a stack of this shape")
     _require(len(a.shape) == 2 or stacks, "a stack")
     a = _array(a)
     if to_solve and is_long and is_narrow and a.ndim == 2:
         B = a if shape[0] > shape[1] else a.T
-        _require(long.sampled_condition(B, NUMPY.double(a.dtype)) <= _MOST_NARROW, _NARROW)
+        _require(tall_skinny.sampled_condition(B, NUMPY.double(a.dtype)) <= _MOST_NARROW, _NARROW)
     return a
 
 
@@ -147,42 +148,42 @@ def _require_no_empty_lines(a: NDArray) -> None:
     A program can tell the difference, and only LAPACK knows which it will be.
     """
     for index in np.ndindex(a.shape[:-2]):
-        _require(whole.most_rank(a[index]) == min(a.shape[-2:]), _EMPTY)
+        _require(thin.most_rank(a[index]) == min(a.shape[-2:]), _EMPTY)
 
 
 def _always_gains(m: int, n: int) -> bool:
     """Whether a matrix that cannot be shrunk gains from our reflectors."""
-    return long.pays(m, n) and band.gains_from_our_qr(m, n)
+    return tall_skinny.pays(m, n) and band.gains_from_our_qr(m, n)
 
 
 def _unshrunk(a: NDArray) -> Declined:
-    return Declined(_NARROW if long.pays(*a.shape) else _UNSHRUNK)
+    return Declined(_NARROW if tall_skinny.pays(*a.shape) else _UNSHRUNK)
 
 
-def _shrunk(a: NDArray, *, divides: bool = True) -> whole.SVD:
+def _shrunk(a: NDArray, *, divides: bool = True) -> thin.SVD:
     """The SVD, for an original that `divides` and conquers, or else takes the QR iteration.
 
     Dividing and conquering lifts every zero to about eps sigma_1, and programs divide by that.
     """
     if not divides or min(a.shape) <= UNDIVIDED:
         _require_no_empty_lines(a)
-    svd = (whole.svd if _always_gains(*a.shape) else whole.shrunk)(a, checks.generator(0))
+    svd = (thin.svd if _always_gains(*a.shape) else thin.shrunk)(a, checks.generator(0))
     if svd is None:
         raise _unshrunk(a)
-    return svd._replace(s=whole.positive(_in_range(svd.s, a.dtype), len(svd.s)))
+    return svd._replace(s=thin.positive(_in_range(svd.s, a.dtype), len(svd.s)))
 
 
 def _is_left_to_lapack(a: NDArray) -> bool:
     """Whether each matrix of this stack gets LAPACK's own SVD."""
-    return not whole.may_shrink(*a.shape[-2:])
+    return not thin.may_shrink(*a.shape[-2:])
 
 
 def _triplets(a: NDArray, full: Any, *, divides: bool = True) -> tuple[NDArray, NDArray, NDArray]:
     m, n = a.shape[-2:]
     k = min(m, n)
-    _require(not full or m == n or not whole.may_shrink(m, n), "full_matrices=True")
+    _require(not full or m == n or not thin.may_shrink(m, n), "full_matrices=True")
     if a.ndim > 2:
-        _require(k < tuning.accelerated_order or long.pays(m, n), "a stack of this shape")
+        _require(k < tuning.accelerated_order or tall_skinny.pays(m, n), "a stack of this shape")
         _require(divides, "another driver")
         if not _is_left_to_lapack(a):
             _require_no_empty_lines(a)
@@ -190,7 +191,7 @@ def _triplets(a: NDArray, full: Any, *, divides: bool = True) -> tuple[NDArray, 
         return U, _in_range(s, a.dtype), Vh
     _require(not full or m == n, "full_matrices=True")
     svd = _shrunk(a, divides=divides)
-    return svd.U(k), whole.rounded(svd.s, a.dtype), svd.Vh(k)
+    return svd.U(k), thin.rounded(svd.s, a.dtype), svd.Vh(k)
 
 
 def _values(a: NDArray, dtype: DType) -> NDArray:
@@ -198,15 +199,17 @@ def _values(a: NDArray, dtype: DType) -> NDArray:
     shape = a.shape[-2:]
     always = _always_gains(*shape) or min(shape) >= tuning.accelerated_values_order
     if a.ndim > 2:
-        _require(always or long.pays(*shape) or _is_left_to_lapack(a), "a stack of this shape")
+        _require(
+            always or tall_skinny.pays(*shape) or _is_left_to_lapack(a), "a stack of this shape"
+        )
         if not _is_left_to_lapack(a):
             _require_no_empty_lines(a)
         return _in_range(linalg.svd(a, compute_uv=False), a.dtype)
     _require_no_empty_lines(a)
-    s = (whole.values if always else whole.shrunk_values)(a, dtype, checks.generator(0))
+    s = (thin.values if always else thin.shrunk_values)(a, dtype, checks.generator(0))
     if s is None:
         raise _unshrunk(a)
-    return whole.rounded(whole.positive(_in_range(s, a.dtype), len(s)), a.dtype)
+    return thin.rounded(thin.positive(_in_range(s, a.dtype), len(s)), a.dtype)
 
 
 def _is_uneven(a: NDArray) -> bool:
@@ -240,7 +243,7 @@ def _relative(a: NDArray, rtol: float) -> float:
 def _pinv(a: NDArray, atol: float, rtol: float) -> tuple[NDArray, Any]:
     if (level := _for_solvers(a, atol, rtol)) is not None:
         return linalg.pinv(a, atol=atol, rtol=level, return_rank=True)
-    _require(a.ndim == 2 and long.pays(*a.shape), _AT_ROUNDING)
+    _require(a.ndim == 2 and tall_skinny.pays(*a.shape), _AT_ROUNDING)
     k = Cutoff(atol, rtol).count((found := _shrunk(a)).s)
     X = arrays.matmul(found.U(k), found.Vh(k) / found.s[:k, None])
     return arrays.adjoint_in_place(X), np.intp(k)
@@ -269,7 +272,7 @@ def _lstsq(original: Any, a: Any, b: Any, rtol: float) -> tuple[Any, Any, Any, N
     _, residues, rank, _ = original(np.eye(rows, 1, dtype=dtype) * (k == n), left)
     x = x.reshape(n, *b.shape[1:]).astype(dtype)
     rank += k - rank  # the value k, in the original's integer type
-    return x, residues, rank, whole.rounded(found.s, dtype)
+    return x, residues, rank, thin.rounded(found.s, dtype)
 
 
 def _right_hand_side(b: Any) -> NDArray:

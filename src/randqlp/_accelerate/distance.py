@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from randqlp._kernels import arrays, gram
+from randqlp._kernels import arrays, cholesky_qr
 from randqlp._support.types import NDArray
 
 
@@ -28,14 +28,14 @@ def of_svds(ours: Any, theirs: Any) -> float:
     """In the singular values, and in the product of the factors with a random vector."""
     if not isinstance(theirs, tuple | list):
         return of_arrays(ours, theirs)
-    k, x = theirs[1].shape[-1], gram.start(theirs[2].shape[-1])[:, None]
+    k, x = theirs[1].shape[-1], cholesky_qr.start(theirs[2].shape[-1])[:, None]
     images = (U[..., :k] @ (s[..., None] * (Vh[..., :k, :] @ x)) for U, s, Vh in (ours, theirs))
     return max(of_arrays(ours[1], theirs[1]), of_arrays(*images))
 
 
 def of_bases(ours: NDArray, theirs: NDArray) -> float:
     """In the projections of a random vector."""
-    return of_arrays(*(Q @ (Q.conj().T @ gram.start(len(Q))) for Q in (ours, theirs)))
+    return of_arrays(*(Q @ (Q.conj().T @ cholesky_qr.start(len(Q))) for Q in (ours, theirs)))
 
 
 def of_conditions(ours: Any, theirs: Any) -> float:

@@ -4,17 +4,18 @@ import copy
 import dataclasses
 from typing import Any
 
-from randqlp._autodiff.subspace import NO_GAP
+from randqlp._autodiff.riccati import NO_GAP
 from randqlp._autodiff.tracked import ROUNDING, Taped, Tracked, Truncated
 from randqlp._backends.differentiable import Differentiable
 from randqlp._operators import select
 from randqlp._operators.base import Operator, Options
 from randqlp._operators.device import OnDevice
-from randqlp._qlp import algorithm1, record, routes, subspace, truncation
-from randqlp._qlp.record import Factorization
+from randqlp._qlp import algorithm1, factorization
+from randqlp._qlp.factorization import Factorization
 from randqlp._qlp.request import Request
 from randqlp._support.tuning import tuning
 from randqlp._support.types import Array
+from randqlp._svd import subspace, truncated, truncation
 
 # Enough for a sketch whose last value is within 1% of the last that is kept.
 _MOST_ROUNDS = 1000
@@ -35,26 +36,28 @@ def factor(backend: Differentiable, a: Array, request: Request, options: Options
     A0 = select.operator(constant, options)
     A = OnDevice(a, options._replace(check_finite=False), backend)
     if request.tol is not None or request.threshold is not None:
-        rank = routes.qlp(A0, request).right.width
+        rank = truncated.qlp(A0, request).right.width
         request = Request(request.rng, rank, exact=request.threshold is not None)
     if not request.rank or 0 in A.shape or request.rank > min(A.shape):
-        f = routes.qlp(A, request)
+        f = truncated.qlp(A, request)
         return Taped(f, dtype, a if f.complete else None)
     if not request.adaptive:
         return _as_given(backend, a, dtype, request)
     if host := backend.on_host(constant):
         A0 = select.operator(host.adopt(constant), options)
-        f = routes.qlp(A0, dataclasses.replace(request, exact=True))
+        f = truncated.qlp(A0, dataclasses.replace(request, exact=True))
         Q, L, P = map(host.publish, f.formed())
-        return Truncated(backend, record.explicit(backend, Q, L, P, float(f.residual)), a, a)
+        return Truncated(backend, factorization.explicit(backend, Q, L, P, float(f.residual)), a, a)
     A0 = OnDevice(constant, options._replace(check_finite=False), backend)
-    f = routes.qlp(A0, request)
+    f = truncated.qlp(A0, request)
     source = a
     if not request.exact:
         exact, missed = _converged(backend, A0, constant, request)
         source = backend.watch(a, missed, NO_GAP)
         pairs = zip((*exact.formed(), exact.residual), (*f.formed(), f.residual), strict=True)
-        f = record.explicit(backend, *(backend.if_differentiated(a, *pair) for pair in pairs))
+        f = factorization.explicit(
+            backend, *(backend.if_differentiated(a, *pair) for pair in pairs)
+        )
     return Truncated(backend, f, a, source)
 
 
@@ -67,7 +70,7 @@ def _converged(
     if min(A.shape) <= tuning.device_qlp_order or width == min(A.shape):
         U, s, Vh = backend.svd(a)
         T = backend.cast(xp.eye(len(s), dtype=s.dtype, device=backend.device) * s, a.dtype)
-        f = record.explicit(backend, U, T, backend.adjoint(Vh))
+        f = factorization.explicit(backend, U, T, backend.adjoint(Vh))
         return truncation.best(f, k, 0.0), s[0] < 0
     level = _CONVERGED * backend.eps(A.dtype) * backend.norm(a)
 
@@ -80,7 +83,7 @@ def _converged(
     Q, L, P, left, _ = backend.iterate(
         step, start, lambda state: (state[3] > level) & (state[4] < _MOST_ROUNDS)
     )
-    f = record.explicit(backend, Q, L, P)
+    f = factorization.explicit(backend, Q, L, P)
     return truncation.best(f, k, truncation.error_of(A, f).value), left > _CONVERGED * level
 
 
@@ -100,7 +103,7 @@ def _as_given(backend: Differentiable, a: Array, dtype: Any, request: Request) -
     def wide(a: Array) -> Factorization:
         rng = copy.deepcopy(request.rng)
         same = Request(rng, steps.width, None, steps.power_iterations, 0, request.sketch)
-        return routes.qlp(OnDevice(a, options, backend), same)
+        return truncated.qlp(OnDevice(a, options, backend), same)
 
     if steps.width == k:
         return Taped(wide(a), dtype)
@@ -115,4 +118,4 @@ def _as_given(backend: Differentiable, a: Array, dtype: Any, request: Request) -
         Q = backend.watch(Q, singular & ~converged, _UNSTABLE)
         source = xp.where(converged, a, Q @ backend.adjoint_matmul(Q, a))
     Q, L, P = (backend.cast(x, dtype) for x in f.formed())
-    return Truncated(backend, record.explicit(backend, Q, L, P, f.residual), a, source)
+    return Truncated(backend, factorization.explicit(backend, Q, L, P, f.residual), a, source)

@@ -7,10 +7,10 @@ derivative is Golub and Pereyra's.
 
 import numpy as np
 
-from randqlp._autodiff.subspace import Leading
-from randqlp._backends import heavy_rows
+from randqlp._autodiff.riccati import Leading
 from randqlp._backends.differentiable import Differentiable
-from randqlp._solvers.sorted_qr import SortedQR
+from randqlp._scaling import heavy_rows
+from randqlp._solvers.least_squares.sorted_qr import SortedQR
 from randqlp._support import checks
 from randqlp._support.types import Array
 

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from randqlp._autodiff import inverse, subspace
-from randqlp._autodiff.subspace import LEAST_GAP, NO_GAP, Leading
+from randqlp._autodiff import inverse, riccati
+from randqlp._autodiff.riccati import LEAST_GAP, NO_GAP, Leading
 from randqlp._backends.differentiable import Differentiable
-from randqlp._qlp import record, spectrum, truncation
-from randqlp._qlp.record import Factorization
+from randqlp._qlp import estimates, factorization
+from randqlp._qlp.factorization import Factorization
 from randqlp._solvers.base import Solver
 from randqlp._support.types import Array
+from randqlp._svd import truncation
 
 _SINGULAR = (
     "the factors of a singular matrix are not differentiable past its rank. Differentiate "
@@ -54,9 +55,9 @@ class Tracked(ABC):
         """That of A / scale."""
 
     def singular_values(self) -> Array:
-        if spectrum.is_exact(self.constant.right.width):
+        if estimates.is_exact(self.constant.right.width):
             return self.svd()[1]
-        return spectrum.singular_values(self.backend, self.factors()[1])
+        return estimates.singular_values(self.backend, self.factors()[1])
 
     def errors(self, value: Array, norms: Array = None) -> Array:
         """The squares are ||A||^2 less the columns of L, whatever becomes of the later ones.
@@ -87,10 +88,10 @@ class Tracked(ABC):
         parts = xp.flip(Z, axis=1), xp.flip(R, axis=(0, 1)), P
         cut = truncation.leading(self.constant, k)
         Q, L, P = (backend.attach(x, y) for x, y in zip(cut.formed(), parts, strict=True))
-        return record.explicit(backend, Q, L, P, errors[k], cut.complete)
+        return factorization.explicit(backend, Q, L, P, errors[k], cut.complete)
 
     def _find_leading(self, solver: Solver) -> Leading:
-        return subspace.of_solver(self.backend, self.matrix(), solver, self.backend.publish)
+        return riccati.of_solver(self.backend, self.matrix(), solver, self.backend.publish)
 
     def solve(self, solver: Solver, b: Array) -> Array:
         A, x = self.matrix(), solver.solve(self.backend.detached(b))
@@ -118,7 +119,8 @@ class Taped(Tracked):
         assert isinstance(backend, Differentiable)
         Q, L, P = (backend.cast(backend.detached(x), dtype) for x in f.formed())
         super().__init__(
-            backend, record.explicit(backend, Q, L, P, backend.detached(f.residual), f.complete)
+            backend,
+            factorization.explicit(backend, Q, L, P, backend.detached(f.residual), f.complete),
         )
         self._taped, self._a = f, a
 

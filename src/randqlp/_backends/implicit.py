@@ -6,7 +6,7 @@ import numpy as np
 
 from randqlp._backends.base import Rotations
 from randqlp._kernels import arrays, subnormals
-from randqlp._kernels.cholesky import Quotient
+from randqlp._kernels.cholesky_step import Quotient
 from randqlp._kernels.householder import Transform
 from randqlp._support.types import DType, NDArray
 

@@ -16,10 +16,10 @@ from randqlp._kernels import (
     arrays,
     band,
     blas,
-    fold,
-    gram,
+    cholesky_qr,
     householder,
     lapack,
+    qr_update,
     scheduler,
     stacks,
     subnormals,
@@ -171,15 +171,15 @@ class NumpyBackend(Backend):
         This is CholeskyQR, once or twice. Y is `y` itself if one pass is enough.
         """
         with np.errstate(all="ignore"):
-            first = gram.factor(self.gram(y, dtype))
+            first = cholesky_qr.factor(self.gram(y, dtype))
         if first is None or not first.condition <= _TWO_PASS_CONDITION:
             return None
         R, W = first.R, first.inverse
-        if first.condition <= gram.ONE_PASS_CONDITION:
+        if first.condition <= cholesky_qr.ONE_PASS_CONDITION:
             return y, W, R
         y = self.matmul(y, W)
-        second = gram.factor(self.gram(y, dtype))
-        if second is None or not second.condition <= gram.ONE_PASS_CONDITION:
+        second = cholesky_qr.factor(self.gram(y, dtype))
+        if second is None or not second.condition <= cholesky_qr.ONE_PASS_CONDITION:
             return None
         return y, second.inverse, self.matmul(second.R, R)
 
@@ -220,7 +220,7 @@ class NumpyBackend(Backend):
         rest = np.zeros((n + len(S), S.shape[1]), T.dtype, order="F")
         arrays.copy_into(rest[n:], S)
         with subnormals.flushed():
-            Z = fold.qr(R, arrays.column_major(B[:, order]), rest)
+            Z = qr_update.qr(R, arrays.column_major(B[:, order]), rest)
         return dataclasses.replace(Z, reversed=lower), R[order, order], rest[:n][order], rest[n:]
 
     def complete_qr(self, y: Array) -> tuple[Any, Array]:
@@ -330,7 +330,7 @@ def _misses(a: NDArray, U: NDArray, s: NDArray, Vh: NDArray) -> NDArray:
     Divide and conquer takes close singular values as equal. In OpenBLAS 0.3.34 that can cost
     4 n eps. Such an error E lies in few directions, so three products with it find its norm.
     """
-    k, s, x = s.shape[-1], s[..., None], gram.start(a.shape[-1])[:, None]
+    k, s, x = s.shape[-1], s[..., None], cholesky_qr.start(a.shape[-1])[:, None]
     U, Vh, unit, eps = U[..., :k], Vh[..., :k, :], s[..., :1, :], checks.EPS["d"]
 
     def times_error(x: NDArray) -> NDArray:

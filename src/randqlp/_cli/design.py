@@ -18,9 +18,10 @@ from randqlp._result.qlp import QLP, load
 from randqlp._support import checks, memory
 from randqlp._support.text import listed
 from randqlp._support.types import NDArray
-from randqlp.io import _lists, _lookalikes, _selection
+from randqlp.io import _selection
 from randqlp.io._common import Column, Reading, quoted
-from randqlp.io._lists import Name
+from randqlp.io._tables import _lists, _lookalikes
+from randqlp.io._tables._lists import Name
 from randqlp.linalg import _input
 
 #: The options that only a regression has.

@@ -14,7 +14,7 @@ from randqlp._backends.base import Kind
 from randqlp._cli import cluster, console, devices, outputs, preview, sources
 from randqlp._cli.sources import COUNT, TOLERANCE
 from randqlp._operators import select
-from randqlp._qlp import spectrum
+from randqlp._qlp import estimates
 from randqlp._result import diagnostics
 from randqlp._solvers import cutoff
 from randqlp._support import checks, figures, progress
@@ -100,7 +100,7 @@ def _factor(matrix: Any, options: dict[str, Any]) -> tuple[QLP, dict[str, Any]]:
     rank = f.rank(atol=options["atol"], rtol=options["rtol"])
     values, exact = _values(matrix, f, full, options)  # waits for a device, too
     seconds = time.perf_counter() - start
-    gaps = spectrum.ratios(values, rank)
+    gaps = estimates.ratios(values, rank)
     return f, {
         "shape": list(f.shape),
         "dtype": str(f.dtype).removeprefix("torch."),
@@ -120,7 +120,7 @@ def _values(matrix: Any, f: QLP, full: bool, options: dict[str, Any]) -> tuple[N
     if options["exact"]:
         progress.step("exact singular values")
     values = select.to_numpy(f.svdvals() if options["exact"] else f.singular_values).astype(float)
-    if options["exact"] or (full and spectrum.is_exact(len(values))):
+    if options["exact"] or (full and estimates.is_exact(len(values))):
         return values, len(values)
     # The first few are made exact where that takes no pass over a disk, a cluster or a device.
     count, source = min(_VALUES_SHOWN, len(values)), f.L if full else matrix

@@ -9,10 +9,10 @@ import click
 
 from randqlp import __version__
 from randqlp._cli import console
-from randqlp._cli.compare import compare
 from randqlp._cli.factor import factor
+from randqlp._cli.paper.compare import compare
+from randqlp._cli.paper.reproduce import reproduce
 from randqlp._cli.pca import pca
-from randqlp._cli.reproduce import reproduce
 from randqlp._cli.run import run_program
 from randqlp._cli.solve import solve
 

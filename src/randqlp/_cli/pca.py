@@ -8,14 +8,15 @@ from typing import Any, NamedTuple
 import click
 import numpy as np
 
-from randqlp import _impute, _pca, svd
+from randqlp import svd
 from randqlp._cli import console, outputs, preview, sources
+from randqlp._stats import impute, principal
 from randqlp._support import checks, figures, memory, progress
 from randqlp._support.text import listed, printable
 from randqlp._support.types import NDArray
 from randqlp.io import _selection
 from randqlp.io._common import Column, Reading, quoted
-from randqlp.io._lists import Name
+from randqlp.io._tables._lists import Name
 
 _COMPONENTS, _LEADING = 10, 4
 
@@ -185,7 +186,9 @@ def _analysis(
     progress.step("centring")
     if options["impute"] and _selection.incomplete_rows(matrix).any():
         return _of_incomplete(matrix, size, reading, options)
-    A, constant = _pca.standardized(matrix, checks.generator(options["seed"]), options["scale"])
+    A, constant = principal.standardized(
+        matrix, checks.generator(options["seed"]), options["scale"]
+    )
     if "tol" in size and not A.norm():  # there is no variance to explain
         size = {"rank": 1}
     U, s, Vh = svd(A, **size, exact=True, rng=options["seed"])
@@ -203,15 +206,15 @@ def _of_incomplete(
     names = sources.column_names(reading, X.shape[1])
     k = size["rank"]
     if options["components"] is None:  # more would follow the noise in the emptiest row or column
-        k = max(min(k, min(_impute.fewest_present(missing)) // 2), 1)
-    _impute.require_enough(
+        k = max(min(k, min(impute.fewest_present(missing)) // 2), 1)
+    impute.require_enough(
         missing, k, lambda i: preview.row_name(reading, i), lambda j: quoted(names[j])
     )
     constant = np.zeros(len(names), bool)
     if options["scale"]:
-        X, constant = _pca.scaled_by_present(X, missing)
-    components, mean = _impute.fit(X, k, checks.generator(options["seed"]))
-    scores = _impute.scores(X, _impute.model_of(components, mean, len(X)))
+        X, constant = principal.scaled_by_present(X, missing)
+    components, mean = impute.fit(X, k, checks.generator(options["seed"]))
+    scores = impute.scores(X, impute.model_of(components, mean, len(X)))
     count = int(missing.sum())
     return _Analysis(components.s, components.Vh, scores, components.norm, constant, count)
 
@@ -224,10 +227,10 @@ def _dominant(scores: NDArray, loadings: NDArray, shares: NDArray, reading: Read
     count = np.count_nonzero(shares >= _LEAST_SHARE)
     for k in range(1, count + 1):
         what = f"PC1{f' to PC{k}' * (k > 1)} ({shares[:k].sum():.0%} of the variance)"
-        if (i := _pca.outlier(scores[:, :k], centred=True)) is not None:
+        if (i := principal.outlier(scores[:, :k], centred=True)) is not None:
             return preview.dominance(reading, i, what)
         names = reading.column_names
-        if reading.transpose and names and (j := _pca.outlier(loadings[:, :k])) is not None:
+        if reading.transpose and names and (j := principal.outlier(loadings[:, :k])) is not None:
             return preview.by_label("row", names[j], what, reading, "skip_labels")
     return None
 

@@ -16,8 +16,9 @@ from randqlp._cli import console, design, outputs, preview, sources
 from randqlp._cli.design import Design
 from randqlp._kernels import arrays
 from randqlp._operators import select
-from randqlp._regression import fitting, inputs
-from randqlp._solvers import cutoff, misfit
+from randqlp._solvers import cutoff
+from randqlp._solvers.least_squares import misfit
+from randqlp._stats.regression import fitting, inputs
 from randqlp._support import checks, progress
 from randqlp._support.types import NDArray
 from randqlp.exceptions import FitWarning

@@ -13,8 +13,9 @@ import click
 from randqlp import gallery
 from randqlp._cli import console
 from randqlp._support import progress
-from randqlp.io import _lists, _public, _selection
+from randqlp.io import _public, _selection
 from randqlp.io._common import Reading
+from randqlp.io._tables import _lists
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 

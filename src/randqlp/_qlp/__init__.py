@@ -1,1 +1,1 @@
-"""Rand-QLP in full and at low rank: the routes, and the record that each of them returns."""
+"""Rand-QLP, as in the paper by Kaloorazi, Liu, Chen and de Lamare (arXiv:2110.01011)."""

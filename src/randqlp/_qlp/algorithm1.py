@@ -7,7 +7,7 @@ import dataclasses
 
 from randqlp._backends.base import Explicit
 from randqlp._operators.base import Operator
-from randqlp._qlp.record import Factorization
+from randqlp._qlp.factorization import Factorization
 from randqlp._qlp.request import Request, Sketch
 from randqlp._support import progress
 from randqlp._support.types import Array

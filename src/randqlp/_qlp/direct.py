@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from randqlp._backends import heavy_rows, scaling
 from randqlp._backends.numpy import NumpyBackend, gaussian_block
 from randqlp._kernels import arrays, blas, lapack
 from randqlp._operators.base import Operator, Options
 from randqlp._qlp import algorithm1
-from randqlp._qlp.record import Factorization
+from randqlp._qlp.factorization import Factorization
 from randqlp._qlp.request import Request
+from randqlp._scaling import column_scaling, heavy_rows
 from randqlp._support import checks
 from randqlp._support.tuning import tuning
 from randqlp._support.types import NDArray
@@ -35,7 +35,7 @@ def qlp(A: Operator, request: Request) -> Factorization | None:
     assert core is not None
     a = core.T.astype(core.dtype, copy=False)
     columns, rows = arrays.column_norms(a), arrays.column_norms(a.T)
-    for norms, spread in (columns, scaling.EVEN_COLUMNS), (rows, heavy_rows.RATIO):
+    for norms, spread in (columns, column_scaling.EVEN_COLUMNS), (rows, heavy_rows.RATIO):
         if not 0 < norms.item(norms.argmax()) / spread <= norms.item(norms.argmin()) < math.inf:
             return None
     if not arrays.is_safe(columns.item(0), checks.EPS[a.dtype.char]):

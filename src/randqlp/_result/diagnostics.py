@@ -8,8 +8,8 @@ from randqlp._backends.numpy import NUMPY
 from randqlp._kernels import arrays
 from randqlp._operators import select
 from randqlp._operators.base import Options
-from randqlp._qlp.norm_bounds import PROBES
 from randqlp._result.qlp import QLP
+from randqlp._solvers.norm_bounds import PROBES
 from randqlp._support import progress
 from randqlp._support.types import NDArray
 

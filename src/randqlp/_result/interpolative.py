@@ -3,7 +3,7 @@
 import numpy as np
 
 from randqlp._backends.base import Backend
-from randqlp._qlp.record import Factorization
+from randqlp._qlp.factorization import Factorization
 from randqlp._solvers.base import Solver
 from randqlp._support.types import Array, NDArray
 

@@ -12,14 +12,15 @@ from randqlp._autodiff import tracked
 from randqlp._autodiff.tracked import Tracked
 from randqlp._backends.base import Backend
 from randqlp._operators import select
-from randqlp._qlp import record, spectrum, truncation
-from randqlp._qlp.record import Factorization
+from randqlp._qlp import estimates, factorization
+from randqlp._qlp.factorization import Factorization
 from randqlp._result import interpolative, storage, vectors
 from randqlp._result.source import Source
 from randqlp._solvers.triangular import Triangular
 from randqlp._support import memory, underflow
 from randqlp._support.caching import cached_property
 from randqlp._support.types import Array, Held, Integer, NDArray, Real
+from randqlp._svd import truncation
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -168,7 +169,7 @@ class QLP(Generic[Held]):
 
         They are typically within a few percent. `svdvals` gives exact ones.
         """
-        values = spectrum.singular_values(self._backend, self._f.T)
+        values = estimates.singular_values(self._backend, self._f.T)
         return self._backend.local(self._derived(values, lambda t: t.singular_values()))
 
     @_working
@@ -498,7 +499,7 @@ class QLP(Generic[Held]):
         if backend is None or backend is self._backend:
             return None
         f = self._f
-        return QLP(record.explicit(backend, self.Q, self.L, self.P, f.residual, f.complete))
+        return QLP(factorization.explicit(backend, self.Q, self.L, self.P, f.residual, f.complete))
 
     @_working
     def pinv(self, *, atol: Real = 0, rtol: Real | None = None) -> Held:
@@ -762,13 +763,13 @@ class QLP(Generic[Held]):
     def _unflattened(rest: tuple[Backend, bool], arrays: tuple[Array, ...]) -> "QLP":
         Q, L, P, residual = arrays
         backend = select.library_of(L) or rest[0]  # it may have moved to another device
-        return QLP(record.explicit(backend, Q, L, P, residual, rest[1]))
+        return QLP(factorization.explicit(backend, Q, L, P, residual, rest[1]))
 
 
 def _restored(stored: storage.Stored) -> Factorization:
     backend = select.backend_of(stored.L)
     Q, L, P = map(backend.adopt, stored[:3])
-    f = record.explicit(backend, Q, L, P, stored.residual, stored.complete)
+    f = factorization.explicit(backend, Q, L, P, stored.residual, stored.complete)
     return dataclasses.replace(f, matrix=stored.A)
 
 

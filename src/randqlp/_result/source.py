@@ -2,10 +2,11 @@
 
 from randqlp._backends.base import Backend
 from randqlp._backends.numpy import NUMPY
-from randqlp._qlp.record import Factorization
-from randqlp._solvers import cutoff, split, units
+from randqlp._qlp.factorization import Factorization
+from randqlp._solvers import cutoff, split
 from randqlp._solvers.base import Solver
-from randqlp._solvers.sorted_qr import SortedQR
+from randqlp._solvers.least_squares import units
+from randqlp._solvers.least_squares.sorted_qr import SortedQR
 from randqlp._solvers.triangular import Triangular
 from randqlp._support import checks
 from randqlp._support.caching import cached_property

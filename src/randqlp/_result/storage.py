@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from randqlp._backends import scaling
 from randqlp._backends.numpy import NUMPY
 from randqlp._kernels import tiling
-from randqlp._qlp.record import Factorization
+from randqlp._qlp.factorization import Factorization
+from randqlp._scaling import column_scaling
 from randqlp._support import atomic, checks, npy
 from randqlp._support.types import NDArray
 
@@ -33,7 +33,7 @@ def matrix_needed(f: Factorization) -> NDArray | None:
     """A itself, if Q, L and P alone would solve less accurately than `f` does."""
     if f.matrix is not None or f.qr is None or f.column_norms is None:
         return f.matrix
-    uneven = NUMPY.is_uneven(f.column_norms, scaling.EVEN_COLUMNS)
+    uneven = NUMPY.is_uneven(f.column_norms, column_scaling.EVEN_COLUMNS)
     return f.qr.left.apply(np.triu(f.qr.T)) if uneven else None
 
 

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-from randqlp._backends import scaling
 from randqlp._backends.base import Backend
+from randqlp._scaling import column_scaling
 from randqlp._support.types import Array
 
 
@@ -30,7 +30,7 @@ def mapped(
     if backend.eps(x.dtype) >= backend.eps(dtype):
         return f(backend.cast(x, dtype))
     # The map works in single precision, whose range the columns must be brought into.
-    if (sizes := scaling.sizes_out_of_range(backend, backend.detached(x), dtype)) is None:
+    if (sizes := column_scaling.sizes_out_of_range(backend, backend.detached(x), dtype)) is None:
         return backend.cast(f(backend.cast(x, dtype)), wanted)
     return backend.cast(f(backend.cast(x / sizes, dtype)), wanted) * sizes
 

@@ -13,8 +13,8 @@ import math
 import numpy as np
 
 from randqlp._backends.numpy import NUMPY
-from randqlp._kernels import arrays, blas, gram, lapack, tiling
-from randqlp._qlp import norm_bounds
+from randqlp._kernels import arrays, blas, cholesky_qr, lapack, tiling
+from randqlp._solvers import norm_bounds
 from randqlp._solvers.base import Solver
 from randqlp._solvers.problem import Problem
 from randqlp._support.caching import cached_property
@@ -51,7 +51,7 @@ class Cholesky(Solver):
         super().__init__(NUMPY, len(self._G))
 
     @cached_property
-    def _factor(self) -> gram.Factor:
+    def _factor(self) -> cholesky_qr.Factor:
         return _definite(self._G)
 
     def _solve_gram(self, x: NDArray) -> NDArray:
@@ -92,7 +92,7 @@ class Cholesky(Solver):
             typical = A.norm() / math.sqrt(len(W))
             condition = max(condition, typical * arrays.norm(arrays.adjoint_matmul(self._N, W)))
             W = arrays.project_out(self._N, W)
-        if condition <= gram.ONE_PASS_CONDITION:
+        if condition <= cholesky_qr.ONE_PASS_CONDITION:
             return B, W, W
         Y = arrays.matmul(B, W.astype(A.dtype))
         Z = _definite(arrays.gram(Y, W.dtype)).inverse
@@ -174,9 +174,9 @@ def _gram(A: Problem, count: int) -> NDArray:
     return G if weights is None else G * weights[:count] * weights[:count, None]
 
 
-def _definite(G: NDArray) -> gram.Factor:
+def _definite(G: NDArray) -> cholesky_qr.Factor:
     """The factor of a matrix that is already known to have one."""
-    found = gram.factor(G)
+    found = cholesky_qr.factor(G)
     assert found is not None
     return found
 
@@ -188,7 +188,7 @@ def _least_eigenvalue(A: Problem) -> float:
 def _is_above_cutoff(A: Problem, G: NDArray) -> bool:
     level, shifted = min(A.cutoff.at(A.norm()), A.norm()), G.copy()
     shifted.ravel()[:: len(G) + 1] -= _least_eigenvalue(A) * G.diagonal().real + level * level
-    return gram.factor(shifted.T) is not None
+    return cholesky_qr.factor(shifted.T) is not None
 
 
 def _pivoted(A: Problem, G: NDArray) -> tuple[NDArray, NDArray]:
@@ -208,7 +208,7 @@ def _with_large_columns_kept(
     If the smaller of two parallel columns were kept, its coefficient would be larger than the
     solution by their ratio, and projecting that away would cancel as many digits.
     """
-    if (factor := gram.factor(G[np.ix_(kept, kept)])) is None:
+    if (factor := cholesky_qr.factor(G[np.ix_(kept, kept)])) is None:
         return kept, dependent
     N = np.zeros((len(G), len(dependent)), G.dtype)
     N[dependent, np.arange(len(dependent))] = 1

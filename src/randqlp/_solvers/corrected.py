@@ -9,7 +9,7 @@ import numpy as np
 from randqlp._backends.numpy import NUMPY
 from randqlp._kernels import arrays, scheduler, tiling
 from randqlp._kernels.householder import Reflectors
-from randqlp._qlp.stopped import Stopped
+from randqlp._qlp.early_stop import Stopped
 from randqlp._solvers.base import Solver
 from randqlp._solvers.triangular import Triangular
 from randqlp._support.tuning import tuning

@@ -16,8 +16,7 @@ import numpy as np
 
 from randqlp._backends.numpy import NUMPY
 from randqlp._kernels import arrays, blas, elimination, lapack, scheduler, tiling
-from randqlp._qlp import norm_bounds
-from randqlp._solvers import qlp, svd
+from randqlp._solvers import general, norm_bounds, svd
 from randqlp._solvers.base import Solver
 from randqlp._solvers.problem import Problem
 from randqlp._support.tuning import tuning
@@ -64,7 +63,7 @@ class LU(Solver):
     def pinv(self, *, overwrite: bool = False) -> NDArray:
         if (X := self._inverted(self._packed if overwrite else self._packed.copy("F"))) is not None:
             return X
-        other = qlp.solver(self._A) if qlp.pays(*self._A.shape) else None
+        other = general.solver(self._A) if general.pays(*self._A.shape) else None
         if other is None or other.rank != self.rank:
             other = svd.SVD(self._A, self.rank)
         return other.pinv(overwrite=True)

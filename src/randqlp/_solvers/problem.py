@@ -8,8 +8,8 @@ from randqlp._backends.base import Backend, Kind
 from randqlp._backends.numpy import NUMPY
 from randqlp._kernels import arrays, subnormals
 from randqlp._operators.base import Operator
-from randqlp._qlp.norm_bounds import Map, NormBounds
 from randqlp._solvers.cutoff import Cutoff
+from randqlp._solvers.norm_bounds import Map, NormBounds
 from randqlp._solvers.threshold import Threshold
 from randqlp._support import checks
 from randqlp._support.tuning import tuning

@@ -1,12 +1,12 @@
-"""A long matrix of any condition, by a solver for the small R that `_qlp/long.py` reduces it to."""
+"""A long matrix of any condition, by a solver for the small R that `_reduction/tall_skinny.py` reduces it to."""
 
 from collections.abc import Callable
 from typing import Any
 
 from randqlp._backends.numpy import NUMPY
 from randqlp._kernels import arrays
-from randqlp._qlp import long
-from randqlp._solvers import qlp
+from randqlp._reduction import tall_skinny
+from randqlp._solvers import general
 from randqlp._solvers.base import Solver, refined
 from randqlp._solvers.problem import Problem
 from randqlp._support import checks
@@ -16,7 +16,7 @@ from randqlp._support.types import NDArray
 class Reduced(Solver):
     """A = Q R if A is `tall`, and otherwise A = R Q^H. `small` is the solver for R."""
 
-    def __init__(self, f: long.Reduced, R: Problem, small: Solver, tall: bool) -> None:
+    def __init__(self, f: tall_skinny.Reduced, R: Problem, small: Solver, tall: bool) -> None:
         super().__init__(NUMPY, small.rank)
         self._f, self._R, self._small, self._tall = f, R, small, tall
 
@@ -47,19 +47,19 @@ class Reduced(Solver):
         )
 
 
-def _reduced(A: Problem, basis: bool) -> tuple[long.Reduced, Problem] | None:
+def _reduced(A: Problem, basis: bool) -> tuple[tall_skinny.Reduced, Problem] | None:
     """None also if the cutoff is so near rounding that what was dropped could matter."""
     tall = A.shape[0] > A.shape[1]
     B = A.a if tall else A.a.T if A.weights is None else A.array().T
-    if (f := long.qr(B, A.dtype, checks.generator(A.seed), basis=basis)) is None:
+    if (f := tall_skinny.qr(B, A.dtype, checks.generator(A.seed), basis=basis)) is None:
         return None
     R = f.R * A.weights.astype(f.R.real.dtype) if tall and A.weights is not None else f.R
     largest = float(arrays.column_norms(R).max())
     if not tall:  # that was the QR of A^T
         R, f = R.T, f._replace(Y=None if f.Y is None else f.Y.conj(), W=f.W.conj())
     small = Problem(NUMPY, R, A.cutoff, A.seed)
-    cutoff = small.threshold(max(largest, qlp.power_steps(small))).lower
-    return (f, small) if f.error * largest <= qlp.FOR_RANK * cutoff else None
+    cutoff = small.threshold(max(largest, general.power_steps(small))).lower
+    return (f, small) if f.error * largest <= general.FOR_RANK * cutoff else None
 
 
 def rank(A: Problem, of_small: Callable[[Problem], Any]) -> Any:

@@ -11,7 +11,8 @@ import numpy as np
 from randqlp._backends.base import Explicit
 from randqlp._backends.numpy import NUMPY
 from randqlp._kernels import arrays, lapack, subnormals
-from randqlp._qlp import algorithm1, norm_bounds
+from randqlp._qlp import algorithm1
+from randqlp._solvers import norm_bounds
 from randqlp._solvers.problem import Problem
 from randqlp._solvers.triangular import Triangular
 from randqlp._support import checks

@@ -10,15 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from randqlp._backends import heavy_rows, scaling
 from randqlp._backends.numpy import NUMPY, checked_svd
 from randqlp._kernels import arrays, blas, lapack
 from randqlp._operators import select
-from randqlp._qlp import direct, whole
+from randqlp._qlp import direct
+from randqlp._scaling import column_scaling, heavy_rows
 from randqlp._solvers import cutoff as cutoffs
 from randqlp._support import checks
 from randqlp._support.tuning import tuning
 from randqlp._support.types import NDArray
+from randqlp._svd import thin
 
 
 def is_small(a: Any, *, to_solve: bool = False) -> bool:
@@ -67,10 +68,10 @@ def svd(a: Any, full: bool) -> tuple[NDArray, NDArray, NDArray] | None:
     if full and max(a.shape) ** 2 > tuning.small_flops:
         return None
     U, s, Vh = _svd(wide, full)
-    s = whole.with_small_values(s, a)
+    s = thin.with_small_values(s, a)
     if wide is a:
         return U, s, Vh
-    return U.astype(a.dtype), whole.rounded(s, a.dtype), Vh.astype(a.dtype)
+    return U.astype(a.dtype), thin.rounded(s, a.dtype), Vh.astype(a.dtype)
 
 
 def _values(a: Any) -> NDArray | None:
@@ -86,7 +87,7 @@ def _values(a: Any) -> NDArray | None:
 
 def values(a: Any) -> NDArray | None:
     s = _values(a)
-    return None if s is None else whole.rounded(whole.with_small_values(s, a), a.dtype)
+    return None if s is None else thin.rounded(thin.with_small_values(s, a), a.dtype)
 
 
 def _count(s: NDArray, a: NDArray, atol: float | None, rtol: float | None) -> int:
@@ -135,7 +136,7 @@ def lstsq(a: Any, b: Any, rtol: Any) -> tuple[NDArray, Any, int, None] | None:
 def _solved(a: NDArray, b: NDArray, rtol: float | None, eps: float) -> tuple[NDArray, int] | None:
     """The solution above what is left of `b`, and the rank. `eps` is that of the data."""
     (m, n), (squares, columns, rows) = a.shape, _spreads(a)
-    is_scaled = rtol is None and columns > scaling.EVEN_COLUMNS
+    is_scaled = rtol is None and columns > column_scaling.EVEN_COLUMNS
     # Below full rank, the least norm needs the caller's units, and single precision may warn.
     must_be_full = is_scaled or (rtol is None and eps > checks.EPS["d"])
     if rtol is None:

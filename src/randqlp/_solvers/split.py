@@ -19,11 +19,11 @@ import numpy as np
 
 from randqlp._backends.base import Backend
 from randqlp._kernels import arrays
-from randqlp._qlp import norm_bounds
-from randqlp._qlp.norm_bounds import NormBounds
-from randqlp._qlp.record import Factorization
+from randqlp._qlp.factorization import Factorization
+from randqlp._solvers import norm_bounds
 from randqlp._solvers.blocks import Blocks, Truncation
 from randqlp._solvers.cutoff import Cutoff
+from randqlp._solvers.norm_bounds import NormBounds
 from randqlp._solvers.threshold import Threshold
 from randqlp._support import checks
 from randqlp._support.tuning import tuning

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from randqlp._qlp.norm_bounds import CLOSEST, NormBounds
 from randqlp._solvers.cutoff import Cutoff
+from randqlp._solvers.norm_bounds import CLOSEST, NormBounds
 from randqlp._support import checks
 from randqlp._support.types import NDArray
 

@@ -12,14 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from randqlp._backends import heavy_rows
 from randqlp._backends.base import Backend, Basis, Product
 from randqlp._backends.implicit import Implicit, identity
 from randqlp._backends.numpy import NUMPY
-from randqlp._kernels import arrays, fold
+from randqlp._kernels import arrays, qr_update
 from randqlp._operators.base import Core
-from randqlp._qlp import record, sweeps
-from randqlp._qlp.record import Factorization
+from randqlp._qlp import factorization, qr_steps
+from randqlp._qlp.factorization import Factorization
+from randqlp._scaling import heavy_rows
 from randqlp._support import checks
 from randqlp._support.caching import cached_property
 from randqlp._support.types import NDArray
@@ -77,7 +77,7 @@ class UpdatedQR:
 
     @cached_property
     def factorization(self) -> Factorization:
-        f = sweeps.full_qlp(NUMPY, Core(self.T, self.T.dtype, False), 0, checks.generator(0))
+        f = qr_steps.full_qlp(NUMPY, Core(self.T, self.T.dtype, False), 0, checks.generator(0))
         left = Product(self.backend, self.left, f.left)
         return dataclasses.replace(self.unmixed, left=left, T=f.T, right=f.right)
 
@@ -85,7 +85,7 @@ class UpdatedQR:
         """A triangle with the singular values of A, graded nearly as well as a new L would be."""
         if self.ulv is None:
             return None
-        return record.unfactored(NUMPY, self.ulv.reversed_L[::-1, ::-1].copy("F"))
+        return factorization.unfactored(NUMPY, self.ulv.reversed_L[::-1, ::-1].copy("F"))
 
     def with_rows(self, B: NDArray) -> "UpdatedQR":
         (m, n), held, ulv = self.shape, self.held, self.ulv
@@ -142,5 +142,5 @@ def _ulv_of(f: Factorization) -> _ULV | None:
 def folded(R: NDArray, B: NDArray) -> tuple[NDArray, Basis]:
     """The R and the Q of the QR of the triangle R with B below it."""
     R = arrays.upper_triangle(R)
-    Q = fold.qr(R, arrays.column_major(B))
+    Q = qr_update.qr(R, arrays.column_major(B))
     return R, Implicit(Q.size, [Q], np.ones(len(R), R.real.dtype), R.dtype)

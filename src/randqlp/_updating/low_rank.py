@@ -12,14 +12,15 @@ from randqlp._backends.base import Backend, Explicit
 from randqlp._backends.numpy import NUMPY
 from randqlp._operators import dense
 from randqlp._operators.base import Options
-from randqlp._qlp import gram, record, routes, truncation
-from randqlp._qlp.record import Factorization
+from randqlp._qlp import factorization
+from randqlp._qlp.factorization import Factorization
 from randqlp._qlp.request import Request
-from randqlp._qlp.stopping import StoppingRule
 from randqlp._support import checks
 from randqlp._support.caching import cached_property
 from randqlp._support.tuning import tuning
 from randqlp._support.types import Array, NDArray
+from randqlp._svd import gram, truncated, truncation
+from randqlp._svd.convergence import StoppingRule
 from randqlp._updating.chain import Chain
 
 # A result of rank k carries 2 k + 20 columns, so that little of what it drops would return.
@@ -58,27 +59,27 @@ def append(f: Factorization, B: Array, k: int, complete: bool = False) -> Update
             f"rank can be at most {min(M.shape)} here, which is all that the result and the new "
             f"rows hold; got {k}. Factor the whole matrix again for more."
         )
-    small = truncated(backend, M, carried_width(k, M.shape))
+    small = _truncated_svd(backend, M, carried_width(k, M.shape))
     left = Chain(backend, f.left, B.shape[0], small.left, small.T)
     both = backend.constant(np.eye(2), backend.real_dtype(M.dtype))
     residual = backend.norm(both[:, :1] * f.residual + both[:, 1:] * small.residual)
     return UpdatedSVD(Factorization(backend, left, small.T, small.right, residual), k, complete)
 
 
-def truncated(backend: Backend, M: Array, width: int) -> Factorization:
+def _truncated_svd(backend: Backend, M: Array, width: int) -> Factorization:
     """The truncated SVD of a matrix in memory, with a diagonal T."""
     if backend.values_on_host and min(M.shape) >= tuning.update_iteration_ratio * width > 0:
         rng = checks.generator(0)
         A = dense.operator(M, Options(rng))
         if A.norm():
-            return routes.qlp(A, Request(rng, width, exact=True))
+            return truncated.qlp(A, Request(rng, width, exact=True))
     if M.shape[0] > M.shape[1]:
         Q, R = backend.qr(M)
         P = backend.constant(np.eye(M.shape[1]), M.dtype)
     else:
         P, R = backend.qr(backend.adjoint(M))
         Q, R = backend.constant(np.eye(M.shape[0]), M.dtype), backend.adjoint(R)
-    return truncation.best(record.explicit(backend, Q, R, P), width, 0.0)
+    return truncation.best(factorization.explicit(backend, Q, R, P), width, 0.0)
 
 
 def leading_rows(M: NDArray, width: int) -> tuple[NDArray, NDArray, float]:
@@ -89,5 +90,5 @@ def leading_rows(M: NDArray, width: int) -> tuple[NDArray, NDArray, float]:
         values, V, _ = gram.leading(A, rule)
         s, rest = norm * np.sqrt(values[:width]), norm * float(np.sqrt(values[width:].sum()))
         return s, truncation.rephased(NUMPY, V[:, :width])[0].conj().T, rest
-    f = truncated(NUMPY, M, width)
+    f = _truncated_svd(NUMPY, M, width)
     return f.T.diagonal().real.copy(), f.right.matrix().conj().T, float(f.residual)

@@ -10,13 +10,13 @@ import numpy as np
 from sklearn import decomposition
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from randqlp import _impute, _pca
 from randqlp._backends.base import Kind
 from randqlp._backends.numpy import NUMPY
 from randqlp._operators import convert, select
-from randqlp._qlp import truncation
+from randqlp._stats import impute, principal
 from randqlp._support import checks, private, progress, underflow
 from randqlp._support.types import NDArray
+from randqlp._svd import convergence, truncation
 from randqlp.estimators._common import (
     FORMATS,
     generator,
@@ -161,11 +161,11 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
                 f"With missing values, n_components must be a count of 1 or more; got {k!r}."
             )
         names = getattr(self, "feature_names_in_", None)
-        _impute.require_enough(
+        impute.require_enough(
             np.isnan(X), int(k), column=str if names is None else lambda j: repr(names[j])
         )
         with progress.bar(X.size >= _SLOW_CELLS and sys.stderr is not None and sys.stderr.isatty()):
-            found, mean = _impute.fit(X, int(k), generator(self.random_state))
+            found, mean = impute.fit(X, int(k), generator(self.random_state))
         self._fit_svd_solver = self._sklearn_solver(X, int(k))
         self.mean_ = mean.astype(X.dtype)
         rounded = found._replace(s=found.s.astype(X.dtype), Vh=found.Vh.astype(X.dtype))
@@ -194,25 +194,27 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
             )
         solver = self._fit_svd_solver = self._sklearn_solver(X, rank)
         try:
-            A, self.mean_ = _pca.centre(X, np.random.default_rng(0))
+            A, self.mean_ = principal.centre(X, np.random.default_rng(0))
         except ValueError:  # the means have found an inf or a NaN, for scikit-learn to word
             self._finite(given)
             raise
         whole = max(m, n) <= _SMALL_SIDE or (rank or 0) >= _NEARLY_ALL * min(m, n)
         if solver == "covariance_eigh" and m >= n:
-            found = _pca.by_covariance(A, rank, tol)
+            found = principal.by_covariance(A, rank, tol)
         elif whole and select.kind(X) is Kind.DENSE:
-            found = _pca.by_svd(A, rank, tol)
+            found = principal.by_svd(A, rank, tol)
         else:
             match_vectors = (
                 self._randomized_settings(rank, min(m, n))
                 if solver == "randomized" and rank
                 else None
             )
-            found = _pca.by_route(A, request_for(X, self.random_state, rank, tol, match_vectors))
+            found = principal.by_route(
+                A, request_for(X, self.random_state, rank, tol, match_vectors)
+            )
         return self._keep(found, X.shape)
 
-    def _keep(self, found: _pca.Components, shape: tuple[int, int]) -> Self:
+    def _keep(self, found: principal.Components, shape: tuple[int, int]) -> Self:
         """Set scikit-learn's attributes, for data of this shape."""
         m, n = shape
         s, root = found.s, math.sqrt(max(m - 1, 1))
@@ -230,7 +232,7 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
             return str(self.svd_solver)
         if select.kind(X) is Kind.SPARSE:
             return "arpack"
-        if _pca.is_thin(X.shape):
+        if principal.is_thin(X.shape):
             return "covariance_eigh"
         few = rank and rank < _NEARLY_ALL * min(X.shape)
         return "randomized" if few and max(X.shape) > _SMALL_SIDE else "full"
@@ -238,7 +240,7 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
     def _randomized_settings(self, rank: int, size: int) -> tuple[int, int]:
         iterations = self.iterated_power
         if iterations == "auto":
-            iterations = _pca.default_iterations(rank, size)
+            iterations = convergence.default_iterations(rank, size)
         return iterations, self.n_oversamples
 
     def fit_transform(self, X: Any, y: Any = None) -> NDArray:
@@ -304,8 +306,8 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
         m = self.n_samples_
         others = min(m, self.n_features_in_) - self.n_components_
         rest = math.sqrt(float(self.noise_variance_) * others * (m - 1))
-        components = _pca.Components(self.singular_values_, self.components_, math.nan, rest)
-        scores = _impute.scores(incomplete, _impute.model_of(components, self.mean_, m))
+        components = principal.Components(self.singular_values_, self.components_, math.nan, rest)
+        scores = impute.scores(incomplete, impute.model_of(components, self.mean_, m))
         scores /= spreads(self) if self.whiten else 1
         return scores.astype(np.result_type(incomplete, self.components_))
 
@@ -369,8 +371,8 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
         check_is_fitted(self)
         incomplete = self._incomplete(X, reset=False)
         if incomplete is not None:
-            model = _impute.Model(self.mean_, self.components_.T, *self._signal_and_noise())
-            likelihoods = _impute.log_likelihoods(incomplete, _impute.positive(model))
+            model = impute.Model(self.mean_, self.components_.T, *self._signal_and_noise())
+            likelihoods = impute.log_likelihoods(incomplete, impute.positive(model))
             return likelihoods.astype(np.result_type(incomplete, self.components_))
         checks.unmasked(X, "X")
         if select.kind(lazy := select.unwrapped(X, "X")) is Kind.CLUSTER:

@@ -8,11 +8,11 @@ import numpy as np
 from sklearn import decomposition
 from sklearn.utils.validation import check_is_fitted
 
-from randqlp import _pca
 from randqlp._backends.base import Kind
 from randqlp._operators import select
 from randqlp._operators.base import Options
 from randqlp._operators.centred import centred
+from randqlp._stats import principal
 from randqlp._support import checks, private, underflow
 from randqlp._support.types import NDArray
 from randqlp.estimators._common import generator, request_for, share, validated
@@ -127,7 +127,9 @@ class TruncatedSVD(decomposition.TruncatedSVD):  # type: ignore[misc]
         match_vectors = (
             (self.n_iter, self.n_oversamples) if self.algorithm == "randomized" else None
         )
-        s, Vh, *_ = _pca.by_route(A, request_for(X, self.random_state, rank, tol, match_vectors))
+        s, Vh, *_ = principal.by_route(
+            A, request_for(X, self.random_state, rank, tol, match_vectors)
+        )
 
         scores = A.backend.publish(A.multiply(Vh.T))
         deviations = A.backend.column_norms(scores - scores.mean(axis=0, dtype=np.float64))

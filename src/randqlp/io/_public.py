@@ -17,21 +17,19 @@ from randqlp._support import checks, npy
 from randqlp._support.types import Integer, Real
 from randqlp._support.warn import warn
 from randqlp.exceptions import AssumptionWarning, FormatError
-from randqlp.io import (
+from randqlp.io import _selection, _streams
+from randqlp.io._common import Reading
+from randqlp.io._formats import (
     _harwell_boeing,
-    _lists,
     _matlab,
     _matrix_market,
     _numpy,
     _parquet,
-    _selection,
     _stores,
-    _streams,
-    _table,
     _workbook,
 )
-from randqlp.io._common import Reading
-from randqlp.io._dialect import SPACES
+from randqlp.io._tables import _lists, _table
+from randqlp.io._tables._dialect import SPACES
 
 
 class Table(NamedTuple):

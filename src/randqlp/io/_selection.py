@@ -13,9 +13,10 @@ from randqlp._operators.dense import View
 from randqlp._support.text import listed
 from randqlp._support.types import NDArray
 from randqlp.exceptions import FormatError
-from randqlp.io import _common, _lists
+from randqlp.io import _common
 from randqlp.io._common import Reading, quoted
-from randqlp.io._missing import Codes
+from randqlp.io._tables import _lists
+from randqlp.io._tables._missing import Codes
 
 # An error about missing values names up to 3 columns.
 _EMPTIEST = 3

@@ -7,7 +7,7 @@ import scipy.sparse
 
 from randqlp._backends.base import Backend, Kind
 from randqlp._operators import convert, select
-from randqlp._solvers import sparse
+from randqlp._solvers import sparse_or_dense
 from randqlp._solvers.cutoff import Cutoff
 from randqlp._support import checks
 from randqlp._support.types import Array
@@ -18,7 +18,7 @@ def as_matrix(
 ) -> tuple[Backend, Array]:
     """The door of `linalg`. From here on, the backend's `kind` says what the matrix is."""
     return convert.as_array(
-        a, name, others, long_double, sparse.kept_sparse if keep_sparse else None
+        a, name, others, long_double, sparse_or_dense.kept_sparse if keep_sparse else None
     )
 
 

@@ -12,16 +12,17 @@ from randqlp._backends.numpy import NUMPY
 from randqlp._kernels import stacks
 from randqlp._operators import select
 from randqlp._operators.base import Options
-from randqlp._qlp import routes, whole
 from randqlp._qlp.request import Request
+from randqlp._solvers import batched, dispatch, sparse_or_dense
 from randqlp._solvers import cutoff as cutoffs
-from randqlp._solvers import equilibration, least_squares, sparse, stack, table, units
 from randqlp._solvers.cutoff import Cutoff
+from randqlp._solvers.least_squares import equilibration, pipeline, units
 from randqlp._solvers.problem import Problem
 from randqlp._solvers.svd import UNEQUAL_RANKS
 from randqlp._support import checks, memory
 from randqlp._support.tuning import tuning
 from randqlp._support.types import Array, NDArray
+from randqlp._svd import thin, truncated
 
 Job = Literal["rank", "null_space", "column_space", "pinv"]
 
@@ -37,7 +38,7 @@ def answer(
 
     def of_whole(a: Array, cutoff: Cutoff) -> tuple[Array, Any]:
         if backend.kind is Kind.SPARSE:
-            return sparse.or_dense(
+            return sparse_or_dense.or_dense(
                 a,
                 lambda: _of_sparse(job, a, cutoff, seed),
                 lambda dense: answer(job, NUMPY, dense, *cutoff, seed),
@@ -52,8 +53,8 @@ def answer(
             empty = {"null_space": (shape[1],) * 2, "pinv": shape[::-1]}.get(job, (shape[0], 0))
             return backend.constant(np.eye(*empty), a.dtype), 0
         if job == "rank":
-            return None, table.rank(Problem(backend, a, cutoff, seed))
-        solver = table.solver(Problem(backend, a, cutoff, seed))
+            return None, dispatch.rank(Problem(backend, a, cutoff, seed))
+        solver = dispatch.solver(Problem(backend, a, cutoff, seed))
         if job == "pinv" and default:
             units.check_matrix(backend, a, solver.rank, seed)
         found = solver.pinv(overwrite=True) if job == "pinv" else getattr(solver, job)()
@@ -68,8 +69,8 @@ def answer(
 
     levels = [np.asarray(level)[..., None, None] for level in cutoff]
     if by_qr:
-        return stack.answered(
-            stack.rank if job == "rank" else stack.pinv,
+        return batched.answered(
+            batched.rank if job == "rank" else batched.pinv,
             lambda a, *cut: of_whole(a, Cutoff(*(x[:, 0, 0] for x in cut))),
             *(a, *levels),
         )
@@ -81,8 +82,8 @@ def answer(
 
 def _of_sparse(job: Job, a: Any, cutoff: Cutoff, seed: int) -> tuple[Array, int]:
     if job == "rank":
-        return None, sparse.rank(a, cutoff, seed)
-    return sparse.null_space(a, cutoff, seed)
+        return None, sparse_or_dense.rank(a, cutoff, seed)
+    return sparse_or_dense.null_space(a, cutoff, seed)
 
 
 def _require_finite(backend: Backend, a: Array, check: bool) -> None:
@@ -121,10 +122,10 @@ def solve(
         if not m * n:
             return backend.constant(np.zeros((n, k)), backend.double(a.dtype)), 0
         if backend.kind is Kind.SPARSE:
-            found = sparse.solve(a, b, cutoff, dtype, seed)
+            found = sparse_or_dense.solve(a, b, cutoff, dtype, seed)
         else:
             rule = equilibration.rule_for(backend, a, cutoff, dtype, seed)
-            found = least_squares.solve(backend, a, b, rule)
+            found = pipeline.solve(backend, a, b, rule)
         units.warn_of_lost_directions(backend, found, names)
         return found.x, found.rank
 
@@ -132,7 +133,7 @@ def solve(
         return of_whole(a, b)
     batch = np.broadcast_shapes(tuple(a.shape[:-2]), tuple(b.shape[:-2]))
     if _takes_qr(backend, a):
-        return stack.answered(functools.partial(stack.solve, cutoff=cutoff), of_whole, a, b)
+        return batched.answered(functools.partial(batched.solve, cutoff=cutoff), of_whole, a, b)
     if is_batched(backend, a):
         return of_whole(*(xp.broadcast_to(x, batch + tuple(x.shape[-2:])) for x in (a, b)))
     pairs = each(of_whole, batch, a, b)
@@ -168,7 +169,7 @@ def singular_values(
     if 0 in a.shape:
         real = backend.real_dtype(backend.working_dtype(a.dtype, "a"))
         return backend.constant(np.zeros((*batch, min(shape))), real)
-    if not backend.values_on_host or (backend.kind is Kind.DENSE and not whole.may_shrink(*shape)):
+    if not backend.values_on_host or (backend.kind is Kind.DENSE and not thin.may_shrink(*shape)):
         require_finite(backend, a, "a", check_finite)
         return backend.library_svdvals(a)
     one = functools.partial(_of_matrix, double=double) if backend.kind is Kind.DENSE else _of_lazy
@@ -178,7 +179,7 @@ def singular_values(
 def _of_matrix(a: NDArray, double: bool) -> NDArray:
     if not a.size:
         return np.zeros(0, a.real.dtype)
-    return whole.values(a, NUMPY.double(a.dtype) if double else a.dtype, checks.generator(0))
+    return thin.values(a, NUMPY.double(a.dtype) if double else a.dtype, checks.generator(0))
 
 
 def _of_lazy(a: Array) -> NDArray:
@@ -186,7 +187,7 @@ def _of_lazy(a: Array) -> NDArray:
     A = select.operator(a, options := Options(checks.generator(0)))
     A.require_room()
     return NUMPY.library_svdvals(
-        core.T if (core := A.core()) else routes.qlp(A, Request(options.rng)).local_T
+        core.T if (core := A.core()) else truncated.qlp(A, Request(options.rng)).local_T
     )
 
 

@@ -13,7 +13,7 @@ from randqlp._backends.base import Backend, Kind
 from randqlp._backends.numpy import NUMPY
 from randqlp._backends.sparse import SPARSE
 from randqlp._operators import select
-from randqlp._solvers import sparse
+from randqlp._solvers import sparse_or_dense
 from randqlp._support import underflow
 from randqlp._support.tuning import tuning
 from randqlp._support.types import Array
@@ -74,7 +74,9 @@ def _spectral(x: Any, ord: Any) -> Array:
         return _jobs.assembled(backend, _jobs.each(_truncated.largest_value, batch, x), batch)
     backend, x = _input.as_matrix(x, "x", long_double=False, keep_sparse=ord == -2)
     if backend.kind is Kind.SPARSE:
-        least = sparse.or_dense(x, lambda: sparse.smallest_value(x), lambda a: _spectral(a, -2))
+        least = sparse_or_dense.or_dense(
+            x, lambda: sparse_or_dense.smallest_value(x), lambda a: _spectral(a, -2)
+        )
         return backend.real_dtype(x.dtype).type(least)
     with backend.working():
         real = backend.real_dtype(x.dtype)
@@ -90,7 +92,7 @@ def condition(backend: Backend, a: Array, p: Any) -> Array:
     if 0 in a.shape[-2:]:
         raise np.linalg.LinAlgError("cond is not defined on empty arrays")
     if backend.kind is Kind.SPARSE:
-        s = sparse.or_dense(
+        s = sparse_or_dense.or_dense(
             a, lambda: _extremes(a), lambda a: _jobs.singular_values(NUMPY, a, double=True)
         )
     else:
@@ -103,7 +105,7 @@ def condition(backend: Backend, a: Array, p: Any) -> Array:
 
 def _extremes(a: Any) -> Array:
     """The largest and the smallest singular value of a sparse matrix."""
-    least = sparse.smallest_value(a)
+    least = sparse_or_dense.smallest_value(a)
     return np.array([_truncated.largest_value(a), least], SPARSE.real_dtype(a.dtype))
 
 

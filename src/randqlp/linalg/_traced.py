@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from randqlp._autodiff import inverse, subspace
-from randqlp._autodiff.subspace import Leading
-from randqlp._backends import heavy_rows
+from randqlp._autodiff import inverse, riccati
+from randqlp._autodiff.riccati import Leading
 from randqlp._backends.base import Backend
 from randqlp._backends.differentiable import Differentiable
+from randqlp._scaling import heavy_rows
 from randqlp._solvers import cutoff as cutoffs
-from randqlp._solvers import equilibration, table
+from randqlp._solvers import dispatch
 from randqlp._solvers.cutoff import Cutoff
+from randqlp._solvers.least_squares import equilibration
 from randqlp._solvers.problem import Problem
 from randqlp._support.types import Array
 from randqlp.linalg import _input, _jobs
@@ -39,16 +40,16 @@ def _is_full(backend: Backend, ranks: Array, n: int) -> bool:
 
 def _leading(backend: Differentiable, A: Array, ranks: Array, cutoff: Cutoff, seed: int) -> Leading:
     if _is_full(backend, ranks, A.shape[-1]):
-        return subspace.of_rank(backend, A, None)
+        return riccati.of_rank(backend, A, None)
     A0 = backend.detached(A)
     if A.ndim == 2 and isinstance(cutoff.atol + cutoff.rtol, float) and backend.on_host(A0, ranks):
         host, a = _input.as_matrix(A0, "a")
-        solver = table.solver(Problem(host, a, cutoff, seed))
+        solver = dispatch.solver(Problem(host, a, cutoff, seed))
         if solver.rank == int(ranks.max()):
-            return subspace.of_solver(backend, A, solver, host.publish)
+            return riccati.of_solver(backend, A, solver, host.publish)
     kept = backend.constant(np.arange(min(A.shape[-2:])), None) < ranks[..., None]
     V = backend.adjoint(backend.library_svd(A0, full=False)[2])
-    return subspace.of_rank(backend, A, V * kept[..., None, :], kept)
+    return riccati.of_rank(backend, A, V * kept[..., None, :], kept)
 
 
 def answer(

@@ -6,18 +6,19 @@ from typing import Any, Literal, overload
 import numpy as np
 from scipy.sparse.linalg import aslinearoperator
 
-from randqlp import _api, _pca
+from randqlp import _api
 from randqlp._backends.base import Kind
 from randqlp._backends.numpy import NUMPY
 from randqlp._operators import convert, select
 from randqlp._operators.base import Options
-from randqlp._qlp import short_side, truncation
 from randqlp._qlp.request import Request
 from randqlp._result.qlp import SVDResult
-from randqlp._solvers import smallest, sparse
+from randqlp._solvers import sparse_or_dense
+from randqlp._solvers.sparse import smallest
 from randqlp._support import checks, memory, underflow
 from randqlp._support.tuning import tuning
 from randqlp._support.types import Array, Integer, Like, Real, Seed
+from randqlp._svd import convergence, short_side, truncation
 from randqlp.linalg import _input, _jobs
 
 
@@ -143,10 +144,10 @@ def _smallest(A: Any, k: int, rng: Seed) -> tuple[Array, Array, Array]:
             memory.require(8 * (3 * math.prod(a.shape) + 6 * min(a.shape) ** 2), what, remedy)
         return _last(_svd(a, rng, None), k)
 
-    if (whole := sparse.kept_sparse(A)) is None:
+    if (whole := sparse_or_dense.kept_sparse(A)) is None:
         return of_dense(A)
     # k empty rows and k empty columns give all the zeros that can be among the k smallest values.
-    core, rows, columns = sparse.without_empty(whole, spare=k)
+    core, rows, columns = sparse_or_dense.without_empty(whole, spare=k)
 
     def of_sparse() -> tuple[Array, Array, Array]:
         U, s, V = smallest.triplets(core, k, checks.seed(0 if rng is None else rng))
@@ -154,7 +155,7 @@ def _smallest(A: Any, k: int, rng: Seed) -> tuple[Array, Array, Array]:
         return U / phases, s.astype(core.real.dtype), V.conj().T
 
     U, Vh = np.zeros((len(rows), k), core.dtype), np.zeros((k, len(columns)), core.dtype)
-    U[rows], s, Vh[:, columns] = sparse.or_dense(core, of_sparse, of_dense)
+    U[rows], s, Vh[:, columns] = sparse_or_dense.or_dense(core, of_sparse, of_dense)
     return U, s, Vh
 
 
@@ -236,7 +237,11 @@ def randomized_svd(
         checks.count("n_components", n_components, 1),
         checks.count("n_oversamples", n_oversamples),
     )
-    steps = _pca.default_iterations(k, size) if n_iter == "auto" else checks.count("n_iter", n_iter)
+    steps = (
+        convergence.default_iterations(k, size)
+        if n_iter == "auto"
+        else checks.count("n_iter", n_iter)
+    )
     U, s, Vh = _svd(M, random_state, min(k, size), match_error=(steps, extra))
     if flip_sign:
         backend = select.library_of(U) or select.backend_of(U)

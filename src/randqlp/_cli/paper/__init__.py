@@ -1,0 +1,1 @@
+"""The paper's experiments: `randqlp compare` and `randqlp reproduce`."""

@@ -1,0 +1,1 @@
+"""Which columns are in unlike units, and which rows are heavy."""

@@ -1,0 +1,126 @@
+"""From a solution for the scaled columns to the one of least norm in the caller's units."""
+
+import math
+
+import numpy as np
+
+from randqlp._backends.base import Kind
+from randqlp._solvers import cholesky, dispatch, norm_bounds
+from randqlp._solvers.base import NeedsDenseCopy, Solver, refined
+from randqlp._solvers.cutoff import Cutoff
+from randqlp._solvers.least_squares.sorted_qr import SortedQR
+from randqlp._solvers.problem import Problem
+from randqlp._support import checks
+from randqlp._support.types import Array
+
+# An entry of a unit null vector below 100 eps is rounding, so its column is in no dependency.
+_NOT_INVOLVED = 100
+
+
+def unscaled(
+    A: Problem,
+    solver: Solver,
+    weights: Array | None,
+    y: Array,
+    b: Array,
+    refiner: Solver | None = None,
+) -> Array:
+    """x = weights y, after the move along the null space that makes it shortest.
+
+    A is the matrix with its columns times `weights`, and `solver` knows its null space. If it
+    learnt that from other row weights, A's own `refiner` takes the move's rounding out of the fit.
+    """
+    if weights is None:
+        return y
+    backend = A.backend
+    if backend.anywhere(solver.rank < A.shape[1]):
+        y = backend.local(y)
+        moved = _shortest(A, solver, weights, y, b)
+        if refiner is not None:
+            moved = moved + refiner.solve(b - A.multiply(moved))
+        y = backend.xp.where(_fits_as_well(A, moved, y, b)[..., None, :], moved, y)
+    return y * backend.cast(weights, y.dtype)[..., None]
+
+
+def _shortest(A: Problem, solver: Solver, weights: Array, y: Array, b: Array) -> Array:
+    """The y for which `weights` times y is shortest.
+
+    Any y that differs by a null vector fits as well, so this is a weighted problem of full rank
+    on the null space, or on the row space.
+    """
+    backend, xp, (m, n) = A.backend, A.backend.xp, A.shape
+    weights = backend.cast(weights, backend.real_dtype(y.dtype))
+    if A.kind is Kind.DENSE and solver.rank == 0:
+        return y
+    if A.kind is Kind.DENSE and solver.rank == m:  # the rows themselves span the row space
+        w = xp.where(weights > 0, weights, 1.0)[:, None]
+        moved = _graded_solution(A, A.a * (weights > 0).astype(A.dtype), b, tall=False) / w
+    elif A.kind is Kind.SPARSE and m < n:
+        moved = _without_weights(A, solver.rank, weights, b)
+    elif A.kind is Kind.SPARSE or (A.kind is Kind.DENSE and 2 * solver.rank >= n):
+        N = solver.null_space()
+        w = _costs(A, weights, backend.row_norms(N))
+        moved = y - backend.matmul(N, _graded_solution(A, w * N, w * y, tall=True))
+    else:
+        V, kept = solver.padded_row_space()
+        V = backend.local(V)
+        probes = backend.constant(
+            norm_bounds.probes(n, A.seed) / math.sqrt(norm_bounds.PROBES), V.dtype
+        )
+        for _ in range(2):
+            probes = probes - V @ backend.adjoint_matmul(V, probes)
+        w = _costs(A, weights, backend.row_norms(probes))
+        moved = (
+            _graded_solution(
+                A, backend.adjoint(V / w), backend.adjoint_matmul(V, y), kept, tall=False
+            )
+            / w
+        )
+    return moved
+
+
+def _without_weights(A: Problem, rank: int, weights: Array, b: Array) -> Array:
+    """For a wide sparse A, whose null space and row space are both too large to hold."""
+    w = np.where(weights > 0, weights, 1.0)
+    solver = dispatch.solver(Problem(A.backend, A.a, A.cutoff, A.seed, weights=1 / w))
+    if solver.rank != rank:
+        raise NeedsDenseCopy("its rank depends on the units of its columns")
+    return solver.solve(b) / w[:, None]
+
+
+def _costs(A: Problem, weights: Array, null_rows: Array) -> Array:
+    """The weights, except that a column outside every dependency gets the least.
+
+    Its coefficient cannot change, so its weight does not matter in exact arithmetic. But rounding
+    in its row of the null space would carry a huge coefficient into all the others. A column
+    that is taken as zero gets the most, so that nothing is gained by moving along it.
+    """
+    xp = A.backend.xp
+    costs = xp.where(null_rows > _NOT_INVOLVED * A.eps, weights, 1.0)
+    most = xp.clip(A.backend.largest(costs), 1.0, None)
+    return A.backend.cast(xp.where(weights > 0, costs, most), A.dtype)[..., None]
+
+
+def _graded_solution(
+    A: Problem, B: Array, c: Array, kept: Array | None = None, *, tall: bool
+) -> Array:
+    """B^+ c, for a B of full rank that is graded along its long side."""
+    if A.kind is Kind.DENSE:
+        small = Problem(A.backend, B, Cutoff(0.0, 0.0), A.seed)
+        if (solver := cholesky.solver(small)) and solver.rank == min(B.shape):
+            return refined(small, solver, c)
+    return SortedQR(A.backend, B, kept, tall=tall, even=True).solve(c)
+
+
+def _fits_as_well(A: Problem, moved: Array, y: Array, b: Array) -> Array:
+    """For each column, whether moving the solution changed the fitted values only by rounding."""
+    backend, xp = A.backend, A.backend.xp
+    change = backend.column_norms(A.multiply(moved - y))
+    size = (
+        A.norm()
+        if A.kind is Kind.DENSE
+        else backend.column_norms(backend.column_norms(A.a)[..., None])
+    )
+    old, new = (checks.ROUNDING * A.eps * size * backend.column_norms(each) for each in (y, moved))
+    # A longer solution brings more rounding. We accept that up to half the digits of b.
+    return change <= old + xp.minimum(new, math.sqrt(A.eps) * backend.column_norms(b))

@@ -1,0 +1,46 @@
+"""Least squares for a matrix or a stack in any library: equilibrate, factor, solve, least norm."""
+
+import numpy as np
+
+from randqlp._backends.base import Backend
+from randqlp._scaling import column_scaling
+from randqlp._solvers import dispatch
+from randqlp._solvers.base import NeedsDenseCopy, refined
+from randqlp._solvers.least_squares import least_norm, misfit, weighted
+from randqlp._solvers.least_squares.equilibration import Equilibrated, Factors, Rule, Solution
+from randqlp._support.types import Array
+
+
+def _solve(backend: Backend, a: Array, b: Array, rule: Rule) -> Solution:
+    A = Equilibrated(backend, a, rule, None if rule.keeps_factors else b)
+    factors = Factors(A, solver := dispatch.solver(A))
+    if (row_weights := weighted.weights_of_heavy_rows(factors)) is not None:
+        return weighted.solve(factors, row_weights, b)
+    y = refined(A, solver, b)
+    x = least_norm.unscaled(A, solver, A.column_weights, y, b)
+    return Solution(x, solver.rank, A.zeroed, factors, (A, solver, A.column_weights))
+
+
+def solve(backend: Backend, a: Array, b: Array, rule: Rule) -> Solution:
+    """The solution for each column of `b`. A column that is not finite gives one of NaNs."""
+    b = backend.cast(b, rule.dtype)
+    with np.errstate(all="ignore"):
+        sizes = column_scaling.sizes_out_of_range(backend, b)
+        b = b if sizes is None else b / sizes
+        found = _solve(backend, a, b, rule)
+        if rule.finer is not None and backend.anywhere(found.rank < min(a.shape[-2:])):
+            found = found._replace(is_underfit=_is_underfit(backend, a, b, rule, found.x))
+        return found if sizes is None else found._replace(x=found.x * sizes)
+
+
+def _is_underfit(backend: Backend, a: Array, b: Array, rule: Rule, x: Array) -> Array | None:
+    """For each matrix, whether the cutoff of double precision would fit materially better."""
+    residual, rounding = misfit.residual(backend, a, x, b, rule), misfit.rounding(backend, a, x)
+    if not backend.anywhere(residual > rounding):
+        return None
+    assert rule.finer is not None
+    try:
+        finer = _solve(backend, a, b, rule._replace(cutoff=rule.finer)).x
+    except NeedsDenseCopy:  # that is not worth a dense copy, so the doubt stands
+        return np.True_
+    return misfit.is_worse(backend, residual, misfit.residual(backend, a, finer, b, rule), rounding)

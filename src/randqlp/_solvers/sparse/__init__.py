@@ -1,0 +1,1 @@
+"""The solver for sparse matrices with few small singular values."""

@@ -1,0 +1,253 @@
+"""Least squares on a design, and the statistics of the fit."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+import scipy.special
+
+from randqlp._backends.base import Backend, Kind
+from randqlp._backends.numpy import NUMPY
+from randqlp._backends.sparse import SPARSE
+from randqlp._kernels import arrays
+from randqlp._operators import select
+from randqlp._solvers import sparse_or_dense
+from randqlp._solvers.base import refined
+from randqlp._solvers.cutoff import Cutoff
+from randqlp._solvers.least_squares import errors, pipeline, units
+from randqlp._solvers.least_squares.equilibration import Rule, Solution
+from randqlp._stats.regression import prediction, sandwich
+from randqlp._stats.regression.design import Design
+from randqlp._stats.regression.inputs import Data
+from randqlp._stats.regression.sandwich import Influence
+from randqlp._support import checks, progress, text
+from randqlp._support.types import NDArray
+from randqlp._support.warn import warn
+from randqlp.exceptions import FitWarning
+
+# A row is called an outlier only if Gaussian noise would give one in under 1 fit of 1000.
+_FALSE_ALARMS = 1e-3
+
+# With fewer than 3 degrees of freedom, every row decides much of the fit.
+_LEAST_FREEDOM = 3
+
+# A leverage within 1e-10 of one is that of a row with a coefficient of its own, such as the only
+# row of a category. Residuals below 1e-10 ||y|| are rounding. Neither says anything about a row.
+_ROUNDING = 1e-10
+
+
+class _Fit(NamedTuple):
+    """For the whole design, with its empty rows and columns."""
+
+    solution: Solution
+    residuals: NDArray  #: with the weights, and in the counted rows only
+    unit_errors: NDArray
+    rows: NDArray  #: those that may dominate
+    leverages: NDArray
+    spans_constant: bool
+
+    #: These two are for the design without them. They are None if it is empty.
+    influence: Influence | None = None
+    null: errors.NullProbes | None = None
+
+
+def fit(data: Data, cutoff: Cutoff | None, seed: int, *, warns: bool = True) -> dict[str, Any]:
+    """Form the design, solve it, and work out the fields of a `Regression`."""
+    design, first, ridge = Design(data), int(data.intercept), data.ridge
+    found = _solved(design, design.rule(cutoff, seed))
+    x, rank = found.solution.x[:, 0], int(found.solution.rank)
+    if warns:
+        units.warn_of_lost_directions(NUMPY, found.solution, data.names)
+    if not np.isfinite(x).all():
+        raise ValueError("The coefficients overflow. Scale y down, or the columns of X up.")
+
+    # The trace of the hat matrix is the rank, less the leverages of the penalty's rows.
+    used = rank - np.nansum((math.sqrt(ridge) * found.unit_errors[first:]) ** 2)
+    freedom = max(float(len(design.y) - used), 0.0)
+    freedom = freedom if freedom > _ROUNDING * len(design.y) else 0.0
+    size = arrays.norm(found.residuals)
+    if _is_rounding(design, found.residuals, design.y, x, checks.EPS["d"]):
+        size = 0.0
+    sigma, row = size / math.sqrt(freedom) if freedom else math.nan, None
+    data_eps = NUMPY.eps(checks.working_dtype(data.X.dtype))
+    if size > max(_ROUNDING, 10 * data_eps) * arrays.norm(design.roots * design.y):
+        row = _dominant_row(found, found.residuals / size, freedom)
+    standard_errors, kept = (
+        sigma * found.unit_errors,
+        prediction.to_keep(design, found.solution, found.null, data_eps),
+    )
+    with np.errstate(all="ignore"):
+        S = None
+        if data.cov_type != "nonrobust" and sigma > 0 and found.influence:
+            S, standard_errors = _robust_errors(design, found, sigma)
+        kept |= _for_covariance(design, found, S, sigma, (cutoff and tuple(cutoff), seed))
+    return {
+        "coefficients": x,
+        "standard_errors": standard_errors,
+        "residuals": data.y - prediction.affine(data.X, x[:, None], first)[:, 0],
+        "rank": rank,
+        "r_squared": r_squared(size, design.y, design.roots, found.spans_constant),
+        "names": data.names,
+        "degrees_of_freedom": freedom,
+        "sigma": sigma,
+        "redundant": [data.names[j] for j in np.flatnonzero(np.isnan(found.unit_errors))],
+        "dominant_row": None if row is None else str(data.labels[design.counted[row]]),
+        "ridge": ridge,
+        "cov_type": data.cov_type,
+        "clusters": None if data.groups is None else int(data.groups.max()) + 1,
+        "_kept": kept,
+    }
+
+
+def _robust_errors(design: Design, found: _Fit, sigma: float) -> tuple[Any, NDArray]:
+    """The S of `sandwich.py`, and the errors."""
+    assert found.influence
+    scores = sandwich.scores(design, found.influence, found.residuals, int(found.solution.rank))
+    values = design.of_all_columns(sandwich.errors(found.influence, scores, sigma), np.nan)
+    if len(lost := np.flatnonzero(np.isnan(values) & ~np.isnan(found.unit_errors))):
+        names = text.listed([repr(design.data.names[j]) for j in lost])
+        warn(
+            f"There is no {design.data.cov_type} error for {names}. Each rests on a row of "
+            "leverage one, or on a single cluster, such as a cluster with a constant of its own or "
+            "the only treated one. The fit follows the noise there, which leaves no residual. "
+            "Merge such a category with another, or use the nonrobust errors.",
+            FitWarning,
+        )
+    return scores.S, values
+
+
+def _for_covariance(
+    design: Design, found: _Fit, S: Any, sigma: float, settings: tuple[Any, int]
+) -> dict[str, Any]:
+    """An F for which F F^T is the covariance; or a sparse design, which is smaller."""
+    if (influence := found.influence) is None or not found.solution.rank or not sigma > 0:
+        return {"factor": np.zeros((len(design.columns), 0))}
+    if influence.A.kind is Kind.SPARSE:
+        X, y, weights, ridge, *_ = design.data
+        copies = X.copy(), y, weights, ridge, design.data.intercept
+        return {"data": copies, "settings": settings, "scores": S}
+    if S is None:
+        F = sigma * influence.weights[:, None] * influence.solver.inverse_factor()
+    else:
+        F = sandwich.factor(influence, S)
+    return {"factor": design.of_all_columns(F, 0.0)}
+
+
+def sparse_covariance(kept: dict[str, Any], sigma: float) -> NDArray:
+    """From what `_for_covariance` kept of a sparse design, which is factored again."""
+    (X, y, weights, ridge, intercept), (levels, seed) = kept["data"], kept["settings"]
+    design = Design(Data(X, y, weights, ridge, intercept, [], []))
+    influence = _solved(design, design.rule(levels and Cutoff(*levels), seed)).influence
+    assert influence
+    S = kept["scores"]
+    S = sigma * scipy.sparse.eye_array(influence.A.shape[0], format="csr") if S is None else S
+    C = sandwich.covariance(influence, S)
+    return (
+        C if design.columns.all() else design.of_all_columns(design.of_all_columns(C, 0.0).T, 0.0)
+    )
+
+
+def _solved(design: Design, rule: Rule) -> _Fit:
+    if select.kind(design.a) is not Kind.SPARSE:
+        return _solved_by(NUMPY, design.a, design, rule)
+    return sparse_or_dense.or_dense(
+        design.a,
+        lambda: _solved_by(SPARSE, design.a, design, rule),
+        lambda dense: _solved_by(NUMPY, dense, design, rule),
+    )
+
+
+def _solved_by(backend: Backend, a: Any, design: Design, rule: Rule) -> _Fit:
+    """Solve, and take the standard errors and the leverages from the same factors."""
+    n, count, none = len(design.columns), len(design.y), np.empty(0, int)
+    b, seed = design.right_hand_side(design.y), rule.seed
+    if 0 in a.shape:
+        nothing = Solution(np.zeros((n, 1)), 0, None)
+        return _Fit(nothing, b[:count, 0], np.full(n, np.nan), none, none, False)
+    progress.step("solving")
+    found = pipeline.solve(backend, a, b[design.rows], rule)
+    assert found.factors
+    assert found.solved
+    A, solver, weights = found.solved
+    progress.step("standard errors")
+    with np.errstate(all="ignore"):
+        residuals, held = _residuals(backend, a, design, found, b), design.rows[:count]
+        estimable = (null := errors.null_probes(found.factors, design.product, seed)).estimable
+        unit_errors = design.of_all_columns(errors.unit_errors(solver, weights, estimable), np.nan)
+        worst, rows, leverages = np.argsort(-abs(residuals[held]))[:1], none, none
+        if found.rank:
+            rows, leverages = errors.leverages(A, solver, int(held.sum()), worst, seed)
+        spans_constant = _spans_constant(backend, a, design, found)
+    zeroed = None if found.zeroed is None else design.of_all_columns(found.zeroed, False)
+    found = found._replace(x=design.of_all_columns(found.x, 0.0), zeroed=zeroed)
+    influence = Influence(A, solver, np.ones(a.shape[1]) if weights is None else weights, estimable)
+    rows = np.flatnonzero(held)[rows]
+    return _Fit(found, residuals, unit_errors, rows, leverages, spans_constant, influence, null)
+
+
+def _residuals(backend: Backend, a: Any, design: Design, found: Solution, b: NDArray) -> NDArray:
+    """b - a x, less its part in the range of `a`: rounding, which a heavy row would magnify."""
+    assert found.solved
+    (A, solver, _), residuals = found.solved, b.copy()
+    r = b[design.rows] - backend.matmul(a, found.x)
+    before = math.inf
+    while 0 < (size := arrays.norm(r)) < before / 2:  # each step leaves eps times that part
+        r, before = r - size * A.multiply(solver.solve(r / size)), size
+    residuals[design.rows] = r
+    return residuals[: len(design.y), 0]
+
+
+def _spans_constant(backend: Backend, a: Any, design: Design, found: Solution) -> bool:
+    """Whether some combination of the columns is constant, as a full set of dummies is."""
+    data, ones = design.data, np.ones(len(design.y))
+    if data.intercept:
+        return True
+    if data.ridge:  # the penalty would shrink that combination
+        plain = Design(data._replace(y=np.ones(len(data.y)), ridge=0.0))
+        return _solved(plain, plain.rule(None, 0)).spans_constant
+    assert found.solved
+    (A, solver, weights), b = found.solved, design.right_hand_side(ones)
+    x = refined(A, solver, b[design.rows]) * (1 if weights is None else weights[:, None])
+    residuals = _residuals(backend, a, design, found._replace(x=x), b)
+    eps = NUMPY.eps(checks.working_dtype(data.X.dtype))
+    return _is_rounding(design, residuals, ones, design.of_all_columns(x[:, 0], 0.0), eps)
+
+
+def _is_rounding(design: Design, residuals: NDArray, y: NDArray, x: NDArray, eps: float) -> bool:
+    """Whether y - X x, without the weights, is within 2 eps (||y|| + sum_j ||X_j|| |x_j|).
+
+    That bound is as large as y itself for a long enough x, so it is capped at eps^(1/3) ||y||.
+    """
+    size, whole = arrays.norm(residuals / design.roots), arrays.norm(y)
+    if not size <= eps ** (1 / 3) * whole:
+        return False
+    terms = np.append([len(y) ** 0.5] * design.first, SPARSE.column_norms(design.X)) @ abs(x)
+    return bool(size <= 2 * eps * (whole + terms))
+
+
+def _dominant_row(found: _Fit, residuals: NDArray, freedom: float) -> int | None:
+    """A row that makes most of the residual, or moves the fit by many standard errors.
+
+    The `residuals` have norm one. Each row is judged by the fit of the others: t is its
+    externally studentized residual, and the move is Cook's distance with that same scale.
+    """
+    rows, h = (each[found.leverages < 1 - _ROUNDING] for each in (found.rows, found.leverages))
+    if freedom < _LEAST_FREEDOM or not len(rows):
+        return None
+    share = residuals[rows] ** 2 / (1 - h)
+    squares = (freedom - 1) * share / np.maximum(1 - share, _ROUNDING)
+    limit = scipy.special.stdtrit(freedom - 1, _FALSE_ALARMS / (2 * len(residuals))) ** 2
+    scores = np.maximum(
+        squares / max(freedom, limit), squares * h / (1 - h) / found.solution.rank / limit
+    )
+    return int(rows[scores.argmax()]) if scores.max() > 1 else None
+
+
+def r_squared(residual: float, y: NDArray, roots: NDArray, centred: bool) -> float:
+    """For a residual of this norm, where each row is weighted by the square of its root."""
+    counted = y[roots > 0]
+    if not (counted != counted[0] * centred).any():
+        return math.nan
+    shares = (roots / arrays.norm(roots)) ** 2
+    return 1 - (residual / arrays.norm(roots * (y - centred * (shares @ y)))) ** 2

@@ -1,0 +1,1 @@
+"""The thin SVD, and the truncated one."""

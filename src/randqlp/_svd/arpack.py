@@ -1,0 +1,81 @@
+"""Leading eigenpairs of the Gram matrix G that come cheaply, and the proof that none was missed.
+
+ARPACK takes the fewest products for a few pairs, but finds a repeated value only once. So it is
+followed by a search from a random start.
+"""
+
+import inspect
+import math
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse.linalg
+
+from randqlp._backends.numpy import NUMPY
+from randqlp._kernels import arrays
+from randqlp._support.tuning import tuning
+from randqlp._support.types import NDArray
+from randqlp._svd import convergence
+from randqlp._svd.convergence import StoppingRule
+
+Multiply = Callable[[NDArray], NDArray]
+
+# From SciPy 1.17, ARPACK takes a generator for the vectors that it draws after a breakdown.
+_TAKES_RNG = "rng" in inspect.signature(scipy.sparse.linalg.eigsh).parameters
+
+# Rounding leaves ARPACK's true residuals up to 7 times its own limit. Where its basis breaks down,
+# at a repeated value, they can be a million times. We accept 32.
+_DRIFT = 32
+
+
+def by_arpack(
+    multiply: Multiply, start: NDArray, rule: StoppingRule, budget: float, rng: np.random.Generator
+) -> tuple[NDArray, NDArray]:
+    """The exact values and vectors that come within `budget` products, from the column `start`."""
+    n, k = len(start), rule.rank
+    size = min(2 * k + tuning.arpack_spare, n - 1)
+    G = scipy.sparse.linalg.LinearOperator(
+        (n, n), lambda x: multiply(x[:, None]), dtype=start.dtype
+    )
+    settings = {"v0": start[:, 0], "ncv": size, "tol": convergence.RESIDUAL * rule.eps}
+    settings |= {"maxiter": math.ceil(budget / (size - k))} | ({"rng": rng} if _TAKES_RNG else {})
+    try:
+        # eigsh would pass a complex matrix to eigs too, but without the generator.
+        solve = scipy.sparse.linalg.eigs if start.dtype.kind == "c" else scipy.sparse.linalg.eigsh
+        values, V = solve(G, k, **settings)
+    except scipy.sparse.linalg.ArpackError:  # it did not converge, or G is zero
+        return np.empty(0), start[:, :0]
+    order = np.argsort(-values.real)
+    values, V = values.real[order].astype(float), V[:, order]
+    count = int(np.count_nonzero(values > rule.exact_depth * values[0]))
+    if start.dtype.kind == "c":  # eigs does not know that the vectors can be orthogonal
+        V, R = NUMPY.qr(V)
+        count = min(count, int(np.cumprod(R.diagonal().real > 0.5).sum()))
+    if count:
+        values, V = values[:count], V[:, :count]
+        residuals = arrays.column_norms(multiply(V) - V * values)
+        count = int(np.cumprod(rule.at_rounding(values, residuals / _DRIFT)).sum())
+    return values[:count], V[:, :count]
+
+
+def none_above(
+    multiply: Multiply, locked: NDArray, start: NDArray, level: float, steps: float
+) -> bool:
+    """Whether these `steps` prove that G has no value from `level` up, beside the `locked` vectors.
+
+    Lanczos's vectors p_j(G) q have length one. So a value above all the roots of p_j has a share of
+    at most 1 / p_j(level) in the random q, and we go on until that is too small to be chance. A
+    root above `level` turns p_j(level) negative. Neither needs the vectors to stay orthogonal.
+    """
+    rows, limit = locked.conj().T, convergence.UNLUCKY * math.sqrt(len(start))
+    q = start - locked @ (rows @ start)
+    q, before, beta, p, last = q / np.linalg.norm(q), 0 * q, 0.0, 1.0, 0.0
+    for _ in range(int(steps)):
+        w = multiply(q) - beta * before
+        w -= (alpha := float(np.vdot(q, w).real)) * q
+        w -= locked @ (rows @ w)
+        scaled, beta = (level - alpha) * p - beta * last, math.sqrt(np.vdot(w, w).real)
+        if not 0 < scaled < limit * beta:
+            return scaled > 0
+        q, before, p, last = w / beta, q, scaled / beta, p
+    return False

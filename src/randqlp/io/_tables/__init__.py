@@ -1,0 +1,1 @@
+"""Reading tables of text: their dialect, their layout and their numbers."""
