@@ -110,17 +110,16 @@ def loop() -> None:
     truth = gaussian(2000, 10) @ gaussian(10, 1500, seed=1)
     data, seen = truth + gaussian(2000, 1500, seed=2), gaussian(2000, 1500, seed=3) > 0
 
-    def rounds(svd: Callable[[np.ndarray, Any], Any]) -> None:
-        fit, U = np.zeros_like(data), "auto"
+    def rounds(svd: Callable[[np.ndarray], Any]) -> None:
+        fit = np.zeros_like(data)
         for _ in range(20):
-            U, S, Vh = svd(np.where(seen, data, fit), U)
+            U, S, Vh = svd(np.where(seen, data, fit))
             k = np.count_nonzero(S > 200)
             fit = (U[:, :k] * (S[:k] - 200)) @ Vh[:k]
 
     ways = {
-        "ours": lambda A, U: randqlp.svd(A, atol=200, sketch=U),
-        "ours without sketch=": lambda A, U: randqlp.svd(A, atol=200),
-        "NumPy's whole SVD": lambda A, U: _numpy(A),
+        "ours": lambda A: randqlp.svd(A, atol=200),
+        "NumPy's whole SVD": _numpy,
     }
     report(
         "soft-impute, 2000 x 1500", race({k: functools.partial(rounds, f) for k, f in ways.items()})

@@ -1,7 +1,7 @@
 """Fill in a matrix of ratings of which a third is known, by soft-impute.
 
 Each round lowers the singular values by a penalty, so it needs only those above the penalty. The
-last round's U is a good start for the next. The method is Mazumder, Hastie and Tibshirani's (2010).
+method is Mazumder, Hastie and Tibshirani's (2010).
 """
 
 import numpy as np
@@ -15,9 +15,10 @@ truth = rng.standard_normal((1500, 5)) @ rng.standard_normal((5, 1000))
 known = rng.random(truth.shape) < 1 / 3
 ratings = truth + 0.5 * rng.standard_normal(truth.shape)
 
-fit, U, change = np.zeros_like(truth), "auto", 1.0
+fit = np.zeros_like(truth)
+change = 1.0
 while change > 1e-3:
-    U, S, Vh = randqlp.svd(np.where(known, ratings, fit), atol=PENALTY, sketch=U)
+    U, S, Vh = randqlp.svd(np.where(known, ratings, fit), atol=PENALTY)
     fit, last = (U * (S - PENALTY)) @ Vh, fit
     change = np.linalg.norm(fit - last) / np.linalg.norm(fit)
 
