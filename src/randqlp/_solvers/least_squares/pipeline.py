@@ -1,14 +1,19 @@
 """Least squares for a matrix or a stack in any library: equilibrate, factor, solve, least norm."""
 
 import numpy as np
+from numpy.linalg import lstsq as numpy_lstsq  # a program may put ours in its place later
 
-from randqlp._backends.base import Backend
+from randqlp._backends.base import Backend, Kind
 from randqlp._scaling import column_scaling
 from randqlp._solvers import dispatch
 from randqlp._solvers.base import NeedsDenseCopy, refined
 from randqlp._solvers.least_squares import least_norm, misfit, weighted
 from randqlp._solvers.least_squares.equilibration import Equilibrated, Factors, Rule, Solution
 from randqlp._support.types import Array
+
+# How well a huge solution fits once it is rounded is chance, which varies by 1 / sqrt(2 m) in m
+# rows. Up to 200 rows that is 5% or more, so the comparison is with NumPy's very answer too.
+_FEW_ROWS = 200
 
 
 def _solve(backend: Backend, a: Array, b: Array, rule: Rule) -> Solution:
@@ -43,4 +48,8 @@ def _is_underfit(backend: Backend, a: Array, b: Array, rule: Rule, x: Array) -> 
         finer = _solve(backend, a, b, rule._replace(cutoff=rule.finer)).x
     except NeedsDenseCopy:  # that is not worth a dense copy, so the doubt stands
         return np.True_
-    return misfit.is_worse(backend, residual, misfit.residual(backend, a, finer, b, rule), rounding)
+    best = misfit.residual(backend, a, finer, b, rule)
+    if backend.kind is Kind.DENSE and a.ndim == 2 and len(a) <= _FEW_ROWS:
+        numpys = numpy_lstsq(a.astype(rule.dtype), b)[0]
+        best = np.fmin(best, misfit.residual(backend, a, numpys, b, rule))
+    return misfit.is_worse(backend, residual, best, rounding)
