@@ -83,7 +83,7 @@ def small_blocks(monkeypatch):
 @pytest.fixture
 def always_sparse(monkeypatch):
     """Try the sparse solvers on a sparse matrix of any size, whatever they cost."""
-    monkeypatch.setattr(shifted, "pays", lambda a: True)
+    monkeypatch.setattr(shifted, "is_faster", lambda a: True)
     monkeypatch.setattr(shifted, "budget", lambda a: 1e30)
 
 

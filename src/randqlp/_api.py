@@ -151,7 +151,7 @@ def factor(a: Any, request: Request, options: Options) -> QLP:
     with (backend := select.backend_of(a)).working():
         if isinstance(backend, Differentiable) and backend.is_traced(a):
             return QLP(factoring.factor(backend, a, request, options))
-        return QLP(truncated.qlp(select.operator(a, options), request))
+        return QLP(truncated.factorize(select.operator(a, options), request))
 
 
 @underflow.ignored
@@ -234,7 +234,9 @@ def truncated_svd(a: Any, request: Request, options: Options) -> SVDResult:
     is_whole = request.is_full and request.automatic and request.power_iterations is None
     if is_whole and select.backend_of(a := select.unwrapped(a)).kind is Kind.DENSE:
         a = select.operator(a, options)
-        return QLP((truncated.qlp if 0 in a.shape else truncated.by_svd)(a, request)).svd()
+        return QLP(
+            (truncated.factorize if 0 in a.shape else truncated.by_thin_svd)(a, request)
+        ).svd()
     return factor(a, request, options).svd()
 
 

@@ -1,6 +1,8 @@
-"""The contract of low rank and of PCA, on every route in every library that has it."""
+"""The contract of low rank and of PCA, on every method in every library that has it."""
 
+import inspect
 import itertools
+import re
 
 import numpy as np
 import pytest
@@ -9,9 +11,11 @@ from scipy.sparse.linalg import aslinearoperator
 
 import randqlp
 from randqlp import estimators, linalg
+from randqlp._qlp import algorithm1
 from randqlp._stats import principal
+from randqlp._support import trace
 from randqlp._support.tuning import tuning
-from randqlp._svd import truncated
+from randqlp._svd import short_side, subspace, truncated
 
 import matrices
 import promises
@@ -20,44 +24,53 @@ from matrices import about, pick, seeds
 
 DEVICES = ["strict-device1", "torch-portable", "torch-cuda", "jax", "cupy"]
 
-# Each route, the libraries that have it, and the least share of the cases that it must answer.
+# Each method, the libraries that have it, and the least share of the cases that it must answer.
 ENROLLED = {
     "krylov": (["numpy", "torch", "dask"], 0.1),
     "gram": (["numpy", "torch", "dask"], 0.5),
     "subspace": (["numpy", "dask", *DEVICES], 0.3),
     "svd": (["numpy", "torch"], 0.9),
-    "direct": (["numpy", "torch"], 0.1),
-    "sweeps": (["numpy", "torch"], 0.9),
+    "QR steps": (["numpy", "torch"], 0.9),
     "algorithm 1": (["numpy", "dask", *DEVICES], 1),
 }
-EVERY = [(name, library) for name, (libraries, _) in ENROLLED.items() for library in libraries]
-PATHS = [path for path in EVERY if path[0] != "direct"]  # which gives no low rank
+
+# How each method is called, and whether it can do what is asked.
+METHODS = {
+    "krylov": (short_side.by_krylov, short_side.accepts),
+    "gram": (short_side.by_gram, short_side.accepts),
+    "subspace": (subspace.iterate, lambda A, request: not request.exact),
+    "svd": (truncated.by_thin_svd, lambda A, request: True),
+    "QR steps": (truncated.by_full_qlp, lambda A, request: True),
+    "algorithm 1": (truncated.by_full_qlp, lambda A, request: True),
+}
+PATHS = [(name, library) for name, (libraries, _) in ENROLLED.items() for library in libraries]
 PCA_METHODS = ["by_covariance", "by_route", "by_svd"]
 
 SIDES = (2, 7, 45, 130, 200)
 CASES = {"numpy": 90, "jax": 3, "dask": 6}
 
 
-def test_every_route_is_enrolled():
-    assert ENROLLED.keys() == truncated.ROUTES.keys()
+def test_every_method_is_enrolled():
+    yielded = re.findall(r"\b(by_\w+|iterate)\b", inspect.getsource(truncated.methods))
+    assert set(yielded) == {method.__name__ for method, _ in METHODS.values()}
     assert sorted(name for name in vars(principal) if name.startswith("by_")) == PCA_METHODS
 
 
 @pytest.fixture
 def forced(name, monkeypatch):
-    """Try only this route before Algorithm 1. It lists whether each try answered."""
-    answered, route = [], truncated.ROUTES[name]
+    """Try only this method before Algorithm 1. It lists whether each try answered."""
+    answered = []
+    method, accepts = METHODS[name]
 
-    def factor(A, request):
-        f = route.factor(A, request) if route.accepts(A, request) else None
-        answered.append(f is not None)
-        return f
+    def attempt(A, request):
+        result = method(A, request) if accepts(A, request) else None
+        answered.append(result is not None)
+        return result
 
     tuning.small_flops = 0
-    first = truncated.Route(factor, lambda A, request: True)
-    monkeypatch.setattr(
-        truncated, "ROUTES", {"forced": first, "last": truncated.ROUTES["algorithm 1"]}
-    )
+    monkeypatch.setattr(truncated, "methods", lambda A, request: [attempt, truncated.by_full_qlp])
+    if name != "QR steps":
+        monkeypatch.setattr(truncated, "full_qlp", algorithm1.in_full)
     return answered
 
 
@@ -71,7 +84,7 @@ def small_basis():
 
 
 def until_answered(count, forced):
-    """These many seeds, and up to thirty more if the route has not answered any."""
+    """These many seeds, and up to thirty more if the method has not answered any."""
     yield from (first := seeds(count))
     yield from itertools.takewhile(lambda _: not any(forced), range(first.stop, first.stop + 30))
     assert any(forced)
@@ -121,14 +134,25 @@ def test_low_rank_as_it_chooses_for_itself(xp):
 
 @pytest.mark.parametrize(
     ("name", "xp"),
-    [p for p in EVERY if p[0] in ("direct", "sweeps", "algorithm 1")],
+    [
+        ("direct", "numpy"),
+        ("direct", "torch"),
+        *(p for p in PATHS if p[0] in ("QR steps", "algorithm 1")),
+    ],
     indirect=["xp"],
 )
-def test_the_full_factorization(name, xp, forced):
-    for seed in seeds(CASES.get(xp.name, 20)):
-        with about(case := matrices.draw(seed, extreme=xp.name != "jax")):
-            assert_qlp(case.A, map(xp.get, randqlp.qlp(xp.put(case.A), rng=seed)))
-    assert np.mean(forced) >= (ENROLLED[name][1] if name == "direct" else 1)
+def test_the_full_factorization(name, xp):
+    if name != "direct":
+        tuning.small_flops = 0
+    sketch = "gaussian" if name == "algorithm 1" else "auto"
+    drawn = seeds(CASES.get(xp.name, 20))
+    with trace.methods() as answered:
+        for seed in drawn:
+            with about(case := matrices.draw(seed, extreme=xp.name != "jax")):
+                assert_qlp(
+                    case.A, map(xp.get, randqlp.qlp(xp.put(case.A), sketch=sketch, rng=seed))
+                )
+    assert answered.count(name) >= (0.1 if name == "direct" else 1) * len(drawn)
 
 
 def check_threshold(A, found, atol, rtol, rank):

@@ -31,18 +31,19 @@ ENROLLED = {
     "sketch": (["numpy"], 0.03),
     "cholesky": (["numpy"], 0.15),
     "lu": (["numpy"], 0.08),
-    "long": (["numpy"], 0.15),
+    "reduction": (["numpy"], 0.15),
     "qlp": (["numpy", "torch"], 0.6),
     "qlp on a device": (["strict-device1", "torch-portable", "torch-cuda", "jax", "cupy"], 1),
     "qlp on a cluster": (["dask"], 1),
     "gelsd": (["numpy"], 0.2),
     "svd": (["numpy", "strict", "torch-portable", "torch-cuda", "jax", "cupy"], 1),
 }
-ALIASES = {
-    "sparse gram": (Kind.SPARSE, "deflated"),
-    "augmented": (Kind.SPARSE, "deflated"),
-    "qlp on a device": (Kind.DEVICE, "full qlp"),
-    "qlp on a cluster": (Kind.CLUSTER, "full qlp"),
+METHODS = {each.name: each for each in vars(dispatch).values() if isinstance(each, dispatch.Method)}
+METHODS |= {"sparse gram": dispatch.DEFLATED, "augmented": dispatch.DEFLATED}
+KINDS = {
+    dispatch.DEFLATED: Kind.SPARSE,
+    dispatch.ON_DEVICE: Kind.DEVICE,
+    dispatch.ON_CLUSTER: Kind.CLUSTER,
 }
 SPARSE_FACTORIZATIONS = {"sparse gram": shifted.gram, "augmented": shifted.augmented}
 PATHS = [(name, library) for name, (libraries, _) in ENROLLED.items() for library in libraries]
@@ -53,27 +54,21 @@ LIBRARIES = sorted({library for _, library in PATHS} - {"sparse"})
 CASES = {"numpy": 150, "sparse": 60, "jax": 2, "dask": 6}
 
 
-def methods_for(name):
-    """The list of methods that an enrolled name is in, and its key there."""
-    kind, key = ALIASES.get(name, (Kind.DENSE, name))
-    return dispatch.METHODS[kind], key
-
-
 def test_every_solver_is_enrolled():
-    listed = {method for methods in dispatch.METHODS.values() for method in methods.values()}
-    assert {methods[key] for methods, key in map(methods_for, ENROLLED)} == listed
+    assert {METHODS[name] for name in ENROLLED} == set(METHODS.values())
     assert [*SPARSE_FACTORIZATIONS.values()] == deflated.FACTORIZATIONS
-    modules = [m.name for m in pkgutil.iter_modules(_solvers.__path__, "randqlp._solvers.")]
+    modules = [m.name for m in pkgutil.walk_packages(_solvers.__path__, "randqlp._solvers.")]
     offered = {getattr(pkgutil.resolve_name(name), "solver", None) for name in modules}
-    listed = {getattr(method.solver, "func", method.solver) for method in listed}
+    listed = {getattr(method.solver, "func", method.solver) for method in METHODS.values()}
     assert offered - {None, dispatch.solver} <= listed
 
 
 @pytest.fixture
 def forced(name, xp, monkeypatch):
     """Try only this method before the SVD, at every size. It lists whether each try answered."""
-    answered, (methods, key) = [], methods_for(name)
-    method = methods[key]
+    answered = []
+    method = METHODS[name]
+    possible = dispatch.methods
     if xp.name == "jax" and "device" in name:  # on the CPU, its arrays would be seen as NumPy's
         monkeypatch.setattr("randqlp._backends.jax.JaxBackend.on_host", lambda *arrays: None)
     if name in SPARSE_FACTORIZATIONS:
@@ -81,25 +76,24 @@ def forced(name, xp, monkeypatch):
 
     def counted(function):
         def attempt(A):
-            if name == "long" and max(A.shape) < 2 * min(A.shape):  # such as the R that it leaves
+            if name == "reduction" and max(A.shape) < 2 * min(A.shape):  # such as its own R
                 return None
             answered.append(False)
-            found = function(A) if method.accepts(A) else None
-            answered[-1] = found is not None
-            return found
+            result = function(A) if method in possible(A) else None
+            answered[-1] = result is not None
+            return result
 
         return attempt
 
+    first = dispatch.Method(name, counted(method.rank), counted(method.solver))
+    kind = KINDS.get(method, Kind.DENSE)
+
+    def methods(A):
+        return [first, dispatch.SVD] if A.kind is kind or name == "svd" else [dispatch.SVD]
+
     tuning.small_flops = tuning.small_solver_flops = 0
-    first, last = (
-        dispatch.Method(counted(method.rank), counted(method.solver)),
-        methods_for("svd")[0],
-    )
-    lists = {kind: {"svd": last["svd"]} for kind in dispatch.METHODS}
-    for kind, others in dispatch.METHODS.items():
-        if others is methods or name == "svd":
-            lists[kind] = {"forced": first} | lists[kind]
-    monkeypatch.setattr(dispatch, "METHODS", lists)
+    monkeypatch.setattr(dispatch, "methods", methods)
+    monkeypatch.setattr(dispatch, "is_faster", lambda method, shape: True)
     return answered
 
 
@@ -160,7 +154,7 @@ def test_linalg(name, xp, forced, small_blocks):
 @pytest.mark.slow
 def test_linalg_with_the_shipped_settings(name, xp, forced):
     check_all(drawn(xp, 1 / 3, sides=(3, 45, 130, 240)), xp)
-    shape = (3000, 120) if name == "long" else (330, 300)
+    shape = (3000, 120) if name == "reduction" else (330, 300)
     check_all([matrices.Case(spec(*shape, np.arange(1, 9)), None, "of rank 8")], xp)
     assert any(forced)
 

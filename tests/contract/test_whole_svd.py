@@ -1,42 +1,25 @@
-"""The contract of the whole SVD, on each way of shrinking a matrix, and in every library."""
-
-from collections import Counter
+"""The contract of the thin SVD, on each reduction, and in every library."""
 
 import numpy as np
 import pytest
 
 import randqlp
 from randqlp import linalg
-from randqlp._reduction import tall_skinny
-from randqlp._svd import thin
+from randqlp._support import trace
 
 import matrices
 import promises
 from helpers import assert_qlp, assert_reconstructs
 from matrices import about, seeds
 
-# Each way, and the least share of the calls that it must answer when small matrices may take it.
+# Each reduction, and the least share of the calls that it must answer if small matrices take it.
 ENROLLED = {
-    (tall_skinny, "_by_gram"): 0.03,
-    (tall_skinny, "_at_low_rank"): 0.03,
-    (tall_skinny, "_at_full_rank"): 0.03,
-    (thin, "_stopped"): 0.01,
-    (thin, "reflected"): 0.005,
+    "CholeskyQR": 0.03,
+    "sketch at low rank": 0.03,
+    "sketch at full rank": 0.03,
+    "early stop": 0.01,
+    "Householder": 0.005,
 }
-
-
-@pytest.fixture
-def answered(monkeypatch):
-    counts = Counter()
-    for module, name in ENROLLED:
-
-        def spy(*arguments, key=(module, name), way=getattr(module, name)):  # noqa: B008
-            found = way(*arguments)
-            counts[key] += found is not None
-            return found
-
-        monkeypatch.setattr(module, name, spy)
-    return counts
 
 
 def check(case):
@@ -50,19 +33,22 @@ def check(case):
         assert_qlp(A, randqlp.qlp(A, rng=len(case.label)))
 
 
-def test_every_way(answered, small_blocks):
-    for seed in (drawn := seeds(400)):
-        check(matrices.draw(seed))
-    for key, share in ENROLLED.items():
-        assert answered[key] >= share * 5 * len(drawn), key
+def test_every_reduction(small_blocks):
+    drawn = seeds(400)
+    with trace.methods() as answered:
+        for seed in drawn:
+            check(matrices.draw(seed))
+    for method, share in ENROLLED.items():
+        assert answered.count(method) >= share * 5 * len(drawn), method
 
 
 @pytest.mark.slow
-def test_with_the_shipped_settings(answered):
-    for seed in seeds(30):
-        check(matrices.draw(seed, (330, 400)))
-        check(matrices.draw(seed, (130, 2100), long=True))
-    assert answered.keys() >= ENROLLED.keys() - {(thin, "reflected")}
+def test_with_the_shipped_settings():
+    with trace.methods() as answered:
+        for seed in seeds(30):
+            check(matrices.draw(seed, (330, 400)))
+            check(matrices.draw(seed, (130, 2100), long=True))
+    assert set(answered) >= ENROLLED.keys() - {"Householder"}
 
 
 @pytest.mark.parametrize("full", [False, True])

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import randqlp
 from randqlp import qlp
-from randqlp._svd import arpack, costs, gram, short_side, truncated
+from randqlp._svd import arpack, costs, gram, short_side
 
 from helpers import (
     DTYPES,
@@ -28,9 +28,8 @@ STORAGE = [np.asarray, scipy.sparse.csr_array, aslinearoperator]
 @pytest.fixture(params=["krylov", "gram"])
 def method(request, monkeypatch):
     """Force one method, where it has room."""
-    krylov = truncated.ROUTES["krylov"]._replace(pays=lambda *arguments: request.param == "krylov")
-    monkeypatch.setitem(truncated.ROUTES, "krylov", krylov)
-    monkeypatch.setattr(costs, "can_take_whole", lambda A: False)
+    monkeypatch.setattr(short_side, "krylov_is_faster", lambda *_: request.param == "krylov")
+    monkeypatch.setattr(costs, "thin_svd_fits", lambda A: False)
     if request.param == "krylov":  # it must converge by itself
         monkeypatch.setattr(short_side.memory, "fits", lambda count: count != 0 and count < 2**22)
         monkeypatch.setattr(gram, "size_in_bytes", lambda A: 2**21)
@@ -201,7 +200,7 @@ def test_exact_takes_no_iteration_count():
 @pytest.mark.parametrize("plateau", [0, 1e-9, 1e-4])
 def test_deflation_in_a_window(dtype, fall, plateau, monkeypatch):
     """The values after the cut lie well below it, or so near that the window must take them in."""
-    monkeypatch.setattr(costs, "can_take_whole", lambda A: False)
+    monkeypatch.setattr(costs, "thin_svd_fits", lambda A: False)
     s = np.r_[np.geomspace(1, 1 / fall, 20), (1 - (plateau or 0.02)) ** np.arange(1, 41) / fall]
     A = spec(200, 60, s, dtype)
     assert_exact(A, randqlp.svd(scipy.sparse.csr_array(A), rank=20, exact=True), s)

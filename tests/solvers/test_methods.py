@@ -7,7 +7,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from randqlp import gallery, linalg, qlp
-from randqlp._backends.base import Kind
 from randqlp._backends.numpy import NUMPY
 from randqlp._solvers import dispatch, norm_bounds
 
@@ -30,16 +29,15 @@ pytestmark = pytest.mark.filterwarnings("ignore:A cutoff below eps")
 def early(small_blocks, monkeypatch):
     """Let small matrices take the solvers of large ones, and list those that are tried."""
     tried = []
-    for name, method in (methods := dispatch.METHODS[Kind.DENSE]).items():
+    is_faster = dispatch.is_faster
 
-        def spy(A, name=name, method=method):
-            tried.append(name)
-            return method.solver(A)
+    def at_a_hundred_times_the_size(method, shape):
+        if not is_faster(method, (100 * shape[0], 100 * shape[1])):
+            return False
+        tried.append(method.name)
+        return True
 
-        def pays(m, n, method=method):
-            return method.pays(100 * m, 100 * n)
-
-        monkeypatch.setitem(methods, name, method._replace(solver=spy, pays=pays))
+    monkeypatch.setattr(dispatch, "is_faster", at_a_hundred_times_the_size)
     return tried
 
 
@@ -159,7 +157,7 @@ def hidden_from_the_strip(n):
     return A
 
 
-ROUTES = {
+CASES = {
     "square": (gaussian(60, 60), None, "lu"),
     "tall": (gaussian(200, 20), None, "cholesky"),
     "wide": (gaussian(20, 200), None, "cholesky"),
@@ -174,7 +172,7 @@ ROUTES = {
     "below the Gram matrix's sight": (
         spec(200, 20, np.geomspace(1, 1e-9, 20)),
         None,
-        "cholesky long sketch lu",  # the last two are tried on its triangle
+        "cholesky reduction sketch lu",  # the last two are tried on its triangle
     ),
     "tall and singular": (repeated_column(200, 20), None, "cholesky"),
     "wide and singular": (repeated_column(200, 20).T, None, "cholesky"),
@@ -190,20 +188,20 @@ ROUTES = {
 }
 
 
-@pytest.mark.parametrize("name", ROUTES)
-def test_each_solver_proves_the_rank_or_declines(early, name):
-    A, rtol, route = ROUTES[name]
+@pytest.mark.parametrize("name", CASES)
+def test_each_solver_certifies_the_rank_or_falls_back(early, name):
+    A, rtol, methods = CASES[name]
     linalg.null_space(A, rtol)
-    assert early == ["sketch"] * route.startswith("lu") + route.split()
+    assert early == ["sketch"] * methods.startswith("lu") + methods.split()
     for dtype in DTYPES if "squares" not in name else [float]:
         phases = np.exp(1j * np.arange(A.shape[1])) if np.dtype(dtype).kind == "c" else 1
         for order in "CF":
             assert_truncated_svd((A * phases).astype(dtype, order), rtol)
 
 
-@pytest.mark.parametrize("name", ROUTES)
+@pytest.mark.parametrize("name", CASES)
 def test_every_solver_repeats_checks_and_leaves_its_input(early, name):
-    A, rtol, _ = ROUTES[name]
+    A, rtol, _ = CASES[name]
     given = A.copy("K")
     np.testing.assert_array_equal(
         linalg.pinv(given, rtol=rtol or 1e-14), linalg.pinv(A, rtol=rtol or 1e-14)

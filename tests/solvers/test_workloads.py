@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 from randqlp import gallery, linalg, qlp
-from randqlp._backends.base import Kind
 from randqlp._kernels import blas, elimination, householder
 from randqlp._solvers import blocks, corrected, dispatch, sketch
 from randqlp._support.tuning import tuning
@@ -19,11 +18,12 @@ from matrices import SMOOTH
 
 
 def leave_out(monkeypatch, *names):
-    """A new table, since a key that is deleted and put back would lose its place."""
-    methods = {
-        name: each for name, each in dispatch.METHODS[Kind.DENSE].items() if name not in names
-    }
-    monkeypatch.setitem(dispatch.METHODS, Kind.DENSE, methods)
+    is_faster = dispatch.is_faster
+    monkeypatch.setattr(
+        dispatch,
+        "is_faster",
+        lambda method, shape: method.name not in names and is_faster(method, shape),
+    )
 
 
 def check(A, rtol):
@@ -185,13 +185,13 @@ def test_a_solution_is_corrected_for_the_rest_of_an_early_stop(shape, dtype, mon
         return np.linalg.norm(linalg.lstsq(A, b, 1e-5)[0] - expected) / np.linalg.norm(expected)
 
     assert error() < 1e-9
-    original = corrected.Corrected.solve
+    original = corrected.Corrected.__init__
 
-    def without_the_rest(solver, b):
-        solver._f.S[:] = 0
-        return original(solver, b)
+    def without_the_rest(solver, qlp, K):
+        qlp.S[:] = 0
+        original(solver, qlp, K)
 
-    monkeypatch.setattr(corrected.Corrected, "solve", without_the_rest)
+    monkeypatch.setattr(corrected.Corrected, "__init__", without_the_rest)
     assert error() > 1e-8, "the QR no longer stops early"
 
 

@@ -5,7 +5,7 @@ import pytest
 
 import randqlp
 from randqlp import qlp
-from randqlp._qlp import qr_steps
+from randqlp._updating import full
 
 from helpers import (
     DTYPES,
@@ -53,10 +53,10 @@ def test_a_thousand_appends(dtype, rank):
 
 
 def test_the_rank_follows_and_is_mostly_proved_without_factoring(monkeypatch):
-    directions, calls, factor = gaussian(8, 20), [], qr_steps.full_qlp
+    directions, calls, factor = gaussian(8, 20), [], full.in_memory
     A = gaussian(30, 2) @ directions[:2]
     f = qlp(A)
-    monkeypatch.setattr(qr_steps, "full_qlp", lambda *a, **k: calls.append(1) or factor(*a, **k))
+    monkeypatch.setattr(full, "in_memory", lambda *a, **k: calls.append(1) or factor(*a, **k))
     for step in range(60):
         k = 2 + step // 10
         f = f.append_rows(gaussian(1, k, seed=step + 1)[0] @ directions[:k])

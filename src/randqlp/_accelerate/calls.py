@@ -1,6 +1,6 @@
 """NumPy's and SciPy's functions, worked our way under their own arguments, cutoffs and types.
 
-Each either answers or raises `Declined`, and the call then goes to the original. `miniature.py`
+Each either answers or raises `FallBack`, and the call then goes to the original. `miniature.py`
 then gives the answer the original's container, and its matrices their dtype and memory order.
 """
 
@@ -13,15 +13,16 @@ import scipy.linalg
 
 from randqlp import linalg
 from randqlp._backends.numpy import NUMPY, UNDIVIDED
-from randqlp._kernels import arrays, band, scheduler
+from randqlp._kernels import arrays, scheduler
 from randqlp._operators import convert
-from randqlp._reduction import tall_skinny
+from randqlp._reduction import plan, tall_skinny
+from randqlp._reduction.plan import Job
 from randqlp._scaling import heavy_rows
 from randqlp._solvers.cutoff import Cutoff
 from randqlp._support import checks, memory
 from randqlp._support.tuning import tuning
 from randqlp._support.types import DType, NDArray
-from randqlp._svd import thin
+from randqlp._svd import thin, zeros
 
 # Our rounding can lift a zero to 5 eps sigma_1, so a lower cutoff is raised to 8 eps.
 _LEAST_CUTOFF = 8
@@ -36,7 +37,8 @@ _UNSET: Any = object()
 
 SMALL = "too small"
 ARGUMENTS = "its arguments"
-_UNSHRUNK = "neither long nor of low rank"
+_STACK = "a stack of this shape"
+_IRREDUCIBLE = "neither long nor of low rank"
 _NARROW = "narrow and ill conditioned"
 _AT_ROUNDING = "a cutoff at rounding"
 _EMPTY = "empty rows or columns"
@@ -44,13 +46,13 @@ _OVERFLOW = "it overflows"
 _MEMORY = "too little memory"
 
 
-class Declined(Exception):
+class FallBack(Exception):
     """The message is the reason, for the report."""
 
 
 def reason_for(error: Exception, arguments: list[Any]) -> str | None:
     """Why this error was raised on purpose, in the report's words. None means that it is a bug."""
-    if isinstance(error, Declined):
+    if isinstance(error, FallBack):
         return str(error)
     if isinstance(error, MemoryError):
         return _MEMORY
@@ -69,15 +71,6 @@ def require_addresses(a: Any) -> None:
     _require(memory.has_addresses(needed), _MEMORY)
 
 
-def is_large(shape: tuple[int, ...], share: float = 1.0) -> bool:
-    """Whether this `share` of the original's time would pay for the fixed cost of our call."""
-    if len(shape) < 2 or 0 in shape:
-        return False
-    (m, n), count = shape[-2:], math.prod(shape[:-2])
-    each = m * n * (min(m, n) + tuning.lapack_entry_cost) + tuning.lapack_call_cost
-    return share * count * each >= tuning.accelerated_flops
-
-
 def probes(shape: tuple[int, int]) -> list[NDArray]:
     """Two diagonal matrices on which to compare a function with its original.
 
@@ -89,7 +82,7 @@ def probes(shape: tuple[int, int]) -> list[NDArray]:
 
 def _require(condition: Any, reason: str = ARGUMENTS) -> None:
     if not condition:
-        raise Declined(reason)
+        raise FallBack(reason)
 
 
 def _array(a: Any) -> NDArray:
@@ -102,19 +95,21 @@ def _array(a: Any) -> NDArray:
 
 def _matrix(a: Any, *, to_solve: bool = False, stacks: bool = True) -> NDArray:
     """`a`, which is large in all, if its shape promises a gain."""
-    shape, count = a.shape[-2:], math.prod(a.shape[:-2])
+    shape = a.shape[-2:]
+    count = math.prod(a.shape[:-2])
     # A narrow matrix gains only from its Gram matrix, so the attempt may be wasted.
     is_narrow = min(shape) <= tuning.unblocked_order
-    is_long = tall_skinny.pays(*shape) and is_large(shape, tuning.most_wasted if is_narrow else 1.0)
-    if not is_long and min(shape) < tuning.accelerated_order:
+    share = tuning.most_wasted if is_narrow else 1.0
+    is_tall = plan.is_tall_skinny(shape) and plan.is_large(shape, share)
+    if not is_tall and min(shape) < tuning.accelerated_order:
         if to_solve:
             gains = count > 1 and min(shape) <= tuning.batched_order
         else:  # from threads alone
-            gains = count >= scheduler.limit() > 1 and not thin.may_shrink(*shape)
-        _require(gains, SMALL if count == 1 else "a stack of this shape")
+            gains = count >= scheduler.limit() > 1 and not plan.is_reducible(shape)
+        _require(gains, SMALL if count == 1 else _STACK)
     _require(len(a.shape) == 2 or stacks, "a stack")
     a = _array(a)
-    if to_solve and is_long and is_narrow and a.ndim == 2:
+    if to_solve and is_tall and is_narrow and a.ndim == 2:
         B = a if shape[0] > shape[1] else a.T
         _require(tall_skinny.sampled_condition(B, NUMPY.double(a.dtype)) <= _MOST_NARROW, _NARROW)
     return a
@@ -148,68 +143,62 @@ def _require_no_empty_lines(a: NDArray) -> None:
     A program can tell the difference, and only LAPACK knows which it will be.
     """
     for index in np.ndindex(a.shape[:-2]):
-        _require(thin.most_rank(a[index]) == min(a.shape[-2:]), _EMPTY)
+        _require(zeros.most_rank(a[index]) == min(a.shape[-2:]), _EMPTY)
 
 
-def _always_gains(m: int, n: int) -> bool:
-    """Whether a matrix that cannot be shrunk gains from our reflectors."""
-    return tall_skinny.pays(m, n) and band.gains_from_our_qr(m, n)
+def _not_reduced(a: NDArray) -> FallBack:
+    return FallBack(_NARROW if plan.is_tall_skinny(a.shape) else _IRREDUCIBLE)
 
 
-def _unshrunk(a: NDArray) -> Declined:
-    return Declined(_NARROW if tall_skinny.pays(*a.shape) else _UNSHRUNK)
-
-
-def _shrunk(a: NDArray, *, divides: bool = True) -> thin.SVD:
+def _svd(a: NDArray, *, divides: bool = True) -> thin.SVD:
     """The SVD, for an original that `divides` and conquers, or else takes the QR iteration.
 
     Dividing and conquering lifts every zero to about eps sigma_1, and programs divide by that.
     """
     if not divides or min(a.shape) <= UNDIVIDED:
         _require_no_empty_lines(a)
-    svd = (thin.svd if _always_gains(*a.shape) else thin.shrunk)(a, checks.generator(0))
+    methods = plan.plan(a.shape, Job.VECTORS).with_clear_gain()
+    svd = thin.reduced_svd(a, methods, checks.generator(0))
     if svd is None:
-        raise _unshrunk(a)
-    return svd._replace(s=thin.positive(_in_range(svd.s, a.dtype), len(svd.s)))
-
-
-def _is_left_to_lapack(a: NDArray) -> bool:
-    """Whether each matrix of this stack gets LAPACK's own SVD."""
-    return not thin.may_shrink(*a.shape[-2:])
+        raise _not_reduced(a)
+    s = _in_range(svd.s, a.dtype)
+    return svd._replace(s=zeros.positive(s, len(s)))
 
 
 def _triplets(a: NDArray, full: Any, *, divides: bool = True) -> tuple[NDArray, NDArray, NDArray]:
     m, n = a.shape[-2:]
     k = min(m, n)
-    _require(not full or m == n or not thin.may_shrink(m, n), "full_matrices=True")
-    if a.ndim > 2:
-        _require(k < tuning.accelerated_order or tall_skinny.pays(m, n), "a stack of this shape")
-        _require(divides, "another driver")
-        if not _is_left_to_lapack(a):
-            _require_no_empty_lines(a)
-        U, s, Vh = linalg.svd(a, bool(full))
-        return U, _in_range(s, a.dtype), Vh
-    _require(not full or m == n, "full_matrices=True")
-    svd = _shrunk(a, divides=divides)
-    return svd.U(k), thin.rounded(svd.s, a.dtype), svd.Vh(k)
+    is_thin = not full or m == n
+    if a.ndim == 2:
+        _require(is_thin, "full_matrices=True")
+        svd = _svd(a, divides=divides)
+        return svd.U(k), zeros.rounded(svd.s, a.dtype), svd.Vh(k)
+    _require(is_thin or not plan.is_reducible(a.shape), "full_matrices=True")
+    _require(k < tuning.accelerated_order or plan.is_tall_skinny(a.shape), _STACK)
+    _require(divides, "another driver")
+    if plan.is_reducible(a.shape):  # any other matrix of a stack gets LAPACK's own SVD
+        _require_no_empty_lines(a)
+    U, s, Vh = linalg.svd(a, bool(full))
+    return U, _in_range(s, a.dtype), Vh
 
 
 def _values(a: NDArray, dtype: DType) -> NDArray:
     """Worked in `dtype`."""
-    shape = a.shape[-2:]
-    always = _always_gains(*shape) or min(shape) >= tuning.accelerated_values_order
+    # Through a band, even a matrix that cannot be reduced gains.
+    always_gains = min(a.shape[-2:]) >= tuning.accelerated_values_order
     if a.ndim > 2:
-        _require(
-            always or tall_skinny.pays(*shape) or _is_left_to_lapack(a), "a stack of this shape"
-        )
-        if not _is_left_to_lapack(a):
+        if plan.is_reducible(a.shape):
+            _require(always_gains or plan.is_tall_skinny(a.shape), _STACK)
             _require_no_empty_lines(a)
         return _in_range(linalg.svd(a, compute_uv=False), a.dtype)
     _require_no_empty_lines(a)
-    s = (thin.values if always else thin.shrunk_values)(a, dtype, checks.generator(0))
+    rng = checks.generator(0)
+    methods = plan.plan(a.shape, Job.VALUES).with_clear_gain()
+    s = thin.values(a, dtype, rng) if always_gains else thin.reduced_values(a, dtype, methods, rng)
     if s is None:
-        raise _unshrunk(a)
-    return thin.rounded(thin.positive(_in_range(s, a.dtype), len(s)), a.dtype)
+        raise _not_reduced(a)
+    s = zeros.positive(_in_range(s, a.dtype), len(s))
+    return zeros.rounded(s, a.dtype)
 
 
 def _is_uneven(a: NDArray) -> bool:
@@ -236,15 +225,15 @@ def _for_solvers(a: NDArray, atol: float, rtol: float) -> float | None:
 
 def _relative(a: NDArray, rtol: float) -> float:
     if (level := _for_solvers(a, 0.0, rtol)) is None:
-        raise Declined(_AT_ROUNDING)
+        raise FallBack(_AT_ROUNDING)
     return level
 
 
 def _pinv(a: NDArray, atol: float, rtol: float) -> tuple[NDArray, Any]:
     if (level := _for_solvers(a, atol, rtol)) is not None:
         return linalg.pinv(a, atol=atol, rtol=level, return_rank=True)
-    _require(a.ndim == 2 and tall_skinny.pays(*a.shape), _AT_ROUNDING)
-    k = Cutoff(atol, rtol).count((found := _shrunk(a)).s)
+    _require(a.ndim == 2 and plan.is_tall_skinny(a.shape), _AT_ROUNDING)
+    k = Cutoff(atol, rtol).count((found := _svd(a)).s)
     X = arrays.matmul(found.U(k), found.Vh(k) / found.s[:k, None])
     return arrays.adjoint_in_place(X), np.intp(k)
 
@@ -254,7 +243,7 @@ def _lstsq(original: Any, a: Any, b: Any, rtol: float) -> tuple[Any, Any, Any, N
     _require(rtol < 1 and len(b) == len(a) and b.ndim < 3 and 0 < b.size <= a.size // 2)
     (m, n), dtype, B = a.shape, np.result_type(a, b), b.reshape(len(b), -1)
     _require(arrays.is_safe(arrays.norm(B), checks.EPS["d"]), "the size of b")
-    found, B = _shrunk(a), B.astype(NUMPY.double(dtype), copy=False)
+    found, B = _svd(a), B.astype(NUMPY.double(dtype), copy=False)
     rtol = rtol if rtol > 0 else NUMPY.eps(dtype) / 2
     k = Cutoff(0.0, max(rtol, _LEAST_CUTOFF * checks.EPS["d"])).count(found.s)
     if k < (all_above := Cutoff(0.0, rtol).count(found.s)) and _is_uneven(a):
@@ -272,7 +261,7 @@ def _lstsq(original: Any, a: Any, b: Any, rtol: float) -> tuple[Any, Any, Any, N
     _, residues, rank, _ = original(np.eye(rows, 1, dtype=dtype) * (k == n), left)
     x = x.reshape(n, *b.shape[1:]).astype(dtype)
     rank += k - rank  # the value k, in the original's integer type
-    return x, residues, rank, thin.rounded(found.s, dtype)
+    return x, residues, rank, zeros.rounded(found.s, dtype)
 
 
 def _right_hand_side(b: Any) -> NDArray:

@@ -20,8 +20,9 @@ from typing import Any
 import numpy as np
 
 from randqlp._accelerate import calls, distance, forwarding, miniature
-from randqlp._accelerate.calls import Declined
+from randqlp._accelerate.calls import FallBack
 from randqlp._accelerate.report import TAKEN, Comparison, Report
+from randqlp._reduction import plan
 from randqlp._support import checks, interrupts, private, progress
 from randqlp._support.warn import warn
 
@@ -32,7 +33,7 @@ _BROKEN = "this version of it is unknown"
 _FAULT = "a fault in randqlp"
 
 # A first argument that only asks whether the hook is reached.
-_KNOCK: Any = np.zeros((1, 1))
+_SENTINEL: Any = np.zeros((1, 1))
 
 
 class _Thread(threading.local):
@@ -76,7 +77,7 @@ class Hook:
             signature, self._function = inspect.signature(function), function
             vars(function)["__signature__"] = signature
             function.__code__ = forwarding.code(self._call, function.__code__)
-            if public(_KNOCK, *self._probe(_KNOCK)) is not _KNOCK:
+            if public(_SENTINEL, *self._probe(_SENTINEL)) is not _SENTINEL:
                 raise TypeError("its calls do not reach the hook")
         except Exception as error:
             self.remove()
@@ -99,7 +100,7 @@ class Hook:
 
     def _call(self, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
         a = arguments[0] if arguments else _first(keywords)
-        if a is _KNOCK:
+        if a is _SENTINEL:
             return a
         caller = sys._getframe(1).f_back  # noqa: SLF001
         if _thread.is_inside or (caller and _is_ours(caller.f_globals.get("__name__"))):
@@ -112,7 +113,7 @@ class Hook:
         start = time.perf_counter()
         try:
             _thread.is_inside = True
-            if calls.is_large(shape):
+            if plan.is_large(shape):
                 # Whatever the attempt does to `np.errstate` stays in the copy of the context.
                 outcome, answer = contextvars.copy_context().run(self._attempt, arguments, keywords)
             if outcome != TAKEN:
@@ -148,7 +149,7 @@ class Hook:
         return (TAKEN, answer) if self._is_sound else (_BROKEN, None)
 
     def _answer(self, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
-        """Ours, in the form of the original's. It raises `Declined` to fall back."""
+        """Ours, in the form of the original's. It raises `FallBack` to fall back."""
         with _original_refuses():
             call = _signature(self._original).bind(*arguments, **keywords)
             _signature(self._ours).bind(*arguments, **keywords)
@@ -205,7 +206,7 @@ class Hook:
         theirs = self._original(*arguments)
         try:
             ours = self._answer(arguments, {})
-        except Declined:
+        except FallBack:
             return True
         # A change of the cutoff or of the meaning shows as a distance near one.
         return distance.form(ours) == distance.form(theirs) and self._measure(ours, theirs) < 0.1
@@ -222,7 +223,7 @@ def _original_refuses() -> Iterator[None]:
     except Exception as error:
         if interrupts.is_interrupt(error):
             raise
-        raise Declined(calls.ARGUMENTS) from None
+        raise FallBack(calls.ARGUMENTS) from None
 
 
 def _first(keywords: dict[str, Any]) -> Any:

@@ -5,7 +5,7 @@ import dataclasses
 from typing import Any
 
 from randqlp._autodiff.riccati import NO_GAP
-from randqlp._autodiff.tracked import ROUNDING, Taped, Tracked, Truncated
+from randqlp._autodiff.tracked import ROUNDOFF, Taped, Tracked, Truncated
 from randqlp._backends.differentiable import Differentiable
 from randqlp._operators import select
 from randqlp._operators.base import Operator, Options
@@ -36,20 +36,20 @@ def factor(backend: Differentiable, a: Array, request: Request, options: Options
     A0 = select.operator(constant, options)
     A = OnDevice(a, options._replace(check_finite=False), backend)
     if request.tol is not None or request.threshold is not None:
-        rank = truncated.qlp(A0, request).right.width
+        rank = truncated.factorize(A0, request).right.width
         request = Request(request.rng, rank, exact=request.threshold is not None)
     if not request.rank or 0 in A.shape or request.rank > min(A.shape):
-        f = truncated.qlp(A, request)
+        f = truncated.factorize(A, request)
         return Taped(f, dtype, a if f.complete else None)
     if not request.adaptive:
         return _as_given(backend, a, dtype, request)
     if host := backend.on_host(constant):
         A0 = select.operator(host.adopt(constant), options)
-        f = truncated.qlp(A0, dataclasses.replace(request, exact=True))
+        f = truncated.factorize(A0, dataclasses.replace(request, exact=True))
         Q, L, P = map(host.publish, f.formed())
         return Truncated(backend, factorization.explicit(backend, Q, L, P, float(f.residual)), a, a)
     A0 = OnDevice(constant, options._replace(check_finite=False), backend)
-    f = truncated.qlp(A0, request)
+    f = truncated.factorize(A0, request)
     source = a
     if not request.exact:
         exact, missed = _converged(backend, A0, constant, request)
@@ -103,7 +103,7 @@ def _as_given(backend: Differentiable, a: Array, dtype: Any, request: Request) -
     def wide(a: Array) -> Factorization:
         rng = copy.deepcopy(request.rng)
         same = Request(rng, steps.width, None, steps.power_iterations, 0, request.sketch)
-        return truncated.qlp(OnDevice(a, options, backend), same)
+        return truncated.factorize(OnDevice(a, options, backend), same)
 
     if steps.width == k:
         return Taped(wide(a), dtype)
@@ -113,7 +113,7 @@ def _as_given(backend: Differentiable, a: Array, dtype: Any, request: Request) -
     converged = _coupling(A0, f) <= eps**0.5 * abs(f.T[-1, -1]) + _CONVERGED * eps * norm
     source = a
     if not (backend.is_known(converged) and bool(converged)):
-        singular = xp.min(abs(xp.linalg.diagonal(f0.T))) <= ROUNDING * eps * norm
+        singular = xp.min(abs(xp.linalg.diagonal(f0.T))) <= ROUNDOFF * eps * norm
         Q = wide(xp.where(converged, constant, a)).left.matrix()
         Q = backend.watch(Q, singular & ~converged, _UNSTABLE)
         source = xp.where(converged, a, Q @ backend.adjoint_matmul(Q, a))

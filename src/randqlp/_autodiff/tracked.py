@@ -25,7 +25,7 @@ _REPEATED = (
 )
 
 #: A diagonal entry of L, or a singular value, below 4 eps ||A|| is rounding error.
-ROUNDING = 4
+ROUNDOFF = 4
 
 
 class Tracked(ABC):
@@ -71,7 +71,7 @@ class Tracked(ABC):
         taken = xp.cumulative_sum((norms / scale) ** 2, include_initial=True)
         squares = backend.attach((known / scale) ** 2, self._squared_norm(scale) - taken)
         # Like any norm, an error that is zero gets the derivative zero.
-        zero = known <= ROUNDING * self.constant.eps * scale
+        zero = known <= ROUNDOFF * self.constant.eps * scale
         return backend.attach(
             value, xp.where(zero, 0.0, scale * xp.where(zero, 1.0, squares) ** 0.5)
         )
@@ -133,7 +133,7 @@ class Taped(Tracked):
     def _lost(self) -> Array:
         """The columns past the rank. A QR's derivative is right up to the first of them."""
         backend, xp, L = self.backend, self.backend.xp, self.constant.T
-        tiny = abs(xp.linalg.diagonal(L)) <= ROUNDING * self.constant.eps * backend.norm(L)
+        tiny = abs(xp.linalg.diagonal(L)) <= ROUNDOFF * self.constant.eps * backend.norm(L)
         return xp.cumulative_sum(xp.astype(tiny, xp.int32)) > 0
 
     def factors(self) -> tuple[Array, Array, Array]:
@@ -177,7 +177,7 @@ class Truncated(Tracked):
         self._a, self._source, xp = a, source, backend.xp
         V0, L = (backend.cast(x, a.dtype) for x in (constant.right.matrix(), constant.T))
         s = xp.real(xp.linalg.diagonal(L))
-        noise = ROUNDING * constant.eps * backend.norm(s[:, None])
+        noise = ROUNDOFF * constant.eps * backend.norm(s[:, None])
         self._zero = s <= noise
         inverses = 1 / xp.where(self._zero, xp.where(noise > 0, noise, 1.0), s)
         W = backend.constant(np.eye(len(s)), a.dtype) * inverses

@@ -110,8 +110,11 @@ class DaskBackend(NumpyBackend):
         return self._panel_qr(y)
 
     def _panel_qr(self, y: Array) -> tuple[Array, NDArray]:
-        found = self.cholesky_qr(y, y.dtype) if y.size else None
-        return (self.matmul(*found[:2]), found[2]) if found else tsqr(y, NUMPY.qr)
+        factors = self.cholesky_qr2(y) if y.size else None
+        if factors is None:
+            return tsqr(y, NUMPY.qr)
+        Y, W, R = factors
+        return self.matmul(Y, W), R
 
     def gram(self, y: Array, dtype: Any) -> NDArray:
         return self.adjoint_matmul(y, y)

@@ -153,38 +153,45 @@ class NumpyBackend(Backend):
 
     def lazy_qr(self, y: Array) -> tuple[Basis, Array]:
         rows, columns = y.shape
-        if (
-            rows >= tuning.thin_block_ratio * columns
-            and y.size >= tuning.thin_block_entries
-            and (found := self.cholesky_qr(y, y.dtype))
-        ):
-            return Product(self, Explicit(self, found[0]), Explicit(self, found[1])), found[2]
+        if rows >= tuning.thin_block_ratio * columns and y.size >= tuning.thin_block_entries:
+            factors = self.cholesky_qr2(y)
+            if factors is not None:
+                Y, W, R = factors
+                return Product(self, Explicit(self, Y), Explicit(self, W)), R
         return self.basis(y)
 
     def gram(self, y: Array, dtype: Any) -> NDArray:
         """y^H y, worked in `dtype`."""
         return arrays.gram(y, dtype).astype(dtype)
 
-    def cholesky_qr(self, y: Array, dtype: Any) -> tuple[Array, NDArray, NDArray] | None:
+    def cholesky_qr(self, y: Array, dtype: Any, most_condition: float) -> cholesky_qr.Factor | None:
+        """One pass of CholeskyQR in `dtype`, unless `y` is worse conditioned than this."""
+        with np.errstate(all="ignore"):
+            return cholesky_qr.factor(self.gram(y, dtype), most_condition)
+
+    def cholesky_qr2(self, y: Array) -> tuple[Array, NDArray, NDArray] | None:
         """Y, W and R, with `y` = Y W R for an orthonormal Y W; or None if `y` is ill conditioned.
 
-        This is CholeskyQR, once or twice. Y is `y` itself if one pass is enough.
+        It takes a second pass only if the first is not enough. Otherwise Y is `y` itself.
         """
-        with np.errstate(all="ignore"):
-            first = cholesky_qr.factor(self.gram(y, dtype))
-        if first is None or not first.condition <= _TWO_PASS_CONDITION:
+        first = self.cholesky_qr(y, y.dtype, _TWO_PASS_CONDITION)
+        if first is None:
             return None
-        R, W = first.R, first.inverse
         if first.condition <= cholesky_qr.ONE_PASS_CONDITION:
-            return y, W, R
-        y = self.matmul(y, W)
-        second = cholesky_qr.factor(self.gram(y, dtype))
-        if second is None or not second.condition <= cholesky_qr.ONE_PASS_CONDITION:
+            return y, first.inverse, first.R
+        Y = self.matmul(y, first.inverse)
+        second = self.cholesky_qr(Y, y.dtype, cholesky_qr.ONE_PASS_CONDITION)
+        if second is None:
             return None
-        return y, second.inverse, self.matmul(second.R, R)
+        return Y, second.inverse, self.matmul(second.R, first.R)
 
     def basis(self, y: Array) -> tuple[Basis, Array]:
-        return reflected(y, y.dtype)
+        rows, columns = y.shape
+        work = arrays.column_major(y)
+        reflectors = householder.qr(work)
+        signs = diagonal_signs(work)
+        R = np.triu(work[:columns] * signs[:, None])
+        return Implicit(rows, [reflectors] if columns else [], signs, work.dtype), R
 
     def complement(self, q: Array, start: int, stop: int) -> Array:
         if q.ndim > 2:
@@ -259,15 +266,6 @@ class NumpyBackend(Backend):
             return np.empty(0, np.intp)
         order = scipy.linalg.qr(v.conj().T, mode="r", pivoting=True, check_finite=False)[1]
         return np.asarray(order[: v.shape[1]], np.intp)
-
-
-def reflected(y: NDArray, dtype: Any) -> tuple[Implicit, NDArray]:
-    """The Householder QR of a tall `y`, worked in `dtype`, with no negative diagonal entry in R."""
-    rows, columns = y.shape
-    transform = householder.qr(work := arrays.column_major(y, dtype))
-    signs = diagonal_signs(work)
-    R = np.triu(work[:columns] * signs[:, None])
-    return Implicit(rows, [transform] if columns else [], signs, work.dtype), R
 
 
 def eigh(a: NDArray) -> tuple[NDArray, NDArray]:

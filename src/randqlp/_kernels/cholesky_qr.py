@@ -1,4 +1,7 @@
-"""The Cholesky factor R of a Gram matrix G = B^H B, which is the R of B's QR."""
+"""CholeskyQR: the Cholesky factor R of the Gram matrix G = B^H B is the R of B's QR.
+
+Q = B R^-1 is then all matrix products, but is orthonormal only to cond(B)^2 eps.
+"""
 
 import functools
 import math
@@ -43,14 +46,20 @@ class Factor:
             return _norm(self.R / self._lengths) * _norm(self.inverse * self._lengths[:, None])
 
 
-def factor(G: NDArray) -> Factor | None:
-    """None means that G is not positive definite, or has lost digits to underflow or overflow."""
-    squares, limits = G.diagonal().real, np.finfo(G.dtype)
+def factor(G: NDArray, most_condition: float = math.inf) -> Factor | None:
+    """None means that B is too ill conditioned, or that G has lost digits to its range."""
+    squares = G.diagonal().real
+    limits = np.finfo(G.dtype)
     if not (squares.min() > limits.tiny / limits.eps**2 and squares.max() < math.inf):
         return None
     with blas.serial_if_small(len(G)):
         R, failed = lapack.wrapped("potrf", G.dtype)(G)
-    return None if failed or not np.isfinite(R[-1, -1]) else Factor(R, np.sqrt(squares))
+    if failed or not np.isfinite(R[-1, -1]):
+        return None
+    cholesky = Factor(R, np.sqrt(squares))
+    if most_condition < math.inf and not cholesky.condition <= most_condition:
+        return None
+    return cholesky
 
 
 @functools.lru_cache(maxsize=8)

@@ -1,6 +1,15 @@
-"""Algorithm 1 of the paper, for any operator and any width of Omega.
+"""Rand-QLP, for any operator and any width of Omega.
 
-Qbar = orth(A^H Omega)      Q = orth(A Qbar)      P L^H = qr(A^H Q)
+This is Algorithm 1 of M. F. Kaloorazi, K. Liu, J. Chen and R. C. de Lamare, "An Efficient
+Randomized QLP Algorithm for Approximating the Singular Value Decomposition", arXiv:2110.01011::
+
+    Omega = randn(m, n)
+    Qbar = orth(A^H Omega)
+    Q = orth(A Qbar)
+    P R = (Q^H A)^H,   L = R^H
+
+Then A = Q L P^H. The paper takes a real A with m >= n. With fewer columns in Omega, the same steps
+give an approximation of that rank.
 """
 
 import dataclasses

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from randqlp._backends.base import Backend
 from randqlp._backends.numpy import NumpyBackend, gaussian_block
 from randqlp._kernels import arrays, blas, lapack
 from randqlp._operators.base import Operator, Options
@@ -12,37 +13,30 @@ from randqlp._qlp.factorization import Factorization
 from randqlp._qlp.request import Request
 from randqlp._scaling import column_scaling, heavy_rows
 from randqlp._support import checks
-from randqlp._support.tuning import tuning
 from randqlp._support.types import NDArray
 
 
-def is_small(shape: tuple[int, ...], most_flops: int) -> bool:
-    return (size := shape[0] * shape[1]) < tuning.long_entries and size * min(shape) <= most_flops
-
-
-def accepts(A: Operator, request: Request) -> bool:
-    is_stored = A.backend.uses_host_memory and A.costs.norm_is_exact
-    return is_stored and request.is_full and request.automatic
-
-
-def pays(A: Operator, request: Request) -> bool:
-    return is_small(A.shape, tuning.small_flops)
-
-
-def qlp(A: Operator, request: Request) -> Factorization | None:
-    """None leaves it to the sweeps, which take care of extreme or unlike rows and columns."""
-    core = A.core()
-    assert core is not None
-    a = core.T.astype(core.dtype, copy=False)
-    columns, rows = arrays.column_norms(a), arrays.column_norms(a.T)
-    for norms, spread in (columns, column_scaling.EVEN_COLUMNS), (rows, heavy_rows.RATIO):
-        if not 0 < norms.item(norms.argmax()) / spread <= norms.item(norms.argmin()) < math.inf:
-            return None
-    if not arrays.is_safe(columns.item(0), checks.EPS[a.dtype.char]):
+def qlp(backend: Backend, a: NDArray, request: Request) -> Factorization | None:
+    """None leaves it to the QR steps, which take care of rows and columns that are badly scaled."""
+    column_norms = arrays.column_norms(a)
+    row_norms = arrays.column_norms(a.T)
+    if not (
+        _are_even(column_norms, column_scaling.EVEN_COLUMNS)
+        and _are_even(row_norms, heavy_rows.RATIO)
+    ):
+        return None
+    if not arrays.is_safe(column_norms.item(0), checks.EPS[a.dtype.char]):
         return None
     with blas.serial_if_small(min(a.shape)):
-        f = algorithm1.in_full(_Matrix(a, Options(request.rng)), request)
-    return Factorization(A.backend, f.left, f.T, f.right, complete=True, column_norms=columns)
+        result = algorithm1.in_full(_Matrix(a, Options(request.rng)), request)
+    return Factorization(
+        backend, result.left, result.T, result.right, complete=True, column_norms=column_norms
+    )
+
+
+def _are_even(norms: NDArray, spread: float) -> bool:
+    largest = norms.item(norms.argmax())
+    return bool(0 < largest / spread <= norms.item(norms.argmin()) < math.inf)
 
 
 class _Lapack(NumpyBackend):

@@ -17,7 +17,7 @@ from randqlp._support.tuning import tuning
 from randqlp._support.types import DType, NDArray
 
 #: Rounding in the data and in the QR leaves a trailing block of up to 6 eps ||B||_F.
-ROUNDING = 6
+ROUNDOFF = 6
 
 
 class Stopped(NamedTuple):
@@ -54,13 +54,13 @@ class Stopped(NamedTuple):
         return self.packed[self.width :, self.width :]
 
 
-def may_pay(a: NDArray, dtype: DType) -> bool:
+def may_stop_early(a: NDArray, dtype: DType) -> bool:
     """Whether the rank of `a` may be below k, the widest stop that pays.
 
     It is not if some k x k part is far from singular, and the LU of one costs 1 / 16 of a QR. A
     part that is mostly zeros is singular whatever the rank, which is then high as a rule.
     """
-    k = math.ceil(tuning.most_stopped_width * min(a.shape))
+    k = math.ceil(tuning.most_early_stop_width * min(a.shape))
     a = a.T if a.strides[0] < a.strides[1] else a
     rows, columns = (np.arange(k) * size // k for size in a.shape)
     part = np.asarray(a[rows].take(columns, axis=1), dtype).T

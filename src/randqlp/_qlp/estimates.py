@@ -43,6 +43,16 @@ def ratios(values: NDArray, rank: int) -> NDArray:
         return np.nan_to_num(values[:count] / values[1 : count + 1], nan=0.0, posinf=np.inf)
 
 
+def tails(s: NDArray, rest: float) -> NDArray:
+    """The error of keeping the first k of the values `s`, for k = 0..len(s)."""
+    return np.hypot.accumulate(np.append(s, rest)[::-1])[::-1]
+
+
+def first_within(errors: NDArray, target: float) -> int | None:
+    """The smallest rank whose error is at most `target`."""
+    return int(np.argmax(errors <= target)) if errors[-1] <= target else None
+
+
 def errors(backend: Backend, L: Array, residual: Array) -> Array:
     """The Frobenius error of keeping the first k columns of L, for k = 0..r."""
     xp = backend.xp

@@ -1,17 +1,18 @@
-"""The full factorization of a matrix in memory: mix, one QR, then triangular steps, all in place.
+"""Rand-QLP of a matrix in memory, as three QR steps in place.
 
-For a square orthogonal Omega, Algorithm 1 needs none of its products::
+For a square orthogonal Omega, Algorithm 1 of the paper needs none of its products, because
+A^H Omega = Qbar R0 gives A Qbar = Omega R0^H::
 
     A^H Omega = Qbar R0      R0^H = Q1 R1      R1^H = P1 R2
     Q = Omega Q1             L = R2^H          P = Qbar P1
+
+Each power iteration is two more such steps.
 """
 
 import dataclasses
-import math
 
 import numpy as np
 
-from randqlp._backends.base import Backend, Basis, Explicit, Product
 from randqlp._backends.implicit import Implicit, diagonal_signs, identity
 from randqlp._backends.numpy import NUMPY
 from randqlp._kernels import (
@@ -25,79 +26,35 @@ from randqlp._kernels import (
     tiling,
 )
 from randqlp._kernels.householder import Transform
-from randqlp._operators.base import Core
 from randqlp._qlp import early_stop
 from randqlp._qlp.factorization import Factorization
-from randqlp._reduction import tall_skinny
-from randqlp._scaling import heavy_rows
-from randqlp._support import checks, progress
+from randqlp._support import progress
 from randqlp._support.tuning import tuning
-from randqlp._support.types import Array, DType, NDArray
+from randqlp._support.types import DType, NDArray
 
 # Householder QR keeps the accuracy of small rows if the large ones come first. Unsorted, column
 # norms within a factor of 16 cost the smallest column only 4 bits.
 _SPREAD_WORTH_SORTING = 16.0
 
 
-def full_qlp(
-    backend: Backend, core: Core, power_iterations: int, rng: np.random.Generator
+def qlp(
+    a: NDArray,
+    dtype: DType,
+    norms: NDArray,
+    power_iterations: int,
+    rng: np.random.Generator,
+    *,
+    disposable: bool,
 ) -> Factorization:
-    """The QLP of the matrix that `core` stands for, whose outer factors are arrays of `backend`."""
-    a, dtype, plain = core.T, core.dtype, core.left is None and core.right is None
-    progress.step("checking")
-    disposable = core.disposable and a.dtype == dtype and a.flags.writeable
-    norms, exponent = _inspect(a, dtype)
-    is_heavy = plain and heavy_rows.weights(NUMPY, NUMPY.row_norms(a), NUMPY.eps(dtype)) is not None
-    matrix = np.array(a, dtype) if is_heavy else None
-    if exponent:
-        a, disposable = (a if disposable else a.astype(dtype)), True
-        arrays.times_power_of_two(a, -exponent)
+    """For a matrix that is far from overflow and underflow, whose columns have these `norms`.
 
-    f = _through_long(a, dtype, power_iterations, rng, disposable) or _triangular_steps(
-        _mixed_qr(a, dtype, norms, rng, disposable=disposable), power_iterations + 1
-    )
-    if exponent:
-        arrays.times_power_of_two(f.T, exponent)
-    return Factorization(
-        backend,
-        _within(backend, core.left, f.left),
-        f.T,
-        _within(backend, core.right, f.right),
-        complete=True,
-        qr=f.qr if plain and not exponent else None,  # its R is left scaled
-        matrix=matrix,
-        column_norms=norms if plain else None,
-    )
+    It is worked in `dtype`, and in its own memory if it is `disposable`.
+    """
+    first = _first_step(a, dtype, norms, rng, disposable=disposable)
+    return _triangular_steps(first, power_iterations + 1)
 
 
-def _through_long(
-    a: NDArray, dtype: DType, power_iterations: int, rng: np.random.Generator, disposable: bool
-) -> Factorization | None:
-    """Reduce a long matrix to a square one, and factor that."""
-    short, tall = min(a.shape), a.shape[0] > a.shape[1]
-    B = a if tall else a.T
-    if not tall_skinny.pays(*a.shape) or (reduced := tall_skinny.qr(B, dtype, rng)) is None:
-        return None
-    Y, W, R = reduced.Y, reduced.W, reduced.R
-    w = len(R)
-    if w < short:
-        Y, W = reduced.completed(np.eye(w, dtype=dtype), short), np.eye(short, dtype=dtype)
-        R = np.pad(R, ((0, short - w), (0, 0)))
-    elif Y is B and not disposable:
-        Y = arrays.copy_into(np.empty_like(B, dtype), B)
-    assert Y is not None
-    if not tall:  # that was the QR of A^T
-        Y, W, R = arrays.adjoint_in_place(Y).T, W.conj(), R.T
-    Q = Product(NUMPY, Explicit(NUMPY, Y), Explicit(NUMPY, W))
-    f = _mixed_qr(R, dtype, arrays.column_norms(R), rng, disposable=False)
-    f = _triangular_steps(f, power_iterations + 1)
-    if not tall:
-        return dataclasses.replace(f, right=Product(NUMPY, Q, f.right))
-    qr = Factorization(NUMPY, Q, R, identity(short, dtype))
-    return dataclasses.replace(f, left=Product(NUMPY, Q, f.left), qr=qr)
-
-
-def _mixed_qr(
+def _first_step(
     a: NDArray, dtype: DType, norms: NDArray, rng: np.random.Generator, *, disposable: bool
 ) -> Factorization:
     """A = Omega R0^H Qbar^H, for a well-scaled A whose columns have these `norms`."""
@@ -127,7 +84,7 @@ def _mixed_qr(
 
 
 def _triangular_steps(f: Factorization, pairs: int) -> Factorization:
-    """Take pairs of triangular steps on what `_mixed_qr` gave. Its L is overwritten."""
+    """Take pairs of triangular steps on what `_first_step` gave. Its L is overwritten."""
     assert isinstance(f.left, Implicit)
     assert isinstance(f.right, Implicit)
     (m, n), L, left, right = f.shape, f.T, [*f.left.transforms], [*f.right.transforms]
@@ -147,21 +104,6 @@ def _triangular_steps(f: Factorization, pairs: int) -> Factorization:
         _apply_signs(L, q_signs, p_signs)
     Q, P = Implicit(m, left, q_signs, L.dtype), Implicit(n, right, p_signs, L.dtype)
     return dataclasses.replace(f, left=Q, right=P)
-
-
-def _within(backend: Backend, outer: Array, inner: Basis) -> Basis:
-    """`outer` times `inner`. An `outer` of None is the identity."""
-    return inner if outer is None else Explicit(backend, backend.matmul(outer, inner.matrix()))
-
-
-def _inspect(a: NDArray, dtype: DType) -> tuple[NDArray, int]:
-    """Check A, and return its column norms and the power of two to divide it by."""
-    norms = arrays.column_norms(a)
-    norm = arrays.norm(norms)
-    if not math.isfinite(norm):
-        checks.finite(a)
-    checks.representable(norm, dtype)
-    return norms, arrays.safe_exponent(norm, dtype)
 
 
 def _positive_triangle(Q: Implicit, packed: NDArray, left: list[Transform]) -> NDArray:

@@ -1,31 +1,32 @@
-"""The QR of a long matrix B of any condition, at a cost that follows its rank.
+"""The QR of a tall-skinny m x n matrix B of any condition, at a cost that follows its rank.
 
-If B is well conditioned, one pass of CholeskyQR is enough. Otherwise a sketch makes it so::
+If B is well conditioned, one pass of CholeskyQR is enough. Otherwise a sketch preconditions it::
 
-    Z = S B                  twice as many rows as B has columns; D holds its column norms
-    Z D^-1 = Q0 T P^H        a QLP that stops at rounding, after w steps
+    Z = S B                  S is sparse, with about 2 n rows; D holds the column norms of Z
+    Z D^-1 = Q0 T P^H        a QLP that stops at roundoff, after w steps
     Y = B D^-1 P T^-1        m x w, with a condition number below 6 as a rule
     Y = Q C                  CholeskyQR
     B = Q (C T P^H D)
 
-At a high rank there is little to drop, so a plain QR takes the place of the QLP, and P = I. Either
-way, the error is rounding beside each column, whatever their units.
+At a high rank there is little to drop, so a QR takes the place of the QLP, and P = I. Either way,
+the error is roundoff beside each column, whatever their units.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import numpy as np
 
+from randqlp._backends.base import Rotations
 from randqlp._backends.numpy import NUMPY
 from randqlp._kernels import arrays, cholesky_qr, lapack, scheduler, sparse_sign, subnormals, tiling
-from randqlp._qlp import early_stop
+from randqlp._qlp import early_stop, estimates
 from randqlp._scaling import heavy_rows
-from randqlp._support import progress
+from randqlp._support import trace
 from randqlp._support.tuning import tuning
 from randqlp._support.types import DType, NDArray
-from randqlp._svd import truncation
 
 # Q is orthonormal to cond(Y)^2 eps at the worst. The sketch gives (1 + 0.71) / (1 - 0.71) = 5.8 at
 # full rank, and we accept 10.
@@ -34,29 +35,22 @@ _MOST_CONDITION = 10.0
 # Eight probes estimate the norm of B - Q R to 1 / sqrt(2 * 8) = 25%.
 _PROBES = 8
 
-# The cut and the rounding leave about 10 eps ||B||_F. Above 64, the sketch has missed something.
+# Truncation and roundoff leave about 10 eps ||B||_F. Above 64, the sketch has missed something.
 _MOST_ERROR = 64
 
 # The sketch has errors of 2 or 3 eps in each column, so a shift of 4 eps stands above them.
 _SHIFT = 4
 
 
-class Reduced(NamedTuple):
-    """B = Q R + E, where Q = Y W has w orthonormal columns."""
+@dataclasses.dataclass(frozen=True)
+class TallBasis:
+    """Q = Y W, with w orthonormal columns. It is formed only as far as it is needed."""
 
-    Y: NDArray | None  #: m x w, unless only R was asked for. It may be B itself.
+    Y: NDArray | None  #: m x w, unless only R was asked for
     W: NDArray
-    R: NDArray  #: w x n, and upper trapezoidal
 
-    #: An estimate of ||E||_2 / max_j ||B_j||, from above.
-    error: float = 0.0
-
-    #: Q^H Delta, if it was B + Delta that was factored.
-    shift: NDArray | None = None
-
-    def projection(self) -> NDArray:
-        """Q^H B, which is R without the shift. It has a zero singular value where B has one."""
-        return self.R if self.shift is None else self.R - self.shift
+    #: Whether Y is B itself, and so must not be changed or kept.
+    is_borrowed: bool = False
 
     def apply(self, x: NDArray, out: NDArray | None = None) -> NDArray:
         """Q x."""
@@ -69,89 +63,116 @@ class Reduced(NamedTuple):
         assert self.Y is not None
         return arrays.adjoint_matmul(self.W, arrays.adjoint_matmul(self.Y, b))
 
-    def completed(self, U: NDArray, k: int, *, overwrite: bool = False) -> NDArray:
-        """Q U for a unitary U, cut or completed to k <= n orthonormal columns, in the layout of Y.
+    def conjugate(self) -> "TallBasis":
+        """From the QR of A^T, this gives the Q of A^H."""
+        return TallBasis(None if self.Y is None else self.Y.conj(), self.W.conj(), self.is_borrowed)
 
-        Those beyond w are orthogonal to the first n rows of Q, and zero below them. So they cost
-        nothing that grows with m. With `overwrite`, the result may take the place of Y.
+    def rotated(self, rotations: Rotations) -> "TallBasis":
+        """Q U, for one unitary U of order w."""
+        ((U, _),) = rotations
+        return TallBasis(self.Y, arrays.matmul(self.W, U), self.is_borrowed)
+
+    def columns(self, start: int, stop: int) -> NDArray:
+        """The first `stop` <= n columns. They may take the place of Y, so this is its last use.
+
+        Those beyond w are orthogonal to the first `stop` rows of Q, and zero below them. So they
+        cost nothing that grows with m.
         """
-        assert self.Y is not None
-        Y, (w, n) = self.Y, self.R.shape
-        if overwrite and k == w and Y.flags.owndata:
+        Y = self.Y
+        assert Y is not None
+        assert start == 0
+        w = len(self.W)
+        if stop == w and Y.flags.owndata and not self.is_borrowed:
             with subnormals.flushed():
-                return arrays.multiply_in_place(Y, arrays.matmul(self.W, U))
-        found = (np.zeros if k > w else np.empty)((len(Y), k), self.R.dtype, _order(Y))
-        self.apply(U[:, :k], found[:, :w])
-        if k > w:
-            found[:n, w:] = NUMPY.complement(found[:n, :w], w, k)
-        return found
+                return arrays.multiply_in_place(Y, self.W)
+        allocate = np.zeros if stop > w else np.empty
+        Q = allocate((len(Y), stop), self.W.dtype, _order(Y))
+        with subnormals.flushed(widens=Y.dtype != self.W.dtype):
+            arrays.matmul(Y, self.W[:, :stop], Q[:, :w])
+        if stop > w:
+            Q[:stop, w:] = NUMPY.complement(Q[:stop, :w], w, stop)
+        return Q
+
+
+class QR(NamedTuple):
+    """B = Q R + E. `error` and `shift` are as in `Reduction`."""
+
+    Q: TallBasis
+    R: NDArray  #: w x n, and upper trapezoidal
+    error: float = 0.0
+    shift: NDArray | None = None
+
+
+class _Sketch(NamedTuple):
+    Z: NDArray  #: S B / units
+    norms: NDArray  #: of the columns of S B
+    units: NDArray  #: the same, but positive for an empty column too
+
+
+def qr(B: NDArray, dtype: DType, rng: np.random.Generator, needs_basis: bool) -> QR | None:
+    """The QR, worked in `dtype`.
+
+    None leaves B to Householder QR, for one of these reasons: that would be as fast; B is not
+    finite, is near overflow or underflow, or has its weight in a few rows; the sketch was unlucky.
+    """
+    m, n = B.shape
+    if sampled_condition(B, dtype) <= 2 * _MOST_CONDITION:
+        factor = NUMPY.cholesky_qr(B, dtype, _MOST_CONDITION)
+        if factor is not None:
+            trace.answered("CholeskyQR")
+            return QR(TallBasis(B, factor.inverse, is_borrowed=True), factor.R)
+    if n < tuning.tall_sketch_order or m * n * n < tuning.tall_sketch_flops:
+        return None
+    sketch = _sketch(B, dtype, rng)
+    if sketch is None:
+        return None
+    if early_stop.may_stop_early(sketch.Z, dtype):
+        return _at_low_rank(B, sketch, rng, needs_basis)
+    if needs_basis or m >= tuning.very_tall_ratio * n:
+        return _at_full_rank(B, sketch, rng, needs_basis)
+    return None
+
+
+def sampled_condition(B: NDArray, dtype: DType) -> float:
+    """That of a small part of B, with its columns scaled. Most ill-conditioned matrices show it."""
+    width = tuning.tall_sample_columns
+    stride = len(B) // (8 * width) + 1
+    factor = NUMPY.cholesky_qr(B[::stride, :width], dtype, math.inf)
+    return math.inf if factor is None else factor.condition
 
 
 def _order(B: NDArray) -> Literal["C", "F"]:
     return "F" if abs(B.strides[0]) < abs(B.strides[1]) else "C"
 
 
-def pays(m: int, n: int) -> bool:
-    """Whether an m x n matrix or its transpose is long."""
-    return max(m, n) >= tuning.long_ratio * min(m, n) and m * n >= tuning.long_entries
-
-
-def qr(B: NDArray, dtype: DType, rng: np.random.Generator, *, basis: bool = True) -> Reduced | None:
-    """B is tall, and is worked in `dtype`. Without `basis`, nothing as large as B is stored.
-
-    None leaves it to reflectors: they would be as quick; B is not finite, is near overflow or
-    underflow, or has its weight in a few rows; or the sketch was unlucky.
-    """
-    progress.step("reducing to square")
-    with np.errstate(all="ignore"), subnormals.flushed(widens=B.dtype != dtype):
-        return _by_gram(B, dtype) or _by_sketch(B, dtype, rng, basis)
-
-
-def sampled_condition(B: NDArray, dtype: DType) -> float:
-    """That of a small part of B, with its columns scaled. Most ill-conditioned matrices show it."""
-    width = tuning.long_sample_columns
-    factor = cholesky_qr.factor(NUMPY.gram(B[:: len(B) // (8 * width) + 1, :width], dtype))
-    return math.inf if factor is None else factor.condition
-
-
-def _by_gram(B: NDArray, dtype: DType) -> Reduced | None:
-    if not sampled_condition(B, dtype) <= 2 * _MOST_CONDITION:
-        return None
-    factor = cholesky_qr.factor(NUMPY.gram(B, dtype))
-    if factor is None or not factor.condition <= _MOST_CONDITION:
-        return None
-    return Reduced(B, factor.inverse, factor.R)
-
-
-def _by_sketch(B: NDArray, dtype: DType, rng: np.random.Generator, basis: bool) -> Reduced | None:
-    (m, n), limits = B.shape, np.finfo(dtype)
-    if n < tuning.long_sketch_order or m * n * n < tuning.long_sketch_flops:
-        return None
+def _sketch(B: NDArray, dtype: DType, rng: np.random.Generator) -> _Sketch | None:
+    limits = np.finfo(dtype)
     Z = sparse_sign.sketch(B, dtype, rng)
-    D = arrays.column_norms(Z).astype(limits.dtype)
-    if not (arrays.is_safe(D.max(), limits.eps) and D[D > 0].min() > limits.tiny / limits.eps**2):
+    norms = arrays.column_norms(Z).astype(limits.dtype)
+    if not arrays.is_safe(norms.max(), limits.eps):
         return None
-    if not D.all() and arrays.column_norms(B)[D == 0].any():  # its entries have cancelled
+    if norms[norms > 0].min() <= limits.tiny / limits.eps**2:
         return None
-    units = np.where(D > 0, D, D.max())
+    if not norms.all() and arrays.column_norms(B)[norms == 0].any():  # its entries have cancelled
+        return None
+    units = np.where(norms > 0, norms, norms.max())
     Z /= units
-    if early_stop.may_pay(Z, dtype):
-        return _at_low_rank(B, Z, D, units, rng, basis)
-    if basis or m >= tuning.long_values_ratio * n:
-        return _at_full_rank(B, Z, D, units, rng, basis)
-    return None
+    return _Sketch(Z, norms, units)
 
 
 def _at_full_rank(
-    B: NDArray, Z: NDArray, D: NDArray, units: NDArray, rng: np.random.Generator, basis: bool
-) -> Reduced | None:
+    B: NDArray, sketch: _Sketch, rng: np.random.Generator, needs_basis: bool
+) -> QR | None:
     """Y = B T^-1, by a triangular solve, which is backward stable whatever T is.
 
-    A singular B would give a singular Y. So its diagonal, and that of Z, are moved by rounding:
+    A singular B would give a singular Y. So its diagonal, and that of Z, are shifted by roundoff:
     what is factored is B + Delta, for a diagonal Delta.
     """
-    n, dtype = len(D), Z.dtype
-    shifts = _SHIFT * NUMPY.eps(dtype) * np.copysign(1, rng.random(n) - 0.5).astype(D.dtype)
+    Z, norms, units = sketch
+    n = len(norms)
+    dtype = Z.dtype
+    shift_size = _SHIFT * NUMPY.eps(dtype)
+    shifts = shift_size * np.copysign(1, rng.random(n) - 0.5).astype(norms.dtype)
     Z[np.arange(n), np.arange(n)] += shifts
     T = NUMPY.basis(Z)[1]
     divisor = np.asfortranarray(T * units)
@@ -159,8 +180,9 @@ def _at_full_rank(
     Y_top = np.empty((n, n), dtype)
 
     def precondition(rows: slice, out: NDArray) -> NDArray:
-        image, diagonal = B[rows] @ probes, np.arange(n)[rows]
+        image = B[rows] @ probes
         out[:] = B[rows]
+        diagonal = np.arange(n)[rows]
         out[diagonal - rows.start, diagonal] += (shifts * units)[diagonal]
         if _order(B) == "F":
             lapack.triangle_times(
@@ -171,90 +193,112 @@ def _at_full_rank(
         Y_top[diagonal] = out[: len(diagonal)]
         return image
 
-    Y, G, image = _pass(B, n, dtype, precondition, basis)
-    C = cholesky_qr.factor(G)
-    if C is None or not C.condition <= _MOST_CONDITION or _has_few_heavy_rows(image, n):
+    Y, G, image = _preconditioned(B, n, dtype, precondition, needs_basis)
+    C = cholesky_qr.factor(G, _MOST_CONDITION)
+    if C is None or _has_few_heavy_rows(image, n):
         return None
-    shift = arrays.matmul(Y_top, C.inverse).conj().T * (shifts * D)
-    return Reduced(Y, C.inverse, arrays.matmul(C.R, T) * D, _SHIFT * NUMPY.eps(dtype), shift)
+    R = arrays.matmul(C.R, T) * norms
+    Q_top = arrays.matmul(Y_top, C.inverse)
+    trace.answered("sketch at full rank")
+    return QR(TallBasis(Y, C.inverse), R, shift_size, Q_top.conj().T * (shifts * norms))
 
 
 def _at_low_rank(
-    B: NDArray, Z: NDArray, D: NDArray, units: NDArray, rng: np.random.Generator, basis: bool
-) -> Reduced | None:
+    B: NDArray, sketch: _Sketch, rng: np.random.Generator, needs_basis: bool
+) -> QR | None:
     """Y = B P T^-1, by one product. Probes X check it, since B X = Y (T P^H X) must hold."""
-    (T, P), (n, dtype) = _row_space(Z, rng), (len(D), Z.dtype)
-    rows, X = arrays.matmul(T, P.conj().T), NUMPY.random(n, _PROBES, dtype, rng, gaussian=True)
-    W = arrays.solve_triangular(T.T, P.T, lower=True).T * (D > 0)[:, None]
-    both, V = np.hstack([W, X]) / units[:, None], arrays.matmul(rows, X)
+    Z, norms, units = sketch
+    n = len(norms)
+    dtype = Z.dtype
+    T, P = _row_space(Z, rng)
+    coefficients = arrays.matmul(T, P.conj().T)
+    X = NUMPY.random(n, _PROBES, dtype, rng, gaussian=True)
+    X_coefficients = arrays.matmul(coefficients, X)
+    preconditioner = arrays.solve_triangular(T.T, P.T, lower=True).T * (norms > 0)[:, None]
+    right_factor = np.hstack([preconditioner, X]) / units[:, None]
 
     def precondition(rows: slice, out: NDArray) -> NDArray:
-        out[:], image = np.hsplit((both.T @ B[rows].T).T, [len(T)])  # a quarter faster than B both
-        return np.hstack([image, image - out @ V])
+        product = (right_factor.T @ B[rows].T).T  # a quarter faster than without the transposes
+        out[:], image = np.hsplit(product, [len(T)])
+        return np.hstack([image, image - out @ X_coefficients])
 
-    Y, G, images = _pass(B, len(T), dtype, precondition, basis)
-    tails, rounding = truncation.tails(NUMPY.row_norms(rows), 0.0), NUMPY.eps(dtype) * n**0.5
-    if (C := _leading_factor(G, tails / rounding)) is None:
+    Y, G, images = _preconditioned(B, len(T), dtype, precondition, needs_basis)
+    image, residual = np.hsplit(images, 2)
+    roundoff = NUMPY.eps(dtype) * n**0.5
+    tails = estimates.tails(NUMPY.row_norms(coefficients), 0.0)
+    C = _leading_factor(G, tails / roundoff)
+    if C is None:
         return None
-    w, (image, residual) = len(C.R), np.hsplit(images, 2)
+    w = len(C.R)
     error = math.hypot(arrays.norm(residual) * math.sqrt(n / _PROBES), tails[w])
-    if not error <= _MOST_ERROR * rounding or _has_few_heavy_rows(image, min(w + 1, n)):
+    if not error <= _MOST_ERROR * roundoff or _has_few_heavy_rows(image, min(w + 1, n)):
         return None
-    M = arrays.matmul(np.hstack([C.R, arrays.adjoint_matmul(C.inverse, G[:w, w:])]), rows) * D
-    U, R = NUMPY.basis(M[:, :w])
-    R, W = np.hstack([R, U.project(M[:, w:])]), U.project(C.inverse.conj().T).conj().T
-    return Reduced(None if Y is None else Y[:, :w], W, R, error)
+
+    # With Q1 = Y[:, :w] C^-1, B = Q1 M. A QR of M's first columns makes that trapezoidal.
+    Q1_times_Y = np.hstack([C.R, arrays.adjoint_matmul(C.inverse, G[:w, w:])])
+    M = arrays.matmul(Q1_times_Y, coefficients) * norms
+    U, triangle = NUMPY.basis(M[:, :w])
+    R = np.hstack([triangle, U.project(M[:, w:])])
+    W = U.project(C.inverse.conj().T).conj().T
+    trace.answered("sketch at low rank")
+    return QR(TallBasis(None if Y is None else Y[:, :w], W), R, error)
 
 
 def _has_few_heavy_rows(image: NDArray, count: int) -> bool:
-    """The rows of B X are about as long as those of B. A few heavy ones would hide the others."""
+    """The rows of B X are about as large as those of B. A few heavy ones would hide the others."""
     return heavy_rows.are_fewer(NUMPY.row_norms(image), count)
 
 
 def _row_space(Z: NDArray, rng: np.random.Generator) -> tuple[NDArray, NDArray]:
-    """T and P of Z = Q0 T P^H, without the directions that hold only rounding.
+    """T and P of Z = Q0 T P^H, without the directions that hold only roundoff.
 
     T is the upper triangle after a third QR. Each step brings it nearer to a diagonal, and the
     error in B is eps |T^-1| |T|. The third lowers that from 40 eps to LAPACK's 15.
     """
-    negligible = early_stop.ROUNDING * NUMPY.eps(Z.dtype) * arrays.norm(Z)
+    negligible = early_stop.ROUNDOFF * NUMPY.eps(Z.dtype) * arrays.norm(Z)
     work = arrays.workspace(len(Z), Z.shape[1], Z.dtype)
-    f = early_stop.qlp(Z, work, rng, adjoint=True, negligible=negligible)
-    first = arrays.lower_triangle(f.L)
-    tails = truncation.tails(arrays.column_norms(first), f.trailing_norm)
-    P, Lh = NUMPY.basis(first[:, : truncation.first_within(tails, negligible)])
-    return NUMPY.basis(Lh.conj().T)[1], f.omega.apply(P.matrix())
+    qlp = early_stop.qlp(Z, work, rng, adjoint=True, negligible=negligible)
+    L = arrays.lower_triangle(qlp.L)
+    tails = estimates.tails(arrays.column_norms(L), qlp.trailing_norm)
+    width = estimates.first_within(tails, negligible)
+    P, second_triangle = NUMPY.basis(L[:, :width])
+    T = NUMPY.basis(second_triangle.conj().T)[1]
+    return T, qlp.omega.apply(P.matrix())
 
 
 def _leading_factor(G: NDArray, tails: NDArray) -> cholesky_qr.Factor | None:
-    """The factor of G, or of a leading part. `tails` are what each part drops, in eps ||Z||_F.
+    """The factor of G, or of a leading block. `tails` are what each block drops, in eps ||Z||_F.
 
-    If the cut has kept directions that are only rounding in Z, the last columns of Y depend on the
+    If the QLP has kept directions that are only roundoff in Z, the last columns of Y depend on the
     others. They are dropped too, a few at a time.
     """
     levels = 0, _MOST_ERROR / 8, _MOST_ERROR / 4, _MOST_ERROR / 2
-    for w in sorted({int(np.count_nonzero(tails > level)) for level in levels}, reverse=True):
-        if w and (factor := cholesky_qr.factor(G[:w, :w])) and factor.condition <= _MOST_CONDITION:
+    widths = {int(np.count_nonzero(tails > level)) for level in levels}
+    for w in sorted(widths - {0}, reverse=True):
+        factor = cholesky_qr.factor(G[:w, :w], _MOST_CONDITION)
+        if factor is not None:
             return factor
     return None
 
 
-def _pass(
+def _preconditioned(
     B: NDArray,
     width: int,
     dtype: DType,
     precondition: Callable[[slice, NDArray], NDArray],
-    basis: bool,
+    needs_basis: bool,
 ) -> tuple[NDArray | None, NDArray, NDArray]:
     """Y, Y^H Y, and what `precondition` returns as it writes each block of Y's rows.
 
     Each block joins the Gram matrix while it is still in cache.
     """
-    (m, n), Y = B.shape, np.empty((len(B), width), dtype, _order(B)) if basis else None
+    m, n = B.shape
+    Y = np.empty((m, width), dtype, _order(B)) if needs_basis else None
     height = max(tuning.cached_entries // 2 // n, tuning.gram_rows // 2)
 
     def task(part: slice) -> tuple[NDArray, NDArray]:
-        G, images = np.zeros((width, width), NUMPY.double(dtype)), []
+        G = np.zeros((width, width), NUMPY.double(dtype))
+        images = []
         buffer = np.empty((height, width), dtype, _order(B))
         for rows in tiling.by_width(part.stop, height, part.start):
             scheduler.checkpoint()
@@ -263,5 +307,6 @@ def _pass(
             G += block.conj().T @ block
         return G, np.vstack(images)
 
-    found = scheduler.run(task, tiling.evenly(m, scheduler.limit()), flops=3 * B.size * width)
-    return Y, arrays.total(G for G, _ in found).astype(dtype), np.vstack([x for _, x in found])
+    parts = scheduler.run(task, tiling.evenly(m, scheduler.limit()), flops=3 * B.size * width)
+    G = arrays.total(term for term, _ in parts).astype(dtype)
+    return Y, G, np.vstack([image for _, image in parts])

@@ -75,6 +75,44 @@ class Solver(ABC):
         return self.row_space(), None
 
 
+class TallSolver(Solver):
+    """A solver for a tall matrix B, which can also serve the wide B^H, through `Adjoint`."""
+
+    @abstractmethod
+    def adjoint_solve(self, b: Array) -> Array:
+        """(B^H)^+ b."""
+
+
+class Adjoint(Solver):
+    """The solver for a wide A = B^H, from that for B."""
+
+    def __init__(self, tall: TallSolver) -> None:
+        super().__init__(tall.backend, tall.rank)
+        self._tall = tall
+        self.tolerates_heavy_rows = tall.tolerates_heavy_rows
+        self.refinements = tall.refinements
+
+    def solve(self, b: Array) -> Array:
+        return self._tall.adjoint_solve(b)
+
+    def column_space(self) -> Array:
+        return self._tall.row_space()
+
+    def row_space(self) -> Array:
+        return self._tall.column_space()
+
+    def pinv(self, *, overwrite: bool = False) -> Array:
+        return arrays.adjoint_in_place(self._tall.pinv(overwrite=overwrite))
+
+    def inverse_factor(self) -> Array:
+        return self.pinv()
+
+
+def oriented(tall: TallSolver, is_tall: bool) -> Solver:
+    """The solver for A, from that for the tall one of A and A^H."""
+    return tall if is_tall else Adjoint(tall)
+
+
 def refined(A: Problem, solver: Solver, b: Array) -> Array:
     """The solver's solution, after the steps of iterative refinement that it asks for."""
     y = solver.solve(b)

@@ -15,7 +15,7 @@ import numpy as np
 from randqlp._backends.numpy import NUMPY
 from randqlp._kernels import arrays, blas, cholesky_qr, lapack, tiling
 from randqlp._solvers import norm_bounds
-from randqlp._solvers.base import Solver
+from randqlp._solvers.base import Solver, TallSolver, oriented
 from randqlp._solvers.problem import Problem
 from randqlp._support.caching import cached_property
 from randqlp._support.tuning import tuning
@@ -38,16 +38,33 @@ _ONE_PASS_FOR_ERRORS = 300
 _PARTS = 8
 
 
-class Cholesky(Solver):
-    """The columns `kept` of B are independent, and N is an orthonormal basis of B's null space."""
+class _Tall:
+    """B, as products and as an array."""
+
+    def __init__(self, A: Problem) -> None:
+        self.A = A
+        self.is_A = A.shape[0] >= A.shape[1]
+        self.multiply: norm_bounds.Map = A.multiply if self.is_A else A.adjoint_multiply
+        self.adjoint_multiply: norm_bounds.Map = A.adjoint_multiply if self.is_A else A.multiply
+
+    def array(self) -> NDArray:
+        return self.A.array() if self.is_A else self.A.array().conj().T
+
+
+class Cholesky(TallSolver):
+    """B^+ = G^-1 B^H, on the row space of B.
+
+    The columns `kept` of B are independent, and N is an orthonormal basis of B's null space.
+    """
 
     tolerates_heavy_rows = True
 
-    def __init__(self, A: Problem, G: NDArray, kept: NDArray | slice) -> None:
-        self._A, self._tall, self._kept = A, A.shape[0] >= A.shape[1], kept
-        self._G, self._N = G[kept][:, kept], np.empty((len(G), 0), G.dtype)
-        products: list[norm_bounds.Map] = [A.multiply, A.adjoint_multiply]
-        self._times_B, self._times_adjoint = products if self._tall else products[::-1]
+    def __init__(self, B: _Tall, G: NDArray, kept: NDArray | slice) -> None:
+        self._B = B
+        self._dtype = B.A.dtype
+        self._kept = kept
+        self._G = G[kept][:, kept]
+        self._N = np.empty((len(G), 0), G.dtype)
         super().__init__(NUMPY, len(self._G))
 
     @cached_property
@@ -56,111 +73,126 @@ class Cholesky(Solver):
 
     def _solve_gram(self, x: NDArray) -> NDArray:
         """G^-1 x in the columns that are kept, and zero in the others."""
-        found = np.zeros(x.shape, self._G.dtype)
-        found[self._kept] = self._factor.solve(x[self._kept])
-        return found
+        solution = np.zeros(x.shape, self._G.dtype)
+        solution[self._kept] = self._factor.solve(x[self._kept])
+        return solution
 
     def _in_row_space(self, x: NDArray) -> NDArray:
         return arrays.project_out(self._N, x) if self._N.size else x
 
     def find_null_space(self, G: NDArray, dependent: NDArray) -> NDArray:
         """Set N from the columns that are not kept, refined once, and return B N."""
-        dtype, N = self._A.dtype, -self._solve_gram(G[:, dependent])
+        B = self._B
+        N = -self._solve_gram(G[:, dependent])
         N[dependent, np.arange(len(dependent))] = 1
-        N -= self._solve_gram(self._times_adjoint(self._times_B(N.astype(dtype))))
+        residual = B.multiply(N.astype(self._dtype))
+        N -= self._solve_gram(B.adjoint_multiply(residual))
         self._N = np.linalg.qr(N).Q
-        return self._times_B(self._N.astype(dtype))
+        return B.multiply(self._N.astype(self._dtype))
 
     def solve(self, b: NDArray) -> NDArray:
-        if self._tall:
-            return self._in_row_space(self._solve_gram(self._times_adjoint(b)))
-        return self._times_B(self._solve_gram(self._in_row_space(b)))
+        return self._in_row_space(self._solve_gram(self._B.adjoint_multiply(b)))
 
-    def _first_pass(self) -> tuple[NDArray, float]:
-        """The W for which B W is nearly orthonormal, and the condition number of B's kept part."""
+    def adjoint_solve(self, b: NDArray) -> NDArray:
+        return self._B.multiply(self._solve_gram(self._in_row_space(b)))
+
+    def _first_pass(self) -> NDArray:
+        """The W for which B W is nearly orthonormal."""
         W = np.zeros((len(self._N), self.rank), self._G.dtype)
         W[self._kept] = self._factor.inverse
-        return W, self._factor.condition
+        return W
 
-    def _orthonormalizer(self) -> tuple[NDArray, NDArray, NDArray]:
+    def _orthonormalized(self) -> tuple[NDArray, NDArray, NDArray]:
         """Y, W and Z, where B W = Y Z is orthonormal: CholeskyQR, once or twice."""
-        A, B = self._A, self._A.array()
-        B, (W, condition) = B if self._tall else B.conj().T, self._first_pass()
+        B = self._B.array()
+        W = self._first_pass()
+        condition = self._factor.condition
         if self._N.size:
             # The columns that are kept span the range only to ||B N|| ||N^H W||, which is more
-            # than rounding if a dependent column is much larger than they are.
-            typical = A.norm() / math.sqrt(len(W))
-            condition = max(condition, typical * arrays.norm(arrays.adjoint_matmul(self._N, W)))
+            # than roundoff if a dependent column is much larger than they are.
+            typical_column = self._B.A.norm() / math.sqrt(len(W))
+            leak = arrays.norm(arrays.adjoint_matmul(self._N, W))
+            condition = max(condition, typical_column * leak)
             W = arrays.project_out(self._N, W)
         if condition <= cholesky_qr.ONE_PASS_CONDITION:
             return B, W, W
-        Y = arrays.matmul(B, W.astype(A.dtype))
-        Z = _definite(arrays.gram(Y, W.dtype)).inverse
-        return Y, arrays.matmul(W, Z), Z
+        Y = arrays.matmul(B, W.astype(self._dtype))
+        second_pass = NUMPY.cholesky_qr(Y, W.dtype, math.inf)
+        assert second_pass is not None
+        return Y, arrays.matmul(W, second_pass.inverse), second_pass.inverse
 
     def pinv(self, *, overwrite: bool = False) -> NDArray:
-        Y, W, Z = self._orthonormalizer()
+        """B^+ = W (Y Z)^H."""
+        Y, W, Z = self._orthonormalized()
         small = arrays.matmul(Z, W.conj().T)
-        X = arrays.matmul(Y, small.astype(Y.dtype))
-        return arrays.adjoint_in_place(X) if self._tall else X
+        return arrays.adjoint_in_place(arrays.matmul(Y, small.astype(Y.dtype)))
 
     def inverse_factor(self) -> NDArray:
         """A second pass of CholeskyQR, where it matters, is made a few rows at a time."""
-        if not self._tall:
-            return self.pinv()
-        A, (W, condition) = self._A, self._first_pass()
-        if condition > _ONE_PASS_FOR_ERRORS:
+        assert self._B.is_A
+        A = self._B.A
+        W = self._first_pass()
+        if self._factor.condition > _ONE_PASS_FOR_ERRORS:
             right = W if A.weights is None else A.weights[:, None] * W
             parts = tiling.evenly(A.shape[0], _PARTS)
-            G = sum(arrays.gram(arrays.matmul(A.a[part], right), W.dtype) for part in parts)
-            W = arrays.matmul(W, _definite(np.asarray(G)).inverse)
+            G = arrays.total(
+                arrays.gram(arrays.matmul(A.a[part], right), W.dtype) for part in parts
+            )
+            W = arrays.matmul(W, _definite(G).inverse)
         return self._in_row_space(W)
 
-    def _long_basis(self) -> NDArray:
-        Y, _, Z = self._orthonormalizer()
+    def column_space(self) -> NDArray:
+        Y, _, Z = self._orthonormalized()
         return arrays.matmul(Y, Z.astype(Y.dtype))
 
-    def _short_basis(self) -> NDArray:
+    def row_space(self) -> NDArray:
         return self.complement(self._N)
 
-    def column_space(self) -> NDArray:
-        return self._long_basis() if self._tall else self._short_basis()
-
-    def row_space(self) -> NDArray:
-        return self._short_basis() if self._tall else self._long_basis()
-
     def null_space(self) -> NDArray:
-        return self._N if self._tall else super().null_space()
+        return self._N
 
 
 def rank(A: Problem) -> int | None:
-    return found.rank if (found := _proved(A, vectors=False)) else None
+    tall = _certified(A, vectors=False)
+    return None if tall is None else tall.rank
 
 
-def solver(A: Problem) -> Cholesky | None:
-    return _proved(A, vectors=True)
+def solver(A: Problem) -> Solver | None:
+    tall = _certified(A, vectors=True)
+    return None if tall is None else oriented(tall, A.shape[0] >= A.shape[1])
 
 
-def _proved(A: Problem, *, vectors: bool) -> Cholesky | None:
-    """Prove full rank, or a few dependencies. With `vectors`, those must hold to rounding."""
-    short, first = min(A.shape), tuning.cholesky_first_columns
-    if short >= 4 * first and len(_pivoted(A, _gram(A, first))[1]) > tuning.most_nullity * first:
-        return None
-    G = _gram(A, short)
+def _certified(A: Problem, *, vectors: bool) -> Cholesky | None:
+    """Certify full rank, or a few dependencies. With `vectors`, those must hold to roundoff."""
+    n, m = sorted(A.shape)
+    first = tuning.cholesky_first_columns
+    if n >= 4 * first:
+        _, dependent = _pivoted(A, _gram(A, first))
+        if len(dependent) > tuning.most_nullity * first:
+            return None
+    G = _gram(A, n)
     if _is_above_cutoff(A, G):
-        return Cholesky(A, G, slice(None))
-    if A.shape[0] * A.shape[1] < tuning.pivoted_entries:
+        return Cholesky(_Tall(A), G, slice(None))
+    if m * n < tuning.pivoted_entries:
         return None
+    return _with_dependencies(A, G, vectors=vectors)
+
+
+def _with_dependencies(A: Problem, G: NDArray, *, vectors: bool) -> Cholesky | None:
+    n = len(G)
     kept, dependent = _pivoted(A, G)
-    if not (len(kept) and 0 < len(dependent) <= max(tuning.most_nullity * short, 1)):
+    if not (len(kept) and 0 < len(dependent) <= max(tuning.most_nullity * n, 1)):
         return None
     kept, dependent = _with_large_columns_kept(G, kept, dependent)
     if not _is_above_cutoff(A, G[kept][:, kept]):
         return None
-    found, threshold = Cholesky(A, G, kept), A.threshold(math.sqrt(G.diagonal().real.max()))
-    residual = norm_bounds.of_matrix(NUMPY, found.find_null_space(G, dependent), A.seed)
-    exact = residual.upper <= math.sqrt(len(dependent)) * threshold.negligible(0.0, A.eps)
-    return found if (exact or not vectors) and threshold.drops(residual) else None
+    cholesky = Cholesky(_Tall(A), G, kept)
+    threshold = A.threshold(math.sqrt(G.diagonal().real.max()))
+    residual = norm_bounds.of_matrix(NUMPY, cholesky.find_null_space(G, dependent), A.seed)
+    is_exact = residual.upper <= math.sqrt(len(dependent)) * threshold.negligible(0.0, A.eps)
+    if vectors and not is_exact:
+        return None
+    return cholesky if threshold.drops(residual) else None
 
 
 def _gram(A: Problem, count: int) -> NDArray:

@@ -10,7 +10,7 @@ from randqlp._backends.numpy import NUMPY
 from randqlp._kernels import arrays, scheduler, tiling
 from randqlp._kernels.householder import Reflectors
 from randqlp._qlp.early_stop import Stopped
-from randqlp._solvers.base import Solver
+from randqlp._solvers.base import Solver, TallSolver
 from randqlp._solvers.triangular import Triangular
 from randqlp._support.tuning import tuning
 from randqlp._support.types import NDArray
@@ -19,8 +19,8 @@ from randqlp._support.types import NDArray
 _PARTS = 12
 
 
-class Corrected(Solver):
-    """For a trailing block S that is small beside the cutoff, but not negligible.
+class Corrected(TallSolver):
+    """For B^H, and a trailing block S that is small beside the cutoff, but not negligible.
 
     The left vectors U of L are those of [L, E] to second order in ||S|| / cutoff. The right vectors
     lack the rows ``E^H U / sigma``, which are added here.
@@ -28,34 +28,32 @@ class Corrected(Solver):
 
     refinements = 0  # it is as stable as LAPACK's solver, whose place it takes
 
-    def __init__(self, f: Stopped, K: Triangular, tall: bool) -> None:
+    def __init__(self, qlp: Stopped, K: Triangular) -> None:
         super().__init__(NUMPY, K.rank)
-        self._f, self._K, self._tall = f, K, tall
+        self._qlp = qlp
+        self._K = K
 
     def solve(self, b: NDArray) -> NDArray:
-        f, K, w = self._f, self._K, self._f.width
-        if not self._tall:
-            return self._extended(K.solve(f.omega.project(b)))
-        c = f.Q.completed().project(b)
-        image = np.pad(arrays.matmul(f.S, c[w:]), ((w, 0), (0, 0)))
-        return f.omega.apply(K.adjoint_solve(c[:w] + K.solve(image)))
+        qlp = self._qlp
+        w = qlp.width
+        c = qlp.Q.completed().project(b)
+        image = np.pad(arrays.matmul(qlp.S, c[w:]), ((w, 0), (0, 0)))
+        return qlp.omega.apply(self._K.adjoint_solve(c[:w] + self._K.solve(image)))
+
+    def adjoint_solve(self, b: NDArray) -> NDArray:
+        return self._extended(self._K.solve(self._qlp.omega.project(b)))
 
     def _extended(self, y: NDArray) -> NDArray:
         """From vectors in the row space of K to those in the row space of B."""
-        f = self._f
-        below = arrays.adjoint_matmul(f.S, self._K.adjoint_solve(y)[f.width :])
-        return f.Q.completed().apply(np.vstack([y, below]))
-
-    def _space(self, long: bool) -> NDArray:
-        if long:
-            return NUMPY.qr(self._extended(self._K.row_space()))[0]
-        return self._f.omega.apply(self._K.column_space())
+        qlp = self._qlp
+        below = arrays.adjoint_matmul(qlp.S, self._K.adjoint_solve(y)[qlp.width :])
+        return qlp.Q.completed().apply(np.vstack([y, below]))
 
     def column_space(self) -> NDArray:
-        return self._space(long=self._tall)
+        return NUMPY.qr(self._extended(self._K.row_space()))[0]
 
     def row_space(self) -> NDArray:
-        return self._space(long=not self._tall)
+        return self._qlp.omega.apply(self._K.column_space())
 
 
 class Uncorrected(Solver):

@@ -1,8 +1,6 @@
-"""Which factorizations are tried on each kind of matrix, and in which order.
+"""Which factorizations are tried for the rank and the solvers, and in which order.
 
-Each either proves the rank or declines. The sketch, Cholesky and LU are shortcuts for matrices
-with a gap at the cutoff, and give up early on any other. A long matrix is reduced to a small one,
-which comes back here. The QLP is the general solver. LAPACK's SVD never declines.
+Each either certifies the rank or falls back to the next. LAPACK's SVD never falls back.
 """
 
 import functools
@@ -11,102 +9,118 @@ from typing import Any, NamedTuple
 
 from randqlp._backends.base import Kind
 from randqlp._kernels import arrays
-from randqlp._reduction import tall_skinny
+from randqlp._reduction.plan import Job, is_tall_skinny, plan
 from randqlp._solvers import cholesky, general, lu, reduced, sketch, svd
 from randqlp._solvers.base import Solver
 from randqlp._solvers.problem import Problem
 from randqlp._solvers.sparse import deflated
+from randqlp._support import trace
 from randqlp._support.tuning import tuning
 
 
 class Method(NamedTuple):
-    #: The rank alone, which takes less work than a solver does. None declines.
+    """Each function returns None to fall back."""
+
+    name: str
+
+    #: The rank alone, which takes less work than a solver does.
     rank: Callable[[Problem], Any]
 
     solver: Callable[[Problem], Solver | None]
 
-    #: Whether it can work on a matrix at all.
-    accepts: Callable[[Problem], bool] = lambda A: True
-
-    #: Whether an m x n matrix is large enough for it to beat the SVD.
-    pays: Callable[[int, int], bool] = lambda m, n: True
-
-
-def _can_be_squared(A: Problem) -> bool:
-    """LAPACK's SVD scales any other matrix by itself."""
-    return arrays.is_safe(A.norm(), A.eps)
-
-
-def _can_be_mixed(A: Problem) -> bool:
-    """A cutoff below eps sigma_1 asks about exact zeros, which mixing turns into rounding."""
-    return _can_be_squared(A) and A.cutoff.at(A.norm()) >= A.eps * A.norm()
-
-
-def _can_be_mixed_on_a_device(A: Problem) -> bool:
-    if not (A.a.ndim == 2 and all(A.backend.is_known(x) for x in (A.a, *A.cutoff))):
-        return False
-    norm = 1.0 if A.cutoff.rtol >= A.eps else A.backend.number(A.backend.norm(A.a))
-    return bool(A.cutoff.at(norm) >= A.eps * norm)
-
-
-def _methods(A: Problem) -> Iterator[Method]:
-    return (each for each in METHODS[A.kind].values() if each.pays(*A.shape) and each.accepts(A))
-
 
 def rank(A: Problem) -> Any:
     """The rank of a matrix that is not empty, or that of each in a stack."""
-    return next(found for method in _methods(A) if (found := method.rank(A)) is not None)
+    return _first_answer(A, lambda method: method.rank(A))
 
 
 def solver(A: Problem) -> Solver:
     """A solver for the same."""
-    return next(found for method in _methods(A) if (found := method.solver(A)) is not None)
+    return _first_answer(A, lambda method: method.solver(A))
 
 
-_SVD = Method(svd.rank, svd.SVD)
+def _first_answer(A: Problem, attempt: Callable[[Method], Any]) -> Any:
+    for method in methods(A):
+        if is_faster(method, A.shape):
+            answer = attempt(method)
+            if answer is not None:
+                trace.answered(method.name)
+                return answer
+    raise AssertionError("the last method always answers")
 
-METHODS: dict[Kind, dict[str, Method]] = {
-    Kind.DENSE: {
-        "sketch": Method(
-            sketch.rank,
-            sketch.solver,
-            _can_be_mixed,
-            lambda m, n: min(m, n) >= tuning.sketch_order and not tall_skinny.pays(m, n),
-        ),
-        "cholesky": Method(
-            cholesky.rank,
-            cholesky.solver,
-            _can_be_squared,
-            lambda m, n: m != n and m * n * min(m, n) > tuning.cholesky_flops,
-        ),
-        "lu": Method(
-            lu.rank,
-            lu.solver,
-            lambda A: A.shape[0] == A.shape[1] and _can_be_squared(A),
-            lambda m, n: n >= tuning.lu_order,
-        ),
-        "long": Method(
-            functools.partial(reduced.rank, of_small=rank),
-            functools.partial(reduced.solver, of_small=solver),
-            lambda A: A.shape[0] != A.shape[1] and _can_be_mixed(A),
-            lambda m, n: (
-                tall_skinny.pays(m, n) and max(m, n) >= tuning.long_values_ratio * min(m, n)
-            ),
-        ),
-        "qlp": Method(general.rank, general.solver, _can_be_mixed, general.pays),
-        "gelsd": Method(svd.rank, svd.gelsd, lambda A: A.b is not None),
-        "svd": _SVD,
-    },
-    Kind.STACK: {"svd": _SVD},
-    Kind.SPARSE: {"deflated": Method(deflated.rank, deflated.solver)},
-    Kind.DEVICE: {
-        "full qlp": Method(
-            general.rank_by_products,
-            general.solver_by_products,
-            _can_be_mixed_on_a_device,
-            lambda m, n: min(m, n) > tuning.device_qlp_order,
-        ),
-        "svd": _SVD,
-    },
-    Kind.CLUSTER: {"full qlp": Method(general.rank_by_products, general.solver_by_products)},
-}
+
+SKETCH = Method("sketch", sketch.rank, sketch.solver)
+CHOLESKY = Method("cholesky", cholesky.rank, cholesky.solver)
+LU = Method("lu", lu.rank, lu.solver)
+REDUCTION = Method(
+    "reduction",
+    functools.partial(reduced.rank, of_small=rank),
+    functools.partial(reduced.solver, of_small=solver),
+)
+EARLY_STOP = Method("qlp", general.rank, general.solver)
+GELSD = Method("gelsd", svd.rank, svd.gelsd)
+SVD = Method("svd", svd.rank, svd.SVD)
+DEFLATED = Method("deflated", deflated.rank, deflated.solver)
+ON_DEVICE = Method("qlp on a device", general.rank_by_products, general.solver_by_products)
+ON_CLUSTER = Method("qlp on a cluster", general.rank_by_products, general.solver_by_products)
+
+
+def methods(A: Problem) -> Iterator[Method]:
+    """Those that can work on this matrix, in the order in which they are tried."""
+    if A.kind is Kind.DENSE:
+        yield from _dense_methods(A)
+    elif A.kind is Kind.SPARSE:
+        yield DEFLATED
+    elif A.kind is Kind.CLUSTER:
+        yield ON_CLUSTER
+    elif A.kind is Kind.DEVICE and is_faster(ON_DEVICE, A.shape) and _suits_device_qlp(A):
+        yield ON_DEVICE
+    yield SVD
+
+
+def _dense_methods(A: Problem) -> Iterator[Method]:
+    """The sketch, Cholesky and LU need a gap at the cutoff, and give up early without one.
+
+    A tall-skinny matrix is reduced, and its small factor comes back here. The QLP takes any matrix.
+    """
+    # LAPACK's SVD scales a matrix near overflow or underflow by itself.
+    if arrays.is_safe(A.norm(), A.eps):
+        # A cutoff below eps sigma_1 asks about exact zeros, which a sketch turns into roundoff.
+        can_sketch = A.cutoff.at(A.norm()) >= A.eps * A.norm()
+        is_square = A.shape[0] == A.shape[1]
+        if can_sketch:
+            yield SKETCH
+        yield LU if is_square else CHOLESKY
+        if can_sketch and not is_square:
+            yield REDUCTION
+        if can_sketch:
+            yield EARLY_STOP
+    if A.b is not None:
+        yield GELSD
+
+
+def _suits_device_qlp(A: Problem) -> bool:
+    """It needs one matrix whose values can be looked at, and a cutoff of eps sigma_1 or more."""
+    backend = A.backend
+    if A.a.ndim > 2 or not all(backend.is_known(x) for x in (A.a, *A.cutoff)):
+        return False
+    if A.cutoff.rtol >= A.eps:
+        return True
+    norm = backend.number(backend.norm(A.a))
+    return bool(A.cutoff.at(norm) >= A.eps * norm)
+
+
+def is_faster(method: Method, shape: tuple[int, ...]) -> bool:
+    """Whether the matrix is large enough for this method to beat the SVD."""
+    n, m = sorted(shape)
+    if method is SKETCH:
+        return n >= tuning.sketch_order and not is_tall_skinny(shape)
+    if method is CHOLESKY:
+        return m * n * n > tuning.cholesky_flops
+    if method is LU:
+        return n >= tuning.lu_order
+    if method is REDUCTION:
+        return bool(plan(shape, Job.SOLVE).methods)
+    if method is EARLY_STOP:
+        return general.is_faster(m, n)
+    return method is not ON_DEVICE or n > tuning.device_qlp_order

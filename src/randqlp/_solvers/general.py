@@ -18,7 +18,7 @@ from randqlp._qlp.early_stop import Stopped
 from randqlp._qlp.factorization import Factorization
 from randqlp._qlp.request import Request
 from randqlp._solvers import corrected, norm_bounds, split
-from randqlp._solvers.base import Solver
+from randqlp._solvers.base import Solver, oriented
 from randqlp._solvers.blocks import Blocks
 from randqlp._solvers.norm_bounds import NormBounds
 from randqlp._solvers.problem import Problem
@@ -46,7 +46,7 @@ _MARGIN = 2
 _FOR_NORM = 0.01
 
 
-def pays(m: int, n: int) -> bool:
+def is_faster(m: int, n: int) -> bool:
     return m * n * min(m, n) >= tuning.qlp_flops
 
 
@@ -76,7 +76,7 @@ def solver(A: Problem) -> Solver | None:
         return truncation.solver(left, right, adjoint=tall)
     K = truncation.solver(*(identity(size, A.dtype) for size in L.shape))
     if trailing > negligible:
-        return corrected.Corrected(f, K, tall)
+        return oriented(corrected.Corrected(f, K), tall)
     return corrected.Uncorrected(f, K, tall, truncation.solver(left, right, adjoint=tall))
 
 
@@ -155,7 +155,7 @@ def _threshold_on(L: NDArray, A: Problem, threshold: Threshold) -> Threshold:
 
 def _by_products(A: Problem) -> Factorization:
     rng = checks.generator(A.seed)
-    return truncated.qlp(select.operator(A.a, Options(rng, check_finite=False)), Request(rng))
+    return truncated.factorize(select.operator(A.a, Options(rng, check_finite=False)), Request(rng))
 
 
 def rank_by_products(A: Problem) -> int:

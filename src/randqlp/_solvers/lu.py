@@ -63,7 +63,7 @@ class LU(Solver):
     def pinv(self, *, overwrite: bool = False) -> NDArray:
         if (X := self._inverted(self._packed if overwrite else self._packed.copy("F"))) is not None:
             return X
-        other = general.solver(self._A) if general.pays(*self._A.shape) else None
+        other = general.solver(self._A) if general.is_faster(*self._A.shape) else None
         if other is None or other.rank != self.rank:
             other = svd.SVD(self._A, self.rank)
         return other.pinv(overwrite=True)

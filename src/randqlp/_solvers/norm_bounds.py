@@ -102,7 +102,7 @@ class NormBounds:
         noise = backend.eps(self._dtype) * scale
         lengths.append(max(length, noise))
         self._blocks = [self._blocks[-1], w / lengths[-1]]
-        self.is_final = len(lengths) >= _MOST_PRODUCTS or length <= checks.ROUNDING * noise
+        self.is_final = len(lengths) >= _MOST_PRODUCTS or length <= checks.ROUNDOFF * noise
 
         # The lengths stand beside the diagonal of a tridiagonal matrix. The roots of p are
         # its eigenvalues without the last length, and p(sigma_1) <= start / chi.

@@ -1,11 +1,16 @@
-"""A long matrix of any condition, by a solver for the small R that `_reduction/tall_skinny.py` reduces it to."""
+"""A tall-skinny matrix of any condition, or its transpose: reduce it, and solve with the small R.
+
+If A = Q R, then A^+ = R^+ Q^H. If A = R Q^H, then A^+ = Q R^+.
+"""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from randqlp._backends.numpy import NUMPY
 from randqlp._kernels import arrays
-from randqlp._reduction import tall_skinny
+from randqlp._reduction.plan import Job, Method, Plan
+from randqlp._reduction.reduce import reduce
+from randqlp._reduction.tall_skinny import TallBasis
 from randqlp._solvers import general
 from randqlp._solvers.base import Solver, refined
 from randqlp._solvers.problem import Problem
@@ -13,60 +18,99 @@ from randqlp._support import checks
 from randqlp._support.types import NDArray
 
 
-class Reduced(Solver):
-    """A = Q R if A is `tall`, and otherwise A = R Q^H. `small` is the solver for R."""
+class _Factors(NamedTuple):
+    Q: TallBasis
+    R: Problem
 
-    def __init__(self, f: tall_skinny.Reduced, R: Problem, small: Solver, tall: bool) -> None:
+
+class Tall(Solver):
+    """A = Q R, where `small` is the solver for R."""
+
+    def __init__(self, factors: _Factors, small: Solver) -> None:
         super().__init__(NUMPY, small.rank)
-        self._f, self._R, self._small, self._tall = f, R, small, tall
+        self._Q, self._R = factors
+        self._small = small
 
     def solve(self, b: NDArray) -> NDArray:
-        if self._tall:
-            return refined(self._R, self._small, self._f.project(b))
-        return self._f.apply(refined(self._R, self._small, b))
+        return refined(self._R, self._small, self._Q.project(b))
 
     def column_space(self) -> NDArray:
-        basis = self._small.column_space()
-        return self._f.apply(basis) if self._tall else basis
+        return self._Q.apply(self._small.column_space())
 
     def row_space(self) -> NDArray:
-        basis = self._small.row_space()
-        return basis if self._tall else self._f.apply(basis)
+        return self._small.row_space()
 
     def null_space(self) -> NDArray:
-        return self._small.null_space() if self._tall else super().null_space()
+        return self._small.null_space()
 
     def inverse_factor(self) -> NDArray:
-        Z = self._small.inverse_factor()
-        return Z if self._tall else self._f.apply(Z)
+        return self._small.inverse_factor()
 
     def pinv(self, *, overwrite: bool = False) -> NDArray:
         X = self._small.pinv(overwrite=overwrite)
-        return (
-            arrays.adjoint_in_place(self._f.apply(X.conj().T)) if self._tall else self._f.apply(X)
-        )
+        return arrays.adjoint_in_place(self._Q.apply(X.conj().T))
 
 
-def _reduced(A: Problem, basis: bool) -> tuple[tall_skinny.Reduced, Problem] | None:
-    """None also if the cutoff is so near rounding that what was dropped could matter."""
-    tall = A.shape[0] > A.shape[1]
-    B = A.a if tall else A.a.T if A.weights is None else A.array().T
-    if (f := tall_skinny.qr(B, A.dtype, checks.generator(A.seed), basis=basis)) is None:
-        return None
-    R = f.R * A.weights.astype(f.R.real.dtype) if tall and A.weights is not None else f.R
-    largest = float(arrays.column_norms(R).max())
-    if not tall:  # that was the QR of A^T
-        R, f = R.T, f._replace(Y=None if f.Y is None else f.Y.conj(), W=f.W.conj())
-    small = Problem(NUMPY, R, A.cutoff, A.seed)
-    cutoff = small.threshold(max(largest, general.power_steps(small))).lower
-    return (f, small) if f.error * largest <= general.FOR_RANK * cutoff else None
+class Wide(Solver):
+    """A = R Q^H. `base.Adjoint` cannot serve, since `small` may be a solver with no adjoint."""
+
+    def __init__(self, factors: _Factors, small: Solver) -> None:
+        super().__init__(NUMPY, small.rank)
+        self._Q, self._R = factors
+        self._small = small
+
+    def solve(self, b: NDArray) -> NDArray:
+        return self._Q.apply(refined(self._R, self._small, b))
+
+    def column_space(self) -> NDArray:
+        return self._small.column_space()
+
+    def row_space(self) -> NDArray:
+        return self._Q.apply(self._small.row_space())
+
+    def inverse_factor(self) -> NDArray:
+        return self._Q.apply(self._small.inverse_factor())
+
+    def pinv(self, *, overwrite: bool = False) -> NDArray:
+        return self._Q.apply(self._small.pinv(overwrite=overwrite))
 
 
 def rank(A: Problem, of_small: Callable[[Problem], Any]) -> Any:
-    return None if (found := _reduced(A, False)) is None else of_small(found[1])
+    factors = _factors(A, Job.RANK)
+    return None if factors is None else of_small(factors.R)
 
 
-def solver(A: Problem, of_small: Callable[[Problem], Solver]) -> Reduced | None:
-    if (found := _reduced(A, True)) is None:
+def solver(A: Problem, of_small: Callable[[Problem], Solver]) -> Solver | None:
+    factors = _factors(A, Job.SOLVE)
+    if factors is None:
         return None
-    return Reduced(*found, of_small(found[1]), A.shape[0] > A.shape[1])
+    kind = Tall if A.shape[0] > A.shape[1] else Wide
+    return kind(factors, of_small(factors.R))
+
+
+def _factors(A: Problem, job: Job) -> _Factors | None:
+    """None also if the cutoff is so near roundoff that what the reduction drops could matter."""
+    is_tall = A.shape[0] > A.shape[1]
+    if is_tall:
+        B = A.a  # the weights of its columns go into R
+    elif A.weights is None:
+        B = A.a.T
+    else:
+        B = A.array().T
+    reduction = reduce(B, A.dtype, Plan(job, (Method.CHOLESKY_QR,)), checks.generator(A.seed))
+    if reduction is None:
+        return None
+    Q = reduction.Q
+    R = reduction.R
+    assert isinstance(Q, TallBasis)
+    if is_tall and A.weights is not None:
+        R = R * A.weights.astype(R.real.dtype)
+    largest_column = float(arrays.column_norms(R).max())
+    if not is_tall:  # that was the QR of A^T
+        Q = Q.conjugate()
+        R = R.T
+    small = Problem(NUMPY, R, A.cutoff, A.seed)
+    cutoff = small.threshold(max(largest_column, general.power_steps(small))).lower
+    if not reduction.error * largest_column <= general.FOR_RANK * cutoff:
+        return None
+    return _Factors(Q, small)

@@ -13,19 +13,19 @@ import numpy as np
 from randqlp._backends.numpy import NUMPY, checked_svd
 from randqlp._kernels import arrays, blas, lapack
 from randqlp._operators import select
-from randqlp._qlp import direct
+from randqlp._reduction import plan
 from randqlp._scaling import column_scaling, heavy_rows
 from randqlp._solvers import cutoff as cutoffs
 from randqlp._support import checks
 from randqlp._support.tuning import tuning
 from randqlp._support.types import NDArray
-from randqlp._svd import thin
+from randqlp._svd import zeros
 
 
 def is_small(a: Any, *, to_solve: bool = False) -> bool:
     """Whether `a` is a NumPy matrix on which nothing would beat LAPACK."""
-    most = tuning.small_solver_flops if to_solve else tuning.small_flops
-    return select.is_numpy(a) and a.ndim == 2 and direct.is_small(a.shape, most)
+    job = plan.Job.SOLVE if to_solve else plan.Job.VECTORS
+    return select.is_numpy(a) and a.ndim == 2 and plan.is_small(a.shape, job)
 
 
 def _plain(a: Any, *, to_solve: bool = False) -> NDArray | None:
@@ -68,10 +68,10 @@ def svd(a: Any, full: bool) -> tuple[NDArray, NDArray, NDArray] | None:
     if full and max(a.shape) ** 2 > tuning.small_flops:
         return None
     U, s, Vh = _svd(wide, full)
-    s = thin.with_small_values(s, a)
+    s = zeros.completed(s, a)
     if wide is a:
         return U, s, Vh
-    return U.astype(a.dtype), thin.rounded(s, a.dtype), Vh.astype(a.dtype)
+    return U.astype(a.dtype), zeros.rounded(s, a.dtype), Vh.astype(a.dtype)
 
 
 def _values(a: Any) -> NDArray | None:
@@ -87,7 +87,7 @@ def _values(a: Any) -> NDArray | None:
 
 def values(a: Any) -> NDArray | None:
     s = _values(a)
-    return None if s is None else thin.rounded(thin.with_small_values(s, a), a.dtype)
+    return None if s is None else zeros.rounded(zeros.completed(s, a), a.dtype)
 
 
 def _count(s: NDArray, a: NDArray, atol: float | None, rtol: float | None) -> int:
@@ -118,7 +118,7 @@ def lstsq(a: Any, b: Any, rtol: Any) -> tuple[NDArray, Any, int, None] | None:
     """What `linalg.lstsq` returns. Without `rtol`, it follows the default rule."""
     wide = _plain(a, to_solve=True)
     fits = wide is not None and select.is_numpy(b) and b.dtype == a.dtype and 0 < b.ndim < 3
-    if not (fits and len(b) == len(a) and b.size < tuning.long_entries):
+    if not (fits and len(b) == len(a) and b.size < tuning.tall_entries):
         return None
     if not (rtol is None or (type(rtol) is float and 0 < rtol < 1)) or (B := _in_range(b)) is None:
         return None

@@ -39,7 +39,7 @@ _REMEDY = (
 def kept_sparse(a: Any) -> Any:
     """`a` in compressed rows if it is sparse and worth keeping so, and otherwise None."""
     is_matrix = select.kind(a) is Kind.SPARSE and a.ndim == 2 and 0 not in a.shape
-    return compressed_rows(a) if is_matrix and shifted.pays(a) else None
+    return compressed_rows(a) if is_matrix and shifted.is_faster(a) else None
 
 
 def compressed_rows(a: Any) -> Any:

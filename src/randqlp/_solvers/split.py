@@ -171,7 +171,7 @@ def of_factorization(f: Factorization, cutoff: Cutoff) -> tuple[Partition, int]:
     seed = zlib.crc32(diagonal.tobytes())
     largest = norm_bounds.of_matrix(backend, L, seed, float(diagonal.max(initial=0)))
     rank = count(p := partition(backend, L, Threshold(cutoff, largest, seed)))
-    is_rounding = diagonal[:rank].min(initial=math.inf) < checks.ROUNDING * f.eps * largest.upper
+    is_rounding = diagonal[:rank].min(initial=math.inf) < checks.ROUNDOFF * f.eps * largest.upper
     if cutoff.at(largest.upper) < f.eps * largest.lower and is_rounding:
         warn(
             "A cutoff below eps times the largest singular value has kept values that may be only "

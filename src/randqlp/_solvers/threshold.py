@@ -68,4 +68,4 @@ class Threshold:
 
     def negligible(self, gap: float, eps: float) -> float:
         """A residual up to this leaves a subspace as good as the SVD's, across this gap."""
-        return max(_ANGLE * gap, checks.ROUNDING * eps * self.largest.lower)
+        return max(_ANGLE * gap, checks.ROUNDOFF * eps * self.largest.lower)

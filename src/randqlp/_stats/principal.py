@@ -115,7 +115,7 @@ def by_route(A: Operator, request: Request) -> Components:
     """As `randqlp.svd` finds them."""
     if request.tol is not None and A.norm() == 0:
         request = Request(request.rng, 1)
-    f = truncated.qlp(A, request)
+    f = truncated.factorize(A, request)
     _, s, V = truncation.small_svd(NUMPY, f.local_T)
     return _signed(s, f.backend.local(f.right.apply(V)), A.norm(), float(f.residual))
 
@@ -138,7 +138,7 @@ def by_svd(A: Operator, rank: int | None, tol: float | None) -> Components:
     assert core is not None
     a, rng = core.T.astype(core.dtype, copy=False), checks.generator(0)
     is_tall = a.shape[0] >= tuning.qr_first_ratio * a.shape[1]
-    found = thin.of_triangle(a, a.dtype, rng) if is_tall else thin.svd(a, rng)
+    found = thin.right_svd(a, rng) if is_tall else thin.svd(a, rng)
     s = found.s.astype(a.dtype)
     if tol is not None:
         left = 1 - np.cumsum((s / (norm or 1.0)) ** 2, dtype=np.float64)

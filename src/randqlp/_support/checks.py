@@ -17,7 +17,7 @@ _STREAM = 0x514C50
 EPS = {code: float(np.finfo(code).eps) for code in "fdFD"}
 
 #: A backward stable step changes A by less than 16 eps ||A||, so anything smaller is rounding.
-ROUNDING = 16
+ROUNDOFF = 16
 
 
 def count(name: str, value: Any, least: int = 0) -> int:

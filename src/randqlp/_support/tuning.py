@@ -126,20 +126,20 @@ class Tuning:
     # Reductions
 
     #: A matrix is long from this ratio of its sides, and these entries.
-    long_ratio: int = 6
-    long_entries: int = 2**15
+    tall_ratio: int = 6
+    tall_entries: int = 2**15
     #: The columns of the sample that says whether its Gram matrix is worth forming.
-    long_sample_columns: int = 64
+    tall_sample_columns: int = 64
     #: If it is not, a sketch beats reflectors from this short side n, and from this m n^2.
-    long_sketch_order: int = 16
-    long_sketch_flops: float = 3e7
+    tall_sketch_order: int = 16
+    tall_sketch_flops: float = 3e7
     #: It takes this ratio of the sides to beat the stopped QLP in a solver; or reflectors, at a
     #: high rank where Q is not wanted.
-    long_values_ratio: int = 12
+    very_tall_ratio: int = 12
     #: The SVD of any other matrix tries the stopped QLP from this short side.
-    stopped_svd_order: int = 300
+    early_stop_order: int = 300
     #: That pays if it stops within this share of the short side.
-    most_stopped_width: float = 0.5
+    most_early_stop_width: float = 0.5
     #: From this ratio of the sides, the SVD is faster after our QR than after LAPACK's own.
     own_qr_ratio: float = 2.0
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from randqlp._operators.base import Operator
 from randqlp._qlp.request import Request
-from randqlp._support.checks import ROUNDING
+from randqlp._support.checks import ROUNDOFF
 from randqlp._support.types import NDArray
 
 # The estimated excess in the squared error at which an iteration stops. That is about 0.1% in
@@ -114,7 +114,7 @@ class StoppingRule:
 
     def displacing(self, values: NDArray, k: int) -> float:
         """A value above this would displace value k, and change it by more than rounding."""
-        return float(values[k - 1] + ROUNDING * self.eps * math.sqrt(values[0] * values[k - 1]))
+        return float(values[k - 1] + ROUNDOFF * self.eps * math.sqrt(values[0] * values[k - 1]))
 
     def count(self, values: NDArray) -> int | None:
         """How many values are wanted, or None if these are too few to tell."""

@@ -9,7 +9,7 @@ from randqlp._support import memory
 from randqlp._support.tuning import tuning
 
 
-def can_take_whole(A: Operator) -> bool:
+def thin_svd_fits(A: Operator) -> bool:
     """Whether A is in memory, with room for the copy and the factors of its whole SVD."""
     return A.costs.copy_is_cheap and memory.fits(
         3 * memory.for_dense_work(A.shape, NUMPY.double(A.dtype).itemsize)
@@ -26,7 +26,7 @@ def eigh(n: int) -> float:
     return tuning.eigh_cost * n * n * (n + tuning.lapack_half_order)
 
 
-def whole(A: Operator, k: int) -> float:
+def thin_svd(A: Operator, k: int) -> float:
     """The whole SVD, with k vectors formed. A long matrix is reduced in about 3 m n^2 flops."""
     n, m = sorted(A.shape)
     return svd(n) + (m - n) * n * (3 * n + 2 * k)
@@ -52,11 +52,11 @@ def krylov_column(A: Operator, k: int) -> float:
     )
 
 
-def beats_whole(A: Operator, k: int, cost: float) -> bool:
+def beats_thin_svd(A: Operator, k: int, cost: float) -> bool:
     """Whether a route of this cost is quicker by more than these estimates may be off."""
-    return cost < (1 - tuning.most_wasted) * whole(A, k)
+    return cost < (1 - tuning.most_wasted) * thin_svd(A, k)
 
 
-def wager(A: Operator, k: int) -> float:
+def iteration_budget(A: Operator, k: int) -> float:
     """What an iteration may spend, if it can fail and leave the matrix to the whole SVD."""
-    return tuning.most_wasted * whole(A, k)
+    return tuning.most_wasted * thin_svd(A, k)

@@ -12,7 +12,7 @@ from randqlp._backends.numpy import NUMPY, eigh
 from randqlp._kernels import arrays, blas, lapack
 from randqlp._operators.base import Operator
 from randqlp._support import checks, memory, progress
-from randqlp._support.checks import ROUNDING
+from randqlp._support.checks import ROUNDOFF
 from randqlp._support.types import NDArray
 from randqlp._svd import costs
 from randqlp._svd.convergence import StoppingRule
@@ -99,7 +99,7 @@ def leading(
     values, V = eigh(G)
     values[live:] = 0
     del G
-    done, end, noise = 0, 0, (ROUNDING * rule.eps) ** 2 * values[0]
+    done, end, noise = 0, 0, (ROUNDOFF * rule.eps) ** 2 * values[0]
     while True:
         k, top = n if (count := rule.count(values)) is None else count, values[done]
         depth = rule.depth(rule.tail(values, k, top))

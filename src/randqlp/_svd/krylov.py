@@ -15,7 +15,7 @@ import numpy as np
 from randqlp._backends.numpy import NUMPY
 from randqlp._operators.base import Operator
 from randqlp._support import progress
-from randqlp._support.checks import ROUNDING
+from randqlp._support.checks import ROUNDOFF
 from randqlp._support.tuning import tuning
 from randqlp._support.types import NDArray
 from randqlp._svd import arpack, costs, gram
@@ -172,7 +172,7 @@ class Search:
         """
         rule, (values, _, residuals) = self._rule, ritz
         tail, level = rule.tail(merged, k or len(merged), values[0]), rule.level(merged)
-        if values[0] <= (ROUNDING * rule.eps) ** 2 * merged[0]:
+        if values[0] <= (ROUNDOFF * rule.eps) ** 2 * merged[0]:
             # Only rounding is left, unless A is graded. One full basis is spent on finding out.
             self.converged = k is not None and (lanczos.is_full or self._A.costs.pass_is_slow)
         elif max(values[wanted - 1], level) < rule.depth(tail if k else 1.0) * values[0]:

@@ -14,6 +14,7 @@ from randqlp._backends.base import Explicit
 from randqlp._backends.numpy import NUMPY
 from randqlp._kernels import arrays, blas
 from randqlp._operators.base import Operator
+from randqlp._qlp import estimates
 from randqlp._qlp.factorization import Factorization
 from randqlp._qlp.request import Request
 from randqlp._support import memory, progress
@@ -58,7 +59,7 @@ def _costs(A: Operator, rule: StoppingRule) -> tuple[float, float, float]:
     an exact search may waste, if the whole SVD could be left to do the work."""
     guess = krylov.first_guess(rule)
     column = costs.krylov_column(A, guess)
-    most = costs.wager(A, guess) if costs.can_take_whole(A) and rule.exact else math.inf
+    most = costs.iteration_budget(A, guess) if costs.thin_svd_fits(A) and rule.exact else math.inf
     usual = (tuning.krylov_columns_per_value * guess + tuning.krylov_columns) * (1 + rule.exact)
     if rule.match_error is not None:  # matching a randomized SVD takes no more columns than it
         usual = min(
@@ -69,7 +70,7 @@ def _costs(A: Operator, rule: StoppingRule) -> tuple[float, float, float]:
     return usual, costs.gram(A) / column, most / column
 
 
-def krylov_pays(A: Operator, request: Request) -> bool:
+def krylov_is_faster(A: Operator, request: Request) -> bool:
     """Whether the Gram matrix itself would take longer, or too much memory.
 
     A spectrum with a gap takes half the usual columns, so that many must be allowed.
@@ -80,10 +81,10 @@ def krylov_pays(A: Operator, request: Request) -> bool:
     return usual / 2 <= most and (too_large or direct > usual * (1 + 2 * A.costs.pass_is_slow))
 
 
-def gram_pays(A: Operator, request: Request) -> bool:
+def gram_is_faster(A: Operator, request: Request) -> bool:
     """Whether it may beat the whole SVD."""
     k = (request.rank or 0) if request.knows_rank else 0
-    return not costs.can_take_whole(A) or costs.beats_whole(
+    return not costs.thin_svd_fits(A) or costs.beats_thin_svd(
         A, k, costs.gram(A) + costs.projection(A, k)
     )
 
@@ -119,7 +120,9 @@ def by_gram(A: Operator, request: Request) -> Factorization | None:
     spare = _spare(A, request)
     A.require_room(guess := krylov.first_guess(rule))
     G = gram.formed(A)
-    if costs.can_take_whole(A) and not costs.beats_whole(A, guess, gram.remaining_cost(A, G, rule)):
+    if costs.thin_svd_fits(A) and not costs.beats_thin_svd(
+        A, guess, gram.remaining_cost(A, G, rule)
+    ):
         return None
     _, V, k = gram.leading(A, rule, spare, G)
     V = V[:, : k + spare].astype(A.dtype)
@@ -129,7 +132,7 @@ def by_gram(A: Operator, request: Request) -> Factorization | None:
 def largest_value(A: Operator, rng: np.random.Generator) -> float:
     """sigma_1 alone. Squaring costs it no digit, and needs half the work of all the values."""
     request = Request(rng, 1, exact=True)
-    if krylov_pays(A, request) and (f := by_krylov(A, request)):
+    if krylov_is_faster(A, request) and (f := by_krylov(A, request)):
         return float(abs(f.T[0, 0]))
     G = gram.formed(A)
     with blas.serial_if_small(len(G)):
@@ -150,7 +153,7 @@ def _from_vectors(A: Operator, P: NDArray, request: Request, *, verify: bool) ->
         for right in not tall, tall:
             f = _projected(A, (f.right if right else f.left).matrix(), right=right)
         s = _values(f)
-    rest = truncation.residual_norm(A, f, s, truncation.tails(s, 0.0)[rank], measure=True)
+    rest = truncation.residual_norm(A, f, s, estimates.tails(s, 0.0)[rank], measure=True)
     return truncation.cut(A, f, rest, request)
 
 

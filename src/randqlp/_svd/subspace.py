@@ -10,14 +10,14 @@ import numpy as np
 
 from randqlp._operators.base import Operator, Residual
 from randqlp._qlp import algorithm1, factorization
+from randqlp._qlp.estimates import first_within, tails
 from randqlp._qlp.factorization import Factorization
 from randqlp._qlp.request import Request, Sketch
-from randqlp._support.checks import ROUNDING
+from randqlp._support.checks import ROUNDOFF
 from randqlp._support.tuning import tuning
 from randqlp._support.types import Array, NDArray
 from randqlp._svd import costs, truncation
 from randqlp._svd.convergence import StoppingRule
-from randqlp._svd.truncation import tails
 
 # Where values cannot be looked at, three iterations give 1% on the flattest spectra tested.
 _SCHEDULED_ITERATIONS = 3
@@ -58,7 +58,7 @@ def _is_nearly_full(A: Operator, width: int, request: Request) -> bool:
     return free and width >= tuning.nearly_full * min(A.shape)
 
 
-def run(A: Operator, request: Request) -> Factorization | None:
+def iterate(A: Operator, request: Request) -> Factorization | None:
     """None means that the whole SVD is cheaper."""
     return Iteration(A, request).run()
 
@@ -130,9 +130,9 @@ class Iteration:
     def _budget(self, width: int) -> float:
         """What it may spend before the whole SVD takes over. The caller's own steps are taken."""
         A, request = self._A, self._request
-        if not (costs.can_take_whole(A) and request.power_iterations is request.oversample is None):
+        if not (costs.thin_svd_fits(A) and request.power_iterations is request.oversample is None):
             return math.inf
-        return costs.wager(A, width) if request.automatic else costs.whole(A, width)
+        return costs.iteration_budget(A, width) if request.automatic else costs.thin_svd(A, width)
 
     def _in_double(self, T: Array) -> Array:
         """A small triangle, in a precision that does not lose its small values beside the large."""
@@ -164,7 +164,7 @@ class Iteration:
         """The error of the whole basis. It is None if more columns must come whatever it is."""
         A = self._A
         target = tol * (A.norm() if A.costs.norm_is_exact else tails(s, 0.0)[0])
-        measure = len(s) >= self._widest or s[-1] <= max(target, ROUNDING * f.eps * s[0])
+        measure = len(s) >= self._widest or s[-1] <= max(target, ROUNDOFF * f.eps * s[0])
         rest = truncation.residual_norm(A, f, s, target, measure=measure)
         return rest if measure or rest.bound > 0 else None
 
@@ -173,7 +173,7 @@ class Iteration:
         width, error, k = len(s), rest.value if rest else 0.0, None
         norm = tails(s, error)[0]
         if rest is not None:
-            k = truncation.first_within(tails(s, rest.bound), truncation.aim(tol, f.eps) * norm)
+            k = first_within(tails(s, rest.bound), truncation.aim(tol, f.eps) * norm)
             if k is None and self._only_rounding_is_left(s[-1] / norm, error / norm):
                 return 0
         rank = min(_predicted(s, error, tol * norm) if k is None else k, self._rule.rank)
@@ -184,7 +184,7 @@ class Iteration:
 
     def _only_rounding_is_left(self, smallest: float, error: float) -> bool:
         stalled, self._last_error = error > _STALLED * self._last_error, error
-        rounding = ROUNDING * self._rule.eps
+        rounding = ROUNDOFF * self._rule.eps
         return smallest <= rounding and (stalled or error <= rounding)
 
 

@@ -1,100 +1,93 @@
-"""Which ways of factoring are tried, and in which order. The first that gives a result wins."""
+"""Which method gives a factorization: the full QLP, or one of those for a truncated SVD."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from randqlp._backends.numpy import NUMPY
 from randqlp._kernels import arrays
 from randqlp._operators.base import Operator, Residual
-from randqlp._qlp import algorithm1, direct, factorization, qr_steps
+from randqlp._qlp import factorization
 from randqlp._qlp.factorization import Factorization
 from randqlp._qlp.request import Request, checked_sketch
-from randqlp._support import checks
-from randqlp._svd import costs, short_side, subspace, thin, truncation
+from randqlp._reduction.full import full_qlp
+from randqlp._support import checks, trace
+from randqlp._svd import costs, short_side, subspace, thin, truncation, zeros
 
-Condition = Callable[[Operator, Request], bool]
-
-
-class Route(NamedTuple):
-    factor: Callable[[Operator, Request], Factorization | None]
-
-    #: Whether it can give what is asked for.
-    accepts: Condition
-
-    #: Whether it is likely to beat the routes after it.
-    pays: Condition = lambda A, request: True
+#: None means that the next method will be faster after all.
+Method = Callable[[Operator, Request], Factorization | None]
 
 
-def by_svd(A: Operator, request: Request) -> Factorization:
-    """The whole SVD of a matrix that this process can hold, with only the wanted vectors formed."""
+def factorize(A: Operator, request: Request) -> Factorization:
+    """What `randqlp.qlp` was asked for."""
+    request = _checked(A, request)
+    if min(A.shape) == 0 or request.rank == 0 or (request.tol or 0) >= 1:
+        return _of_rank_zero(A, request)
+    result = full_qlp(A, request) if request.is_full else truncated_svd(A, request)
+    if A.backend.uses_host_memory:  # a NaN in any step reaches the diagonal
+        checks.finite_result(result.T.diagonal())
+    return result
+
+
+def truncated_svd(A: Operator, request: Request) -> Factorization:
+    """By the first of the `methods` that gives a result."""
+    if request.tol is not None and request.exact and not short_side.accepts(A, request):
+        # Squares cannot resolve this tolerance, so an approximate run finds the rank first.
+        approximate = subspace.iterate(A, dataclasses.replace(request, exact=False))
+        if approximate is not None:
+            by_rank = dataclasses.replace(request, rank=approximate.right.width, tol=None)
+            return truncation.within(factorize(A, by_rank), request.tol)
+    for method in methods(A, request):
+        result = method(A, request)
+        if result is not None:
+            trace.answered(method.__name__)
+            return result
+    raise AssertionError("the last method always gives a result")
+
+
+def methods(A: Operator, request: Request) -> Iterator[Method]:
+    """Those that can do what is asked, and are likely to be faster than the ones after them.
+
+    1. Block Krylov on the Gram matrix of the short side, for a few vectors.
+    2. That Gram matrix itself, for more.
+    3. Subspace iteration, for set steps, on a device, or for a tolerance that squares cannot show.
+    4. The thin SVD of a matrix that this process can hold, and otherwise the full QLP.
+    """
+    can_square = short_side.accepts(A, request)
+    if can_square and short_side.krylov_is_faster(A, request):
+        yield short_side.by_krylov
+    if can_square and short_side.gram_is_faster(A, request):
+        yield short_side.by_gram
+    # If the Gram matrix could not meet a tolerance in time, the rank is high.
+    is_high_rank = can_square and not request.knows_rank and costs.thin_svd_fits(A)
+    if not (request.exact or is_high_rank):
+        yield subspace.iterate
+    yield by_thin_svd if A.backend.uses_host_memory else by_full_qlp
+
+
+def by_thin_svd(A: Operator, request: Request) -> Factorization:
+    """Only the vectors that are wanted are formed."""
     A.require_room()
     core = A.core()
     assert core is not None
-    found = thin.svd(core.T.astype(core.dtype, copy=False), request.rng)
-    checks.representable(float(found.s[0]), A.dtype)
-    k = truncation.most_kept(found.s, request, NUMPY.eps(A.dtype))
-    U, conjugate_V = (np.asarray(side(k), A.dtype) for side in (found.U, found.conjugate_V))
-    V, phases = truncation.rephased(NUMPY, conjugate_V.conj())
+    svd = thin.svd(core.T.astype(core.dtype, copy=False), request.rng)
+    checks.representable(float(svd.s[0]), A.dtype)
+    k = truncation.most_kept(svd.s, request, NUMPY.eps(A.dtype))
+    U = np.asarray(svd.U(k), A.dtype)
+    V = np.asarray(svd.conjugate_V(k), A.dtype).conj()
+    V, phases = truncation.rephased(NUMPY, V)
     U /= phases
-    rest = arrays.norm(found.s[k:])
-    f = factorization.of_triplets(A.backend, U, thin.rounded(found.s[:k], A.dtype), V, rest)
-    if truncation.is_fine(request.tol, f.eps) and found.s[0]:
-        return truncation.cut(A, f, Residual(rest, rest), request)
-    truncation.warn_if_capped(found.s, rest, request.tol)
-    return f
+    dropped = arrays.norm(svd.s[k:])
+    result = factorization.of_triplets(A.backend, U, zeros.rounded(svd.s[:k], A.dtype), V, dropped)
+    if truncation.is_fine(request.tol, result.eps) and svd.s[0]:
+        return truncation.cut(A, result, Residual(dropped, dropped), request)
+    truncation.warn_if_capped(svd.s, dropped, request.tol)
+    return result
 
 
-def _by_sweeps(A: Operator, request: Request) -> Factorization | None:
-    A.require_room()
-    if (core := A.core()) is None:
-        return None
-    f = qr_steps.full_qlp(A.backend, core, request.power_iterations or 0, request.rng)
-    return f if request.is_full else truncation.cut(A, f, None, request)
-
-
-def _by_algorithm1(A: Operator, request: Request) -> Factorization:
-    A.require_room()
-    f = algorithm1.in_full(A, request)
-    return f if request.is_full else truncation.cut(A, f, None, request)
-
-
-def _subspace_pays(A: Operator, request: Request) -> bool:
-    """If the Gram matrix has declined a tolerance, the rank is high."""
-    return request.knows_rank or not (costs.can_take_whole(A) and short_side.accepts(A, request))
-
-
-ROUTES = {
-    "direct": Route(direct.qlp, direct.accepts, direct.pays),
-    "krylov": Route(short_side.by_krylov, short_side.accepts, short_side.krylov_pays),
-    "gram": Route(short_side.by_gram, short_side.accepts, short_side.gram_pays),
-    "subspace": Route(
-        subspace.run, lambda A, request: not (request.is_full or request.exact), _subspace_pays
-    ),
-    "svd": Route(by_svd, lambda A, request: A.backend.uses_host_memory and not request.is_full),
-    "sweeps": Route(_by_sweeps, lambda A, request: request.automatic),
-    "algorithm 1": Route(_by_algorithm1, lambda A, request: True),
-}
-
-
-def qlp(A: Operator, request: Request) -> Factorization:
-    rank, tol = (request := _checked(A, request)).rank, request.tol
-    if min(A.shape) == 0 or rank == 0 or (tol is not None and tol >= 1):
-        return _of_rank_zero(A, request)
-    if tol is not None and request.exact and not short_side.accepts(A, request):
-        # Squares cannot resolve this tolerance, so an approximate run finds the rank first.
-        f = subspace.run(A, dataclasses.replace(request, exact=False))
-        if f is not None:
-            again = dataclasses.replace(request, rank=f.right.width, tol=None)
-            return truncation.within(qlp(A, again), tol)
-    for route in ROUTES.values():
-        if route.accepts(A, request) and route.pays(A, request) and (f := route.factor(A, request)):
-            if A.backend.uses_host_memory:  # a NaN in any step reaches the diagonal
-                checks.finite_result(f.T.diagonal())
-            return f
-    raise AssertionError("Algorithm 1 never declines")
+def by_full_qlp(A: Operator, request: Request) -> Factorization:
+    return truncation.cut(A, full_qlp(A, request), None, request)
 
 
 def _checked(A: Operator, request: Request) -> Request:
@@ -116,9 +109,13 @@ def _checked(A: Operator, request: Request) -> Request:
 
 
 def _of_rank_zero(A: Operator, request: Request) -> Factorization:
-    backend, (m, n) = A.backend, A.shape
-    Q, L, P = (backend.constant(np.zeros((rows, 0)), A.dtype) for rows in (m, 0, n))
-    norm = A.norm() if backend.values_on_host or request.tol is not None else A.residual(Q, P).value
+    backend = A.backend
+    m, n = A.shape
+    Q = backend.constant(np.zeros((m, 0)), A.dtype)
+    L = backend.constant(np.zeros((0, 0)), A.dtype)
+    P = backend.constant(np.zeros((n, 0)), A.dtype)
+    may_wait = backend.values_on_host or request.tol is not None
+    norm = A.norm() if may_wait else A.residual(Q, P).value
     if request.tol is not None and request.tol < 1 and norm:
         truncation.warn_unmet(truncation.RAISE_RANK)
     return factorization.explicit(backend, Q, L, P, norm, min(m, n) == 0)

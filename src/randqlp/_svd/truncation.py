@@ -9,10 +9,11 @@ from randqlp._backends.base import Backend, Explicit
 from randqlp._backends.numpy import NUMPY
 from randqlp._kernels import arrays
 from randqlp._operators.base import Operator, Residual
+from randqlp._qlp.estimates import first_within, tails
 from randqlp._qlp.factorization import Factorization, explicit, of_triplets
 from randqlp._qlp.request import Request
 from randqlp._support import checks, progress
-from randqlp._support.checks import ROUNDING
+from randqlp._support.checks import ROUNDOFF
 from randqlp._support.types import Array, Integer, NDArray, Real
 from randqlp._support.warn import warn
 
@@ -28,11 +29,6 @@ def warn_if_capped(s: NDArray, error: float, tol: float | None) -> None:
     """For a result with this `error`, which was cut from all the singular values `s`."""
     if error and tol and error > tol * arrays.norm(s):
         warn_unmet(RAISE_RANK)
-
-
-def first_within(errors: NDArray, target: float) -> int | None:
-    """The smallest rank whose error is at most `target`."""
-    return int(np.argmax(errors <= target)) if errors[-1] <= target else None
 
 
 def chosen_rank(f: Factorization, rank: Integer | None, tol: Real | None) -> int:
@@ -139,14 +135,9 @@ def resolves(error: float, eps: float) -> bool:
     return error**2 > _RESOLUTION * eps
 
 
-def tails(s: NDArray, rest: float) -> NDArray:
-    """The error of keeping the first k of the values `s`, for k = 0..len(s)."""
-    return np.hypot.accumulate(np.append(s, rest)[::-1])[::-1]
-
-
 def aim(tol: float, eps: float) -> float:
     """The relative error to aim at, so that ordinary rounding cannot carry it past `tol`."""
-    return max(tol - ROUNDING / 2 * eps, tol / 2, eps)
+    return max(tol - ROUNDOFF / 2 * eps, tol / 2, eps)
 
 
 def error_of(A: Operator, f: Factorization) -> Residual:
@@ -195,7 +186,7 @@ def most_kept(s: NDArray, request: Request, eps: float) -> int:
         return min(k, int(np.count_nonzero(s > atol + rtol * s[0]))) if len(s) else 0
     if request.tol is not None:
         errors, margin = tails(NUMPY.host(s), 0.0), _MOST_ROUNDING * is_fine(request.tol, eps)
-        level = max(aim(request.tol, eps) - margin * eps, ROUNDING / 4 * eps)
+        level = max(aim(request.tol, eps) - margin * eps, ROUNDOFF / 4 * eps)
         return 0 if request.tol >= 1 else min(k, first_within(errors, level * errors[0]) or 0)
     return k
 
@@ -237,7 +228,7 @@ def _to_tolerance(
     def smallest(values: NDArray, rest: float) -> int:
         k = first_within(tails(values, rest), target)
         if k is None:  # then all is kept but what is lost in rounding anyway
-            k = first_within(tails(values, 0.0), min(rest, ROUNDING * eps * norm))
+            k = first_within(tails(values, 0.0), min(rest, ROUNDOFF * eps * norm))
         return min(k or 0, limit)
 
     # Where L's own columns end in a gap, their error is already the best, and its SVD is spared.

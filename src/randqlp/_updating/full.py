@@ -17,8 +17,9 @@ from randqlp._backends.implicit import Implicit, identity
 from randqlp._backends.numpy import NUMPY
 from randqlp._kernels import arrays, qr_update
 from randqlp._operators.base import Core
-from randqlp._qlp import factorization, qr_steps
+from randqlp._qlp import factorization
 from randqlp._qlp.factorization import Factorization
+from randqlp._reduction.full import in_memory
 from randqlp._scaling import heavy_rows
 from randqlp._support import checks
 from randqlp._support.caching import cached_property
@@ -77,7 +78,7 @@ class UpdatedQR:
 
     @cached_property
     def factorization(self) -> Factorization:
-        f = qr_steps.full_qlp(NUMPY, Core(self.T, self.T.dtype, False), 0, checks.generator(0))
+        f = in_memory(NUMPY, Core(self.T, self.T.dtype, False), 0, checks.generator(0))
         left = Product(self.backend, self.left, f.left)
         return dataclasses.replace(self.unmixed, left=left, T=f.T, right=f.right)
 

@@ -72,7 +72,7 @@ def _truncated_svd(backend: Backend, M: Array, width: int) -> Factorization:
         rng = checks.generator(0)
         A = dense.operator(M, Options(rng))
         if A.norm():
-            return truncated.qlp(A, Request(rng, width, exact=True))
+            return truncated.factorize(A, Request(rng, width, exact=True))
     if M.shape[0] > M.shape[1]:
         Q, R = backend.qr(M)
         P = backend.constant(np.eye(M.shape[1]), M.dtype)

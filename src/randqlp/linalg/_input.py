@@ -47,7 +47,7 @@ def lapack_cutoff(cond: Any, eps: float) -> Cutoff | None:
     if cond is None:
         return None
     # gelsd lifts a zero to as much as eps s_1 / 2, which must stay below the cutoff.
-    least = eps / 2 * (1 + checks.ROUNDING * eps)
+    least = eps / 2 * (1 + checks.ROUNDOFF * eps)
     if (library := select.library_of(cond)) and not library.is_known(cond):
         return Cutoff(0.0, library.xp.where(cond > 0, library.detached(cond), least))
     return Cutoff(0.0, least if cond <= 0 else checks.tolerance("cond", cond))

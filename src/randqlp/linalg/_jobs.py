@@ -13,6 +13,7 @@ from randqlp._kernels import stacks
 from randqlp._operators import select
 from randqlp._operators.base import Options
 from randqlp._qlp.request import Request
+from randqlp._reduction import plan
 from randqlp._solvers import batched, dispatch, sparse_or_dense
 from randqlp._solvers import cutoff as cutoffs
 from randqlp._solvers.cutoff import Cutoff
@@ -169,7 +170,7 @@ def singular_values(
     if 0 in a.shape:
         real = backend.real_dtype(backend.working_dtype(a.dtype, "a"))
         return backend.constant(np.zeros((*batch, min(shape))), real)
-    if not backend.values_on_host or (backend.kind is Kind.DENSE and not thin.may_shrink(*shape)):
+    if not backend.values_on_host or (backend.kind is Kind.DENSE and not plan.is_reducible(shape)):
         require_finite(backend, a, "a", check_finite)
         return backend.library_svdvals(a)
     one = functools.partial(_of_matrix, double=double) if backend.kind is Kind.DENSE else _of_lazy
@@ -187,7 +188,7 @@ def _of_lazy(a: Array) -> NDArray:
     A = select.operator(a, options := Options(checks.generator(0)))
     A.require_room()
     return NUMPY.library_svdvals(
-        core.T if (core := A.core()) else truncated.qlp(A, Request(options.rng)).local_T
+        core.T if (core := A.core()) else truncated.factorize(A, Request(options.rng)).local_T
     )
 
 

@@ -10,11 +10,12 @@ from randqlp._backends.numpy import NUMPY, numpys_svd
 from randqlp._operators import select
 from randqlp._operators.base import Options
 from randqlp._qlp.request import Request
+from randqlp._reduction import plan
 from randqlp._result.qlp import QLP, SVDResult
 from randqlp._solvers import small
 from randqlp._support import checks, memory, underflow
 from randqlp._support.types import Array, Like, NDArray
-from randqlp._svd import thin, truncated
+from randqlp._svd import thin, truncated, zeros
 from randqlp.linalg import _input, _jobs
 
 
@@ -120,7 +121,7 @@ def _values(backend: Backend, a: Array, check_finite: bool, hermitian: bool) -> 
         _jobs.require_finite(backend, a, "a")
         return numpy_svd(a, compute_uv=False, hermitian=True)
     s = _jobs.singular_values(backend, a, double=True)
-    return thin.rounded(s if a.ndim > 2 else thin.with_small_values(s, a), a.dtype)
+    return zeros.rounded(s if a.ndim > 2 else zeros.completed(s, a), a.dtype)
 
 
 def _triplets(
@@ -137,7 +138,7 @@ def _triplets(
     elif hermitian:  # the eigenvectors take less than half the time
         _jobs.require_finite(backend, a, "a")
         return tuple(numpy_svd(a, hermitian=True))
-    elif (full and m != n) or (batch and not thin.may_shrink(m, n)):
+    elif (full and m != n) or (batch and not plan.is_reducible(a.shape)):
         return _by_lapack(a, full)
     else:
         results = _jobs.each(_of_matrix, batch, a)
@@ -147,7 +148,7 @@ def _triplets(
 def _of_matrix(a: NDArray) -> tuple[NDArray, NDArray, NDArray]:
     found, k = thin.svd(a, checks.generator(0)), min(a.shape)
     U, Vh = (NUMPY.cast(each, a.dtype) for each in (found.U(k), found.Vh(k)))
-    return U, thin.rounded(found.s, a.dtype), Vh
+    return U, zeros.rounded(found.s, a.dtype), Vh
 
 
 def _by_lapack(a: NDArray, full: bool) -> tuple[NDArray, NDArray, NDArray]:
@@ -160,12 +161,12 @@ def _by_lapack(a: NDArray, full: bool) -> tuple[NDArray, NDArray, NDArray]:
             size, f"With a square U and Vh, the SVD of {a.shape}", "Pass full_matrices=False."
         )
     U, s, Vh = numpys_svd(a, full) if a.ndim == 2 else NUMPY.library_svd(a, full=full)
-    return U, thin.with_small_values(s, a) if a.ndim == 2 else s, Vh
+    return U, zeros.completed(s, a) if a.ndim == 2 else s, Vh
 
 
 def _of_lazy(backend: Backend, a: Array, full: bool) -> tuple[Array, Array, Array]:
     options = Options(checks.generator(0))
-    U, s, Vh = QLP(truncated.qlp(select.operator(a, options), Request(options.rng))).svd()
+    U, s, Vh = QLP(truncated.factorize(select.operator(a, options), Request(options.rng))).svd()
     if full:
         U, V = (Explicit(backend, each).completed().matrix() for each in (U, backend.adjoint(Vh)))
         Vh = backend.adjoint(V)

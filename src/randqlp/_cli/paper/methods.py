@@ -14,12 +14,11 @@ from randqlp._backends.numpy import NUMPY
 from randqlp._cli.devices import HOST, Device
 from randqlp._kernels import arrays
 from randqlp._operators import select
-from randqlp._qlp.estimates import singular_values
+from randqlp._qlp.estimates import singular_values, tails
 from randqlp._solvers import norm_bounds
 from randqlp._solvers.cutoff import default_rtol
 from randqlp._support import progress
 from randqlp._support.types import NDArray
-from randqlp._svd.truncation import tails
 
 
 class Method(NamedTuple):

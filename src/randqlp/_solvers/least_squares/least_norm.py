@@ -121,6 +121,6 @@ def _fits_as_well(A: Problem, moved: Array, y: Array, b: Array) -> Array:
         if A.kind is Kind.DENSE
         else backend.column_norms(backend.column_norms(A.a)[..., None])
     )
-    old, new = (checks.ROUNDING * A.eps * size * backend.column_norms(each) for each in (y, moved))
+    old, new = (checks.ROUNDOFF * A.eps * size * backend.column_norms(each) for each in (y, moved))
     # A longer solution brings more rounding. We accept that up to half the digits of b.
     return change <= old + xp.minimum(new, math.sqrt(A.eps) * backend.column_norms(b))

@@ -80,7 +80,7 @@ def _unless_worse(found: Solution, is_better: Array, first: Factors, b: Array) -
     plain = _plainly(first, b)
     ours, theirs = (misfit.residual(backend, a, each.x, b, rule) for each in (found, plain))
     # Where both fit to rounding, the plain one may have the smaller residual by chance.
-    chance = checks.ROUNDING * backend.eps(rule.dtype) * backend.column_norms(b)
+    chance = checks.ROUNDOFF * backend.eps(rule.dtype) * backend.column_norms(b)
     rounding = misfit.rounding(backend, a, plain.x, rule.result_dtype) + chance
     is_better = ~misfit.is_worse(backend, ours, theirs, rounding) & is_better
     if a.ndim == 2 and backend.is_known(is_better):

@@ -48,7 +48,7 @@ _MOST_STEPS = 40
 _STALLED = 0.9
 
 #: A residual of up to 100 eps ||B|| can be rounding alone.
-ROUNDING = 100
+ROUNDOFF = 100
 
 # The block has 4 columns more than there are expected to be small values.
 _SPARE = 4
@@ -134,7 +134,7 @@ class Deflated(Solver):
             if s[-1] <= 2 * level and len(s) < len(basis):
                 return
             count = np.count_nonzero(s <= level)
-            if (error := errors[:count].max(initial=0)) <= 1 or _STALLED * last < error <= ROUNDING:
+            if (error := errors[:count].max(initial=0)) <= 1 or _STALLED * last < error <= ROUNDOFF:
                 self.s, self.V = s[:count], basis[:, :count]
                 return
             last = error
@@ -322,7 +322,7 @@ def _refined(correction: Callable[[NDArray], NDArray], rows: int, like: NDArray)
 
 
 def _require_rounding(residual: NDArray, x: NDArray, b: NDArray) -> None:
-    allowed = ROUNDING * _EPS * (arrays.column_norms(x) + arrays.column_norms(b))
+    allowed = ROUNDOFF * _EPS * (arrays.column_norms(x) + arrays.column_norms(b))
     if not (arrays.column_norms(residual) <= allowed).all():
         raise NeedsDenseCopy("refinement with its sparse factors did not converge")
 

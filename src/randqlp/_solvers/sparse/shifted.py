@@ -48,7 +48,7 @@ def budget(a: Any) -> float:
     return math.prod(a.shape) * (min(a.shape) + tuning.dense_entry_cost) / scheduler.limit()
 
 
-def pays(a: Any) -> bool:
+def is_faster(a: Any) -> bool:
     """Whether `a` is so large and so sparse that an attempt is worth making."""
     least = (
         tuning.sparse_call_cost

@@ -63,7 +63,7 @@ def triplets(a: Any, k: int, seed: int) -> tuple[NDArray, NDArray, NDArray]:
     last = slice(None, -k - 1, -1)
     U, s, V = U @ Y[:, last], s[last], solver.V @ Wh[last].conj().T
     residuals = B @ V - U * s, SPARSE.adjoint_matmul(B, U) - V * s
-    if (reached := max(arrays.column_norms(r).max() for r in residuals)) > deflated.ROUNDING * _EPS:
+    if (reached := max(arrays.column_norms(r).max() for r in residuals)) > deflated.ROUNDOFF * _EPS:
         if math.isfinite(shifted.budget(B)):
             raise NeedsDenseCopy("its smallest singular values lie too close together")
         warn(

@@ -99,7 +99,7 @@ def regress(
     given, eps = None, checks.EPS[checks.working_dtype(data.X.dtype).char]
     if atol or rtol is not None:
         given = cutoff.given((len(data.y), len(data.names)), eps, atol, rtol)
-    fields = (wide if wide.pays(data) else fitting).fit(data, given, checks.seed(rng))
+    fields = (wide if wide.is_faster(data) else fitting).fit(data, given, checks.seed(rng))
     if columns != names:
         fields["_kept"]["columns"] = columns
     found = Regression(**fields)

@@ -56,7 +56,7 @@ class Influence(NamedTuple):
             terms = a[:, rows] * T
             h += terms.sum(axis=1)
             sizes += abs(terms).sum(axis=1)
-        return np.where(1 - h > _LEVERAGE_ROUNDING + checks.ROUNDING * self.A.eps * sizes, h, 1.0)
+        return np.where(1 - h > _LEVERAGE_ROUNDING + checks.ROUNDOFF * self.A.eps * sizes, h, 1.0)
 
 
 class Scores(NamedTuple):

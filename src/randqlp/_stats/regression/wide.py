@@ -26,7 +26,7 @@ from randqlp._support.types import NDArray
 _COPIES = 5
 
 
-def pays(data: Data) -> bool:
+def is_faster(data: Data) -> bool:
     (m, n), is_sparse = data.X.shape, select.kind(data.X) is Kind.SPARSE
     ratio = tuning.sparse_wide_ridge_ratio if is_sparse else tuning.wide_ridge_ratio
     return (
