@@ -139,7 +139,8 @@ def _request(
                 "tol= bounds the Frobenius error, and atol= and rtol= cut the singular values. "
                 "Pass one kind or the other."
             )
-        checked["threshold"], exact = levels, True
+        checked["threshold"] = levels
+        exact = True
     request = Request(checks.generator(rng), tol=tol, sketch=sketch, exact=bool(exact), **checked)
     if request.is_full and request.oversample:
         raise ValueError("oversample applies to low rank only. Pass rank= or tol= with it.")
@@ -148,7 +149,8 @@ def _request(
 
 def factor(a: Any, request: Request, options: Options) -> QLP:
     """`qlp`, for arguments that have been checked."""
-    with (backend := select.backend_of(a)).working():
+    backend = select.backend_of(a)
+    with backend.working():
         if isinstance(backend, Differentiable) and backend.is_traced(a):
             return QLP(factoring.factor(backend, a, request, options))
         return QLP(truncated.factorize(select.operator(a, options), request))
@@ -229,14 +231,17 @@ def svd(
 
 def truncated_svd(a: Any, request: Request, options: Options) -> SVDResult:
     """`svd`, for arguments that have been checked."""
-    if (found := _of_small(a, request)) is not None:
+    found = _of_small(a, request)
+    if found is not None:
         return found
     is_whole = request.is_full and request.automatic and request.power_iterations is None
-    if is_whole and select.backend_of(a := select.unwrapped(a)).kind is Kind.DENSE:
-        a = select.operator(a, options)
-        return QLP(
-            (truncated.factorize if 0 in a.shape else truncated.by_thin_svd)(a, request)
-        ).svd()
+    if is_whole:
+        a = select.unwrapped(a)
+        if select.backend_of(a).kind is Kind.DENSE:
+            a = select.operator(a, options)
+            return QLP(
+                (truncated.factorize if 0 in a.shape else truncated.by_thin_svd)(a, request)
+            ).svd()
     return factor(a, request, options).svd()
 
 
@@ -244,13 +249,16 @@ def _of_small(a: Any, request: Request) -> SVDResult | None:
     """LAPACK's SVD, cut. A tolerance that rounding could miss is left to the routes."""
     if request.given or request.power_iterations is not None or not small.is_small(a):
         return None
-    eps, size = checks.EPS.get(a.dtype.char, 1.0), min(a.shape)
+    eps = checks.EPS.get(a.dtype.char, 1.0)
+    size = min(a.shape)
     if (request.knows_rank and (request.rank or 0) > size) or truncation.is_fine(request.tol, eps):
         return None
-    if (found := small.svd(a, False)) is None:
+    found = small.svd(a, False)
+    if found is None:
         return None
     U, s, Vh = found
     k = truncation.most_kept(s, request, eps)
-    truncation.warn_if_capped(s, error := arrays.norm(s[k:]), request.tol)
+    error = arrays.norm(s[k:])
+    truncation.warn_if_capped(s, error, request.tol)
     V, phases = truncation.rephased(NUMPY, Vh[:k].conj().T)
     return SVDResult(U[:, :k] / phases, s[:k].copy(), V.conj().T, error=s.dtype.type(error))

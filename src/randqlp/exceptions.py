@@ -44,7 +44,8 @@ class FormatError(ValueError):
 
     def __init__(self, message: str, line: int | None = None, column: int | None = None) -> None:
         super().__init__(message)
-        self.line, self.column = line, column
+        self.line = line
+        self.column = column
 
     def located(self, name: str) -> str:
         """The message, after the name of the file and the place in it."""

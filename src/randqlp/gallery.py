@@ -88,7 +88,8 @@ def low_rank_plus_noise(
     >>> int(linalg.matrix_rank(gallery.low_rank_plus_noise(50), rtol=0.1))
     10
     """
-    n, generator = _order(n), np.random.default_rng(rng)
+    n = _order(n)
+    generator = np.random.default_rng(rng)
     s = np.linspace(1, 1e-20, n)[: _leading(k, n // 5, n)]
     A = _with_spectrum(n, s, generator)
     if n:
@@ -461,9 +462,11 @@ def hankel(n: Integer = 1000, *, noise: Real = 1e-6, rng: Seed = 0) -> NDArray:
     >>> int(linalg.matrix_rank(gallery.hankel(200), rtol=1e-5))
     10
     """
-    n, generator = _order(n), np.random.default_rng(rng)
+    n = _order(n)
+    generator = np.random.default_rng(rng)
     t = np.arange(2 * n)[:, None]
-    frequencies, decays = np.array([0.1, 0.35, 0.8, 1.4, 2.3]), np.arange(1, 6) / max(n, 1)
+    frequencies = np.array([0.1, 0.35, 0.8, 1.4, 2.3])
+    decays = np.arange(1, 6) / max(n, 1)
     signal = (np.exp(-decays * t) * np.sin(frequencies * t + 1)).sum(axis=1)
     signal += checks.tolerance("noise", noise) * generator.standard_normal(2 * n)
     return signal[t[:n] + t[:n, 0]]
@@ -499,10 +502,15 @@ def fixed_effects(n: Integer = 1000, *, rng: Seed = 0) -> NDArray:
     ((1000, 25), 22)
     """
     n = _order(n)
-    m, generator, levels = 10 * n, np.random.default_rng(rng), max(n // 4 - 2, 3)
-    small, middle = max(levels // 8, 1), max(levels // 4, 1)
-    A, start = np.zeros((m, levels + 2)), 1
-    A[:, 0], A[:, -1] = 1, generator.lognormal(10, 2, m)
+    m = 10 * n
+    generator = np.random.default_rng(rng)
+    levels = max(n // 4 - 2, 3)
+    small = max(levels // 8, 1)
+    middle = max(levels // 4, 1)
+    A = np.zeros((m, levels + 2))
+    start = 1
+    A[:, 0] = 1
+    A[:, -1] = generator.lognormal(10, 2, m)
     for count in levels - middle - small, middle, small:
         A[np.arange(m), start + generator.permutation(m) % count] = 1
         start += count
@@ -536,7 +544,8 @@ def low_rank_product(n: Integer = 1000, *, k: Integer | None = None, rng: Seed =
     >>> int(linalg.matrix_rank(gallery.low_rank_product(50)))
     25
     """
-    n, generator = _order(n), np.random.default_rng(rng)
+    n = _order(n)
+    generator = np.random.default_rng(rng)
     left, right = generator.standard_normal((2, n, _leading(k, n // 2, n)))
     return NUMPY.matmul(left, right.T)
 
@@ -566,7 +575,9 @@ def grid_laplacian(n: Integer = 1000) -> Any:
     >>> gallery.grid_laplacian(110).shape
     (100, 100)
     """
-    if not (side := math.isqrt(n := checks.count("n", n))):
+    n = checks.count("n", n)
+    side = math.isqrt(n)
+    if not side:
         return scipy.sparse.csr_array((0, 0))
     memory.require(200 * n, f"A grid of {n} points", "Choose a smaller size.")
     line = 2 * scipy.sparse.eye_array(side)

@@ -57,12 +57,15 @@ def spectrum(
     """
     ax = _axes(f, ax)
     rank = f.rank(atol=atol, rtol=rtol)
-    L, values = select.to_numpy(f.L), select.to_numpy(f.singular_values)
+    L = select.to_numpy(f.L)
+    values = select.to_numpy(f.singular_values)
     ax.set(xlabel="index", ylabel="singular value (estimate)")
     if not _draw(ax, np.arange(1, len(values) + 1), values, "estimates", f):
         return ax
-    rtol = default_rtol(f.shape, float(np.finfo(L.dtype).eps)) if rtol is None else rtol
-    if cutoff := float(atol) + float(rtol) * norm_bounds.two_norm(L):
+    if rtol is None:
+        rtol = default_rtol(f.shape, float(np.finfo(L.dtype).eps))
+    cutoff = float(atol) + float(rtol) * norm_bounds.two_norm(L)
+    if cutoff:
         style: dict[str, Any] = {"color": "C3", "linestyle": "--", "linewidth": 1}
         if cutoff * _FAR_BELOW < values.min():
             ax.plot([], [], label=f"cutoff {cutoff:.2g}, far below", **style)
@@ -70,9 +73,11 @@ def spectrum(
             ax.axhline(cutoff, label=f"cutoff {cutoff:.2g}", **style)
     ax.axvline(rank, color="C2", linestyle=":", label=f"rank {rank}")
     gaps = spectra.ratios(values, rank)
-    if len(gaps) and 1 < gaps[k := int(gaps.argmax())] < np.inf:
-        label = f"largest gap, {gaps[k]:.3g}x after {k + 1}"
-        ax.plot([k + 1, k + 2], values[k : k + 2], "C1o-", markersize=4, label=label)
+    if len(gaps):
+        k = int(gaps.argmax())
+        if 1 < gaps[k] < np.inf:
+            label = f"largest gap, {gaps[k]:.3g}x after {k + 1}"
+            ax.plot([k + 1, k + 2], values[k : k + 2], "C1o-", markersize=4, label=label)
     ax.legend()
     return ax
 

@@ -93,7 +93,8 @@ class _Notebook:
     """The switch of ``%load_ext randqlp``."""
 
     def __init__(self) -> None:
-        self._on, self._report = contextlib.ExitStack(), Report(False)
+        self._on = contextlib.ExitStack()
+        self._report = Report(False)
 
     def load(self, shell: Any) -> None:
         self._restart(check=False)
@@ -108,7 +109,8 @@ class _Notebook:
 
     def _magic(self, line: str) -> None:
         """Print the report. With "reset" or "check", start a new one, which "check" times too."""
-        if (word := line.strip()) not in ("", "reset", "check"):
+        word = line.strip()
+        if word not in ("", "reset", "check"):
             raise ValueError(f"%randqlp takes 'reset', 'check' or nothing; got {word!r}.")
         if word:
             self._restart(check=word == "check")
@@ -117,4 +119,5 @@ class _Notebook:
 
 
 _notebook = _Notebook()
-load_ipython_extension, unload_ipython_extension = _notebook.load, _notebook.unload
+load_ipython_extension = _notebook.load
+unload_ipython_extension = _notebook.unload

@@ -87,7 +87,8 @@ def _require(condition: Any, reason: str = ARGUMENTS) -> None:
 
 def _array(a: Any) -> NDArray:
     """Arrays and frames, which both libraries convert alike, and do not wrap again."""
-    _require((a := convert.plain_array(a)) is not None, "its type")
+    a = convert.plain_array(a)
+    _require(a is not None, "its type")
     _require(a.dtype.char in "fdFD" or (a.dtype.kind in "iu" and a.itemsize >= 4), "its dtype")
     _require(a.dtype.isnative, "its dtype")
     return convert.as_array(a, "a")[1]
@@ -194,7 +195,11 @@ def _values(a: NDArray, dtype: DType) -> NDArray:
     _require_no_empty_lines(a)
     rng = checks.generator(0)
     methods = plan.plan(a.shape, Job.VALUES).with_clear_gain()
-    s = thin.values(a, dtype, rng) if always_gains else thin.reduced_values(a, dtype, methods, rng)
+    s: NDArray | None
+    if always_gains:
+        s = thin.values(a, dtype, rng)
+    else:
+        s = thin.reduced_values(a, dtype, methods, rng)
     if s is None:
         raise _not_reduced(a)
     s = zeros.positive(_in_range(s, a.dtype), len(s))
@@ -224,29 +229,36 @@ def _for_solvers(a: NDArray, atol: float, rtol: float) -> float | None:
 
 
 def _relative(a: NDArray, rtol: float) -> float:
-    if (level := _for_solvers(a, 0.0, rtol)) is None:
+    level = _for_solvers(a, 0.0, rtol)
+    if level is None:
         raise FallBack(_AT_ROUNDING)
     return level
 
 
 def _pinv(a: NDArray, atol: float, rtol: float) -> tuple[NDArray, Any]:
-    if (level := _for_solvers(a, atol, rtol)) is not None:
+    level = _for_solvers(a, atol, rtol)
+    if level is not None:
         return linalg.pinv(a, atol=atol, rtol=level, return_rank=True)
     _require(a.ndim == 2 and plan.is_tall_skinny(a.shape), _AT_ROUNDING)
-    k = Cutoff(atol, rtol).count((found := _svd(a)).s)
-    X = arrays.matmul(found.U(k), found.Vh(k) / found.s[:k, None])
+    svd = _svd(a)
+    k = Cutoff(atol, rtol).count(svd.s)
+    X = arrays.matmul(svd.U(k), svd.Vh(k) / svd.s[:k, None])
     return arrays.adjoint_in_place(X), np.intp(k)
 
 
 def _lstsq(original: Any, a: Any, b: Any, rtol: float) -> tuple[Any, Any, Any, NDArray]:
     """`rtol` is as LAPACK takes it."""
     _require(rtol < 1 and len(b) == len(a) and b.ndim < 3 and 0 < b.size <= a.size // 2)
-    (m, n), dtype, B = a.shape, np.result_type(a, b), b.reshape(len(b), -1)
+    m, n = a.shape
+    dtype = np.result_type(a, b)
+    B = b.reshape(len(b), -1)
     _require(arrays.is_safe(arrays.norm(B), checks.EPS["d"]), "the size of b")
-    found, B = _svd(a), B.astype(NUMPY.double(dtype), copy=False)
+    found = _svd(a)
+    B = B.astype(NUMPY.double(dtype), copy=False)
     rtol = rtol if rtol > 0 else NUMPY.eps(dtype) / 2
     k = Cutoff(0.0, max(rtol, _LEAST_CUTOFF * checks.EPS["d"])).count(found.s)
-    if k < (all_above := Cutoff(0.0, rtol).count(found.s)) and _is_uneven(a):
+    all_above = Cutoff(0.0, rtol).count(found.s)
+    if k < all_above and _is_uneven(a):
         k = all_above
     project = found.project if B.dtype.kind == a.dtype.kind else None
     c = project(B) if project else arrays.adjoint_matmul(found.U(k), B)
@@ -256,7 +268,10 @@ def _lstsq(original: Any, a: Any, b: Any, rtol: float) -> tuple[Any, Any, Any, N
     # The form of the residues differs between versions, so the original gives it. It gets one
     # unknown, of full rank if `a` is, and a residual as long as ours.
     rows = 1 + (m > n)
-    rest = arrays.column_norms(B - arrays.matmul(a, x)) if m > n else np.zeros(B.shape[1])
+    if m > n:
+        rest = arrays.column_norms(B - arrays.matmul(a, x))
+    else:
+        rest = np.zeros(B.shape[1])
     left = np.array([0 * rest, rest], dtype)[:rows].reshape(rows, *b.shape[1:])
     _, residues, rank, _ = original(np.eye(rows, 1, dtype=dtype) * (k == n), left)
     x = x.reshape(n, *b.shape[1:]).astype(dtype)
@@ -282,7 +297,8 @@ def numpy_svd(
 
 
 def numpy_svdvals(x: Any, /) -> NDArray:
-    return _values(x := _matrix(x), NUMPY.double(x.dtype))
+    x = _matrix(x)
+    return _values(x, NUMPY.double(x.dtype))
 
 
 def numpy_cond(x: Any, p: Any = None) -> Any:
@@ -304,7 +320,8 @@ def numpy_matrix_rank(A: Any, tol: Any = None, hermitian: Any = False, *, rtol: 
     _require(not hermitian, "hermitian=True")
     _require(tol is None or rtol is None)
     A = _matrix(A, to_solve=True)
-    atol, level = _level(tol, 0.0), _level(rtol, _rule(A) if tol is None else 0.0)
+    atol = _level(tol, 0.0)
+    level = _level(rtol, _rule(A) if tol is None else 0.0)
     # Single precision would blur a cutoff that is not far above its own rounding.
     if level < 100 * NUMPY.eps(A.dtype):
         A = _in_double(A)
@@ -326,7 +343,8 @@ def numpy_pinv(a: Any, rcond: Any = None, hermitian: Any = False, *, rtol: Any =
 
 
 def numpy_lstsq(a: Any, b: Any, rcond: Any = None) -> Any:
-    a, b = _matrix(a, stacks=False), _right_hand_side(b)
+    a = _matrix(a, stacks=False)
+    b = _right_hand_side(b)
     _require(rcond is None or isinstance(rcond, numbers.Real))
     rtol = max(a.shape) * checks.EPS["d"] if rcond is None else float(rcond)
     return _lstsq(np.linalg.lstsq, a, b, checks.EPS["d"] / 2 if rtol <= 0 else rtol)
@@ -353,7 +371,8 @@ def scipy_svd(
 
 
 def scipy_svdvals(a: Any, overwrite_a: Any = False, check_finite: Any = True) -> NDArray:
-    return _values(a := _matrix(a, stacks=_SCIPY_STACKS), a.dtype)
+    a = _matrix(a, stacks=_SCIPY_STACKS)
+    return _values(a, a.dtype)
 
 
 def scipy_pinv(
@@ -380,7 +399,8 @@ def scipy_lstsq(
     lapack_driver: Any = None,
 ) -> Any:
     _require(lapack_driver in (None, "gelsd"), "another driver")
-    a, b = _matrix(a, stacks=False), _right_hand_side(b)
+    a = _matrix(a, stacks=False)
+    b = _right_hand_side(b)
     _require(cond is None or isinstance(cond, numbers.Real))
     rtol = NUMPY.eps(np.result_type(a, b)) if cond is None else float(cond)
     return _lstsq(scipy.linalg.lstsq, a, b, rtol)

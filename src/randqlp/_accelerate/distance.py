@@ -11,7 +11,8 @@ from randqlp._support.types import NDArray
 
 def of_arrays(ours: Any, theirs: Any) -> float:
     """Relative to the original's, in the Frobenius norm."""
-    x, y = (np.asarray(each, np.result_type(each, float)).ravel() for each in (ours, theirs))
+    x = np.asarray(ours, np.result_type(ours, float)).ravel()
+    y = np.asarray(theirs, np.result_type(theirs, float)).ravel()
     if x.shape != y.shape:
         return math.inf
     return arrays.norm(np.where(x == y, 0, x - y)) / (arrays.norm(y) or 1.0)
@@ -28,7 +29,8 @@ def of_svds(ours: Any, theirs: Any) -> float:
     """In the singular values, and in the product of the factors with a random vector."""
     if not isinstance(theirs, tuple | list):
         return of_arrays(ours, theirs)
-    k, x = theirs[1].shape[-1], cholesky_qr.start(theirs[2].shape[-1])[:, None]
+    k = theirs[1].shape[-1]
+    x = cholesky_qr.start(theirs[2].shape[-1])[:, None]
     images = (U[..., :k] @ (s[..., None] * (Vh[..., :k, :] @ x)) for U, s, Vh in (ours, theirs))
     return max(of_arrays(ours[1], theirs[1]), of_arrays(*images))
 
@@ -40,7 +42,8 @@ def of_bases(ours: NDArray, theirs: NDArray) -> float:
 
 def of_conditions(ours: Any, theirs: Any) -> float:
     """In sigma_min / sigma_1, which is known only to eps however small it is."""
-    x, y = (np.minimum(each, 1 / each) for each in (ours, theirs))
+    x = np.minimum(ours, 1 / ours)
+    y = np.minimum(theirs, 1 / theirs)
     return float(np.max(abs(x - y)))
 
 

@@ -59,8 +59,12 @@ class Hook:
         name: str | None = None,
         shape: tuple[int, int] = (5000, 40),
     ) -> None:
-        self._path, self._ours, self._measure, self._probe = path, ours, measure, probe
-        self._name, self._shape = name or path.replace(":", "."), shape
+        self._path = path
+        self._ours = ours
+        self._measure = measure
+        self._probe = probe
+        self._name = name or path.replace(":", ".")
+        self._shape = shape
         self._function: Any = None
         self._original: Any = None
         self._is_sound: bool | None = None
@@ -73,8 +77,10 @@ class Hook:
             if function.__module__.partition(".")[0] != self._path.partition(".")[0]:
                 raise TypeError("something else has taken its place")
             if not self._original or self._original.__code__ is not function.__code__:
-                self._original, self._is_sound = forwarding.copy(function), None
-            signature, self._function = inspect.signature(function), function
+                self._original = forwarding.copy(function)
+                self._is_sound = None
+            signature = inspect.signature(function)
+            self._function = function
             vars(function)["__signature__"] = signature
             function.__code__ = forwarding.code(self._call, function.__code__)
             if public(_SENTINEL, *self._probe(_SENTINEL)) is not _SENTINEL:
@@ -86,7 +92,8 @@ class Hook:
             self._warn(str(error))
 
     def remove(self) -> None:
-        if (function := self._function) is not None:
+        function = self._function
+        if function is not None:
             function.__code__ = self._original.__code__
             vars(function).pop("__signature__", None)
             self._function = None
@@ -106,7 +113,8 @@ class Hook:
         if _thread.is_inside or (caller and _is_ours(caller.f_globals.get("__name__"))):
             return self._original(*arguments, **keywords)
         shape = getattr(a, "shape", ())
-        shape = shape if type(shape) is tuple else ()
+        if type(shape) is not tuple:
+            shape = ()
         outcome = calls.SMALL if shape else "its type"
         listening = reports
         comparison = None
@@ -184,7 +192,8 @@ class Hook:
     def _passes_its_test(self) -> bool:
         """Whether the original still has the types, the defaults and the cutoff that we give it."""
         try:
-            mine, theirs = (_signature(each).parameters for each in (self._ours, self._original))
+            mine = _signature(self._ours).parameters
+            theirs = _signature(self._original).parameters
             changed = [
                 name
                 for name, each in theirs.items()

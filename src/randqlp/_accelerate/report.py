@@ -95,16 +95,23 @@ class Report:
             return "randqlp saw no call that it could speed up."
         cells = [["function", "shape", "calls", "seconds", "by", "speed-up", "difference"]]
         for (function, shape, outcome), row in rows:
-            size = "other shapes" if shape is None else " x ".join(map(str, shape)) or "no array"
+            if shape is None:
+                size = "other shapes"
+            else:
+                size = " x ".join(map(str, shape)) or "no array"
             by = TAKEN if outcome == TAKEN else f"the original: {outcome}"
-            checked = [f"{row.theirs / row.ours:.1f}x", f"{row.distance:.0e}"] if row.ours else []
+            if row.ours:
+                checked = [f"{row.theirs / row.ours:.1f}x", f"{row.distance:.0e}"]
+            else:
+                checked = []
             cells.append(
                 [function, size, str(row.calls), f"{row.seconds:.3f}", by, *checked, "", ""]
             )
         width = 7 if any(row.ours for _, row in rows) else 5
         table = text.aligned([line[:width] for line in cells], left=(0, 1, 4))
         taken = [row for (_, _, outcome), row in rows if outcome == TAKEN]
-        count, seconds = sum(row.calls for row in taken), sum(row.seconds for row in taken)
+        count = sum(row.calls for row in taken)
+        seconds = sum(row.seconds for row in taken)
         total = f"randqlp took {count} of {sum(row.calls for _, row in rows)} calls,"
         total += f" in {seconds:.3g} s."
         if width > 5:

@@ -32,7 +32,9 @@ _UNSTABLE = (
 def factor(backend: Differentiable, a: Array, request: Request, options: Options) -> Tracked:
     """The result of `routes.qlp`, with its derivatives."""
     a = backend.cast(a, backend.working_dtype(a.dtype, "a"))
-    constant, dtype, a = backend.detached(a), a.dtype, backend.protected(a)
+    constant = backend.detached(a)
+    dtype = a.dtype
+    a = backend.protected(a)
     A0 = select.operator(constant, options)
     A = OnDevice(a, options._replace(check_finite=False), backend)
     if request.tol is not None or request.threshold is not None:
@@ -43,7 +45,8 @@ def factor(backend: Differentiable, a: Array, request: Request, options: Options
         return Taped(f, dtype, a if f.complete else None)
     if not request.adaptive:
         return _as_given(backend, a, dtype, request)
-    if host := backend.on_host(constant):
+    host = backend.on_host(constant)
+    if host:
         A0 = select.operator(host.adopt(constant), options)
         f = truncated.factorize(A0, dataclasses.replace(request, exact=True))
         Q, L, P = map(host.publish, f.formed())
@@ -65,7 +68,8 @@ def _converged(
     backend: Differentiable, A: Operator, a: Array, request: Request
 ) -> tuple[Factorization, Array]:
     """The truncated SVD, which the rule takes for granted, and whether it was missed."""
-    k, xp = request.rank or 0, backend.xp
+    k = request.rank or 0
+    xp = backend.xp
     width = subspace.width_for(A, k, request)
     if min(A.shape) <= tuning.device_qlp_order or width == min(A.shape):
         U, s, Vh = backend.svd(a)
@@ -95,8 +99,11 @@ def _coupling(A: Operator, f: Factorization) -> Array:
 
 def _as_given(backend: Differentiable, a: Array, dtype: Any, request: Request) -> Tracked:
     """A set number of steps. They are differentiated as they are, unless they have converged."""
-    xp, k, eps = backend.xp, request.rank or 0, backend.eps(dtype)
-    options, constant = Options(request.rng, check_finite=False), backend.detached(a)
+    xp = backend.xp
+    k = request.rank or 0
+    eps = backend.eps(dtype)
+    options = Options(request.rng, check_finite=False)
+    constant = backend.detached(a)
     A0 = OnDevice(constant, options, backend)
     steps = subspace.Iteration(A0, request)
 

@@ -16,14 +16,15 @@ from randqlp._support.types import Array
 
 
 def _basis(leading: Leading, A: Array) -> Array | None:
-    return (
-        leading.basis(A) if leading.V0 is not None and leading.backend.is_traced(A) else leading.V0
-    )
+    if leading.V0 is not None and leading.backend.is_traced(A):
+        return leading.basis(A)
+    return leading.V0
 
 
 def _span(leading: Leading, A: Array) -> Array:
     """The basis K of the subspace for which A K is orthonormal."""
-    return leading.W if (V := _basis(leading, A)) is None else V @ leading.W
+    V = _basis(leading, A)
+    return leading.W if V is None else V @ leading.W
 
 
 def solution(
@@ -34,15 +35,17 @@ def solution(
     With `sizes`, the caller's matrix is A with its columns times those. With `even`, `leading` is
     the row space of that matrix, which is A with its heavy rows scaled down.
     """
-    backend, xp, H = leading.backend, leading.backend.xp, leading.adjoint
-    V, y = (
-        _basis(leading, A if even is None else even),
-        x if sizes is None else x * sizes[..., None],
-    )
-    y = y if leading.V0 is None else H(leading.V0) @ y
+    backend = leading.backend
+    xp = leading.backend.xp
+    H = leading.adjoint
+    V = _basis(leading, A if even is None else even)
+    y = x if sizes is None else x * sizes[..., None]
+    if leading.V0 is not None:
+        y = H(leading.V0) @ y
     is_heavy = heavy_rows.of_matrix(backend, backend.detached(A)) is not None
     y = (_with_heavy_rows if is_heavy else _with_even_rows)(leading, A, b, y, V)
-    y = y if V is None else V @ y
+    if V is not None:
+        y = V @ y
     if sizes is None:
         return y
     if V is None:
@@ -58,7 +61,9 @@ def solution(
 
 def _with_even_rows(leading: Leading, A: Array, b: Array, y: Array, V: Array | None) -> Array:
     """y = W z as the root of the normal equations of A V W, whose columns are orthonormal."""
-    backend, H, W = leading.backend, leading.adjoint, leading.W
+    backend = leading.backend
+    H = leading.adjoint
+    W = leading.W
 
     def normal_equations(z: Array, A: Array, b: Array, *V: Array) -> Array:
         gradient = H(A) @ (A @ (V[0] @ (W @ z) if V else W @ z) - b)
@@ -75,10 +80,15 @@ def _with_heavy_rows(leading: Leading, A: Array, b: Array, y: Array, V: Array | 
     So the constant B0 W = Q comes from a QR with sorted rows, and only B - B0 is multiplied. The
     unknown is the change d in y = y0 + W d, and the residual r at y0 is a constant too.
     """
-    backend, H, B = leading.backend, leading.adjoint, A if V is None else A @ V
-    B0, b0 = backend.detached(B), backend.detached(b)
+    backend = leading.backend
+    H = leading.adjoint
+    B = A if V is None else A @ V
+    B0 = backend.detached(B)
+    b0 = backend.detached(b)
     qr = SortedQR(backend, B0, leading.kept, tall=True)
-    Q, W, r = qr.Q, qr.inverse_factor(), b0
+    Q = qr.Q
+    W = qr.inverse_factor()
+    r = b0
     for _ in range(3):  # each step divides the rounding in the heavy rows by 1 / eps
         r = r - Q @ (H(Q) @ r)
     Q, W, r, y, B0, b0 = map(backend.lasting, (Q, W, r, y, B0, b0))
@@ -110,12 +120,19 @@ def subspace(leading: Leading, A: Array, name: str, basis: Array) -> Array:
     What comes back is the orthonormalized projection of a fixed block. That is a smooth
     function of A, so that even what depends on the choice of basis has a derivative.
     """
-    backend, H = leading.backend, leading.adjoint
+    backend = leading.backend
+    H = leading.adjoint
     rows, width = basis.shape[-2:]
     fixed = checks.generator(0).standard_normal((width, rows)).T
     G = backend.constant(np.eye(rows) if rows == width else fixed, A.dtype)
-    C = A @ _span(leading, A) if name in ("column_space", "left_null_space") else _basis(leading, A)
-    inside = G + 0 * A[..., :1, :1] if C is None else C @ leading.coordinates(C, H(C) @ G)
+    if name in ("column_space", "left_null_space"):
+        C = A @ _span(leading, A)
+    else:
+        C = _basis(leading, A)
+    if C is None:
+        inside = G + 0 * A[..., :1, :1]
+    else:
+        inside = C @ leading.coordinates(C, H(C) @ G)
     value = basis @ orthonormal(backend, H(basis) @ backend.cast(G, basis.dtype))
     return backend.attach(value, orthonormal(backend, G - inside if "null" in name else inside))
 

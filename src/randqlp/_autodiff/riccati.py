@@ -34,12 +34,11 @@ class Leading:
     def __init__(
         self, backend: Differentiable, A: Array, V0: Array | None, W: Array, kept: Any = None
     ) -> None:
-        self.backend, self._A0 = backend, backend.lasting(backend.detached(A))
-        self.V0, self.W, self.kept = (
-            V0 if V0 is None else backend.lasting(V0),
-            backend.lasting(W),
-            kept,
-        )
+        self.backend = backend
+        self._A0 = backend.lasting(backend.detached(A))
+        self.V0 = V0 if V0 is None else backend.lasting(V0)
+        self.W = backend.lasting(W)
+        self.kept = kept
 
     def adjoint(self, x: Array) -> Array:
         return self.backend.conj(x.mT)
@@ -66,7 +65,8 @@ class Leading:
 
     def _dropped(self) -> Map:
         """The Jacobian is one less this map, whose eigenvalues are (dropped / kept)^2."""
-        A, (m, n) = self._A0, self._A0.shape[-2:]
+        A = self._A0
+        m, n = self._A0.shape[-2:]
         if m >= 2 * n and n <= tuning.steps_for_a_qr * self.W.shape[-1]:
             A = _triangle(self.backend, A)
         return lambda y: self._outside(self._turned(A, self._outside(y)))
@@ -85,7 +85,9 @@ class Leading:
 
     def _sylvester(self, b: Array) -> Array:
         """Invert the equation's Jacobian."""
-        backend, dropped, steps = self.backend, self._dropped(), None
+        backend = self.backend
+        dropped = self._dropped()
+        steps = None
         if not backend.can_steer(b):  # then a little more than a random block needs will do
             probe = backend.constant(checks.generator(0).standard_normal(tuple(b.shape)), b.dtype)
             steps = int(self._conjugate_gradients(dropped, probe, None)[1]) * 5 // 4 + 1
@@ -94,7 +96,9 @@ class Leading:
     def _conjugate_gradients(
         self, dropped: Map, b: Array, steps: int | None
     ) -> tuple[Array, Array]:
-        backend, xp, eps = self.backend, self.backend.xp, self.backend.eps(b.dtype)
+        backend = self.backend
+        xp = self.backend.xp
+        eps = self.backend.eps(b.dtype)
 
         def dot(u: Array, v: Array) -> Array:
             return (backend.conj(u) * v).real.sum(axis=(-2, -1), keepdims=True)
@@ -104,7 +108,8 @@ class Leading:
             q = p - dropped(p)
             active = square > eps * eps
             length = active * square / xp.where(active, dot(p, q), 1.0)
-            x, r = x + length * p, r - length * q
+            x = x + length * p
+            r = r - length * q
             new = dot(r, r)
             return x, r, r + active * new / xp.where(active, square, 1.0) * p, new, count + 1
 
@@ -117,7 +122,8 @@ class Leading:
         limit = (LEAST_GAP * eps) ** -2 * math.prod(b.shape[-2:]) ** -0.5
         size = abs(b).sum(axis=(-2, -1), keepdims=True)
         unit = b / xp.where(size > 0, size, 1.0)
-        size = size * (length := dot(unit, unit) ** 0.5)
+        length = dot(unit, unit) ** 0.5
+        size = size * length
         unit = unit / xp.where(length > 0, length, 1.0)
         start = 0 * unit, unit, unit, dot(unit, unit), 0
         x, _, _, square, count = backend.iterate(step, start, going)
@@ -135,7 +141,10 @@ class _Beside(Leading):
         self._scale = backend.lasting(backend.norm(self._A0))  # keeps A^H A from overflowing
 
     def basis(self, A: Array) -> Array:
-        V0, N, W, H = self.V0, self._N, self.W, self.adjoint
+        V0 = self.V0
+        N = self._N
+        W = self.W
+        H = self.adjoint
         assert V0 is not None
 
         def equation(y: Array, A: Array) -> Array:
@@ -147,14 +156,18 @@ class _Beside(Leading):
         return V0 + N @ self.backend.root(equation, zeros, self._sylvester, A)
 
     def _dropped(self) -> Map:
-        image, W, H = self._A0 @ self._N, self.W, self.adjoint
+        image = self._A0 @ self._N
+        W = self.W
+        H = self.adjoint
         return lambda y: (H(image) @ (image @ (y @ W))) @ H(W)
 
 
 def _triangle(backend: Differentiable, a: Array) -> Array:
     """The R of a constant."""
-    if a.ndim == 2 and (host := backend.on_host(a)):
-        return host.publish(host.basis(host.adopt(a))[1])
+    if a.ndim == 2:
+        host = backend.on_host(a)
+        if host:
+            return host.publish(host.basis(host.adopt(a))[1])
     return backend.library_qr(a)[1]
 
 
@@ -170,7 +183,8 @@ def of_solver(backend: Differentiable, A: Array, solver: Solver, publish: Map) -
 
 def of_rank(backend: Differentiable, A: Array, V0: Array | None, kept: Any = None) -> Leading:
     """The subspace that V0 spans, on which A is known not to be singular."""
-    xp, A0 = backend.xp, backend.detached(A)
+    xp = backend.xp
+    A0 = backend.detached(A)
     V0 = None if V0 is None else backend.cast(V0, A.dtype)
     R = _triangle(backend, A0 if V0 is None else A0 @ V0)
     eye = xp.broadcast_to(backend.constant(np.eye(R.shape[-1]), R.dtype), R.shape)

@@ -32,7 +32,8 @@ class Tracked(ABC):
     """`constant` holds the values."""
 
     def __init__(self, backend: Differentiable, constant: Factorization) -> None:
-        self.backend, self.constant = backend, constant
+        self.backend = backend
+        self.constant = constant
         self._leading = functools.lru_cache(1)(self._find_leading)
 
     @abstractmethod
@@ -64,8 +65,10 @@ class Tracked(ABC):
 
         For the last error alone, any `norms` with the same sum of squares can stand for theirs.
         """
-        backend, xp = self.backend, self.backend.xp
-        norms = self._column_norms() if norms is None else norms
+        backend = self.backend
+        xp = self.backend.xp
+        if norms is None:
+            norms = self._column_norms()
         known = backend.cast(value, norms.dtype)
         scale = xp.where(known[0] > 0, known[0], 1.0)
         taken = xp.cumulative_sum((norms / scale) ** 2, include_initial=True)
@@ -83,7 +86,9 @@ class Tracked(ABC):
 
     def truncated(self, k: int, errors: Array) -> Factorization:
         """`truncation.leading`, from the first k columns of P alone."""
-        backend, xp, P = self.backend, self.backend.xp, self.factors()[2][:, :k]
+        backend = self.backend
+        xp = self.backend.xp
+        P = self.factors()[2][:, :k]
         Z, R = backend.qr(xp.flip(self.matrix() @ P, axis=1))
         parts = xp.flip(Z, axis=1), xp.flip(R, axis=(0, 1)), P
         cut = truncation.leading(self.constant, k)
@@ -94,8 +99,10 @@ class Tracked(ABC):
         return riccati.of_solver(self.backend, self.matrix(), solver, self.backend.publish)
 
     def solve(self, solver: Solver, b: Array) -> Array:
-        A, x = self.matrix(), solver.solve(self.backend.detached(b))
-        b, wide = self.backend.cast(b, A.dtype), self.backend.cast(x, A.dtype)
+        A = self.matrix()
+        x = solver.solve(self.backend.detached(b))
+        b = self.backend.cast(b, A.dtype)
+        wide = self.backend.cast(x, A.dtype)
         return self.backend.attach(x, inverse.solution(self._leading(solver), A, b, wide))
 
     def pinv(self, solver: Solver) -> Array:
@@ -122,7 +129,8 @@ class Taped(Tracked):
             backend,
             factorization.explicit(backend, Q, L, P, backend.detached(f.residual), f.complete),
         )
-        self._taped, self._a = f, a
+        self._taped = f
+        self._a = a
 
     def matrix(self) -> Array:
         if self._a is not None:
@@ -132,12 +140,16 @@ class Taped(Tracked):
 
     def _lost(self) -> Array:
         """The columns past the rank. A QR's derivative is right up to the first of them."""
-        backend, xp, L = self.backend, self.backend.xp, self.constant.T
+        backend = self.backend
+        xp = self.backend.xp
+        L = self.constant.T
         tiny = abs(xp.linalg.diagonal(L)) <= ROUNDOFF * self.constant.eps * backend.norm(L)
         return xp.cumulative_sum(xp.astype(tiny, xp.int32)) > 0
 
     def factors(self) -> tuple[Array, Array, Array]:
-        (Q, L, P), lost, watch = self._taped.formed(), self._lost(), self.backend.watch
+        Q, L, P = self._taped.formed()
+        lost = self._lost()
+        watch = self.backend.watch
         return (
             watch(Q, lost, _SINGULAR),
             watch(L, lost[:, None], _SINGULAR),
@@ -174,8 +186,11 @@ class Truncated(Tracked):
         self, backend: Differentiable, constant: Factorization, a: Array, source: Array
     ) -> None:
         super().__init__(backend, constant)
-        self._a, self._source, xp = a, source, backend.xp
-        V0, L = (backend.cast(x, a.dtype) for x in (constant.right.matrix(), constant.T))
+        self._a = a
+        self._source = source
+        xp = backend.xp
+        V0 = backend.cast(constant.right.matrix(), a.dtype)
+        L = backend.cast(constant.T, a.dtype)
         s = xp.real(xp.linalg.diagonal(L))
         noise = ROUNDOFF * constant.eps * backend.norm(s[:, None])
         self._zero = s <= noise
@@ -197,7 +212,8 @@ class Truncated(Tracked):
         return U, s, V @ turn
 
     def factors(self) -> tuple[Array, Array, Array]:
-        backend, (U, s, Vh) = self.backend, self.rephased_svd()
+        backend = self.backend
+        U, s, Vh = self.rephased_svd()
         return U, backend.diagonal_matrix(backend.cast(s, U.dtype)), backend.adjoint(Vh)
 
     def singular_values(self) -> Array:
@@ -215,12 +231,14 @@ def _square(backend: Differentiable, x: Array) -> Array:
 
 def _values(backend: Differentiable, B: Array, eps: float) -> tuple[Array, Array]:
     """The singular values, and which of them are as good as equal to the next, or to zero."""
-    xp, s = backend.xp, backend.library_svdvals(B)
+    xp = backend.xp
+    s = backend.library_svdvals(B)
     known = backend.detached(s)
     tied = known - xp.concat([known[1:], 0 * known[:1]]) <= LEAST_GAP**0.5 * eps * known[:1]
 
     def differs(derivative: Array) -> Array:
-        here, after = derivative[:-1], derivative[1:]
+        here = derivative[:-1]
+        after = derivative[1:]
         return abs(here - after) > eps**0.5 * (abs(here) + abs(after))
 
     return backend.watch(s, tied[:-1], _REPEATED, differs), tied
@@ -228,9 +246,11 @@ def _values(backend: Differentiable, B: Array, eps: float) -> tuple[Array, Array
 
 def _svd(backend: Differentiable, B: Array, eps: float) -> tuple[Array, Array, Array]:
     """The library's SVD, with a warning wherever its derivative would be nonsense."""
-    (U, _, Vh), (s, tied) = backend.library_svd(B, full=False), _values(backend, B, eps)
+    U, _, Vh = backend.library_svd(B, full=False)
+    s, tied = _values(backend, B, eps)
     doubtful = backend.xp.any(tied)  # its formulas spread a division by zero to every vector
-    U, V = (backend.watch(x, doubtful, _REPEATED) for x in (U, backend.adjoint(Vh)))
+    U = backend.watch(U, doubtful, _REPEATED)
+    V = backend.watch(backend.adjoint(Vh), doubtful, _REPEATED)
     return U, s, V
 
 

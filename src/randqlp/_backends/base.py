@@ -131,7 +131,9 @@ class Backend(ABC):
 
     def number(self, x: Array) -> float:
         """A real scalar, to decide by."""
-        return x if isinstance(x, float) else float(self.host(self.xp.reshape(x, (1,)))[0])
+        if isinstance(x, float):
+            return x
+        return float(self.host(self.xp.reshape(x, (1,)))[0])
 
     def to_numpy(self, x: Array) -> NDArray:
         """A factor as a NumPy array, to be saved."""
@@ -209,7 +211,8 @@ class Backend(ABC):
             return xp.sum(magnitudes, axis=-2)
         scale = self.detached(xp.max(magnitudes, axis=-2, keepdims=True))
         # Ones stand in for a column of zeros, whose norm has no derivative.
-        zero, ones = scale == 0, xp.ones_like(scale)
+        zero = scale == 0
+        ones = xp.ones_like(scale)
         unit = xp.where(zero, ones, magnitudes / xp.where(zero, ones, scale))
         return scale[..., 0, :] * xp.linalg.vector_norm(unit, axis=-2)
 
@@ -309,11 +312,13 @@ class Backend(ABC):
         Z is unitary. T and T' are both lower or both upper triangular. With `overwrite`, T has
         zeros in its other half, and its memory may be used for T'.
         """
-        xp, n = self.xp, T.shape[0]
+        xp = self.xp
+        n = T.shape[0]
         lead = xp.concat([xp.tril(T) if lower else xp.triu(T), B], axis=0)
         Z, R = self.complete_qr(xp.flip(lead, axis=1) if lower else lead)
         if lower:
-            Z, R = self.join([xp.flip(Z[:, :n], axis=1), Z[:, n:]]), xp.flip(R, axis=(0, 1))
+            Z = self.join([xp.flip(Z[:, :n], axis=1), Z[:, n:]])
+            R = xp.flip(R, axis=(0, 1))
         rest = self.adjoint_matmul(Z[n:, :], S)
         return Z, R, rest[:n, :], rest[n:, :]
 
@@ -374,7 +379,8 @@ class Explicit:
     """A basis that is held as an array."""
 
     def __init__(self, backend: Backend, q: Array) -> None:
-        self._backend, self._q = backend, q
+        self._backend = backend
+        self._q = q
         # While it traces, JAX rebuilds a result around placeholders that have no shape.
         self.rows, self.width = map(int, getattr(q, "shape", (0, 0)))
 
@@ -401,8 +407,11 @@ class Product:
     """The basis `outer`, turned by the square `inner`."""
 
     def __init__(self, backend: Backend, outer: Basis, inner: Basis) -> None:
-        self._backend, self._outer, self._inner = backend, outer, inner
-        self.rows, self.width = outer.rows, outer.width
+        self._backend = backend
+        self._outer = outer
+        self._inner = inner
+        self.rows = outer.rows
+        self.width = outer.width
 
     def matrix(self) -> Array:
         return self.columns(0, self.width)

@@ -23,7 +23,8 @@ class CupyBackend(PortableBackend):
     @contextlib.contextmanager
     def working(self) -> Iterator[None]:
         # CuPy works on the current device. CUPY_TF32=1 sets the compute type of single precision.
-        read, write = private.get("get compute type"), private.get("set compute type")
+        read = private.get("get compute type")
+        write = private.get("set compute type")
         saved = {dtype: read(dtype) for dtype in (np.float32, np.complex64)}
         try:
             for dtype in saved:
@@ -55,4 +56,6 @@ class CupyBackend(PortableBackend):
     def solve_triangular(self, t: Array, b: Array, *, lower: bool) -> Array:
         if t.ndim + b.ndim > 4:
             return super().solve_triangular(t, b, lower=lower)
-        return cupyx.scipy.linalg.solve_triangular(t, b, lower=lower) if b.size else b
+        if b.size:
+            return cupyx.scipy.linalg.solve_triangular(t, b, lower=lower)
+        return b

@@ -66,19 +66,17 @@ class DaskBackend(NumpyBackend):
             a = da.asarray(a)
         product = dask_blocks.matmul(a, b)
         # A product that outgrows its operands, such as the whole matrix, is left lazy.
-        return (
-            product if product.nbytes > 2 * (a.nbytes + b.nbytes) else dask_blocks.persist(product)
-        )
+        if product.nbytes > 2 * (a.nbytes + b.nbytes):
+            return product
+        return dask_blocks.persist(product)
 
     def adjoint_matmul(self, a: Array, b: Array) -> Array:
         if not _lazy(a, b):
             return super().adjoint_matmul(a, b)
         product = dask_blocks.adjoint_matmul(a, b)
-        return (
-            dask_blocks.gather(product)
-            if product.npartitions == 1
-            else dask_blocks.persist(product)
-        )
+        if product.npartitions == 1:
+            return dask_blocks.gather(product)
+        return dask_blocks.persist(product)
 
     def join(self, parts: list[Array]) -> Array:
         if not _lazy(*parts):

@@ -120,7 +120,8 @@ def _aligned(x: Array, axis: int, sizes: tuple[int, ...]) -> Array:
 def contract(f: Callable[..., NDArray], a: Array, axis: int, b: Array) -> Array:
     """Sum the block products f(a, b) over `axis` of `a` and the rows of `b`, as a tree."""
     sizes = a.chunks[axis] if isinstance(a, da.Array) else b.chunks[0]
-    a, b = _aligned(a, axis, sizes), _aligned(b, 0, sizes)
+    a = _aligned(a, axis, sizes)
+    b = _aligned(b, 0, sizes)
     dtype = np.result_type(a.dtype, b.dtype)
     indices = "ik" if axis else "ki"
     terms = da.blockwise(

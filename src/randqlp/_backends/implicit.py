@@ -20,8 +20,11 @@ class Implicit:
     def __init__(
         self, rows: int, transforms: list[Transform], signs: NDArray, dtype: DType
     ) -> None:
-        self.rows, self.width, self.dtype = rows, len(signs), dtype
-        self.transforms, self.signs = transforms, signs
+        self.rows = rows
+        self.width = len(signs)
+        self.dtype = dtype
+        self.transforms = transforms
+        self.signs = signs
 
     def matrix(self) -> NDArray:
         return self.columns(0, self.width)

@@ -76,7 +76,9 @@ class JaxBackend(Differentiable):
             yield
 
     def publish(self, x: Array) -> Array:
-        return x if self._home is None or self.is_traced(x) else jax.device_put(x, self._home)
+        if self._home is None or self.is_traced(x):
+            return x
+        return jax.device_put(x, self._home)
 
     def has_double(self) -> bool:
         return bool(jax.config.jax_enable_x64)
@@ -135,7 +137,9 @@ class JaxBackend(Differentiable):
         if any(map(self.is_traced, ours)):
             return None
         device, *others = set().union(*(a.devices() for a in ours))
-        return HostArrays(device) if device.platform == "cpu" and not others else None
+        if device.platform == "cpu" and not others:
+            return HostArrays(device)
+        return None
 
     def is_traced(self, x: Array) -> bool:
         return isinstance(x, jax.core.Tracer)

@@ -88,22 +88,28 @@ class NumpyBackend(Backend):
         return bool(np.count_nonzero(condition) if isinstance(condition, np.ndarray) else condition)
 
     def column_norms(self, a: Array) -> Array:
-        return arrays.column_norms(a) if a.ndim == 2 else super().column_norms(a)
+        if a.ndim == 2:
+            return arrays.column_norms(a)
+        return super().column_norms(a)
 
     def whole_columns(self, a: Array) -> Array:
         if a.ndim > 2 or type(a) is not np.ndarray:
             return super().whole_columns(a)
         # A column is dropped from the search at its first block of rows with a fraction.
-        columns, height = np.arange(a.shape[1]), tuning.cached_entries // 4 // max(a.shape[1], 1)
+        columns = np.arange(a.shape[1])
+        height = tuning.cached_entries // 4 // max(a.shape[1], 1)
         for rows in tiling.by_width(len(a), height + 1):
             block = a[rows] if len(columns) == a.shape[1] else a[rows, columns]
-            if not len(columns := columns[self.is_whole(block).all(axis=0)]):
+            columns = columns[self.is_whole(block).all(axis=0)]
+            if not len(columns):
                 break
         return np.bincount(columns, minlength=a.shape[1]) > 0
 
     def is_uneven(self, norms: Array, spread: float) -> bool:
-        if norms.ndim == 1 and len(norms) and (least := norms[norms.argmin()]) > 0:
-            return bool(least < norms[norms.argmax()] / spread)
+        if (norms.ndim == 1) and (len(norms)):
+            least = norms[norms.argmin()]
+            if least > 0:
+                return bool(least < norms[norms.argmax()] / spread)
         return super().is_uneven(norms, spread)
 
     def norm(self, a: Array) -> Array:
@@ -114,7 +120,8 @@ class NumpyBackend(Backend):
 
     def largest_entries(self, v: Array) -> Array:
         if v.dtype.kind != "c":  # without a copy, unless the first of two equal ones must be found
-            high, low = v.max(axis=-2, keepdims=True), v.min(axis=-2, keepdims=True)
+            high = v.max(axis=-2, keepdims=True)
+            low = v.min(axis=-2, keepdims=True)
             if not np.count_nonzero(abs(high + low) <= self.tie(v.dtype) * np.maximum(high, -low)):
                 return np.where(high > -low, high, low)
         return super().largest_entries(v)
@@ -219,8 +226,10 @@ class NumpyBackend(Backend):
         self, T: Array, B: Array, S: Array, *, lower: bool, overwrite: bool = False
     ) -> tuple[Any, Array, Array, Array]:
         # The kernel takes an upper triangle, which a lower one is when it is read backwards.
-        order, n = slice(None, None, -1 if lower else 1), len(T)
-        if overwrite and (R := T[order, order].T[::-1, ::-1]).flags.f_contiguous:
+        order = slice(None, None, -1 if lower else 1)
+        n = len(T)
+        R = T[order, order].T[::-1, ::-1]
+        if overwrite and R.flags.f_contiguous:
             arrays.transpose_in_place(R[::-1])  # T was the adjoint of the last fold's triangle
         else:
             R = arrays.upper_triangle(T[order, order])
@@ -316,7 +325,8 @@ def numpys_svd(a: NDArray, full: bool) -> tuple[NDArray, NDArray, NDArray]:
         U, s, Vh = numpy_svd(wide, full)
         missed = min(a.shape[-2:]) > UNDIVIDED and _misses(wide, U, s, Vh)
     except np.linalg.LinAlgError:
-        (U, s, Vh), missed = numpy_svd(np.zeros_like(wide), full), np.ones(a.shape[:-2], bool)
+        U, s, Vh = numpy_svd(np.zeros_like(wide), full)
+        missed = np.ones(a.shape[:-2], bool)
     for index in map(tuple, np.argwhere(missed)) if np.count_nonzero(missed) else ():
         U[index], s[index], Vh[index] = lapack.svd("gesvd", wide[index], True, full)
     return U.astype(a.dtype, copy=False), s.astype(a.real.dtype), Vh.astype(a.dtype, copy=False)
@@ -328,8 +338,13 @@ def _misses(a: NDArray, U: NDArray, s: NDArray, Vh: NDArray) -> NDArray:
     Divide and conquer takes close singular values as equal. In OpenBLAS 0.3.34 that can cost
     4 n eps. Such an error E lies in few directions, so three products with it find its norm.
     """
-    k, s, x = s.shape[-1], s[..., None], cholesky_qr.start(a.shape[-1])[:, None]
-    U, Vh, unit, eps = U[..., :k], Vh[..., :k, :], s[..., :1, :], checks.EPS["d"]
+    k = s.shape[-1]
+    s = s[..., None]
+    x = cholesky_qr.start(a.shape[-1])[:, None]
+    U = U[..., :k]
+    Vh = Vh[..., :k, :]
+    unit = s[..., :1, :]
+    eps = checks.EPS["d"]
 
     def times_error(x: NDArray) -> NDArray:
         """(E x)^H, in units of eps sigma_1."""
@@ -338,7 +353,8 @@ def _misses(a: NDArray, U: NDArray, s: NDArray, Vh: NDArray) -> NDArray:
     with np.errstate(all="ignore"):
         y = times_error(x)
         z = (y @ a - (y @ U) * s.mT @ Vh) / unit / eps
-        w, limit = times_error(z.conj().mT), _MOST_SVD_ERROR**2 * max(a.shape[-2:])
+        w = times_error(z.conj().mT)
+        limit = _MOST_SVD_ERROR**2 * max(a.shape[-2:])
         return (np.vecdot(w, w).real > limit * np.vecdot(z, z).real)[..., 0]
 
 

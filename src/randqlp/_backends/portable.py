@@ -133,11 +133,13 @@ class PortableBackend(Backend):
 
     def qr_of_graded(self, y: Array) -> tuple[Array, Array]:
         """By Cholesky, which is all products, if probes find its Q as orthogonal as a QR's."""
-        (rows, n), xp = y.shape, self.xp
+        rows, n = y.shape
+        xp = self.xp
         if n < tuning.device_cholesky_order or self.is_traced(y):
             return self.qr(y)
         unit, norms = self.conditioned(y)
-        if (C := self.cholesky(self.adjoint_matmul(unit, unit))) is not None:
+        C = self.cholesky(self.adjoint_matmul(unit, unit))
+        if C is not None:
             q = self.adjoint(self.solve_triangular(C, self.adjoint(unit), lower=True))
             probes = self.random(n, _PROBES, y.dtype, np.random.default_rng(1), gaussian=True)
             missed = self.number(
@@ -166,7 +168,8 @@ class PortableBackend(Backend):
 
     def pivots(self, v: Array) -> NDArray:
         # Gram-Schmidt with pivoting, since these libraries have no pivoted QR.
-        xp, chosen = self.xp, []
+        xp = self.xp
+        chosen = []
         for _ in range(v.shape[1]):
             chosen.append(int(xp.argmax(xp.linalg.vector_norm(v, axis=1))))
             row = v[chosen[-1] : chosen[-1] + 1, :]

@@ -22,7 +22,9 @@ class SparseBackend(NumpyBackend):
         return a @ b if issparse(a) else super().matmul(a, b)
 
     def adjoint_matmul(self, a: Array, b: Array) -> Array:
-        return (a.T @ b.conj()).conj() if issparse(a) else super().adjoint_matmul(a, b)
+        if issparse(a):
+            return (a.T @ b.conj()).conj()
+        return super().adjoint_matmul(a, b)
 
     def column_norms(self, a: Array) -> Array:
         if not issparse(a):
@@ -45,7 +47,8 @@ class SparseBackend(NumpyBackend):
 
 def _norms(entries: NDArray, groups: NDArray, count: int) -> NDArray:
     """The norm of each group's entries. They are scaled, so that no square overflows."""
-    sizes, largest = np.abs(entries).astype(float, copy=False), np.zeros(count)
+    sizes = np.abs(entries).astype(float, copy=False)
+    largest = np.zeros(count)
     np.maximum.at(largest, groups, sizes)
     sizes /= np.where(largest > 0, largest, 1)[groups]
     return largest * np.sqrt(np.bincount(groups, np.square(sizes, out=sizes), count))

@@ -33,7 +33,9 @@ class TorchBackend(Differentiable):
         return self.on_host(a) or self
 
     def on_host(self, *arrays: Array) -> Backend | None:
-        return HostTensors() if all(is_plain(a) for a in arrays if torch.is_tensor(a)) else None
+        if all(is_plain(a) for a in arrays if torch.is_tensor(a)):
+            return HostTensors()
+        return None
 
     def is_traced(self, x: Array) -> bool:
         return torch.is_tensor(x) and _is_traced(x)
@@ -60,7 +62,8 @@ class TorchBackend(Differentiable):
 
     @contextlib.contextmanager
     def working(self) -> Iterator[None]:
-        kind, before = self.device.type, getattr(_caller, "autocast", False)
+        kind = self.device.type
+        before = getattr(_caller, "autocast", False)
         casting = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
         off = torch.autocast(kind, enabled=False) if casting else contextlib.nullcontext()
         _caller.autocast = before or casting
@@ -127,7 +130,9 @@ class TorchBackend(Differentiable):
 
         def any_going(state: Any) -> Array:
             found = going(state)
-            return found if self.is_known(found) else Unbatched.apply(found, torch.any)
+            if self.is_known(found):
+                return found
+            return Unbatched.apply(found, torch.any)
 
         return super().iterate(step, state, any_going)
 
@@ -224,7 +229,8 @@ def is_plain(a: Array) -> bool:
 def _accurate(svd: Callable[..., Any], a: Array) -> Any:
     """PyTorch's `svd` or `svdvals`. The result may be on another device, or in a wider type."""
     # CUDA's default, a Jacobi method, and that of Apple's MPS can miss small singular values.
-    a = a.cpu() if a.device.type == "mps" else a
+    if a.device.type == "mps":
+        a = a.cpu()
     driver = "gesvd" if a.is_cuda and torch.version.cuda else None
     try:
         return svd(a, driver=driver)

@@ -19,7 +19,8 @@ class _FullPrecision:
     """
 
     def __init__(self) -> None:
-        self._lock, self._holders = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._holders = 0
         self._undo: list[Callable[[], None]] = []
 
     @property

@@ -63,7 +63,8 @@ class Root(_Passing):
 
     @staticmethod
     def backward(ctx: Any, gradient: Array) -> tuple[Any, ...]:
-        (y, *inputs), equation = ctx.saved_tensors, ctx.equation
+        equation = ctx.equation
+        y, *inputs = ctx.saved_tensors
 
         def transposed(z: Array, gradient: Array, y: Array, *inputs: Array) -> Array:
             return torch.func.vjp(lambda y: equation(y, *inputs), y)[1](z)[0] - gradient

@@ -48,8 +48,11 @@ class _Reopened:
     """An array on disk that each worker opens for itself, since a handle cannot be sent."""
 
     def __init__(self, path: str, reading: Reading, like: Any) -> None:
-        self._path, self._reading = path, reading
-        self.shape, self.dtype, self.ndim = like.shape, like.dtype, 2
+        self._path = path
+        self._reading = reading
+        self.shape = like.shape
+        self.dtype = like.dtype
+        self.ndim = 2
         self.chunks = getattr(like, "chunks", None)
 
     def __getitem__(self, index: Any) -> NDArray:

@@ -38,7 +38,8 @@ class Design(NamedTuple):
 
 
 def read(files: list[str], readings: list[Reading], options: dict[str, Any]) -> Design:
-    source, reading = files[0], readings[0]
+    source = files[0]
+    reading = readings[0]
     special = any(options[name] not in (None, ()) for name in FOR_REGRESSION)
     saved = reading.key is None and storage.is_saved_result(source)
     if saved and (special or options["intercept"]):
@@ -48,7 +49,8 @@ def read(files: list[str], readings: list[Reading], options: dict[str, Any]) -> 
         )
     _prepare(readings, options)
     A = load(source) if saved else sources.load(source, reading)
-    B, previews = None, [[] if saved else preview.lines(source, A, reading)]
+    B = None
+    previews = [[] if saved else preview.lines(source, A, reading)]
     if files[1:]:
         B = sources.load(files[1], readings[1])
         previews.append(preview.lines(files[1], B, readings[1]))
@@ -64,7 +66,8 @@ def read(files: list[str], readings: list[Reading], options: dict[str, Any]) -> 
             A, names, source, reading, options["intercept"], found.get("weights")
         )
     unused = _unused_text(reading) if special or options["intercept"] else []
-    if unused := [name for name in unused if name != options["groups"]]:
+    unused = [name for name in unused if name != options["groups"]]
+    if unused:
         sources.doubt(
             source,
             reading,
@@ -75,7 +78,8 @@ def read(files: list[str], readings: list[Reading], options: dict[str, Any]) -> 
 
 
 def _prepare(readings: list[Reading], options: dict[str, Any]) -> None:
-    reading, dropping = readings[0], any(each.drop_missing for each in readings)
+    reading = readings[0]
+    dropping = any(each.drop_missing for each in readings)
     reading.set_aside = options["categorical"]
     if options["groups"] is not None:
         reading.set_aside = [*reading.set_aside, Name(options["groups"])]
@@ -89,9 +93,11 @@ def _prepare(readings: list[Reading], options: dict[str, Any]) -> None:
 
 def _groups(source: str, reading: Reading, options: dict[str, Any]) -> list[Any] | None:
     """Each row's group. The column stays aside only if it is one of the categories too."""
-    if (given := options["groups"]) is None:
+    given = options["groups"]
+    if given is None:
         return None
-    if (name := given if given in reading.aside else f"column {given}") not in reading.aside:
+    name = given if given in reading.aside else f"column {given}"
+    if name not in reading.aside:
         raise ValueError(f"--groups takes the name of a column, and {quoted(given)} is none.")
     listed_too = any(given in (item, *_lists.parts(item)) for item in options["categorical"])
     column = (reading.aside.get if reading.last_was_aside or listed_too else reading.aside.pop)(
@@ -159,16 +165,20 @@ def _with_dummies(
     weights: NDArray | None,
 ) -> tuple[Any, list[str]]:
     """A column for each level, but the first. As in R, that too if no constant came before."""
-    blocks, names, rows = [A], [*names], np.arange(A.shape[0] + 1)
+    blocks = [A]
+    names = [*names]
+    rows = np.arange(A.shape[0] + 1)
     for name, column in reading.aside.items():
         levels, codes = _levels(column, name, reading)
         first = int(intercept or len(blocks) > 1)
         dummies = scipy.sparse.csr_array((np.ones(len(codes), A.dtype), codes, rows))
         if weights is not None and (weights > 0).any():
             used = np.unique(codes[weights > 0])
-            if unused := [quoted(levels[j]) for j in np.setdiff1d(codes, used)]:
+            unused = [quoted(levels[j]) for j in np.setdiff1d(codes, used)]
+            if unused:
                 reading.note(f"left out {listed(unused)} of {quoted(name)}, with no weight at all")
-            dummies, levels = dummies[:, used], [levels[j] for j in used]
+            dummies = dummies[:, used]
+            levels = [levels[j] for j in used]
         blocks.append(dummies[:, first:])
         names += [f"{name}={level}" for level in levels[first:]]
         baseline = f", with {quoted(levels[0])} as the baseline" * first
@@ -183,13 +193,17 @@ def _levels(column: Column, name: str, reading: Reading) -> tuple[list[str], NDA
     """The levels in order, of size if they are numbers, and the level of each row."""
     # Unicode has two encodings of an accented letter, which are the same text.
     cells = [unicodedata.normalize("NFC", cell) for cell in column.cells]
-    numbers = [math.inf] * len(cells) if column.numbers is None else column.numbers.tolist()
+    if column.numbers is None:
+        numbers = [math.inf] * len(cells)
+    else:
+        numbers = column.numbers.tolist()
     # A number is one level however it is written, unless it has too many digits to be held.
     keys = [(x, "" if abs(x) < 2**53 else cell) for x, cell in zip(numbers, cells, strict=True)]
     spellings: dict[tuple[float, str], list[str]] = {}
     for key, cell in sorted(set(zip(keys, cells, strict=True))):
         spellings.setdefault(key, []).append(cell)
-    if merged := next((each for each in spellings.values() if each[1:]), None):
+    merged = next((each for each in spellings.values() if each[1:]), None)
+    if merged:
         reading.note(f"took {listed([*map(quoted, merged)])} in {quoted(name)} as one category")
     place = {key: i for i, key in enumerate(spellings)}
     return [min(each, key=len) for each in spellings.values()], np.array([place[k] for k in keys])
@@ -219,20 +233,25 @@ def _unused_text(reading: Reading) -> list[str]:
     """The columns of text that nobody chose to leave out. Labels count, if they repeat."""
     if reading.columns or reading.transpose:
         return []
-    labels, name = reading.row_names or [], reading.label_column
+    labels = reading.row_names or []
+    name = reading.label_column
     repeats = 3 * len(set(labels)) <= 2 * len(labels) and reading.labels is None
     return ([name] if name and repeats and name not in reading.aside else []) + reading.text_columns
 
 
 def _in_step(A: Any, B: Any, files: list[str], readings: list[Reading]) -> tuple[Any, NDArray]:
     """A and B with their rows in step. A row that is dropped from one is dropped from both."""
-    (a, b), (ours, theirs), rows = files, readings, A.shape[0]
+    a, b = files
+    ours, theirs = readings
+    rows = A.shape[0]
     size = int(np.prod(B.shape, dtype=float)) * checks.working_dtype(B.dtype).itemsize
     memory.require(size, f"{b}, as a dense array,", "Solve for fewer columns at a time.")
     B = B.toarray() if select.kind(B) is Kind.SPARSE else np.asarray(B)
     if B.shape == (1, rows) and rows != 1:
         theirs.note("took its single row as the right-hand side")
-        B, theirs.row_names, theirs.column_names = B[0], theirs.column_names, None
+        B = B[0]
+        theirs.row_names = theirs.column_names
+        theirs.column_names = None
     if len(B) != rows:
         raise ValueError(
             f"{b} has {len(B)} rows, but {a} has {rows}. They must match; if a header "
@@ -245,14 +264,16 @@ def _in_step(A: Any, B: Any, files: list[str], readings: list[Reading]) -> tuple
             raise ValueError("Rows cannot be dropped from a saved factorization. Give the matrix.")
         with sources.about(a):
             dropped = _selection.incomplete_rows(A) | _selection.incomplete_rows(B)
-            A, B = _selection.without_rows(A, dropped, ours), B[~dropped]
+            A = _selection.without_rows(A, dropped, ours)
+            B = B[~dropped]
     with sources.about(b):
         checks.finite(B, "b")
     return A, B
 
 
 def _order(labels: list[str], theirs: Reading, files: list[str]) -> Any:
-    (a, b), others = files, theirs.row_names or []
+    a, b = files
+    others = theirs.row_names or []
     place = {label: i for i, label in enumerate(others)}
     if len(place) == len(others) and place.keys() == set(labels):
         theirs.note(f"matched its rows to those of {a} by their labels")

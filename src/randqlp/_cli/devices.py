@@ -21,9 +21,11 @@ class Device:
     """A CUDA device, reached through PyTorch or else CuPy."""
 
     def __init__(self, name: str) -> None:
-        if not (match := re.fullmatch(r"cuda(?::([0-9]{1,3}))?", name)):
+        match = re.fullmatch(r"cuda(?::([0-9]{1,3}))?", name)
+        if not match:
             raise ValueError(f"The device must be cpu, cuda or cuda:N; got {name!r}.")
-        self.name, self._index = name, int(match[1] or 0)
+        self.name = name
+        self._index = int(match[1] or 0)
         reasons = []
         for library in ("torch", "cupy"):
             try:
@@ -60,7 +62,8 @@ class Device:
         U, T, V = (select.to_numpy(x) for x in factors)
         if not A.any():
             return
-        exact, identity = scipy.linalg.svdvals(A), np.eye(len(T))
+        exact = scipy.linalg.svdvals(A)
+        identity = np.eye(len(T))
         errors = {
             "product of its factors": column_norms(U @ T @ V.conj().T - A).max() / exact[0],
             "orthogonality": max(column_norms(X.conj().T @ X - identity).max() for X in (U, V)),
@@ -68,7 +71,8 @@ class Device:
         if np.isfinite(T).all():
             errors["singular values"] = abs(scipy.linalg.svdvals(T) - exact).max() / exact[0]
         limit = _ROUNDING * max(A.shape) ** 0.5 * np.finfo(A.dtype).eps
-        if wrong := [f"{what} {error:.1e}" for what, error in errors.items() if not error <= limit]:
+        wrong = [f"{what} {error:.1e}" for what, error in errors.items() if not error <= limit]
+        if wrong:
             raise ValueError(
                 f"{method} on {self.name} disagrees with the CPU, so its time is not reported. "
                 f"Rounding allows {limit:.1e}, but the errors are: {', '.join(wrong)}. "

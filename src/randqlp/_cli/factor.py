@@ -28,7 +28,8 @@ _TERMS_SHOWN = 12
 _LARGE_GAP = 100
 
 # The relations that are printed, and the most that are worked out.
-_RELATIONS_SHOWN, _MOST_RELATIONS = 20, 1000
+_RELATIONS_SHOWN = 20
+_MOST_RELATIONS = 1000
 
 
 @click.command(short_help="Report the rank and the spectrum of a matrix.")
@@ -123,7 +124,8 @@ def _values(matrix: Any, f: QLP, full: bool, options: dict[str, Any]) -> tuple[N
     if options["exact"] or (full and estimates.is_exact(len(values))):
         return values, len(values)
     # The first few are made exact where that takes no pass over a disk, a cluster or a device.
-    count, source = min(_VALUES_SHOWN, len(values)), f.L if full else matrix
+    count = min(_VALUES_SHOWN, len(values))
+    source = f.L if full else matrix
     if not count or select.kind(source) is Kind.STORED or not _is_in_memory(source):
         return values, 0
     leading = select.to_numpy(qlp(source, rank=count, exact=True, rng=options["seed"]).svdvals())
@@ -140,7 +142,8 @@ def _gap(gaps: NDArray, at: int) -> dict[str, Any]:
 
 def _gap_above(values: NDArray, gaps: NDArray) -> dict[str, Any] | None:
     """The last large gap among the values that are kept, and the --rtol that cuts there."""
-    if not len(large := np.flatnonzero(gaps >= _LARGE_GAP)):
+    large = np.flatnonzero(gaps >= _LARGE_GAP)
+    if not len(large):
         return None
     at = int(large[-1])
     below = values[at + 1] / values[0]
@@ -151,7 +154,9 @@ def _redundant(
     f: QLP, table: Any, reading: Reading, report: dict[str, Any], options: dict[str, Any]
 ) -> list[dict[str, Any]] | None:
     """The relations among the columns of a table that is short of rank."""
-    (m, n), rank, values = f.shape, report["rank"], report["singular_values"]
+    m, n = f.shape
+    rank = report["rank"]
+    values = report["singular_values"]
     if not reading.is_table or not report["full"] or n - rank > _MOST_RELATIONS:
         return None
     if rank == min(m, n):
@@ -159,7 +164,8 @@ def _redundant(
     columns, X = map(select.to_numpy, f.interpolative(atol=options["atol"], rtol=options["rtol"]))
     rounding = cutoff.default_rtol(f.shape, checks.EPS[X.dtype.char]) * values[0]
     noise = max(3 * values[rank], rounding)
-    names, found = sources.column_names(reading, n), []
+    names = sources.column_names(reading, n)
+    found = []
     for j, weights in diagnostics.relations(table, columns, X, noise, rounding).items():
         terms = [(names[i], weight) for i, weight in weights.items()]
         found.append({"column": names[j], "relation": f"{names[j]} = {_sum(terms)}"})
@@ -193,15 +199,19 @@ def _write(f: QLP, source: str, options: dict[str, Any]) -> list[str]:
 
 
 def _rows(report: dict[str, Any]) -> list[tuple[str, str]]:
-    (m, n), values, rank = report["shape"], report["singular_values"], report["rank"]
+    m, n = report["shape"]
+    values = report["singular_values"]
+    rank = report["rank"]
     rows = [("read", note) for note in report["notes"]]
     rows.append(("shape", f"{m} x {n}, {report['dtype']}"))
     if report["full"]:
         rows.append(("numerical rank", f"{rank} of {min(m, n)}"))
     else:
         rows.append(("approximation", f"rank {len(values)}, of which {rank} above the cutoff"))
-    exact, shown = report["exact_values"], _VALUES_SHOWN
-    head, tail = values[: 2 * shown if exact == len(values) <= 2 * shown else shown], values[shown:]
+    exact = report["exact_values"]
+    shown = _VALUES_SHOWN
+    head = values[: 2 * shown if exact == len(values) <= 2 * shown else shown]
+    tail = values[shown:]
     name = "singular values" if exact else "value estimates"
     if len(head) < len(values):
         dots = "...  " * (len(tail) > shown)
@@ -211,10 +221,15 @@ def _rows(report: dict[str, Any]) -> list[tuple[str, str]]:
         )
     elif values:
         rows.append((name, console.numbers(values)))
-    if gap := report["largest_gap"]:
-        size = "a drop to zero" if gap["ratio"] is None else f"a factor of {gap['ratio']:.3g}"
+    gap = report["largest_gap"]
+    if gap:
+        if gap["ratio"] is None:
+            size = "a drop to zero"
+        else:
+            size = f"a factor of {gap['ratio']:.3g}"
         rows.append(("largest gap", f"{size} after value {gap['after']}"))
-    if gap := report["gap_above_cutoff"]:
+    gap = report["gap_above_cutoff"]
+    if gap:
         rows.append(("to cut at a gap", f"--rtol {gap['rtol']:g} gives rank {gap['after']}"))
     found = report["redundant"] or []
     rows += [("redundant", each["relation"]) for each in found[:_RELATIONS_SHOWN]]

@@ -17,7 +17,8 @@ from randqlp._cli.run import run_program
 from randqlp._cli.solve import solve
 
 # What a shell reports for a program that these signals end.
-_INTERRUPTED, _PIPE_CLOSED = 130, 141
+_INTERRUPTED = 130
+_PIPE_CLOSED = 141
 
 
 @click.group(
@@ -45,7 +46,9 @@ def _describe(error: Exception) -> str:
     if isinstance(error, MemoryError) and not str(error):
         return "Out of memory. Read less with --max-rows or --columns, or use 'factor --rank'."
     expected = ValueError | TypeError | OSError | ImportError | MemoryError
-    return str(error) if isinstance(error, expected) else f"{type(error).__name__}: {error}"
+    if isinstance(error, expected):
+        return str(error)
+    return f"{type(error).__name__}: {error}"
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

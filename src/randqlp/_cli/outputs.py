@@ -31,7 +31,8 @@ def check(inputs: list[str], outputs: Mapping[str, tuple[str | None, Collection[
     for option, (name, endings) in outputs.items():
         if name is None:
             continue
-        path, prefix = Path(name), f"{option} {name}"
+        path = Path(name)
+        prefix = f"{option} {name}"
         _spare_inputs(path, prefix, inputs)
         if path.exists() and not path.is_file():
             raise ValueError(f"{prefix} is a folder or a device. Name a file.")

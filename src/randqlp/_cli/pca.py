@@ -18,13 +18,15 @@ from randqlp.io import _selection
 from randqlp.io._common import Column, Reading, quoted
 from randqlp.io._tables._lists import Name
 
-_COMPONENTS, _LEADING = 10, 4
+_COMPONENTS = 10
+_LEADING = 4
 
 # The components with at least 10% of the variance are searched for a dominant row.
 _LEAST_SHARE = 0.1
 
 # Matplotlib has 10 colours. Further groups share a grey.
-_COLOURS, _GREY = 10, "0.85"
+_COLOURS = 10
+_GREY = "0.85"
 
 # Beyond 2000, points are drawn small, and as pixels in every format.
 _MANY_POINTS = 2000
@@ -81,13 +83,15 @@ def pca(source: str, **options: Any) -> None:
     reading = _reading(source, options)
     with console.bar():
         matrix = sources.load(source, reading)
-        (m, n), start = matrix.shape, time.perf_counter()
+        m, n = matrix.shape
+        start = time.perf_counter()
         for name in reading.aside:
             reading.note(f"took {quoted(name)} for the colours, and not as data")
         with sources.about(source, reading):
             size = _components_wanted(matrix, options["components"])
             found = _analysis(matrix, size, reading, options)
-        seconds, names = time.perf_counter() - start, sources.column_names(reading, n)
+        seconds = time.perf_counter() - start
+        names = sources.column_names(reading, n)
         if found.constant.any():
             flat = listed([quoted(names[j]) for j in np.flatnonzero(found.constant)])
             console.warn(
@@ -96,7 +100,8 @@ def pca(source: str, **options: Any) -> None:
         shares = (found.s.astype(float) / (found.norm or 1.0)) ** 2
         titles = [f"PC{i + 1}" for i in range(len(shares))]
         scores = found.scores
-        if dominant := _dominant(scores, found.Vh.T, shares, reading):
+        dominant = _dominant(scores, found.Vh.T, shares, reading)
+        if dominant:
             sources.doubt(source, reading, dominant)
         progress.step("writing")
         if options["scores"]:
@@ -227,11 +232,14 @@ def _dominant(scores: NDArray, loadings: NDArray, shares: NDArray, reading: Read
     count = np.count_nonzero(shares >= _LEAST_SHARE)
     for k in range(1, count + 1):
         what = f"PC1{f' to PC{k}' * (k > 1)} ({shares[:k].sum():.0%} of the variance)"
-        if (i := principal.outlier(scores[:, :k], centred=True)) is not None:
+        i = principal.outlier(scores[:, :k], centred=True)
+        if i is not None:
             return preview.dominance(reading, i, what)
         names = reading.column_names
-        if reading.transpose and names and (j := principal.outlier(loadings[:, :k])) is not None:
-            return preview.by_label("row", names[j], what, reading, "skip_labels")
+        if (reading.transpose) and (names):
+            j = principal.outlier(loadings[:, :k])
+            if j is not None:
+                return preview.by_label("row", names[j], what, reading, "skip_labels")
     return None
 
 
@@ -246,7 +254,8 @@ def _scree(ax: Any, shares: NDArray) -> None:
 
 def _scatter(ax: Any, scores: NDArray, shares: NDArray, colours: dict[str, Column]) -> None:
     labels = [f"PC{i + 1} ({share:.1%})" for i, share in enumerate(shares[:2])]
-    x, y = scores[:, 0], scores[:, 1] if len(shares) > 1 else np.arange(1, len(scores) + 1)
+    x = scores[:, 0]
+    y = scores[:, 1] if len(shares) > 1 else np.arange(1, len(scores) + 1)
     ax.set(xlabel=labels[0], ylabel=[*labels, "row"][1])
     many = len(x) > _MANY_POINTS
     style = {"s": 3 if many else 14, "alpha": 0.75, "linewidths": 0, "rasterized": many}
@@ -263,7 +272,8 @@ def _scatter(ax: Any, scores: NDArray, shares: NDArray, colours: dict[str, Colum
 
 
 def _by_group(ax: Any, x: NDArray, y: NDArray, groups: list[str], style: dict[str, Any]) -> None:
-    counts, column = Counter(groups), np.array(groups, object)
+    counts = Counter(groups)
+    column = np.array(groups, object)
     shown = sorted(name for name, _ in counts.most_common(_COLOURS))
     names = [printable(name[:30]) or "(none)" for name in shown]
     marks = [ax.scatter(x[column == name], y[column == name], **style) for name in shown]

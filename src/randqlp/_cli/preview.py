@@ -13,17 +13,22 @@ from randqlp._support.types import NDArray
 from randqlp.io._common import Reading, quoted
 
 # Stray rows gather at the foot: a table of gene counts ends in five.
-_FIRST_ROWS, _LAST_ROWS = 3, 5
-_FIRST_COLUMNS, _LAST_COLUMNS = 5, 1
-_LONGEST_LABEL, _LONGEST_CELL = 40, 24
+_FIRST_ROWS = 3
+_LAST_ROWS = 5
+_FIRST_COLUMNS = 5
+_LAST_COLUMNS = 1
+_LONGEST_LABEL = 40
+_LONGEST_CELL = 24
 
 
 def lines(source: str, matrix: Any, reading: Reading) -> list[str]:
     """The corners of the matrix, with its labels, the way round that the file has it."""
     if source.startswith(sources.GALLERY) or 0 in matrix.shape:
         return []
-    matrix = np.asarray(matrix)[:, None] if len(matrix.shape) == 1 else matrix
-    (m, n), turn = matrix.shape, -1 if reading.transpose else 1
+    if len(matrix.shape) == 1:
+        matrix = np.asarray(matrix)[:, None]
+    m, n = matrix.shape
+    turn = -1 if reading.transpose else 1
     limits = [(_FIRST_ROWS, _LAST_ROWS), (_FIRST_COLUMNS, _LAST_COLUMNS)][::turn]
     rows, columns = (_ends(size, *limit) for size, limit in zip((m, n), limits, strict=True))
     names = sources.column_names(reading, n) if reading.column_names else None
@@ -50,14 +55,17 @@ def lines(source: str, matrix: Any, reading: Reading) -> list[str]:
 
 
 def _ends(size: int, first: int, last: int) -> list[range]:
-    return [range(size)] if size <= first + last else [range(first), range(size - last, size)]
+    if size <= first + last:
+        return [range(size)]
+    return [range(first), range(size - last, size)]
 
 
 def _block(matrix: Any, rows: range, columns: range) -> NDArray:
     if select.kind(matrix) is not Kind.SPARSE:
         return np.asarray(matrix[rows.start : rows.stop, columns.start : columns.stop])
     entries = matrix.tocoo()  # compressed rows could take more memory than the entries do
-    i, j = entries.row - rows.start, entries.col - columns.start
+    i = entries.row - rows.start
+    j = entries.col - columns.start
     inside = (i >= 0) & (i < len(rows)) & (j >= 0) & (j < len(columns))
     triplets = entries.data[inside], (i[inside], j[inside])
     return scipy.sparse.coo_array(triplets, (len(rows), len(columns))).toarray()
@@ -82,15 +90,19 @@ def show(table: list[str], name: str = "") -> None:
 
 def row_name(reading: Reading, i: int) -> str:
     """Its label, and its number among the rows of data unless the label is its alone."""
-    labels, number = reading.row_names, reading.row_number(i)
+    labels = reading.row_names
+    number = reading.row_number(i)
     if not (labels and labels[i]):
         return str(number)
-    return labels[i] if labels.count(labels[i]) == 1 else f"{number} ({labels[i]})"
+    if labels.count(labels[i]) == 1:
+        return labels[i]
+    return f"{number} ({labels[i]})"
 
 
 def dominance(reading: Reading, i: int, what: str) -> str:
     """The warning about a row that decides a result nearly alone."""
-    name, labels = row_name(reading, i), reading.row_names
+    name = row_name(reading, i)
+    labels = reading.row_names
     if not labels or labels[i] != name:
         return f"row {name} of the data dominates {what}; check that it is data"
     option = "skip_columns" if reading.transpose else "skip_labels"

@@ -42,14 +42,17 @@ def run_program(
     """
     if is_module:
         sys.path[0] = os.getcwd()
-        _found(script, (top := script.partition(".")[0]) and importlib.util.find_spec(top))
+        top = script.partition(".")[0]
+        _found(script, top and importlib.util.find_spec(top))
         load = functools.partial(_of_module, script)
     elif not os.path.exists(script):
         raise ValueError(f"There is no script {script!r}. For a module, put -m before its name.")
     elif folder := pkgutil.get_importer(os.path.abspath(script)):  # or a zip file
-        if (spec := folder.find_spec("__main__")) is None:
+        spec = folder.find_spec("__main__")
+        if spec is None:
             raise ValueError(f"There is no __main__.py in {script!r}. Name a script.")
-        sys.path[0], load = os.path.abspath(script), functools.partial(_of_spec, spec)
+        sys.path[0] = os.path.abspath(script)
+        load = functools.partial(_of_spec, spec)
     else:
         sys.path[0] = os.path.dirname(os.path.realpath(script))
         load = functools.partial(_of_file, os.path.abspath(script))
@@ -92,7 +95,8 @@ def _of_spec(spec: Any) -> Program:
 def _of_file(path: str) -> Program:
     loader: Any
     if path.endswith(".pyc"):
-        code = (loader := SourcelessFileLoader("__main__", path)).get_code("__main__")
+        loader = SourcelessFileLoader("__main__", path)
+        code = loader.get_code("__main__")
     else:  # `get_code` would leave a cache beside it
         loader = SourceFileLoader("__main__", path)
         code = compile(loader.get_data(path), path, "exec", dont_inherit=True)
@@ -103,7 +107,8 @@ def _of_file(path: str) -> Program:
 def _run(load: Callable[[], Program], argv: list[str], check: bool) -> int:
     """A program's threads and exit handlers outlast its last line, and `runpy` would take its
     `__main__` from them. So that stays, and so does the switch, until the interpreter ends."""
-    switch, stream = contextlib.ExitStack(), sys.stderr
+    switch = contextlib.ExitStack()
+    stream = sys.stderr
     report = switch.enter_context(accelerate(check=check))
 
     @atexit.register  # the first to be registered is the last to run

@@ -88,7 +88,8 @@ def solve(a: str, b: str | None, **options: Any) -> None:
         start = time.perf_counter()
         with sources.about(a, readings[0]), np.errstate(all="ignore"):
             found = _answer(problem, a, readings[0], options)
-        x, seconds = found.x, time.perf_counter() - start
+        x = found.x
+        seconds = time.perf_counter() - start
         if not np.isfinite(x).all():
             raise ValueError(f"The solution overflows {x.dtype}. Scale B down, or raise --rtol.")
         if options["out"] and b is None:
@@ -121,7 +122,8 @@ def solve(a: str, b: str | None, **options: Any) -> None:
 
 
 def _answer(problem: Design, source: str, reading: Reading, options: dict[str, Any]) -> _Answer:
-    A, B = problem.A, problem.B
+    A = problem.A
+    B = problem.B
     if isinstance(A, QLP):
         if len(A.L) < min(A.shape):
             reading.note("a low-rank result, so the solution and residual are those of its matrix")
@@ -149,7 +151,8 @@ def _fitted(problem: Design, source: str, reading: Reading, options: dict[str, A
     with warnings.catch_warnings():
         if options["target"] is None:  # then an exact solution is what is wanted
             warnings.filterwarnings("ignore", "No degrees of freedom", FitWarning)
-        ridge, seed = options["ridge"] or 0, options["seed"]
+        ridge = options["ridge"] or 0
+        seed = options["seed"]
         found = regress(A, B, weights=weights, ridge=ridge, names=names, rng=seed, **given)
     dtype = np.result_type(*(checks.working_dtype(each.dtype) for each in (A, B)))
     if found.dominant_row is not None:
@@ -165,18 +168,20 @@ def _solved(problem: Design, options: dict[str, Any]) -> _Answer:
     """What `linalg.lstsq` gives."""
     A, B, _, names, *_ = problem
     if options["intercept"]:
-        ones, names = np.ones((len(B), 1), A.dtype), inputs.with_intercept(names or [])
-        A = (
-            arrays.sparse_blocks([[ones, A]])
-            if select.kind(A) is Kind.SPARSE
-            else np.hstack([ones, A])
-        )
+        ones = np.ones((len(B), 1), A.dtype)
+        names = inputs.with_intercept(names or [])
+        if select.kind(A) is Kind.SPARSE:
+            A = arrays.sparse_blocks([[ones, A]])
+        else:
+            A = np.hstack([ones, A])
     progress.step("solving")
     x, _, rank, _ = linalg.lstsq(
         A, B, _rcond(A, options), lapack_driver="gelsy", rng=options["seed"]
     )
-    A = A if select.kind(A) is Kind.SPARSE else np.asarray(A)
-    residual, share = arrays.norm(B - A @ x), math.nan
+    if select.kind(A) is not Kind.SPARSE:
+        A = np.asarray(A)
+    residual = arrays.norm(B - A @ x)
+    share = math.nan
     if B.size == len(B) and 0 not in A.shape:
         centred = options["intercept"] or _spans_constant(A, options["seed"])
         share = fitting.r_squared(residual, B.ravel(), np.ones(len(B)), centred)
@@ -207,8 +212,10 @@ def _or_none(value: float) -> float | None:
 
 def _numbers(found: _Answer, options: dict[str, Any]) -> dict[str, Any]:
     """The solution, for --json."""
-    x, parts = found.x, dict[str, Any]()
-    if (fit := found.regression) is not None:
+    x = found.x
+    parts = dict[str, Any]()
+    fit = found.regression
+    if fit is not None:
         errors = map(_or_none, fit.standard_errors.tolist())
         parts["coefficients"] = dict(zip(fit.names, x.ravel().tolist(), strict=True))
         parts["standard_errors"] = dict(zip(fit.names, errors, strict=True))
@@ -220,7 +227,9 @@ def _numbers(found: _Answer, options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _show(files: list[str], report: dict[str, Any], problem: Design, found: _Answer) -> None:
-    (m, n), rank, x = report["shape"], found.rank, found.x
+    m, n = report["shape"]
+    rank = found.rank
+    x = found.x
     is_named = found.names is not None and x.size == len(x)
     unique = "" if rank == n else "; of the many solutions, this has the least norm"
     rows = [

@@ -154,10 +154,12 @@ def doubt(source: str, reading: Reading, text: str) -> None:
 
 def column_names(reading: Reading, count: int) -> list[str]:
     """A different name for each column. One that has none goes by its place in the file."""
-    places, seen = reading.positions or range(count), Counter[str]()
+    places = reading.positions or range(count)
+    seen = Counter[str]()
     names = []
-    for name, place in zip(reading.column_names or [""] * count, places, strict=True):
-        seen[name := name or f"column {place + 1}"] += 1
+    for given, place in zip(reading.column_names or [""] * count, places, strict=True):
+        name = given or f"column {place + 1}"
+        seen[name] += 1
         names.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
     return names
 

@@ -87,7 +87,8 @@ def transpose_in_place(a: NDArray) -> None:
     def task(columns: slice) -> None:
         for rows in tiling.by_width(columns.start, tuning.copy_tile // 2):
             tile = a[rows, columns].copy(order="K")
-            a[rows, columns], a[columns, rows] = a[columns, rows].T, tile.T
+            a[rows, columns] = a[columns, rows].T
+            a[columns, rows] = tile.T
         a[columns, columns] = a[columns, columns].T.copy()
 
     parts = tiling.by_width(len(a), tuning.copy_tile // 2)[::-1]
@@ -124,7 +125,8 @@ def _product_into(c: NDArray, a: NDArray, b: NDArray) -> None:
 
 def matmul(a: NDArray, b: NDArray, out: NDArray | None = None) -> NDArray:
     """a b, split along the rows of `a`. Without `out`, it may be along a far longer side."""
-    (m, k), n = a.shape[-2:], b.shape[-1]
+    m, k = a.shape[-2:]
+    n = b.shape[-1]
     if m * k * n <= tuning.unthreaded_flops / 2 or a.ndim + b.ndim > 4 or not blas.is_controlled():
         return np.matmul(a, b, out=out)
     dtype = np.result_type(a, b)
@@ -159,7 +161,8 @@ def multiply_in_place(a: NDArray, b: NDArray) -> NDArray:
         buffer = np.empty_like(a[:height])
         for rows in tiling.by_width(part.stop, height, part.start):
             scheduler.checkpoint()
-            _product_into(block := buffer[: rows.stop - rows.start], a[rows], b)
+            block = buffer[: rows.stop - rows.start]
+            _product_into(block, a[rows], b)
             a[rows] = block
 
     scheduler.run(task, tiling.evenly(len(a), scheduler.limit()), flops=2 * a.size * len(b))
@@ -205,7 +208,8 @@ def gram(a: Any, dtype: DType) -> NDArray:
     if m <= height:
         return term(slice(0, m))
     # Each thread keeps an n x n sum of its own, so it must have 2 n rows or more to add.
-    if (count := m // max(height, 2 * n)) < 2 or not blas.is_controlled():
+    count = m // max(height, 2 * n)
+    if count < 2 or not blas.is_controlled():
         return task(slice(0, m))
     parts = tiling.evenly(m, min(count, scheduler.limit()))
     return total(iter(scheduler.run(task, parts, flops=m * n * n)))
@@ -271,13 +275,14 @@ def _column_squares(a: NDArray) -> NDArray:
 
 def _squares_by_blocks(a: NDArray) -> NDArray:
     """The same on threads, in blocks that follow the storage order."""
-    (m, n), by_rows = a.shape, abs(a.strides[0]) >= abs(a.strides[1])
-    height, width = max(tuning.cached_entries // n, 64), max(tuning.cached_entries // m, 1)
-    blocks = (
-        [a[p] for p in tiling.by_width(m, height)]
-        if by_rows
-        else [a[:, p] for p in tiling.by_width(n, width)]
-    )
+    m, n = a.shape
+    by_rows = abs(a.strides[0]) >= abs(a.strides[1])
+    height = max(tuning.cached_entries // n, 64)
+    width = max(tuning.cached_entries // m, 1)
+    if by_rows:
+        blocks = [a[p] for p in tiling.by_width(m, height)]
+    else:
+        blocks = [a[:, p] for p in tiling.by_width(n, width)]
     # A subnormal double adds nothing to a norm that is safe, and squaring it is very slow.
     with subnormals.flushed() if a.dtype.char in "dD" else contextlib.nullcontext():
         squares = scheduler.run(
@@ -299,7 +304,8 @@ def norm(a: NDArray) -> float:
     """The Frobenius norm of a matrix or a vector, safe from overflow and underflow."""
     if a.size <= tuning.unthreaded_dot and a.dtype.char in "dD":
         flat = a.ravel("K")
-        if _SAFE_NORM < (plain := math.sqrt(np.vdot(flat, flat).real)) < math.inf:
+        plain = math.sqrt(np.vdot(flat, flat).real)
+        if _SAFE_NORM < plain < math.inf:
             return plain
     if a.size > tuning.unthreaded_dot and a.dtype.char in "fFdD" and a.flags.forc:
         # Short dot products lose nothing even in single precision, and start no threads.
@@ -314,7 +320,8 @@ def norm(a: NDArray) -> float:
                 _sum_of_squares, pieces, flops=tuning.flops_per_copy * a.size / 4
             )
         least = 1e-10 if flat.itemsize == 4 else _SAFE_NORM
-        if least < (plain := math.sqrt(sum(squares))) < math.inf:
+        plain = math.sqrt(sum(squares))
+        if least < plain < math.inf:
             return plain
     if a.ndim == 1:
         parts = tiling.by_width(len(a), tuning.cached_entries)
@@ -329,7 +336,9 @@ def _sum_of_squares(rows: NDArray) -> float:
 
 def is_safe(norm: float, eps: float) -> bool:
     """Whether a matrix of this norm can be squared and inverted with room to spare."""
-    return 1e-15 < norm < 1e15 if eps > 1e-10 else 1e-120 < norm < 1e120
+    if eps > 1e-10:
+        return 1e-15 < norm < 1e15
+    return 1e-120 < norm < 1e120
 
 
 def safe_exponent(norm: float, dtype: DType) -> int:

@@ -27,12 +27,15 @@ def is_faster(m: int, n: int) -> bool:
 def singular_values(a: NDArray, norm: float) -> NDArray:
     """Those of a finite matrix of a LAPACK type, whose Frobenius norm is `norm`."""
     a = a if a.shape[0] >= a.shape[1] else a.T
-    (m, n), dtype, exponent = a.shape, a.dtype, arrays.safe_exponent(norm, a.dtype)
+    m, n = a.shape
+    dtype = a.dtype
+    exponent = arrays.safe_exponent(norm, a.dtype)
     # Zeros fill the last panel, and come out as the smallest values.
     b = tiling.band(n) if n >= tuning.banded_order else 1
     size = -(-n // b) * b
     work = arrays.workspace(max(m, size), size, dtype)
-    work[m:], work[:, n:] = 0, 0
+    work[m:] = 0
+    work[:, n:] = 0
     arrays.copy_into(work[:m, :n], a)
     if exponent:
         arrays.times_power_of_two(work, -exponent)
@@ -68,13 +71,16 @@ def _reflectors(panel: NDArray) -> tuple[NDArray, NDArray, NDArray]:
 
 def _to_band(a: NDArray, b: int) -> NDArray:
     """The diagonals of an upper band with the singular values of `a`, which is destroyed."""
-    n, dtype = a.shape[1], a.dtype
+    n = a.shape[1]
+    dtype = a.dtype
     band = np.zeros((b + 1, n), dtype, order="F")
-    rows, offsets = np.arange(b), np.arange(b + 1)[:, None]
+    rows = np.arange(b)
+    offsets = np.arange(b + 1)[:, None]
     pending: tuple[NDArray, NDArray] | None = None
     for j in range(0, n, b):
         progress.advance(1 - (1 - j / n) ** 3)
-        panel, rest = a[j:, j : j + b], a[j:, j + b :]
+        panel = a[j:, j : j + b]
+        rest = a[j:, j + b :]
         if pending:
             lapack.gemm(pending[0], pending[1][:b], panel, -1, adjoint_b=True)
             pending = pending[0], pending[1][b:]
@@ -84,11 +90,13 @@ def _to_band(a: NDArray, b: int) -> NDArray:
             with progress.listening(None):
                 left = np.empty((len(rest) - b, 2 * b), dtype, order="F")
                 right = np.empty((rest.shape[1], 2 * b), dtype, order="F")
-                Y, U = right[:, :b], right[:, b:]
+                Y = right[:, :b]
+                U = right[:, b:]
                 Y[:] = _updated_inner(rest, pending, V) @ T
                 U[:] = rest[:b].conj().T - Y @ V[:b].conj().T
                 U, T, R2 = _reflectors(U)
-                left[:, :b], L = V[b:], R2.conj().T
+                left[:, :b] = V[b:]
+                L = R2.conj().T
                 left[:, b:] = (_product(rest[b:], U) - V[b:] @ (Y.conj().T @ U)) @ T
             pending = left, right
         band[:, j : j + b] = np.hstack([R, L])[rows, rows + offsets]
@@ -97,12 +105,15 @@ def _to_band(a: NDArray, b: int) -> NDArray:
 
 def _updated_inner(a: NDArray, pending: tuple[NDArray, NDArray] | None, V: NDArray) -> NDArray:
     """a^H V, once `a` has lost the pending product."""
-    (m, n), b = a.shape, V.shape[1]
-    Z, width = np.zeros((n, b), a.dtype), tiling.unpacked_columns(m, b, a.dtype)
+    m, n = a.shape
+    b = V.shape[1]
+    Z = np.zeros((n, b), a.dtype)
+    width = tiling.unpacked_columns(m, b, a.dtype)
     rows = np.ascontiguousarray(V.conj())
 
     def task(strip: slice) -> None:
-        part, found = a[:, strip], Z[strip]
+        part = a[:, strip]
+        found = Z[strip]
         if pending:
             lapack.gemm(pending[0], pending[1][strip], part, -1, adjoint_b=True)
         # NumPy makes one call for each group of columns, which are then read as they lie.

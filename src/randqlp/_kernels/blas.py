@@ -40,7 +40,8 @@ class Library(NamedTuple):
 
 def _function(controller: Any, name: str) -> Any:
     for prefix, suffix in itertools.product(("scipy_", ""), ("", "64_", "_64")):
-        if (function := getattr(controller.dynlib, prefix + name + suffix, None)) is not None:
+        function = getattr(controller.dynlib, prefix + name + suffix, None)
+        if function is not None:
             return function
     return None
 
@@ -144,7 +145,8 @@ def _limit_here(libraries: list[Library], before: list[int]) -> None:
 
 def _release(holder: object, libraries: list[Library], before: list[int]) -> None:
     """Undo as much of `serial` as was done. A second call does no harm."""
-    _thread.is_serial, _thread.saved = False, None
+    _thread.is_serial = False
+    _thread.saved = None
     for each, count in reversed(list(zip(libraries, before, strict=False))):
         assert each.swap_local
         each.swap_local(count)
@@ -153,7 +155,9 @@ def _release(holder: object, libraries: list[Library], before: list[int]) -> Non
 
 @interrupts.restoring
 def _serial() -> Generator[None]:
-    holder, own, before = object(), [each for each in _libraries() if each.swap_local], list[int]()
+    holder = object()
+    own = [each for each in _libraries() if each.swap_local]
+    before = list[int]()
     try:
         _thread.is_serial = True
         _hold.take(holder)
@@ -178,7 +182,9 @@ def serial() -> AbstractContextManager[Any]:
 
 def serial_if_small(order: int) -> AbstractContextManager[Any]:
     """The same for a factorization of an order that is too small to gain from more threads."""
-    return serial() if tuning.unblocked_order < order < tuning.threaded_order else _AS_IT_IS
+    if tuning.unblocked_order < order < tuning.threaded_order:
+        return serial()
+    return _AS_IT_IS
 
 
 def thread_limit() -> int:

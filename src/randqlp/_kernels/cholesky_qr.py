@@ -26,7 +26,8 @@ class Factor:
     """R^H R = G, for an upper triangular R."""
 
     def __init__(self, R: NDArray, lengths: NDArray) -> None:
-        self.R, self._lengths = R, lengths
+        self.R = R
+        self._lengths = lengths
 
     def solve(self, x: NDArray) -> NDArray:
         """G^-1 x."""

@@ -29,7 +29,8 @@ class Quotient:
         return int(self.packed.shape[1])
 
     def apply(self, c: NDArray, *, adjoint: bool = False, first: int | None = None) -> None:
-        M, Ch = self.packed[1:], self.packed[:-1]
+        M = self.packed[1:]
+        Ch = self.packed[:-1]
 
         def task(columns: slice) -> None:
             part = c[:, columns]
@@ -43,7 +44,8 @@ class Quotient:
 
     def begin(self, c: NDArray) -> None:
         """Put the upper triangle M^-H into the zeros of `c`. Reflectors can skip the rest."""
-        n, M = self.size, self.packed[1:]
+        n = self.size
+        M = self.packed[1:]
         blocks = tiling.by_width(n, tiling.cholesky(n))
         # A well-conditioned block can be inverted, and a product is far quicker than a solve.
         inverses = scheduler.run(
@@ -72,12 +74,17 @@ class Quotient:
 
 def step(L: NDArray) -> Quotient | None:
     """Replace the column-major L by R^H, and return P1; or leave it, if M is ill conditioned."""
-    n, dtype, limits = len(L), L.dtype, np.finfo(L.dtype)
+    n = len(L)
+    dtype = L.dtype
+    limits = np.finfo(L.dtype)
     norms = arrays.column_norms(L).astype(limits.dtype)
     if not norms.min() > limits.tiny / limits.eps:
         return None
-    packed, blocks = arrays.workspace(n + 1, n, dtype), tiling.by_width(n, tiling.cholesky(n))
-    M, Ch, copying = packed[1:], packed[:-1], tuning.flops_per_copy * n * n
+    packed = arrays.workspace(n + 1, n, dtype)
+    blocks = tiling.by_width(n, tiling.cholesky(n))
+    M = packed[1:]
+    Ch = packed[:-1]
+    copying = tuning.flops_per_copy * n * n
 
     def scale(J: slice) -> None:
         np.multiply(L[J.start :, J], 1 / norms[J], out=M[J.start :, J])
@@ -89,7 +96,8 @@ def step(L: NDArray) -> Quotient | None:
     def task(key: tuple[int, int]) -> None:
         """Block j of M^H M; what the factor's block k takes from it; or its own factor."""
         k, j = key
-        J, part = blocks[j], L[blocks[j].start :, blocks[j]]
+        J = blocks[j]
+        part = L[blocks[j].start :, blocks[j]]
         width = part.shape[1]
         if k < 0:
             part[:] = M[J.start :, J]
@@ -127,11 +135,13 @@ def _condition(M: NDArray) -> float:
     start = cholesky_qr.start(len(M)).astype(M.dtype)
 
     def norm(inverse: bool) -> float:
-        x, growth = start.copy(), 1.0
+        x = start.copy()
+        growth = 1.0
         with np.errstate(all="ignore"):
             for i in range(cholesky_qr.POWER_STEPS):
                 lapack.triangle_times_vector(M, x, adjoint=i % 2 == 1, inverse=inverse)
-                x /= (growth := arrays.norm(x))
+                growth = arrays.norm(x)
+                x /= growth
         return growth
 
     sizes = scheduler.run(norm, [False, True], flops=tuning.flops_per_copy * M.size)

@@ -17,7 +17,9 @@ def lu(
     `give_up` sees the factors of each leading block, except the whole. If it says so, the result
     is None. The first columns are finished before the others are touched, so that costs little.
     """
-    n, exchanges, is_hopeless = len(a), dict[int, NDArray](), False
+    n = len(a)
+    exchanges = dict[int, NDArray]()
+    is_hopeless = False
     blocks = tiling.by_width(n, tiling.elimination(n))
 
     def task(k: int, j: int) -> None:
@@ -25,7 +27,9 @@ def lu(
         if is_hopeless:
             return
         K = blocks[k]
-        panel, part, width = a[K.start :, K], a[K.start :, blocks[j]], K.stop - K.start
+        panel = a[K.start :, K]
+        part = a[K.start :, blocks[j]]
+        width = K.stop - K.start
         if k == 0:
             load(part, blocks[j])
         if j == k:

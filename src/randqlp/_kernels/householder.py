@@ -70,11 +70,13 @@ class Reflectors:
 
     def copy(self) -> Panels:
         """The same Q in memory of its own, without the triangle above the reflectors."""
-        blocks, copies = self._blocks(), []
+        blocks = self._blocks()
+        copies = []
         # One allocation is large enough for huge pages, which are far quicker to touch first.
         memory = np.empty(sum(v.size for _, v, _ in blocks), self.v.dtype)
         for start, v, t in blocks:
-            part, memory = memory[: v.size].reshape(v.shape, order="F"), memory[v.size :]
+            part = memory[: v.size].reshape(v.shape, order="F")
+            memory = memory[v.size :]
             copies.append((start, arrays.copy_into(part, v), t))
         return Panels(self.size, copies)
 
@@ -111,7 +113,8 @@ class Tree:
         n = self.leaves[0].v.shape[1]
 
         def leaf(i: int) -> None:
-            part, q = c[self.rows[i]], self.leaves[i]
+            part = c[self.rows[i]]
+            q = self.leaves[i]
             if adjoint or len(q.t) < n or part[n:].any():
                 q.apply(part, adjoint=adjoint)
             else:
@@ -157,8 +160,10 @@ def qr_until(a: NDArray, negligible: float, floor: float = 0.0) -> tuple[Transfo
     columns of `a` must be randomly mixed, since a few of them are taken as a sample of all.
     """
     m, n = a.shape
-    if n and (leaves := m // tiling.leaf_rows(n)) > 1:
-        return _tree_qr(a, leaves), n
+    if n:
+        leaves = m // tiling.leaf_rows(n)
+        if leaves > 1:
+            return _tree_qr(a, leaves), n
     return _blocked_qr(a, tiling.dense(n), negligible, floor)
 
 
@@ -183,11 +188,13 @@ def _blocked_qr(
 ) -> tuple[Reflectors, int]:
     m, n = a.shape
     t = np.zeros((max(min(sizes.panel, n), 1), n), a.dtype, order="F")
-    blocks, width = tiling.by_width(n, sizes.tile), n
+    blocks = tiling.by_width(n, sizes.tile)
+    width = n
 
     def update(k: int, columns: slice) -> None:
         block = slice(blocks[k].start, min(blocks[k].stop, width))
-        v, c = a[block.start :, block], a[block.start :, columns]
+        v = a[block.start :, block]
+        c = a[block.start :, columns]
         if v.size and c.size:
             lapack.gemqrt(v, _factors(t, block), c, adjoint=True)
 
@@ -224,7 +231,8 @@ def _steps_needed(block: NDArray, columns: int, negligible: float, floor: float)
     sample = np.triu(block[: block.shape[1], steps:], -steps)
     tails = np.hypot.accumulate(arrays.column_norms(sample.T)[::-1])[::-1][: steps + 1]
     scales = np.sqrt((columns - np.arange(steps + 1)) / _SAMPLE_COLUMNS)
-    sizes, small = tails * scales, np.flatnonzero(tails * scales <= negligible)
+    sizes = tails * scales
+    small = np.flatnonzero(tails * scales <= negligible)
 
     def is_floor(start: int, stop: int, level: float) -> bool:
         """Whether S hardly shrinks in these steps, and its 2-norm ends below `level`."""
@@ -238,7 +246,9 @@ def _steps_needed(block: NDArray, columns: int, negligible: float, floor: float)
             return stop
     if len(small):
         return int(small[0])
-    return block.shape[1] if 2 * block.shape[1] < columns and is_floor(0, steps, floor) else None
+    if 2 * block.shape[1] < columns and is_floor(0, steps, floor):
+        return block.shape[1]
+    return None
 
 
 def _tree_qr(a: NDArray, count: int) -> Tree:

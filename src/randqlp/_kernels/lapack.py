@@ -69,12 +69,16 @@ def _require(condition: bool, routine: str) -> None:
 
 def _leading_dimension(a: NDArray) -> int:
     """The distance between the columns of `a`, or 0 if LAPACK cannot address it."""
-    (rows, columns), (down, across), size = a.shape, a.strides, a.itemsize
+    rows, columns = a.shape
+    down, across = a.strides
+    size = a.itemsize
     if not a.flags.aligned or (rows > 1 and down != size) or max(rows, columns) > MAX_DIMENSION:
         return 0
     if columns <= 1 or rows == 0:
         return max(rows, 1)
-    return across // size if across % size == 0 and rows <= across // size <= MAX_DIMENSION else 0
+    if across % size == 0 and rows <= across // size <= MAX_DIMENSION:
+        return across // size
+    return 0
 
 
 def is_column_major(a: NDArray) -> bool:
@@ -97,7 +101,8 @@ def _call(routine: str, count: int, written: tuple[NDArray, ...], *arguments: An
     dtype = written[0].dtype
     _require(dtype in _PREFIXES and all(a.flags.writeable for a in written), routine)
     function, integer = _bind(_PREFIXES[dtype] + routine, count)
-    info, values = integer(0), []
+    info = integer(0)
+    values = []
     for argument in arguments:
         if type(argument) is int:
             values.append(_reference(integer, argument))
@@ -120,19 +125,23 @@ _INFO = object()
 
 
 def _operation(a: NDArray, adjoint: bool) -> bytes:
-    return b"N" if not adjoint else b"C" if a.dtype.kind == "c" else b"T"
+    if not adjoint:
+        return b"N"
+    return b"C" if a.dtype.kind == "c" else b"T"
 
 
 def geqrt(a: NDArray, t: NDArray) -> None:
     """QR of a tall `a`: R above the diagonal, reflectors below, block factors in `t`."""
-    (m, n), block = a.shape, t.shape[0]
+    m, n = a.shape
+    block = t.shape[0]
     _require(m >= n == t.shape[1] and 1 <= block <= n, "geqrt")
     _call("geqrt", 9, (a, t), m, n, block, a, t, np.empty(block * n, a.dtype), _INFO)
 
 
 def gemqrt(v: NDArray, t: NDArray, c: NDArray, adjoint: bool) -> None:
     """Multiply `c` from the left by the Q that `geqrt` left in `v` and `t`."""
-    (m, n), (block, k) = c.shape, t.shape
+    m, n = c.shape
+    block, k = t.shape
     _require(v.shape == (m, k) and 1 <= block <= k <= m, "gemqrt")
     work = np.empty(block * n, c.dtype)
     _call("gemqrt", 14, (c,), b"L", _operation(c, adjoint), m, n, k, block, v, t, c, work, _INFO)
@@ -140,16 +149,19 @@ def gemqrt(v: NDArray, t: NDArray, c: NDArray, adjoint: bool) -> None:
 
 def tpqrt(r: NDArray, b: NDArray, t: NDArray) -> None:
     """QR of the triangle `r` stacked on `b`. The reflectors replace `b`."""
-    (m, n), block = b.shape, t.shape[0]
+    m, n = b.shape
+    block = t.shape[0]
     _require(r.shape == (n, n) and t.shape[1] == n and 1 <= block <= n, "tpqrt")
     _call("tpqrt", 12, (r, b, t), m, n, 0, block, r, b, t, np.empty(block * n, r.dtype), _INFO)
 
 
 def tpmqrt(v: NDArray, t: NDArray, a: NDArray, b: NDArray, adjoint: bool) -> None:
     """Multiply `a` above `b` from the left by `tpqrt`'s Q."""
-    (m, n), (block, k) = b.shape, t.shape
+    m, n = b.shape
+    block, k = t.shape
     _require((v.shape, a.shape) == ((m, k), (k, n)) and 1 <= block <= k, "tpmqrt")
-    how, work = (b"L", _operation(b, adjoint)), np.empty(block * n, b.dtype)
+    how = (b"L", _operation(b, adjoint))
+    work = np.empty(block * n, b.dtype)
     _call("tpmqrt", 17, (a, b), *how, m, n, k, 0, block, v, t, a, b, work, _INFO)
 
 
@@ -160,7 +172,8 @@ def _pivot_dtype() -> DType:
 
 def getrf(a: NDArray) -> NDArray:
     """LU of a tall `a`. Row i was exchanged with the row that the result holds, counted from 1."""
-    (m, n), pivots = a.shape, np.empty(a.shape[1], _pivot_dtype())
+    m, n = a.shape
+    pivots = np.empty(a.shape[1], _pivot_dtype())
     _require(m >= n, "getrf")
     _call("getrf", 6, (a,), m, n, a, pivots, _INFO)
     return pivots
@@ -193,7 +206,8 @@ def triangle_times(
     unit: bool = False,
 ) -> None:
     """Multiply `b` in place by a triangle of `t`, or by its adjoint or inverse, on either side."""
-    (m, n), routine = b.shape, "trsm" if inverse else "trmm"
+    m, n = b.shape
+    routine = "trsm" if inverse else "trmm"
     _require(t.shape == (m if left else n,) * 2, routine)
     how = b"L" if left else b"R", b"L" if lower else b"U", _operation(t, adjoint)
     _call(routine, 11, (b,), *how, b"U" if unit else b"N", m, n, _scalar(1, b.dtype), t, b)
@@ -232,7 +246,8 @@ def gemm(
     adjoint_b: bool = False,
 ) -> None:
     """Add alpha a b to `c`."""
-    (m, k), shape = a.shape[:: -1 if adjoint_a else 1], b.shape[:: -1 if adjoint_b else 1]
+    m, k = a.shape[:: -1 if adjoint_a else 1]
+    shape = b.shape[:: -1 if adjoint_b else 1]
     _require(shape == (k, c.shape[1]) and m == len(c), "gemm")
     how = _operation(a, adjoint_a), _operation(b, adjoint_b)
     _call(
@@ -259,8 +274,10 @@ def _scalar(value: float, dtype: DType) -> NDArray:
 def gbbrd(band: NDArray) -> tuple[NDArray, NDArray]:
     """The bidiagonal form of the lower band with these diagonals as rows, which is destroyed."""
     width, n = band.shape
-    real, unused = band.real.dtype, np.empty((1, 1), band.dtype)
-    d, e = np.empty(n, real), np.empty(n, real)
+    real = band.real.dtype
+    unused = np.empty((1, 1), band.dtype)
+    d = np.empty(n, real)
+    e = np.empty(n, real)
     work = [np.empty(2 * n, band.dtype), np.empty(n, real)][: 1 + (band.dtype.kind == "c")]
     others = unused, unused, unused, *work, _INFO
     _call("gbbrd", 17 + len(work), (band,), b"N", n, n, 0, width - 1, 0, band, d, e, *others)
@@ -269,7 +286,10 @@ def gbbrd(band: NDArray) -> tuple[NDArray, NDArray]:
 
 def bidiagonal_values(d: NDArray, e: NDArray) -> NDArray:
     """In double precision: by dqds, or by the QR iteration if that fails."""
-    n, d, e, unused = len(d), d.astype(float), e.astype(float), np.empty((1, 1))
+    n = len(d)
+    d = d.astype(float)
+    e = e.astype(float)
+    unused = np.empty((1, 1))
     _require(len(e) == n, "bdsqr")
     if _call(
         "bdsqr", 15, (d,), b"U", n, 0, 0, 0, d, e, unused, unused, unused, np.empty(4 * n), _INFO
@@ -303,7 +323,10 @@ def svd_fits(driver: str, m: int, n: int, full: bool) -> bool:
     """
     k, longer = sorted((m, n))
     vectors = longer * (longer if full else k)
-    work = max(5 * k * k + 7 * k + longer, 2 * k * (k + longer) + k) if driver == "gesdd" else 0
+    if driver == "gesdd":
+        work = max(5 * k * k + 7 * k + longer, 2 * k * (k + longer) + k)
+    else:
+        work = 0
     return max(vectors, work) <= MAX_DIMENSION
 
 
@@ -321,7 +344,8 @@ def svd(driver: str, a: NDArray, vectors: bool, full: bool) -> Any:
 
 def gelsd(a: NDArray, b: NDArray, rtol: float) -> tuple[NDArray, NDArray, int] | None:
     """The solutions above what is left of `b`, the singular values and the rank; or None."""
-    (m, n), count = a.shape, b.shape[1]
+    m, n = a.shape
+    count = b.shape[1]
     x = np.zeros((max(m, n), count or 1), a.dtype, order="F")
     x[:m, :count] = b
     spaces = workspace("gelsd", a.dtype, m, n, count or 1)

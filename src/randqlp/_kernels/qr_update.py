@@ -42,7 +42,8 @@ def qr(R: NDArray, B: NDArray, rest: NDArray | None = None) -> Fold:
     """
     p, n = B.shape
     tile, panel = tiling.fold(p, n)
-    t, blocks = np.zeros((min(panel, n), n), R.dtype, order="F"), tiling.by_width(n, tile)
+    t = np.zeros((min(panel, n), n), R.dtype, order="F")
+    blocks = tiling.by_width(n, tile)
     columns = [(R[:, J], B[:, J]) for J in blocks]
     if rest is not None:
         columns += [(rest[:n, J], rest[n:, J]) for J in tiling.by_width(rest.shape[1], 2 * tile)]
@@ -62,9 +63,11 @@ def qr(R: NDArray, B: NDArray, rest: NDArray | None = None) -> Fold:
             # finds the same reflectors.
             width = K.stop - K.start
             stacked = np.empty((width + p, width), R.dtype, order="F")
-            stacked[:width], stacked[width:] = np.triu(R[K, K]), B[:, K]
+            stacked[:width] = np.triu(R[K, K])
+            stacked[width:] = B[:, K]
             lapack.geqrt(stacked, t[:width, K])
-            R[K, K], B[:, K] = stacked[:width], stacked[width:]
+            R[K, K] = stacked[:width]
+            B[:, K] = stacked[width:]
             if K.stop < blocks[k].stop:
                 update(K, R[:, K.stop : blocks[k].stop], B[:, K.stop : blocks[k].stop])
 

@@ -59,8 +59,10 @@ class _Round(NamedTuple):
     def turn(self, source: NDArray, target: NDArray, *, back: bool) -> None:
         """Multiply each group of rows by its matrix, or by the transpose."""
         turns, last = (self.turns.mT, self.last.T) if back else (self.turns, self.last)
-        source, target = source.view(last.dtype), target.view(last.dtype)
-        split, shape = len(source) - len(last), (*turns.shape[:2], source.shape[1])
+        source = source.view(last.dtype)
+        target = target.view(last.dtype)
+        split = len(source) - len(last)
+        shape = (*turns.shape[:2], source.shape[1])
         np.matmul(turns, source[:split].reshape(shape), out=target[:split].reshape(shape))
         np.matmul(last, source[split:], out=target[split:])
 
@@ -136,21 +138,18 @@ def _haar(size: int, real: DType, rng: np.random.Generator) -> NDArray:
 
 def draw(size: int, dtype: DType, rng: np.random.Generator) -> Mixer | Haar:
     """A random real orthogonal matrix, for operands of type `dtype`."""
-    real, groups = np.dtype(dtype.char.lower()), max(size // tuning.mixing_group - 1, 0)
+    real = np.dtype(dtype.char.lower())
+    groups = max(size // tuning.mixing_group - 1, 0)
     last = _haar(size - groups * tuning.mixing_group, real, rng)
     if not groups:
         return Haar(last)
-    count, shared = (
-        max(math.ceil(math.log(_PATHS * size, tuning.mixing_group)), 3),
-        _haar(tuning.mixing_group, real, rng),
-    )
+    count = max(math.ceil(math.log(_PATHS * size, tuning.mixing_group)), 3)
+    shared = _haar(tuning.mixing_group, real, rng)
     signs = np.copysign(1, rng.random((count, size)) - 0.5).astype(real)
     split = groups * tuning.mixing_group
     rounds = []
     for each in signs:
-        order, turns = (
-            rng.permutation(size),
-            shared * each[:split].reshape(groups, 1, tuning.mixing_group),
-        )
+        order = rng.permutation(size)
+        turns = shared * each[:split].reshape(groups, 1, tuning.mixing_group)
         rounds.append(_Round(order, np.argsort(order), turns, last * each[split:]))
     return Mixer(size, rounds)

@@ -32,7 +32,8 @@ def alone(graph: "_Graph[Any] | None" = None) -> Generator[None]:
     """Start no threads inside the block: the caller is itself one task among many, of `graph`."""
     before = getattr(_inside, "task", False), getattr(_inside, "graph", None)
     try:
-        _inside.task, _inside.graph = True, graph or before[1]
+        _inside.task = True
+        _inside.graph = graph or before[1]
         yield
     finally:
         _inside.task, _inside.graph = before
@@ -217,7 +218,8 @@ def run_panels(
 
 def checkpoint() -> None:
     """End a long task early if its run has failed, or was interrupted."""
-    if (graph := getattr(_inside, "graph", None)) is not None and graph.is_over:
+    graph = getattr(_inside, "graph", None)
+    if graph is not None and graph.is_over:
         raise _Abandoned
 
 
@@ -232,7 +234,8 @@ class _Pool:
         self.forget()
 
     def forget(self) -> None:
-        self._lock, self._idle = threading.Lock(), list[queue.SimpleQueue[Job]]()
+        self._lock = threading.Lock()
+        self._idle = list[queue.SimpleQueue[Job]]()
 
     def submit(self, job: Job) -> None:
         """Offer `job`, which raises nothing, to another thread. It never waits for other jobs."""

@@ -25,10 +25,12 @@ def sketch(B: NDArray, dtype: DType, rng: np.random.Generator) -> NDArray:
     signed afresh. Summing by blocks keeps the rounding at 2 or 3 eps, however long B is. Each row
     of B is added to rows at random, so the result is made in strips that stay in cache.
     """
-    (m, n), real = B.shape, np.finfo(dtype).dtype
+    m, n = B.shape
+    real = np.finfo(dtype).dtype
     d = max(math.ceil((2 * n + 8) / _ENTRIES) * _ENTRIES, _LEAST_ROWS)
     height = min(max(tuning.cached_entries // n, 4 * d), 32 * d, m)
-    S, blocks = _piece(d, height, dtype, rng), tiling.by_width(m, height)
+    S = _piece(d, height, dtype, rng)
+    blocks = tiling.by_width(m, height)
     last = S[:, : m - blocks[-1].start]
     orders = rng.permuted(np.tile(np.arange(d), (len(blocks), 1)), axis=1)
     signs = np.copysign(1, rng.random((len(blocks), d, 1)) - 0.5).astype(real)

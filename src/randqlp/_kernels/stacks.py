@@ -15,7 +15,8 @@ def take(a: NDArray, batch: tuple[int, ...], places: slice | NDArray) -> NDArray
     a = np.broadcast_to(a, batch + a.shape[-2:])
     if a.ndim == 3 or a.flags.c_contiguous:
         return a.reshape(math.prod(batch), *a.shape[-2:])[places]
-    places = np.arange(places.start, places.stop) if isinstance(places, slice) else places
+    if isinstance(places, slice):
+        places = np.arange(places.start, places.stop)
     return a[np.unravel_index(places, batch)]
 
 
@@ -25,7 +26,8 @@ def mapped(f: Callable[..., Sequence[NDArray]], *stacks: NDArray) -> list[NDArra
     The stacks are broadcast against each other. Nothing but the results grows with their length.
     """
     batch = np.broadcast_shapes(*(a.shape[:-2] for a in stacks))
-    count, entries = math.prod(batch), sum(math.prod(a.shape[-2:]) for a in stacks)
+    count = math.prod(batch)
+    entries = sum(math.prod(a.shape[-2:]) for a in stacks)
     # An empty piece costs nothing, and tells the shapes and types.
     samples = f(*(np.empty((0, *a.shape[-2:]), a.dtype) for a in stacks))
     results = [np.empty((count, *each.shape[1:]), each.dtype) for each in samples]
@@ -57,7 +59,9 @@ def _is_interleaved(a: NDArray) -> bool:
 
 
 def matmul(a: NDArray, b: NDArray) -> NDArray:
-    return np.einsum("sij,sjk->sik", a, b, order="F") if _is_interleaved(a) else a @ b
+    if _is_interleaved(a):
+        return np.einsum("sij,sjk->sik", a, b, order="F")
+    return a @ b
 
 
 def column_squares(a: NDArray) -> NDArray:
@@ -78,12 +82,16 @@ def qr(a: NDArray, *, basis: bool) -> tuple[NDArray | None, NDArray]:
 
 def _gram_schmidt(a: NDArray) -> tuple[NDArray, NDArray]:
     """Each column is projected twice, which leaves Q orthonormal to eps unless `a` is singular."""
-    Q, n = a.copy("F"), a.shape[-1]
+    Q = a.copy("F")
+    n = a.shape[-1]
     W = np.zeros((len(a), n, n), a.dtype, order="F")
     for j in range(n):
-        column, before, above = Q[:, :, j : j + 1], Q[:, :, :j], np.zeros_like(W[:, :j, :1])
+        column = Q[:, :, j : j + 1]
+        before = Q[:, :, :j]
+        above = np.zeros_like(W[:, :j, :1])
         for _ in range(2 if j else 0):
-            above += (shares := matmul(before.conj().mT, column))
+            shares = matmul(before.conj().mT, column)
+            above += shares
             column -= matmul(before, shares)
         _extend_inverse(W, above[:, :, 0], np.sqrt(column_squares(column))[:, 0])
         column *= W[:, j, j, None, None]

@@ -47,8 +47,10 @@ def plan(X: Any) -> Plan:
     It holds for X^H X without pivoting. It also holds for a square X itself with partial pivoting,
     whichever rows are chosen (George and Ng).
     """
-    n, order = X.shape[1], _ordering(X)
-    later, lengths = np.argsort(order).astype(X.indices.dtype)[X.indices], np.diff(X.indptr)
+    n = X.shape[1]
+    order = _ordering(X)
+    later = np.argsort(order).astype(X.indices.dtype)[X.indices]
+    lengths = np.diff(X.indptr)
     # In X^H X each row of X is a clique, which fills as a star around its first column does.
     first = np.minimum.reduceat(later, X.indptr[:-1][lengths > 0])
     earlier = np.repeat(first, lengths[lengths > 0])
@@ -60,7 +62,8 @@ def plan(X: Any) -> Plan:
 
 def lu(K: Any, order: NDArray, *, pivots: bool) -> Callable[[NDArray], NDArray]:
     """The function that gives K^-1 y. An exactly zero pivot raises `RuntimeError`."""
-    ordered, place = K[order][:, order].tocsc(), np.argsort(order)
+    ordered = K[order][:, order].tocsc()
+    place = np.argsort(order)
     lu = _factored(splu, ordered, "NATURAL", float(pivots), relax=1, panel_size=8)
     return lambda y: _called(lu.solve, y[order])[place]
 
@@ -96,11 +99,13 @@ def _ordering(X: Any) -> NDArray:
     pattern = scipy.sparse.csr_array((np.ones(X.nnz, bool), X.indices, X.indptr), X.shape)
     pattern = pattern[:, order[:n]]
     pattern = pattern[np.diff(pattern.indptr) > 1]
-    if not (m := pattern.shape[0]):
+    m = pattern.shape[0]
+    if not m:
         return order
     # The incomplete LU needs a square matrix. This one is triangular, and orders as X does.
     small = scipy.sparse.csc_array(pattern, dtype="f") * 1e-12
-    first, last = (scipy.sparse.eye_array(size, dtype="f", format="csc") for size in (n, m))
+    first = scipy.sparse.eye_array(n, dtype="f", format="csc")
+    last = scipy.sparse.eye_array(m, dtype="f", format="csc")
     square = arrays.sparse_blocks([[first, None], [small, last]], "csc")
     options = {"SymmetricMode": True, "Equil": False, "RowPerm": "NOROWPERM"}
     places = _factored(spilu, square, 0.5, 1, "basic", "COLAMD", 0.0, 1, 1, options).perm_c[:n]
@@ -117,10 +122,12 @@ def _elimination_tree(lower: Any) -> NDArray:
     rows = np.repeat(np.arange(n, dtype=float), np.diff(lower.indptr))
     weighted = scipy.sparse.csr_array((rows, lower.indices, lower.indptr), lower.shape)
     spanning = csgraph.minimum_spanning_tree(_with_c_indices(weighted)).tocoo()
-    parent, ancestor = [n] * n, list(range(n))
+    parent = [n] * n
+    ancestor = list(range(n))
     for i, j in zip(spanning.row.tolist(), spanning.col.tolist(), strict=True):
         while j != i:
-            above, ancestor[j] = ancestor[j], i
+            above = ancestor[j]
+            ancestor[j] = i
             if above == j:
                 parent[j] = i
                 break
@@ -130,8 +137,10 @@ def _elimination_tree(lower: Any) -> NDArray:
 
 def _postorder(parent: NDArray) -> tuple[NDArray, NDArray]:
     """The place of each node in a postorder, and the size of its subtree."""
-    n, parents = len(parent), parent.tolist()
-    sizes, offsets = [1] * (n + 1), [0] * (n + 1)
+    n = len(parent)
+    parents = parent.tolist()
+    sizes = [1] * (n + 1)
+    offsets = [0] * (n + 1)
     for j, above in enumerate(parents):
         offsets[j] = sizes[above] - 1
         sizes[above] += sizes[j]
@@ -147,26 +156,33 @@ def _column_counts(lower: Any) -> tuple[NDArray, NDArray]:
     entries in postorder, each path starts at an entry and ends where it meets the next one's
     (Gilbert, Ng and Peyton). A column's count is the starts less the ends in its subtree.
     """
-    n, parent = lower.shape[0], _elimination_tree(lower)
+    n = lower.shape[0]
+    parent = _elimination_tree(lower)
     place, sizes = _postorder(parent)
     postorder = np.argsort(place)
-    parent, sizes = np.append(place, n)[parent[postorder]], sizes[postorder]
+    parent = np.append(place, n)[parent[postorder]]
+    sizes = sizes[postorder]
     rows = scipy.sparse.csr_array((lower.data, place[lower.indices], lower.indptr), lower.shape)
     rows.sort_indices()
-    starts, following = rows.indices, np.roll(rows.indices, -1)
+    starts = rows.indices
+    following = np.roll(rows.indices, -1)
     filled = np.flatnonzero(np.diff(rows.indptr))
     following[rows.indptr[filled + 1] - 1] = place[filled]
     ends = _common_ancestors(parent, starts, following)
     change = np.bincount(starts, minlength=n) - np.bincount(ends, minlength=n)
-    sums, stops = np.append(0, np.cumsum(change)), np.arange(1, n + 1)
+    sums = np.append(0, np.cumsum(change))
+    stops = np.arange(1, n + 1)
     return 1.0 + sums[stops] - sums[stops - sizes], postorder
 
 
 def _common_ancestors(parent: NDArray, first: NDArray, second: NDArray) -> NDArray:
     """In a postordered tree, each is the largest parent of the nodes in [`first`, `second`)."""
-    levels, largest, found = np.frexp(second - first)[1] - 1, parent, np.empty_like(first)
+    levels = np.frexp(second - first)[1] - 1
+    largest = parent
+    found = np.empty_like(first)
     for level in range(levels.max(initial=-1) + 1):
-        at, span = np.flatnonzero(levels == level), 2**level
+        at = np.flatnonzero(levels == level)
+        span = 2**level
         found[at] = np.maximum(largest[first[at]], largest[second[at] - span])
         largest = np.maximum(largest[:-span], largest[span:])
     return found

@@ -32,13 +32,17 @@ def dense(n: int) -> Tiling:
     sizes = step(tuning.qr_tiles, n)
     if n < tuning.threaded_order:
         return Tiling(*sizes)
-    return _shrunk(n, *sizes) if blas.is_controlled() else Tiling(*tuning.threaded_blas_tiles)
+    if blas.is_controlled():
+        return _shrunk(n, *sizes)
+    return Tiling(*tuning.threaded_blas_tiles)
 
 
 def elimination(n: int) -> int:
     """Columns in one task of an LU."""
     (tile,) = step(tuning.lu_tiles, n)
-    return _shrunk(n, tile, 32).tile if n > tile and blas.is_controlled() else max(n, 1)
+    if n > tile and blas.is_controlled():
+        return _shrunk(n, tile, 32).tile
+    return max(n, 1)
 
 
 def fold(rows: int, n: int) -> Tiling:
@@ -80,7 +84,9 @@ def band(n: int) -> int:
 def unpacked_columns(rows: int, width: int, dtype: DType) -> int:
     """How many columns can meet a block of this width without being packed first, if any."""
     fit = _UNPACKED // (rows * width) // 4 * 4
-    return min(fit, 24) if dtype.kind == "f" and blas.has_small_kernels() else 0
+    if dtype.kind == "f" and blas.has_small_kernels():
+        return min(fit, 24)
+    return 0
 
 
 # The multiply-adds up to which OpenBLAS's AVX-512 kernels work on their operands in place.

@@ -72,7 +72,9 @@ class Operator(ABC):
     costs = Costs(wide_is_cheap=False, norm_is_exact=False)
 
     def __init__(self, shape: tuple[int, ...], dtype: Any, options: Options) -> None:
-        self.shape, self.dtype, self._rng = checks.matrix_shape(tuple(shape)), dtype, options.rng
+        self.shape = checks.matrix_shape(tuple(shape))
+        self.dtype = dtype
+        self._rng = options.rng
 
     @abstractmethod
     def multiply(self, x: Array) -> Array:
@@ -91,10 +93,12 @@ class Operator(ABC):
         norms = arrays.column_norms(
             image - arrays.matmul(left, arrays.adjoint_matmul(right, probes))
         )
-        if (largest := norms.max(initial=0)) == 0:
+        largest = norms.max(initial=0)
+        if largest == 0:
             return Residual(0.0, 0.0)
         squares = (norms / largest) ** 2
-        mean, error = squares.mean(), squares.std(ddof=1) / math.sqrt(len(squares))
+        mean = squares.mean()
+        error = squares.std(ddof=1) / math.sqrt(len(squares))
         return Residual(largest * math.sqrt(mean), largest * math.sqrt(mean + 4 * error))
 
     @cached_property
@@ -151,12 +155,15 @@ class Operator(ABC):
             self._require_memory(width, "pass a Dask array, with a distributed client")
 
     def _require_memory(self, width: int | None, otherwise: str, copies: int = 1) -> None:
-        (m, n), size = self.shape, np.dtype(self.dtype).itemsize
+        m, n = self.shape
+        size = np.dtype(self.dtype).itemsize
         if width is None:
-            need, what = copies * memory.for_dense_work(self.shape, size), "A full"
+            need = copies * memory.for_dense_work(self.shape, size)
+            what = "A full"
             remedy = _LOW_RANK_REMEDY
         else:
-            need, what = 3 * (m + n) * width * size, f"A width-{width}"
+            need = 3 * (m + n) * width * size
+            what = f"A width-{width}"
             remedy = f"Ask for a lower rank= or a larger tol=, or {otherwise}."
         memory.require(need, f"{what} factorization of a {m} x {n} matrix", remedy)
         if max(m, n) > lapack.MAX_DIMENSION and self.backend.uses_host_memory:

@@ -37,10 +37,13 @@ class CentredSparse(Operator):
             x.sum_duplicates()
         stored = np.bincount(x.indices, minlength=n)
         self.mean: NDArray = np.bincount(x.indices, x.data, n) / m if mean is None else mean
-        deviations, absent, full = x.data - self.mean[x.indices], -self.mean, stored > m / 2
+        deviations = x.data - self.mean[x.indices]
+        absent = -self.mean
+        full = stored > m / 2
         if mean is None:  # a second pass takes off what rounding left of a large mean
             lost = full * (np.bincount(x.indices, deviations, n) + (m - stored) * absent) / m
-            deviations, absent = deviations - lost[x.indices], absent - lost
+            deviations = deviations - lost[x.indices]
+            absent = absent - lost
             self.mean = self.mean + lost
         self._norm = math.hypot(arrays.norm(deviations), arrays.norm(absent * np.sqrt(m - stored)))
         if full.any():
@@ -102,8 +105,10 @@ class _Shifted:
     """An array that is read with a row, or the sum of two, taken off."""
 
     def __init__(self, x: NDArray, shifts: list[NDArray]) -> None:
-        self._x, self._shifts = x, shifts
-        self.shape, self.dtype = x.shape, np.result_type(x.dtype, *shifts)
+        self._x = x
+        self._shifts = shifts
+        self.shape = x.shape
+        self.dtype = np.result_type(x.dtype, *shifts)
         self.chunks = getattr(x, "chunks", None)
 
     def __getitem__(self, index: tuple[slice, slice]) -> NDArray:
@@ -120,7 +125,8 @@ class CentredArray(dense.Blocked):
     def __init__(self, x: NDArray, rng: np.random.Generator, mean: NDArray | None = None) -> None:
         shifts = _means(x) if mean is None else [mean]
         super().__init__(_Shifted(x, shifts), Options(rng))
-        self.mean, on_disk = shifts[0], isinstance(x, View)
+        self.mean = shifts[0]
+        on_disk = isinstance(x, View)
         self.costs = Costs(copy_is_cheap=not on_disk, pass_is_slow=on_disk)
 
     def column_norms(self) -> NDArray:
@@ -152,11 +158,9 @@ def _means(x: NDArray) -> list[NDArray]:
     mean = (guess + rest).astype(x.dtype)
     lost = (guess.astype(np.float64) - mean) + rest
     spread = abs(sample - guess).max(axis=0)
-    return (
-        [mean, lost.astype(x.dtype)]
-        if (abs(lost) > np.finfo(x.dtype).eps * spread).any()
-        else [mean]
-    )
+    if (abs(lost) > np.finfo(x.dtype).eps * spread).any():
+        return [mean, lost.astype(x.dtype)]
+    return [mean]
 
 
 def centred(x: Any, rng: np.random.Generator, mean: NDArray | None = None) -> Any:
@@ -165,5 +169,6 @@ def centred(x: Any, rng: np.random.Generator, mean: NDArray | None = None) -> An
         if select.kind(x) is not Kind.CLUSTER:
             return (CentredSparse if select.kind(x) is Kind.SPARSE else CentredArray)(x, rng, mean)
         lazy: Any = select.operator_for(x)
-        mean = lazy(x, Options(rng)).column_sums() / x.shape[0] if mean is None else mean
+        if mean is None:
+            mean = lazy(x, Options(rng)).column_sums() / x.shape[0]
         return lazy(x, Options(rng), mean)

@@ -38,18 +38,25 @@ def as_array(
     backend: Backend = NUMPY
     for other in others:
         is_plain = other is None or type(other) in (float, np.ndarray)
-        if not is_plain and (library := select.library_of(other)) and not library.is_known(other):
-            a = library.beside_unknown(a, name)
-    kind = select.kind(a := select.unwrapped(a, name))
-    if kind is Kind.DEVICE and (library := select.library_of(a)):
-        if (host := library.on_host(a, *others)) is None:
+        if not is_plain:
+            library = select.library_of(other)
+            if library and (not library.is_known(other)):
+                a = library.beside_unknown(a, name)
+    a = select.unwrapped(a, name)
+    kind = select.kind(a)
+    library = select.library_of(a) if kind is Kind.DEVICE else None
+    rows = kept_sparse(a) if kind is Kind.SPARSE and kept_sparse else None
+    if library:
+        host = library.on_host(a, *others)
+        if host is None:
             with library.working():
                 return library, library.cast(a, library.working_dtype(a.dtype, name))
-        backend, a = host, host.adopt(a)
+        backend = host
+        a = host.adopt(a)
     elif kind is Kind.CLUSTER:
         backend = select.backend_of(a)
         return backend, backend.cast(backend.adopt(a), checks.working_dtype(a.dtype, name))
-    elif kind is Kind.SPARSE and kept_sparse and (rows := kept_sparse(a)) is not None:
+    elif rows is not None:
         return SPARSE, rows
     elif kind is not Kind.DENSE and len(a.shape) == 2:
         _require_room(a.shape, checks.working_dtype(a.dtype, name))
@@ -79,11 +86,11 @@ def _require_room(shape: tuple[int, int], dtype: DType) -> None:
 
 def as_numbers(a: Any, name: str, long_double: bool = True) -> NDArray:
     """`a` as a NumPy array. As in SciPy, long double is rounded to double."""
-    if long_double and (
-        narrower := _FOR_LONG_DOUBLE.get(getattr(getattr(a, "dtype", None), "char", ""))
-    ):
-        with np.errstate(over="ignore"):  # reported as an inf, with its position
-            a = a.astype(narrower)
+    if long_double:
+        narrower = _FOR_LONG_DOUBLE.get(getattr(getattr(a, "dtype", None), "char", ""))
+        if narrower:
+            with np.errstate(over="ignore"):  # reported as an inf, with its position
+                a = a.astype(narrower)
     return checks.numeric_array(a.toarray() if hasattr(a, "toarray") else a, name)
 
 
@@ -106,12 +113,14 @@ def right_hand_side(backend: Backend, b: Any, rows: int) -> Array:
         or not checks.is_lapack_type(b.dtype)
         or not backend.values_on_host
     ):
-        own = select.backend_of(b := select.unwrapped(b, "b"))
+        b = select.unwrapped(b, "b")
+        own = select.backend_of(b)
         if isinstance(backend, PortableBackend) and select.library_of(b):
             backend.require_same_library(b, "b")
         elif backend.uses_host_memory or own is NUMPY:
             b = as_numbers(select.to_numpy(b), "b")
-            b = backend.constant(np.array(b), None) if not backend.values_on_host else b
+            if not backend.values_on_host:
+                b = backend.constant(np.array(b), None)
         b = backend.cast(b, backend.working_dtype(b.dtype, "b"))
     if b.ndim == 0 or b.shape[max(b.ndim - 2, 0)] != rows:
         # Programs look for NumPy's first two words, or for SciPy's "Shape mismatch".

@@ -151,7 +151,9 @@ class Distributed(Operator):
         q, r = tsqr(a, NUMPY.qr)
         if not np.isfinite(r).all():
             dask_blocks.raise_not_finite(self._a, "a")
-        return Core(r, self.dtype, left=q) if m >= n else Core(r.conj().T, self.dtype, right=q)
+        if m >= n:
+            return Core(r, self.dtype, left=q)
+        return Core(r.conj().T, self.dtype, right=q)
 
 
 def _random_chunk(seed: int, rows: int, gaussian: bool, block_info: Any = None) -> NDArray:
@@ -247,7 +249,8 @@ def _operator(
 ) -> Operator:
     rows, columns = block_info[0]["array-location"]
     chunk = dask_blocks.as_declared(chunk, declared, block_info[0]["chunk-location"])
-    chunk = chunk.to_scipy_sparse() if hasattr(chunk, "to_scipy_sparse") else chunk
+    if hasattr(chunk, "to_scipy_sparse"):
+        chunk = chunk.to_scipy_sparse()
     x = scipy.sparse.csr_array(chunk.astype(dtype, copy=False))
     if not np.isfinite(x.data).all():
         entries = x.tocoo()
@@ -255,7 +258,9 @@ def _operator(
         position = rows[0] + int(entries.row[at]), columns[0] + int(entries.col[at])
         raise checks.not_finite("a", entries.data[at], position)
     rng = np.random.default_rng([rows[0], columns[0]])
-    return Sparse(x, Options(rng)) if mean is None else CentredSparse(x, rng, mean[slice(*columns)])
+    if mean is None:
+        return Sparse(x, Options(rng))
+    return CentredSparse(x, rng, mean[slice(*columns)])
 
 
 def _norm(A: Operator) -> NDArray:

@@ -35,7 +35,8 @@ class Blocked(Operator):
 
     def __init__(self, source: Any, options: Options, backend: Backend = NUMPY) -> None:
         super().__init__(source.shape, checks.working_dtype(source.dtype), options)
-        self.source, self.backend = source, backend
+        self.source = source
+        self.backend = backend
         in_memory = isinstance(source, np.ndarray) and not isinstance(source, np.memmap)
         self.costs = Costs(copy_is_cheap=in_memory, pass_is_slow=not in_memory)
         self._overwrite = options.overwrite
@@ -62,8 +63,10 @@ class Blocked(Operator):
         self, tiles: list[_Index] | None = None, *, check: bool = True
     ) -> Iterator[tuple[slice, slice, NDArray]]:
         """One pass over A. The first also checks the entries and takes the norm."""
-        tiles = self._tiles() if tiles is None else tiles
-        norms, check = [], check and self._norm is None
+        if tiles is None:
+            tiles = self._tiles()
+        norms = []
+        check = check and self._norm is None
         for done, (rows, columns) in enumerate(tiles, 1):
             block = np.asarray(self.source[rows, columns], dtype=self.dtype)
             if not _blas_ready(block):
@@ -106,7 +109,8 @@ class Blocked(Operator):
 
     def _slabs(self, width: int) -> list[_Index] | None:
         """Blocks that span the short side, if they can hold whole chunks and stay small."""
-        (m, n), (short, long) = self.shape, sorted(self.shape)
+        m, n = self.shape
+        short, long = sorted(self.shape)
         chunk = (getattr(self.source, "chunks", None) or (1, 1))[int(m < n)]
         entries = self._block_bytes // self.dtype.itemsize
         height = max(max(entries // max(short, 1), tuning.least_block_lines) // chunk, 1) * chunk
@@ -120,14 +124,16 @@ class Blocked(Operator):
             yield block if self.shape[0] >= self.shape[1] else block.conj().T
 
     def gram_multiply(self, x: NDArray) -> NDArray:
-        if (slabs := self._slabs(x.shape[1])) is None:
+        slabs = self._slabs(x.shape[1])
+        if slabs is None:
             return super().gram_multiply(x)
         return arrays.total(
             arrays.adjoint_matmul(slab, arrays.matmul(slab, x)) for slab in self._tall_slabs(slabs)
         )
 
     def gram(self) -> NDArray:
-        if (slabs := self._slabs(tuning.least_block_lines)) is None:
+        slabs = self._slabs(tuning.least_block_lines)
+        if slabs is None:
             return super().gram()
         terms = (arrays.gram(slab, self.dtype) for slab in self._tall_slabs(slabs, check=False))
         return self._noting_norm(arrays.total(terms, np.promote_types(self.dtype, np.float64)))
@@ -178,7 +184,8 @@ class InMemory(Blocked):
             # For a result this small, np.dot lets go of Python's lock and np.matmul does not.
             return arrays.total(np.dot(np.dot(slab, x).conj().T, slab) for slab in slabs)
 
-        parts, flops = tiling.evenly(len(B), scheduler.limit()), B.size * (4 * x.shape[1] + 30)
+        parts = tiling.evenly(len(B), scheduler.limit())
+        flops = B.size * (4 * x.shape[1] + 30)
         image = arrays.total(iter(scheduler.run(task, parts, flops=flops))).T
         return image.conj() if tall else image
 
@@ -189,7 +196,8 @@ class InMemory(Blocked):
 
     def _slabs(self, width: int) -> list[_Index] | None:
         """Views cost nothing, so only the product with each has to stay small."""
-        (m, n), long = self.shape, max(self.shape)
+        m, n = self.shape
+        long = max(self.shape)
         copied = m if self.dtype.kind == "c" and m < n else width  # by conjugation
         parts = tiling.by_width(
             long,
@@ -252,7 +260,9 @@ class View:
         dtype: DType | None = None,
         weights: NDArray | None = None,
     ) -> None:
-        self._source, self._columns, self._weights = source, columns, weights
+        self._source = source
+        self._columns = columns
+        self._weights = weights
         self._order = slice(None, None, -1 if transposed else 1)
         m, n = source.shape
         sizes = m if rows is None else rows, n if columns is None else len(columns)
@@ -261,7 +271,8 @@ class View:
         self.chunks = (getattr(source, "chunks", None) or (1, 1))[self._order]
 
     def __getitem__(self, index: Any) -> NDArray:
-        index = index if isinstance(index, tuple) else (index, slice(None))
+        if not isinstance(index, tuple):
+            index = (index, slice(None))
         bounded = [slice(*part.indices(size)) for part, size in zip(index, self.shape, strict=True)]
         rows, columns = bounded[self._order]
         if self._columns is None:

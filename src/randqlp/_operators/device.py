@@ -22,7 +22,8 @@ class OnDevice(Operator):
     def __init__(self, a: Array, options: Options, backend: PortableBackend) -> None:
         dtype = backend.working_dtype(a.dtype, "a")
         super().__init__(a.shape, dtype, options)
-        self.backend, self._a = backend, backend.cast(a, dtype)
+        self.backend = backend
+        self._a = backend.cast(a, dtype)
         if options.check_finite:
             backend.require_finite(self._a, "a")
 
@@ -33,12 +34,14 @@ class OnDevice(Operator):
         return self.backend.adjoint(self.backend.adjoint(y) @ self._a)
 
     def norm(self) -> float:
-        if not math.isfinite(norm := super().norm()):
+        norm = super().norm()
+        if not math.isfinite(norm):
             raise np.linalg.LinAlgError("a must be finite, and its norm too. Remove infs and NaNs.")
         return norm
 
     def residual(self, left: Array, right: Array) -> Residual:
-        backend, (m, n) = self.backend, self.shape
+        backend = self.backend
+        m, n = self.shape
         count = min(m * n // _RESIDUAL_BLOCK_ENTRIES, _RESIDUAL_BLOCKS)
         norms = [
             backend.column_norms(self._a[rows, :] - left[rows, :] @ backend.adjoint(right))

@@ -41,7 +41,9 @@ class MatrixFree(Operator):
         return self._product(y, adjoint=True)
 
     def _product(self, x: NDArray, *, adjoint: bool) -> NDArray:
-        operator, rows, prefix = self._operator, self.shape[adjoint], "r" * adjoint
+        operator = self._operator
+        rows = self.shape[adjoint]
+        prefix = "r" * adjoint
         if _takes_blocks(operator, adjoint):
             return self._checked(getattr(operator, f"{prefix}matmat")(x), (rows, x.shape[1]))
         # SciPy would pass n x 1 arrays, and code that expects vectors may use their last axis.
@@ -69,11 +71,14 @@ class MatrixFree(Operator):
     @cached_property
     def _mismatch(self) -> float:
         """The relative difference of y^H (A x) and (A^H y)^H x, for one random x and y."""
-        (m, n), rng = self.shape, checks.generator(0)
-        x, y = (gaussian_block(size, 1, self.dtype, rng, size) for size in (n, m))
+        m, n = self.shape
+        rng = checks.generator(0)
+        x = gaussian_block(n, 1, self.dtype, rng, n)
+        y = gaussian_block(m, 1, self.dtype, rng, m)
         image = self.multiply(x)
         # Leaning y towards A x keeps both products far from zero.
-        y = y + image / (size := arrays.norm(image) or 1.0) * 2
+        size = arrays.norm(image) or 1.0
+        y = y + image / size * 2
         if not hasattr(self._operator, "rmatvec"):
             raise TypeError(_NO_ADJOINT)
         try:
@@ -99,10 +104,13 @@ def _takes_blocks(operator: Any, adjoint: bool) -> bool:
     """Whether a SciPy operator was given a product with blocks. If in doubt, it was not."""
     if not isinstance(operator, LinearOperator):
         return False
-    name, kind = "rmatmat" if adjoint else "matmat", type(operator)
-    if (given := private.was_given(operator, name)) is not None:
+    name = "rmatmat" if adjoint else "matmat"
+    kind = type(operator)
+    given = private.was_given(operator, name)
+    if given is not None:
         return given
-    if parts := [a for a in getattr(operator, "args", ()) if isinstance(a, LinearOperator)]:
+    parts = [a for a in getattr(operator, "args", ()) if isinstance(a, LinearOperator)]
+    if parts:
         return all(_takes_blocks(part, side) for part in parts for side in (False, True))
 
     def defines(method: str) -> bool:

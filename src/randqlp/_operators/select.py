@@ -61,7 +61,8 @@ def _entry(table: dict[str, str], a: Any) -> Any:
 
 def unwrapped(a: Any, name: str = "a") -> Any:
     """The array inside a container that NumPy would gather. Anything else stays as it is."""
-    return inside(a, name) if (inside := _entry(CONTAINERS, a)) else a
+    inside = _entry(CONTAINERS, a)
+    return inside(a, name) if inside else a
 
 
 def kind(a: Any) -> Kind:
@@ -74,7 +75,9 @@ def kind(a: Any) -> Kind:
         return Kind.CLUSTER
     if _has_matvec(a):
         return Kind.OPERATOR
-    return Kind.STORED if _entry(KINDS, a) else Kind.DEVICE if library_of(a) else Kind.DENSE
+    if _entry(KINDS, a):
+        return Kind.STORED
+    return Kind.DEVICE if library_of(a) else Kind.DENSE
 
 
 def is_numpy(a: Any) -> bool:
@@ -92,7 +95,9 @@ def _has_matvec(a: Any) -> bool:
 
 def operator_for(a: Any) -> Callable[..., Operator] | None:
     """The operator for a matrix that is not a dense array in memory or on a device."""
-    return pkgutil.resolve_name(_OPERATOR) if _has_matvec(a) else _entry(KINDS, a)
+    if _has_matvec(a):
+        return pkgutil.resolve_name(_OPERATOR)
+    return _entry(KINDS, a)
 
 
 def library_of(a: Any) -> PortableBackend | None:
@@ -106,7 +111,8 @@ def library_of(a: Any) -> PortableBackend | None:
 
 def backend_of(a: Any) -> Backend:
     """The fastest backend whose results are of the same kind as `a`."""
-    if library := library_of(a):
+    library = library_of(a)
+    if library:
         return library.fastest(a)
     return _entry(LAZY, a) or NUMPY
 
@@ -115,7 +121,9 @@ def operator(a: Any, options: Options) -> Operator:
     """Check `a`, and wrap it for the routes."""
     if isinstance(a, Operator):
         return a
-    if served_by := operator_for(a := unwrapped(a)):
+    a = unwrapped(a)
+    served_by = operator_for(a)
+    if served_by:
         return served_by(a, options)
     backend = backend_of(a)
     if isinstance(backend, PortableBackend):

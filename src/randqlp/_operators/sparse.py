@@ -39,11 +39,13 @@ class Sparse(Operator):
         if not rows.has_canonical_format:
             rows = rows.copy()
             rows.sum_duplicates()
-        if not (finite := np.isfinite(rows.data)).all():
+        finite = np.isfinite(rows.data)
+        if not finite.all():
             at = int(np.argmin(finite))
             position = int(np.searchsorted(rows.indptr, at, "right")) - 1, int(rows.indices[at])
             raise checks.not_finite("a", rows.data[at], position[:: -1 if self._transposed else 1])
-        checks.representable(norm := arrays.norm(rows.data), self.dtype)
+        norm = arrays.norm(rows.data)
+        checks.representable(norm, self.dtype)
         return rows, norm
 
     def compressed_rows(self) -> Any:
@@ -59,7 +61,8 @@ class Sparse(Operator):
         rows = self._entries[0]
         entries = slice(rows.indptr[part.start], rows.indptr[part.stop])
         slab = scipy.sparse.csr_array((part.stop - part.start, rows.shape[1]), dtype=self.dtype)
-        slab.data, slab.indices = rows.data[entries], rows.indices[entries]
+        slab.data = rows.data[entries]
+        slab.indices = rows.indices[entries]
         slab.indptr = rows.indptr[part.start : part.stop + 1] - entries.start
         return slab
 
@@ -79,11 +82,9 @@ class Sparse(Operator):
         for start, stop in itertools.pairwise([0, *cuts, rows.shape[0]]):
             slab = self._slab(slice(start, stop))
             transposed = scipy.sparse.csc_array(slab.shape[::-1], dtype=self.dtype)
-            transposed.data, transposed.indices, transposed.indptr = (
-                slab.data,
-                slab.indices,
-                slab.indptr,
-            )
+            transposed.data = slab.data
+            transposed.indices = slab.indices
+            transposed.indptr = slab.indptr
             slabs.append((slice(start, stop), slab, transposed))
         return slabs
 
@@ -150,15 +151,22 @@ class Sparse(Operator):
         return self._entries[1]
 
     def residual(self, left: NDArray, right: NDArray) -> Residual:
-        (m, n), width = self.shape, left.shape[1]
+        m, n = self.shape
+        width = left.shape[1]
         if m * n * (2 * width + tuning.flops_per_copy) > tuning.exact_residual_flops:
             return super().residual(left, right)
-        down, across = (right.conj(), left.T) if self._transposed else (left, right.conj().T)
+        if self._transposed:
+            down = right.conj()
+            across = left.T
+        else:
+            down = left
+            across = right.conj().T
         parts = tiling.by_width(len(down), tuning.cached_entries // max(across.shape[1], 1) + 1)
         self.norm()  # checks the entries, before any thread needs them
 
         def task(part: slice) -> float:
-            difference, entries = down[part] @ across, self._slab(part).tocoo()
+            difference = down[part] @ across
+            entries = self._slab(part).tocoo()
             difference[entries.coords] -= entries.data
             return arrays.norm(difference)
 

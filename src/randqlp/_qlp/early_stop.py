@@ -61,7 +61,8 @@ def may_stop_early(a: NDArray, dtype: DType) -> bool:
     part that is mostly zeros is singular whatever the rank, which is then high as a rule.
     """
     k = math.ceil(tuning.most_early_stop_width * min(a.shape))
-    a = a.T if a.strides[0] < a.strides[1] else a
+    if a.strides[0] < a.strides[1]:
+        a = a.T
     rows, columns = (np.arange(k) * size // k for size in a.shape)
     part = np.asarray(a[rows].take(columns, axis=1), dtype).T
     if 8 * np.count_nonzero(part) < part.size:
@@ -85,7 +86,8 @@ def qlp(
     `work` may share its memory with `a`. The QR stops once ||S||_F is about `negligible`, or once
     S no longer shrinks and ||S||_2 is about `floor` or less.
     """
-    (long, short), dtype = work.shape, work.dtype
+    long, short = work.shape
+    dtype = work.dtype
     progress.step("mixing")
     omega = random_orthogonal.draw(short, dtype, rng)
     omega.sketch(a.T if adjoint else a, work, conjugate=not adjoint)
@@ -93,7 +95,8 @@ def qlp(
     Q, width = householder.qr_until(work, negligible, floor)
     if dtype.kind == "c":
         _conjugate_outside_reflectors(work, width)
-    ones, S = np.ones(short, work.real.dtype), work[width:, width:]
+    ones = np.ones(short, work.real.dtype)
+    S = work[width:, width:]
     return Stopped(
         Implicit(short, [omega], ones, dtype),
         Implicit(long, [Q], ones[:width], dtype),
@@ -106,6 +109,7 @@ def _conjugate_outside_reflectors(work: NDArray, width: int) -> None:
     """Then L and S, which are adjoints of parts of `work`, are views of its transpose."""
     np.conjugate(work[:, width:], out=work[:, width:])
     for columns in tiling.by_width(width, tuning.copy_tile):
-        above, tile = work[: columns.start, columns], work[columns, columns]
+        above = work[: columns.start, columns]
+        tile = work[columns, columns]
         np.conjugate(above, out=above)
         np.conjugate(tile, out=tile, where=arrays.lower_mask(*tile.shape).T)

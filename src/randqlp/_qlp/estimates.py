@@ -23,12 +23,15 @@ def singular_values(backend: Backend, L: Array) -> Array:
     exp(w / 2), and would shrink w. Crediting two such steps halves the error, or better, on
     the paper's matrices.
     """
-    xp, r = backend.xp, L.shape[0]
+    xp = backend.xp
+    r = L.shape[0]
     if r == 0:
         return backend.constant(np.zeros(0), backend.real_dtype(L.dtype))
-    blocks, lost = [], backend.constant(np.zeros(r), backend.real_dtype(L.dtype))
+    blocks = []
+    lost = backend.constant(np.zeros(r), backend.real_dtype(L.dtype))
     for part in tiling.by_width(r, _BLOCK):
-        columns, width = backend.local(L[part.start :, part]), part.stop - part.start
+        columns = backend.local(L[part.start :, part])
+        width = part.stop - part.start
         norms = backend.cast(backend.column_norms(columns), lost.dtype)
         shares = (xp.abs(columns[width:, :]) / xp.where(norms > 0, norms, xp.ones_like(norms))) ** 2
         blocks.append(columns[:width, :] * xp.exp(xp.sum(shares, axis=0) - lost[:width]))
@@ -50,7 +53,9 @@ def tails(s: NDArray, rest: float) -> NDArray:
 
 def first_within(errors: NDArray, target: float) -> int | None:
     """The smallest rank whose error is at most `target`."""
-    return int(np.argmax(errors <= target)) if errors[-1] <= target else None
+    if errors[-1] <= target:
+        return int(np.argmax(errors <= target))
+    return None
 
 
 def errors(backend: Backend, L: Array, residual: Array) -> Array:

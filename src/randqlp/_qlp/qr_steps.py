@@ -58,17 +58,21 @@ def _first_step(
     a: NDArray, dtype: DType, norms: NDArray, rng: np.random.Generator, *, disposable: bool
 ) -> Factorization:
     """A = Omega R0^H Qbar^H, for a well-scaled A whose columns have these `norms`."""
-    (m, n), r = a.shape, min(a.shape)
+    m, n = a.shape
+    r = min(a.shape)
     left: list[Transform] = []
     right: list[Transform] = []
-    ones, qr = np.ones(r, np.finfo(dtype).dtype), None
+    ones = np.ones(r, np.finfo(dtype).dtype)
+    qr = None
     with subnormals.flushed(a.size, widens=a.dtype != dtype):
         if m > n:
             progress.step("reducing to square")
             a = a if disposable and lapack.is_column_major(a) else arrays.column_major(a, dtype)
-            Q, R = Implicit(m, [householder.qr(a)], ones, dtype), a[:n]
+            Q = Implicit(m, [householder.qr(a)], ones, dtype)
+            R = a[:n]
             qr = Factorization(NUMPY, Q, R, identity(n, dtype))
-            a, disposable = _positive_triangle(Q, R, left), True
+            a = _positive_triangle(Q, R, left)
+            disposable = True
         in_place = disposable and lapack.is_column_major(a.T)
         work = a.T if in_place else arrays.workspace(n, r, dtype)
         if norms.max() > _SPREAD_WORTH_SORTING * norms.min():
@@ -87,7 +91,10 @@ def _triangular_steps(f: Factorization, pairs: int) -> Factorization:
     """Take pairs of triangular steps on what `_first_step` gave. Its L is overwritten."""
     assert isinstance(f.left, Implicit)
     assert isinstance(f.right, Implicit)
-    (m, n), L, left, right = f.shape, f.T, [*f.left.transforms], [*f.right.transforms]
+    m, n = f.shape
+    L = f.T
+    left = [*f.left.transforms]
+    right = [*f.right.transforms]
     # Each step's reflectors take the signs as they fall. The signs that would have made
     # every diagonal positive multiply up, and are put on Q and P at the end.
     p_signs = diagonal_signs(L)
@@ -102,7 +109,8 @@ def _triangular_steps(f: Factorization, pairs: int) -> Factorization:
             p_signs = q_signs * diagonal_signs(L)
         progress.step("copies and signs")
         _apply_signs(L, q_signs, p_signs)
-    Q, P = Implicit(m, left, q_signs, L.dtype), Implicit(n, right, p_signs, L.dtype)
+    Q = Implicit(m, left, q_signs, L.dtype)
+    P = Implicit(n, right, p_signs, L.dtype)
     return dataclasses.replace(f, left=Q, right=P)
 
 

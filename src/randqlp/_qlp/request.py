@@ -59,7 +59,8 @@ class Request:
 
 def checked_sketch(A: Operator, omega: Any, least: int = 0) -> Array:
     """The caller's Omega, as an array of A's backend and type, with `least` columns or more."""
-    backend, m = A.backend, A.shape[0]
+    backend = A.backend
+    m = A.shape[0]
     omega = backend.accept(omega, "sketch", A.dtype)
     if omega.ndim != 2 or omega.shape[0] != m or omega.shape[1] < least:
         columns = f" and at least {least} columns" if least else ""
@@ -73,16 +74,22 @@ class Sketch:
     """Omega: the caller's columns, of which there must be `least` if any, and then random ones."""
 
     def __init__(self, A: Operator, request: Request, least: int = 0) -> None:
-        self._A, self._request, self._used = A, request, 0
+        self._A = A
+        self._request = request
+        self._used = 0
         self._omega = checked_sketch(A, request.sketch, least) if request.given else None
         self.given = 0 if self._omega is None else int(self._omega.shape[1])
 
     def next_columns(self, count: int) -> Array:
         """The next `count` columns of A^H Omega."""
         progress.step("sketching")
-        A, request, first, parts = self._A, self._request, self._used, []
+        A = self._A
+        request = self._request
+        first = self._used
+        parts = []
         self._used += count
-        if taken := max(min(count, self.given - first), 0):
+        taken = max(min(count, self.given - first), 0)
+        if taken:
             assert self._omega is not None
             parts.append(self._omega[:, first : first + taken])
         if taken < count or not count:

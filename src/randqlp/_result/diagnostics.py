@@ -21,7 +21,8 @@ def probed_error(a: Any, f: QLP, rng: np.random.Generator) -> float:
     """||A - Q L P^H||_F, measured on random probes."""
     progress.step("measuring the error")
     A = select.operator(a, Options(rng))
-    backend, n = A.backend, A.shape[1]
+    backend = A.backend
+    n = A.shape[1]
     probes = backend.random(n, PROBES, A.dtype, rng, gaussian=True)
     difference = A.multiply(probes) - backend.adopt(f @ probes)
     return float(backend.number(backend.norm(difference)) * (n / PROBES) ** 0.5)
@@ -40,7 +41,8 @@ def relations(
     n = len(norms)
     redundant = np.setdiff1d(np.arange(n), columns)
     null = np.zeros((len(redundant), n), X.dtype)
-    null[:, columns], null[np.arange(len(redundant)), redundant] = -X[:, redundant].T, 1
+    null[:, columns] = -X[:, redundant].T
+    null[np.arange(len(redundant)), redundant] = 1
     chosen = []
     for i, relation in enumerate(null):
         parts = abs(relation) * norms

@@ -15,7 +15,8 @@ def independent_columns(f: Factorization, solver: Solver) -> NDArray:
     """The sorted columns that pivoting chooses."""
     # A square block of an orthogonal matrix is as well conditioned as the block
     # opposite, so pivoting on the smaller of the two bases gives the same guarantee.
-    n, backend = f.shape[1], f.backend
+    n = f.shape[1]
+    backend = f.backend
     if 2 * solver.rank <= n:
         return np.sort(backend.pivots(backend.local(solver.row_space())))
     return np.setdiff1d(np.arange(n), backend.pivots(backend.local(solver.null_space())))
@@ -23,7 +24,10 @@ def independent_columns(f: Factorization, solver: Solver) -> NDArray:
 
 def decomposition(f: Factorization, solver: Solver, *, fit: bool) -> tuple[NDArray, Array]:
     """The sorted columns, and X. With `fit`, X also allows for what the cutoff drops."""
-    backend, xp, n, k = f.backend, f.backend.xp, f.shape[1], solver.rank
+    backend = f.backend
+    xp = f.backend.xp
+    n = f.shape[1]
+    k = solver.rank
 
     def indices(x: NDArray) -> Array:
         return backend.constant(x, None)
@@ -50,7 +54,8 @@ def decomposition(f: Factorization, solver: Solver, *, fit: bool) -> tuple[NDArr
 
 def _dominant(backend: Backend, Z: Array) -> tuple[NDArray, Array]:
     """Rows of the orthonormal Z, and the small C with Z = C Z[rows] (the maxvol method)."""
-    xp, rows = backend.xp, backend.pivots(Z)
+    xp = backend.xp
+    rows = backend.pivots(Z)
     if not len(rows):
         return rows, Z
     Q, R = backend.qr(xp.take(Z, backend.constant(rows, None), axis=0))
@@ -60,4 +65,5 @@ def _dominant(backend: Backend, Z: Array) -> tuple[NDArray, Array]:
         if not float(xp.abs(C[i, j])) > _LARGEST:
             return rows, C
         unit = backend.constant(np.eye(1, len(rows), j), C.dtype)
-        C, rows[j] = C - C[:, j : j + 1] * ((C[i : i + 1, :] - unit) / C[i, j]), i
+        C = C - C[:, j : j + 1] * ((C[i : i + 1, :] - unit) / C[i, j])
+        rows[j] = i

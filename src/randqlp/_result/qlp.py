@@ -105,7 +105,8 @@ class QLP(Generic[Held]):
     __module__ = "randqlp"
 
     def __init__(self, f: Factorization | Tracked | Source) -> None:
-        f = tracked.of_record(f) or Source(f) if isinstance(f, Factorization) else f
+        if isinstance(f, Factorization):
+            f = tracked.of_record(f) or Source(f)
         self._tracked = f if isinstance(f, Tracked) else None
         self._source = Source(f.constant) if isinstance(f, Tracked) else f
         self._backend = self._source.backend
@@ -140,7 +141,8 @@ class QLP(Generic[Held]):
 
     def _derived(self, x: Array, formula: Callable[[Tracked], Array]) -> Array:
         """`x` as the caller's array, with the derivatives of `formula` if A has any."""
-        x, rules = self._backend.publish(x), self._tracked
+        x = self._backend.publish(x)
+        rules = self._tracked
         return rules.backend.attach(x, formula(rules)) if rules else x
 
     @property
@@ -192,9 +194,11 @@ class QLP(Generic[Held]):
         >>> f.svdvals().round(12)
         array([4., 3.])
         """
-        backend, middle = self._backend, self._backend.local(self._source.middle)
+        backend = self._backend
+        middle = self._backend.local(self._source.middle)
         values = backend.constant(np.zeros(0), backend.real_dtype(middle.dtype))
-        values = values if 0 in middle.shape else backend.library_svdvals(middle)
+        if 0 not in middle.shape:
+            values = backend.library_svdvals(middle)
         return self._backend.local(self._derived(values, lambda t: t.svd()[1]))
 
     @property
@@ -356,7 +360,9 @@ class QLP(Generic[Held]):
 
     def _subspace(self, solver: Triangular, name: str) -> Array:
         basis = self._backend.publish(getattr(solver, name)())
-        return self._tracked.subspace(solver, name, basis) if self._tracked else basis
+        if self._tracked:
+            return self._tracked.subspace(solver, name, basis)
+        return basis
 
     def _for_null_space(self, what: str, rows: int, atol: Real, rtol: Real | None) -> Triangular:
         if not self._f.complete:
@@ -448,7 +454,8 @@ class QLP(Generic[Held]):
         >>> columns, X.round(12)
         (array([1]), array([[0.5, 1. ]]))
         """
-        solver, fit = self._source.truncated(atol, rtol, check=True), bool(atol) or rtol is not None
+        solver = self._source.truncated(atol, rtol, check=True)
+        fit = bool(atol) or rtol is not None
         columns, X = interpolative.decomposition(self._f, solver, fit=fit)
         columns = self._backend.constant(columns, None)
         X = self._derived(X, lambda t: t.coefficients(columns))
@@ -487,9 +494,11 @@ class QLP(Generic[Held]):
         >>> f.solve([5, 10, 15]).round(12)
         array([1., 2.])
         """
-        if twin := self._twin_for(b):
+        twin = self._twin_for(b)
+        if twin:
             return twin.solve(b, atol=atol, rtol=rtol)
-        solver, rules = self._source.solver(atol, rtol), self._tracked
+        solver = self._source.solver(atol, rtol)
+        rules = self._tracked
         solve = functools.partial(rules.solve, solver) if rules else solver.solve
         return self._map(solve, b, "b", self.shape[0])
 
@@ -608,7 +617,9 @@ class QLP(Generic[Held]):
         k = truncation.chosen_rank(self._f, rank, tol)
         if self._tracked is None:
             return QLP(truncation.leading(self._f, k))
-        return self if k == self._f.right.width else QLP(self._tracked.truncated(k, self.errors))
+        if k == self._f.right.width:
+            return self
+        return QLP(self._tracked.truncated(k, self.errors))
 
     @_working
     def svd(self) -> SVDResult[Held]:
@@ -634,10 +645,13 @@ class QLP(Generic[Held]):
         >>> f.svd().S.round(12)
         array([4., 3.])
         """
-        backend, f, rules = self._backend, self._f, self._tracked
+        backend = self._backend
+        f = self._f
+        rules = self._tracked
         U, s, V = truncation.svd_of(f)
         if f.is_svd:
-            U, V = (side.columns(0, side.width) for side in (f.left, f.right))
+            U = f.left.columns(0, f.left.width)
+            V = f.right.columns(0, f.right.width)
         else:
             V, phases = truncation.rephased(backend, f.right.apply(V))
             U = f.left.apply(U / phases)
@@ -662,12 +676,14 @@ class QLP(Generic[Held]):
                 return self._backend.cast(A @ self._backend.cast(x, A.dtype), x.dtype)
             return self._f.left.apply(self._backend.matmul(self._f.T, self._f.right.project(x)))
 
-        if twin := self._twin_for(x):
+        twin = self._twin_for(x)
+        if twin:
             return twin @ x
         return self._map(product, x, "x", self.shape[1])
 
     def _map(self, f: Callable[[Array], Array], x: Any, name: str, rows: int) -> Array:
-        backend, dtype = self._backend, self._source.middle.dtype
+        backend = self._backend
+        dtype = self._source.middle.dtype
         return backend.publish(
             vectors.mapped(backend, f, backend.accept(x, name, dtype), name, rows, dtype)
         )
@@ -736,7 +752,8 @@ class QLP(Generic[Held]):
         --------
         >>> import os, tempfile, randqlp
         >>> with tempfile.TemporaryDirectory() as folder:
-        ...     randqlp.qlp([[1, 2], [2, 4]]).save(path := os.path.join(folder, "f.npz"))
+        ...     path = os.path.join(folder, "f.npz")
+        ...     randqlp.qlp([[1, 2], [2, 4]]).save(path)
         ...     randqlp.load(path).rank()
         1
         """
@@ -795,7 +812,8 @@ def load(path: str | os.PathLike[str]) -> QLP[NDArray]:
     --------
     >>> import os, tempfile, randqlp
     >>> with tempfile.TemporaryDirectory() as folder:
-    ...     randqlp.qlp([[1, 2], [2, 4]]).save(path := os.path.join(folder, "f.npz"))
+    ...     path = os.path.join(folder, "f.npz")
+    ...     randqlp.qlp([[1, 2], [2, 4]]).save(path)
     ...     randqlp.load(path).rank()
     1
     """

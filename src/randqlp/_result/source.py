@@ -28,7 +28,8 @@ class _Split:
 
 class Source:
     def __init__(self, held: Factorization | full.UpdatedQR | low_rank.UpdatedSVD) -> None:
-        self._held, self._updated = held, held if isinstance(held, full.UpdatedQR) else None
+        self._held = held
+        self._updated = held if isinstance(held, full.UpdatedQR) else None
         first = self._updated or self.factorization
         self.backend: Backend = first.backend
         self.shape = first.shape
@@ -39,7 +40,9 @@ class Source:
 
     @property
     def factorization(self) -> Factorization:
-        return self._held if isinstance(self._held, Factorization) else self._held.factorization
+        if isinstance(self._held, Factorization):
+            return self._held
+        return self._held.factorization
 
     def _cutoff(self, atol: Real, rtol: Real | None) -> cutoff.Cutoff:
         return cutoff.given(self.shape, self.backend.eps(self.middle.dtype), atol, rtol)
@@ -47,15 +50,18 @@ class Source:
     def _split(self, atol: Real, rtol: Real | None) -> _Split:
         """The latest is remembered."""
         level = self._cutoff(atol, rtol)
-        if (found := self._splits.get(level)) is None:
+        found = self._splits.get(level)
+        if found is None:
             self._splits.clear()
             found = self._splits[level] = _Split(self.factorization, level)
         return found
 
     def rank(self, atol: Real, rtol: Real | None) -> int:
         level = self._cutoff(atol, rtol)
-        if level not in self._splits and self._updated and (ulv := self._updated.triangle()):
-            return split.of_factorization(ulv, level)[1]
+        if (level not in self._splits) and (self._updated):
+            ulv = self._updated.triangle()
+            if ulv:
+                return split.of_factorization(ulv, level)[1]
         return self._split(atol, rtol).rank
 
     def truncated(self, atol: Real, rtol: Real | None, *, check: bool = False) -> Triangular:
@@ -88,13 +94,15 @@ class Source:
     def with_rows(self, B: Array, rank: Integer | None) -> "Source":
         if rank is None and not B.shape[0]:
             return self
-        m, n = self.shape[0] + B.shape[0], self.shape[1]
+        m = self.shape[0] + B.shape[0]
+        n = self.shape[1]
         complete = rank is None and (self._updated is not None or self.factorization.complete)
         if complete and self.backend.uses_host_memory and n:
             return Source(self._start.with_rows(B))
         if rank is None:
             rank = min(m, n) if complete else self.factorization.right.width
-        wide = (
-            self._held.wide if isinstance(self._held, low_rank.UpdatedSVD) else self.factorization
-        )
+        if isinstance(self._held, low_rank.UpdatedSVD):
+            wide = self._held.wide
+        else:
+            wide = self.factorization
         return Source(low_rank.append(wide, B, checks.count("rank", rank), complete))

@@ -103,7 +103,8 @@ def _validate(stored: Stored) -> None:
         raise ValueError("Q, L and P do not share a floating type")
     if not Q.ndim == L.ndim == P.ndim == 2:
         raise ValueError("Q, L and P are not all matrices")
-    r, full = len(L), min(len(Q), len(P))
+    r = len(L)
+    full = min(len(Q), len(P))
     if not Q.shape[1] == L.shape[1] == P.shape[1] == r <= full or (complete and r != full):
         raise ValueError("the shapes of Q, L and P do not fit together")
     if A is not None and not (complete and A.shape == (len(Q), len(P)) and A.dtype == L.dtype):

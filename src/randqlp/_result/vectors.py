@@ -30,7 +30,8 @@ def mapped(
     if backend.eps(x.dtype) >= backend.eps(dtype):
         return f(backend.cast(x, dtype))
     # The map works in single precision, whose range the columns must be brought into.
-    if (sizes := column_scaling.sizes_out_of_range(backend, backend.detached(x), dtype)) is None:
+    sizes = column_scaling.sizes_out_of_range(backend, backend.detached(x), dtype)
+    if sizes is None:
         return backend.cast(f(backend.cast(x, dtype)), wanted)
     return backend.cast(f(backend.cast(x / sizes, dtype)), wanted) * sizes
 
@@ -45,7 +46,8 @@ def new_rows(backend: Backend, rows: Any, n: int, dtype: Any) -> Array:
         )
     if backend.is_complex(B.dtype) and not backend.is_complex(dtype):
         raise TypeError("rows are complex, but the factors are real. Factor A as a complex matrix.")
-    B = B[None, :] if B.ndim == 1 else B
+    if B.ndim == 1:
+        B = B[None, :]
     if not backend.number(backend.norm(B)) <= float(backend.xp.finfo(dtype).max):
         raise ValueError(f"The norm of rows overflows {dtype}. Factor A in a wider type.")
     return backend.cast(B, dtype)

@@ -26,8 +26,10 @@ def column_weights(
     """
     if not backend.is_uneven(norms, spread):
         return None
-    xp, largest = backend.xp, backend.largest(norms)
-    counted, ones = norms > floor * largest, xp.ones_like(norms)
+    xp = backend.xp
+    largest = backend.largest(norms)
+    counted = norms > floor * largest
+    ones = xp.ones_like(norms)
     if exact is not None and backend.anywhere(~counted & (norms > 0)):
         known = xp.where(exact() & (norms > 0), norms, largest)
         counted = norms > floor * xp.min(known, axis=-1, keepdims=True)
@@ -40,7 +42,8 @@ def sizes_out_of_range(backend: Backend, b: Array, dtype: Any = None) -> Array |
     """Powers of two to divide the columns of `b` by, unless all are known to be safe in `dtype`."""
     xp = backend.xp
     if backend.is_known(b):
-        norms, eps = backend.column_norms(b), backend.eps(b.dtype if dtype is None else dtype)
+        norms = backend.column_norms(b)
+        eps = backend.eps(b.dtype if dtype is None else dtype)
         sizes = backend.host(norms if norms.ndim == 1 else xp.reshape(norms, (-1,)))
         if all(arrays.is_safe(size or 1.0, eps) for size in sizes.tolist()):
             return None

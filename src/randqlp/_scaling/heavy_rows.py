@@ -21,11 +21,13 @@ def weights(backend: Backend, norms: Array, floor: float) -> Array | None:
     """
     if not backend.is_uneven(norms, RATIO):
         return None
-    xp, largest = backend.xp, backend.largest(norms)
+    xp = backend.xp
+    largest = backend.largest(norms)
     count = xp.count_nonzero(norms > floor * largest, axis=-1, keepdims=True)
     middle = xp.clip(count - 1, 0, None) // 2  # of two middle rows, the longer
     median = -xp.take_along_axis(xp.sort(-norms, axis=-1), middle, axis=-1)
-    heavy, ones = (median < largest / RATIO) & (norms > median), xp.ones_like(norms)
+    heavy = (median < largest / RATIO) & (norms > median)
+    ones = xp.ones_like(norms)
     if not backend.anywhere(heavy):
         return None
     return xp.where(heavy, median / xp.where(heavy, norms, ones), ones)
@@ -34,7 +36,9 @@ def weights(backend: Backend, norms: Array, floor: float) -> Array | None:
 def of_matrix(backend: Backend, a: Array) -> Array | None:
     """The same for the rows of `a`, in its own precision."""
     found = weights(backend, backend.row_norms(a), backend.eps(a.dtype))
-    return None if found is None else backend.cast(found, backend.real_dtype(a.dtype))
+    if found is None:
+        return None
+    return backend.cast(found, backend.real_dtype(a.dtype))
 
 
 def are_fewer(norms: NDArray, count: int) -> bool:

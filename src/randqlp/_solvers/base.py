@@ -32,7 +32,8 @@ class Solver(ABC):
     refinements = 1
 
     def __init__(self, backend: Backend, rank: Any) -> None:
-        self.backend, self.rank = backend, rank
+        self.backend = backend
+        self.rank = rank
 
     @abstractmethod
     def solve(self, b: Array) -> Array:

@@ -21,7 +21,8 @@ from randqlp._support.types import NDArray
 _MOST_CONDITION = 1e7
 
 # Between these, no square that matters has overflowed or underflowed.
-_LEAST_SQUARE, _MOST_SQUARE = 1e-200, 1e200
+_LEAST_SQUARE = 1e-200
+_MOST_SQUARE = 1e200
 
 # The bounds must clear the cutoff by a factor of 2, which is far more than their rounding.
 _MARGIN = 2
@@ -31,7 +32,8 @@ class _QR:
     """B = Q W^-1, where B is the tall one of each A and A^H."""
 
     def __init__(self, a: NDArray, *, basis: bool = True) -> None:
-        self.A, self.is_tall = stacks.arranged(a), a.shape[1] >= a.shape[2]
+        self.A = stacks.arranged(a)
+        self.is_tall = a.shape[1] >= a.shape[2]
         self.Q, self.W = stacks.qr(self.A if self.is_tall else self.A.conj().mT, basis=basis)
         self.columns = stacks.column_squares(self.A)
         self.inverse_rows = stacks.column_squares(self.W.mT)
@@ -40,7 +42,8 @@ class _QR:
 
     def is_full(self, atol: NDArray | float, rtol: NDArray | float) -> NDArray:
         """Whether every singular value is above the cutoff."""
-        largest, least = np.sqrt(self.square), self.inverse_rows.sum(axis=1) ** -0.5
+        largest = np.sqrt(self.square)
+        least = self.inverse_rows.sum(axis=1) ** -0.5
         level = np.maximum(_MARGIN * (atol + rtol * largest), largest / _MOST_CONDITION)
         return self.is_safe & (least > level)
 
@@ -53,7 +56,9 @@ class _QR:
     def factors(self) -> tuple[NDArray, NDArray]:
         """The two whose product is the pseudoinverse."""
         assert self.Q is not None
-        return (self.W, self.Q.conj().mT) if self.is_tall else (self.Q, self.W.conj().mT)
+        if self.is_tall:
+            return (self.W, self.Q.conj().mT)
+        return (self.Q, self.W.conj().mT)
 
 
 def rank(a: NDArray, atol: NDArray, rtol: NDArray) -> list[NDArray]:
@@ -69,8 +74,11 @@ def pinv(a: NDArray, atol: NDArray, rtol: NDArray) -> list[NDArray]:
 
 def solve(a: NDArray, b: NDArray, cutoff: Cutoff | None) -> list[NDArray]:
     """Without a cutoff, it follows the default rule. A QR does not mind the columns' units."""
-    f, shape, eps = _QR(a), (a.shape[1], a.shape[2]), NUMPY.eps(a.dtype)
-    (left, right), condition = f.factors(), f.condition()
+    f = _QR(a)
+    shape = (a.shape[1], a.shape[2])
+    eps = NUMPY.eps(a.dtype)
+    left, right = f.factors()
+    condition = f.condition()
     b = np.asarray(b, NUMPY.double(b.dtype), order="F" if f.A.flags.f_contiguous else "K")
     x = stacks.matmul(left, stacks.matmul(right, b))
     x += stacks.matmul(left, stacks.matmul(right, b - stacks.matmul(f.A, x)))
@@ -87,8 +95,10 @@ def solve(a: NDArray, b: NDArray, cutoff: Cutoff | None) -> list[NDArray]:
     proved &= ((squares > _LEAST_SQUARE) & (squares < _MOST_SQUARE) | ~b.any(axis=1)).all(axis=1)
     # Heavy rows can cost the others digits only as far as they raise the condition number.
     doubtful = np.flatnonzero(proved & (condition > heavy_rows.RATIO))
-    if len(doubtful) and (weights := heavy_rows.of_matrix(NUMPY, f.A[doubtful])) is not None:
-        proved[doubtful] = (weights == 1).all(axis=1)
+    if len(doubtful):
+        weights = heavy_rows.of_matrix(NUMPY, f.A[doubtful])
+        if weights is not None:
+            proved[doubtful] = (weights == 1).all(axis=1)
     return [proved, x]
 
 
@@ -100,12 +110,15 @@ def answered(
     """The answers, if `by_qr` gives any, and the ranks. The first of `arrays` is A."""
     with np.errstate(all="ignore"):
         proved, *found = stacks.mapped(by_qr, *arrays)
-    (m, n), batch = arrays[0].shape[-2:], proved.shape
-    ranks, rest = np.full(batch, min(m, n), np.intp), np.flatnonzero(~proved)
+    m, n = arrays[0].shape[-2:]
+    batch = proved.shape
+    ranks = np.full(batch, min(m, n), np.intp)
+    rest = np.flatnonzero(~proved)
     # They go in lots of several pieces, from this thread, so that a warning can name the caller.
     lot = max(tuning.stack_lot_entries // (m * n), 1)
     for start in range(0, len(rest), lot):
-        index = np.unravel_index(places := rest[start : start + lot], batch)
+        places = rest[start : start + lot]
+        index = np.unravel_index(places, batch)
         answers, ranks[index] = by_svd(*(stacks.take(a, batch, places) for a in arrays))
         for each in found:
             each[index] = answers

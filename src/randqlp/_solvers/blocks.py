@@ -39,7 +39,10 @@ class Blocks:
 
         With `overwrite`, these blocks came from a step and will not be used again.
         """
-        backend, left, T, S = self.backend, self.left, self.T, self.S
+        backend = self.backend
+        left = self.left
+        T = self.T
+        S = self.S
         if 0 in self.B.shape:
             C = backend.constant(np.zeros((self.order, S.shape[1])), T.dtype)
         else:
@@ -55,13 +58,17 @@ class Blocks:
 
     def truncated(self, U: Array | None = None, kept: int = 0) -> "Truncation":
         """Keep T and the first `kept` singular triplets of S, whose left vectors are U."""
-        backend, left, right, border = self.backend, self.left, self.right, None
+        backend = self.backend
+        left = self.left
+        right = self.right
+        border = None
         if U is not None:
             # The columns of S^H U are orthogonal, so their R is diagonal.
             scale = backend.number(backend.norm(self.S))
             V, R = backend.complete_qr(backend.adjoint_matmul(self.S / scale, U[:, :kept]))
             s = scale * backend.xp.real(backend.xp.linalg.diagonal(R))
-            left, right = (*left, (U, self.order)), (*right, (V, self.order))
+            left = (*left, (U, self.order))
+            right = (*right, (V, self.order))
             border = backend.adjoint_matmul(U[:, :kept], self.B), s
         return Truncation(backend, left, self.T, border, right, self.lower, self.adjoint)
 
@@ -79,7 +86,8 @@ class Truncation(NamedTuple):
 
     def solver(self, Q: Basis, P: Basis, *, adjoint: bool = False) -> Triangular:
         """For Q L P^H, or for its `adjoint`."""
-        backend, (left, right) = self.backend, (P, Q) if self.adjoint else (Q, P)
+        backend = self.backend
+        left, right = (P, Q) if self.adjoint else (Q, P)
         return Triangular(
             backend,
             backend.rotated(left, self.left, self.T.dtype),

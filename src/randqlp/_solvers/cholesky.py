@@ -159,7 +159,9 @@ def rank(A: Problem) -> int | None:
 
 def solver(A: Problem) -> Solver | None:
     tall = _certified(A, vectors=True)
-    return None if tall is None else oriented(tall, A.shape[0] >= A.shape[1])
+    if tall is None:
+        return None
+    return oriented(tall, A.shape[0] >= A.shape[1])
 
 
 def _certified(A: Problem, *, vectors: bool) -> Cholesky | None:
@@ -197,13 +199,16 @@ def _with_dependencies(A: Problem, G: NDArray, *, vectors: bool) -> Cholesky | N
 
 def _gram(A: Problem, count: int) -> NDArray:
     """G for the first `count` columns of B, in double precision."""
-    double, weights = NUMPY.double(A.dtype), A.weights
+    double = NUMPY.double(A.dtype)
+    weights = A.weights
     with A.flushed():
         if A.shape[0] < A.shape[1]:
             rows = A.a[:count] if weights is None else A.a[:count] * weights
             return arrays.gram(rows.T, double).conj()
         G = arrays.gram(A.a[:, :count], double)
-    return G if weights is None else G * weights[:count] * weights[:count, None]
+    if weights is None:
+        return G
+    return G * weights[:count] * weights[:count, None]
 
 
 def _definite(G: NDArray) -> cholesky_qr.Factor:
@@ -218,7 +223,8 @@ def _least_eigenvalue(A: Problem) -> float:
 
 
 def _is_above_cutoff(A: Problem, G: NDArray) -> bool:
-    level, shifted = min(A.cutoff.at(A.norm()), A.norm()), G.copy()
+    level = min(A.cutoff.at(A.norm()), A.norm())
+    shifted = G.copy()
     shifted.ravel()[:: len(G) + 1] -= _least_eigenvalue(A) * G.diagonal().real + level * level
     return cholesky_qr.factor(shifted.T) is not None
 
@@ -240,7 +246,8 @@ def _with_large_columns_kept(
     If the smaller of two parallel columns were kept, its coefficient would be larger than the
     solution by their ratio, and projecting that away would cancel as many digits.
     """
-    if (factor := cholesky_qr.factor(G[np.ix_(kept, kept)])) is None:
+    factor = cholesky_qr.factor(G[np.ix_(kept, kept)])
+    if factor is None:
         return kept, dependent
     N = np.zeros((len(G), len(dependent)), G.dtype)
     N[dependent, np.arange(len(dependent))] = 1

@@ -61,7 +61,10 @@ class Uncorrected(Solver):
 
     def __init__(self, f: Stopped, K: Triangular, tall: bool, whole: Triangular) -> None:
         super().__init__(NUMPY, K.rank)
-        self._f, self._K, self._tall, self._whole = f, K, tall, whole
+        self._f = f
+        self._K = K
+        self._tall = tall
+        self._whole = whole
 
     def solve(self, b: NDArray) -> NDArray:
         return self._whole.solve(b)
@@ -83,22 +86,30 @@ class Uncorrected(Solver):
         if not overwrite:
             return self._whole.pinv()
         del self._whole
-        f, K = self._f, self._K
-        (omega,), (Q,), X, w = f.omega.transforms, f.Q.transforms, f.packed.T, f.width
+        f = self._f
+        K = self._K
+        (omega,) = f.omega.transforms
+        (Q,) = f.Q.transforms
+        X = f.packed.T
+        w = f.width
         # At a high rank, the factors Z and U would take nearly as much memory as A, or more.
         in_place = False
         if 3 * K.rank > len(f.packed) and isinstance(Q, Reflectors):
             in_place = True
-            K.T = arrays.column_major(K.T) if np.may_share_memory(K.T, X) else K.T
+            if np.may_share_memory(K.T, X):
+                K.T = arrays.column_major(K.T)
             Q.overwrite_with_columns()
         else:
-            Z, U = K.inverse_factor(), K.column_space()
+            Z = K.inverse_factor()
+            U = K.column_space()
             omega.apply(U)
-            Z, Uh = f.Q.apply(Z), arrays.adjoint_in_place(U)
+            Z = f.Q.apply(Z)
+            Uh = arrays.adjoint_in_place(U)
 
         def task(rows: slice) -> None:
             if in_place:
-                omega.apply(adjoint := K.adjoint_solve(X[rows, :w].conj().T))
+                adjoint = K.adjoint_solve(X[rows, :w].conj().T)
+                omega.apply(adjoint)
                 arrays.copy_into(X[rows], arrays.adjoint_in_place(adjoint))
             else:
                 np.matmul(Uh.T, Z[rows].T, out=X[rows].T)

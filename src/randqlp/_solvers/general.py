@@ -58,14 +58,20 @@ def rank(A: Problem) -> int:
 
 def solver(A: Problem) -> Solver | None:
     """None means that nearly all the values are near the cutoff, so that the SVD is quicker."""
-    threshold, tall = A.threshold(power_steps(A)), A.shape[0] > A.shape[1]
+    threshold = A.threshold(power_steps(A))
+    tall = A.shape[0] > A.shape[1]
     cutoff = threshold.lower
     angle = max(_FOR_VECTORS, _REACHABLE * A.result_eps)
     negligible = min(FOR_RANK * cutoff, max(angle * cutoff, _REACHABLE * A.eps * A.norm()))
     # `Corrected` leaves an error of (||S|| / cutoff)^2. It is the quicker way to one solution.
-    enough = negligible if A.b is None else min(FOR_RANK * cutoff, math.sqrt(negligible * cutoff))
+    if A.b is None:
+        enough = negligible
+    else:
+        enough = min(FOR_RANK * cutoff, math.sqrt(negligible * cutoff))
     f, trailing = _stopped(A, threshold, enough)
-    left, L, right = (f.omega, f.L, f.Q)
+    left = f.omega
+    L = f.L
+    right = f.Q
     if trailing > enough:
         left, L, right = _separated(f, trailing, negligible, cutoff)
     p = split.partition(NUMPY, L, _threshold_on(L, A, threshold))
@@ -82,8 +88,10 @@ def solver(A: Problem) -> Solver | None:
 
 def _stopped(A: Problem, threshold: Threshold, wanted: float) -> tuple[Stopped, float]:
     """The QLP, and a bound on ||S||_2. That is `wanted`, or at the least enough for the rank."""
-    (short, long), tall = sorted(A.shape), A.shape[0] > A.shape[1]
-    work, most = arrays.workspace(long, short, A.dtype), FOR_RANK * threshold.lower
+    short, long = sorted(A.shape)
+    tall = A.shape[0] > A.shape[1]
+    work = arrays.workspace(long, short, A.dtype)
+    most = FOR_RANK * threshold.lower
 
     def until(negligible: float, floor: float) -> Stopped:
         with A.flushed():
@@ -108,11 +116,17 @@ def _separated(
     Noise in the data leaves such a floor. Each block QR step multiplies its effect on the values
     that are kept by ||S||_2 / cutoff.
     """
-    L, w = f.L, f.width
-    blocks, effect = Blocks(NUMPY, L[:w], L[w:], f.S), trailing
+    L = f.L
+    w = f.width
+    blocks = Blocks(NUMPY, L[:w], L[w:], f.S)
+    effect = trailing
     while effect > negligible:
-        blocks, effect = blocks.stepped("never"), effect * trailing / cutoff
-    rotations = (blocks.right, blocks.left) if blocks.adjoint else (blocks.left, blocks.right)
+        blocks = blocks.stepped("never")
+        effect = effect * trailing / cutoff
+    if blocks.adjoint:
+        rotations = (blocks.right, blocks.left)
+    else:
+        rotations = (blocks.left, blocks.right)
     left, right = (
         basis.completed().rotated(each).leading(w)
         for basis, each in zip((f.omega, f.Q), rotations, strict=True)
@@ -122,10 +136,12 @@ def _separated(
 
 def power_steps(A: Problem) -> float:
     """A lower bound on sigma_1 from one vector. It is rarely below half of it."""
-    x, length = norm_bounds.probes(min(A.shape), A.seed, A.dtype)[:, :1], 0.0
+    x = norm_bounds.probes(min(A.shape), A.seed, A.dtype)[:, :1]
+    length = 0.0
     there, back = [A.multiply, A.adjoint_multiply][:: 1 if A.shape[0] >= A.shape[1] else -1]
     for product in there, back, there:
-        length = arrays.norm(x := product(x / (arrays.norm(x) or 1.0)))
+        x = product(x / (arrays.norm(x) or 1.0))
+        length = arrays.norm(x)
     return length
 
 
@@ -134,11 +150,15 @@ def _threshold_on(L: NDArray, A: Problem, threshold: Threshold) -> Threshold:
 
     A flat top of the spectrum can need dozens of products, and these cost far less than A's.
     """
-    norm, largest = A.norm(), threshold.largest
-    single, left_out, width = np.dtype("F" if A.dtype.kind == "c" else "f"), 1.0, 0
+    norm = A.norm()
+    largest = threshold.largest
+    single = np.dtype("F" if A.dtype.kind == "c" else "f")
+    left_out = 1.0
+    width = 0
     for columns in tiling.by_width(L.shape[1], tuning.least_tile):
         if left_out > (_FOR_NORM * largest.lower / norm) ** 2:
-            top, below = np.tril(L[columns, columns]), L[columns.stop :, columns]
+            top = np.tril(L[columns, columns])
+            below = L[columns.stop :, columns]
             left_out -= (arrays.norm(top) / norm) ** 2 + (arrays.norm(below) / norm) ** 2
             width = columns.stop
     unit = functools.cache(lambda: arrays.lower_triangle(L[:, :width], single, 1 / norm))

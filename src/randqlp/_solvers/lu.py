@@ -39,13 +39,16 @@ class LU(Solver):
     """An LU that inverts A on its range. M and N span the left and right null spaces."""
 
     def __init__(self, A: Problem, packed: NDArray, order: NDArray) -> None:
-        self._A, self._packed, self._order = A, packed, order
+        self._A = A
+        self._packed = packed
+        self._order = order
         self._M = self._N = np.empty((len(order), 0), A.dtype)
         self._threshold = A.threshold()
         super().__init__(NUMPY, len(order))
 
     def _substitute(self, b: NDArray, adjoint: bool = False) -> NDArray:
-        getrs, x = lapack.wrapped("getrs", b.dtype), np.array(b, order="F")
+        getrs = lapack.wrapped("getrs", b.dtype)
+        x = np.array(b, order="F")
 
         def task(columns: slice) -> None:
             # SciPy renumbers the pivots in place during the call, so each thread needs its own.
@@ -61,7 +64,8 @@ class LU(Solver):
         return arrays.project_out(self._N, self._substitute(arrays.project_out(self._M, b)))
 
     def pinv(self, *, overwrite: bool = False) -> NDArray:
-        if (X := self._inverted(self._packed if overwrite else self._packed.copy("F"))) is not None:
+        X = self._inverted(self._packed if overwrite else self._packed.copy("F"))
+        if X is not None:
             return X
         other = general.solver(self._A) if general.is_faster(*self._A.shape) else None
         if other is None or other.rank != self.rank:
@@ -85,7 +89,8 @@ class LU(Solver):
 
         With `vectors`, M and N must be as accurate as the SVD's too.
         """
-        A, n = self._A, self.rank
+        A = self._A
+        n = self.rank
         pivots = abs(self._packed.diagonal())
         tiny = np.flatnonzero(pivots <= _tiny(A))
         if 0 < len(tiny) <= tuning.most_nullity * n:
@@ -99,7 +104,8 @@ class LU(Solver):
 
     def _smallest(self, multiply: norm_bounds.Map) -> float:
         """A lower bound on sigma_min of the factored matrix, or zero if that may be too small."""
-        A, n = self._A, len(self._order)
+        A = self._A
+        n = len(self._order)
         probes = norm_bounds.probes(n, A.seed, A.dtype)
         image = self._substitute(probes)
         size = arrays.norm(image) / norm_bounds.LEAST_LENGTH
@@ -108,7 +114,8 @@ class LU(Solver):
         miss = arrays.norm(multiply(image) - probes) / norm_bounds.LEAST_LENGTH
         if not miss <= min(_MOST_MISS, (8 + n / 16) * A.eps * A.norm() * size):
             return 0.0  # the entries grew during elimination
-        if miss > (root := math.sqrt(A.eps)):  # each step multiplies the error by `miss` or less
+        root = math.sqrt(A.eps)
+        if miss > root:  # each step multiplies the error by `miss` or less
             self.refinements = min(math.ceil(math.log(root, miss)), _MOST_REFINEMENTS)
         maps = (
             lambda x: self._substitute(x) / (1 - miss),
@@ -118,30 +125,39 @@ class LU(Solver):
         return 1 / inverse.upper if self._threshold.keeps(inverse) else 0.0
 
     def _prove_nullity(self, tiny: NDArray, vectors: bool) -> bool:
-        A, packed = self._A, self._packed
-        n, d, s = len(packed), len(tiny), _raise(A)
+        A = self._A
+        packed = self._packed
+        n = len(packed)
+        d = len(tiny)
+        s = _raise(A)
         packed[tiny, tiny] += s
         E = np.zeros((n, d), A.dtype, order="F")
         E[tiny, np.arange(d)] = 1
         F = np.where(np.arange(n)[:, None] > tiny, packed[:, tiny], E)
         F = lapack.wrapped("laswp", A.dtype)(F, self._order, inc=-1)
-        if not (gap := self._smallest(lambda x: A.multiply(x) + s * arrays.matmul(F, x[tiny]))):
+        gap = self._smallest(lambda x: A.multiply(x) + s * arrays.matmul(F, x[tiny]))
+        if not gap:
             return False
         M = NUMPY.qr(self._substitute(E, adjoint=True))[0]
         N = NUMPY.qr(arrays.solve_triangular(packed, E, lower=False))[0]
         negligible = self._threshold.negligible(gap, A.eps) if vectors else math.inf
-        if (right := self._refined(N, M, negligible, False)) is None:
+        right = self._refined(N, M, negligible, False)
+        if right is None:
             return False
-        if (left := self._refined(M, right, negligible, True) if vectors else M) is None:
+        left = self._refined(M, right, negligible, True) if vectors else M
+        if left is None:
             return False
-        self._M, self._N, self.rank = left, right, n - d
+        self._M = left
+        self._N = right
+        self.rank = n - d
         return True
 
     def _refined(
         self, null: NDArray, other: NDArray, negligible: float, adjoint: bool
     ) -> NDArray | None:
         """The null space of A or of A^H, once it is proved to be one. `other` is the opposite."""
-        A, threshold = self._A, self._threshold
+        A = self._A
+        threshold = self._threshold
         for _ in range(_NULL_REFINEMENTS):
             image = A.adjoint_multiply(null) if adjoint else A.multiply(null)
             residual = norm_bounds.of_matrix(NUMPY, image, A.seed)
@@ -157,7 +173,10 @@ class LU(Solver):
         Inverting an LU makes X A - I as small as the SVD would. A X - I can be larger by the
         condition number, so that is measured.
         """
-        A, M, N, order = self._A, self._M, self._N, self._order
+        A = self._A
+        M = self._M
+        N = self._N
+        order = self._order
         n = len(X)
         with blas.serial_if_small(n):
             if N.size:  # the LU at hand can be far worse conditioned than that of A + s M N^H
@@ -168,10 +187,13 @@ class LU(Solver):
                 X = _plus_product(X, -1, N, arrays.adjoint_matmul(X, N))
                 X = _plus_product(X, -1, arrays.matmul(X, M), M)
         probes = norm_bounds.probes(n, A.seed, A.dtype)
-        probes = arrays.project_out(M, probes) if N.size else probes
+        if N.size:
+            probes = arrays.project_out(M, probes)
         image = arrays.matmul(X, probes)
         miss = arrays.norm(A.multiply(image) - probes)
-        return X if miss <= (2 + math.sqrt(n) / 4) * A.eps * A.norm() * arrays.norm(image) else None
+        if miss <= (2 + math.sqrt(n) / 4) * A.eps * A.norm() * arrays.norm(image):
+            return X
+        return None
 
 
 def _plus_product(c: NDArray, s: float, u: NDArray, v: NDArray) -> NDArray:
@@ -206,7 +228,8 @@ def _is_hopeless(A: Problem, leading: NDArray) -> bool:
 
 
 def rank(A: Problem) -> int | None:
-    return found.rank if (found := _proved(A, vectors=False)) else None
+    found = _proved(A, vectors=False)
+    return found.rank if found else None
 
 
 def solver(A: Problem) -> LU | None:
@@ -219,4 +242,5 @@ def _proved(A: Problem, *, vectors: bool) -> LU | None:
         order = elimination.lu(packed, A.copy_into, functools.partial(_is_hopeless, A))
         if order is None:
             return None
-        return found if (found := LU(A, packed, order)).prove_rank(vectors) else None
+        found = LU(A, packed, order)
+        return found if found.prove_rank(vectors) else None

@@ -69,7 +69,10 @@ class NormBounds:
         bounds: tuple[float, float] = (0.0, math.inf),
     ) -> None:
         self.lower, self.upper = bounds
-        self._backend, self._maps, self._size, self._dtype = backend, maps, size, dtype
+        self._backend = backend
+        self._maps = maps
+        self._size = size
+        self._dtype = dtype
         self._seed = seed
         self._lengths: list[float] = []
         self._blocks: list[Array] = []
@@ -87,15 +90,19 @@ class NormBounds:
 
     def tighten(self) -> None:
         """Take one more product: with the map or with its adjoint, in turn."""
-        backend, lengths = self._backend, self._lengths
+        backend = self._backend
+        lengths = self._lengths
         if not lengths:
-            self._start = arrays.norm(block := probes(self._size, self._seed))
+            block = probes(self._size, self._seed)
+            self._start = arrays.norm(block)
             self._blocks = [backend.constant(block / self._start, self._dtype)]
         with np.errstate(all="ignore"):
             w = self._maps[len(lengths) % 2](self._blocks[-1])
-            w = w - lengths[-1] * self._blocks[0] if lengths else w
+            if lengths:
+                w = w - lengths[-1] * self._blocks[0]
         length = backend.number(backend.norm(w))
-        if not 0 < (scale := max([length, *lengths])) < math.inf:
+        scale = max([length, *lengths])
+        if not 0 < scale < math.inf:
             self.lower = self.upper = 0.0 if scale == 0 else math.inf
             self.is_final = True
             return
@@ -117,7 +124,9 @@ class NormBounds:
 def _eigenvalues(beside: NDArray) -> NDArray:
     """Those of the symmetric tridiagonal matrix with these entries beside a diagonal of zeros."""
     zeros = np.zeros(len(beside) + 1)
-    return lapack.wrapped("sterf", zeros.dtype)(zeros, beside)[0] if len(beside) else zeros
+    if len(beside):
+        return lapack.wrapped("sterf", zeros.dtype)(zeros, beside)[0]
+    return zeros
 
 
 def of_matrix(backend: Backend, M: Array, seed: int, lower: float = 0.0) -> NormBounds:

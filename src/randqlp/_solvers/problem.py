@@ -34,19 +34,29 @@ class Problem(Operator):
         column_norms: NDArray | None = None,
         b: Array | None = None,
     ) -> None:
-        self.kind = Kind.STACK if backend.kind is Kind.DENSE and a.ndim > 2 else backend.kind
+        if backend.kind is Kind.DENSE and a.ndim > 2:
+            self.kind = Kind.STACK
+        else:
+            self.kind = backend.kind
         is_dense = self.kind is Kind.DENSE
-        self.backend, self.cutoff, self.seed = NUMPY if is_dense else backend, cutoff, seed
+        self.backend = NUMPY if is_dense else backend
+        self.cutoff = cutoff
+        self.seed = seed
         #: The right-hand sides, if probably nothing else will be asked. That changes only the time.
         self.b: Array = b if is_dense and weights is None else None
-        self.shape, self.dtype = tuple(a.shape[-2:]), a.dtype if dtype is None else dtype
-        self.a, self.weights, self.eps = a, weights, self.backend.eps(self.dtype)
+        self.shape = tuple(a.shape[-2:])
+        self.dtype = a.dtype if dtype is None else dtype
+        self.a = a
+        self.weights = weights
+        self.eps = self.backend.eps(self.dtype)
         #: The precision of the answer, which is coarser if single precision is worked in double.
         self.result_eps = self.eps
         if not is_dense:
             a = backend.cast(a, self.dtype)
-            a = a if weights is None else backend.cast(a * weights[..., None, :], self.dtype)
-            self.a, self.weights = a, None
+            if weights is not None:
+                a = backend.cast(a * weights[..., None, :], self.dtype)
+            self.a = a
+            self.weights = None
             self._norm = arrays.norm(a.data) if self.kind is Kind.SPARSE else math.nan
             return
         whole = a if column_norms is None else column_norms
@@ -59,7 +69,8 @@ class Problem(Operator):
         return self._norm
 
     def multiply(self, x: Array) -> Array:
-        x = x if self.weights is None else x * self.weights[:, None]
+        if self.weights is not None:
+            x = x * self.weights[:, None]
         with self.flushed():
             return self.backend.matmul(self.a, x)
 
@@ -75,7 +86,9 @@ class Problem(Operator):
         """
         large = self.kind is Kind.DENSE and self.a.size > tuning.copy_tile**2
         safe = large and arrays.is_safe(self._norm, self.backend.eps(self.a.dtype))
-        return subnormals.flushed(widens=self.a.dtype != self.dtype) if safe else nullcontext()
+        if safe:
+            return subnormals.flushed(widens=self.a.dtype != self.dtype)
+        return nullcontext()
 
     def array(self) -> Array:
         """The matrix as an array, which must not be changed."""
@@ -91,7 +104,8 @@ class Problem(Operator):
 
     def threshold(self, lower: float = 0.0, upper: float = math.inf) -> Threshold:
         """The cutoff, for a solver that knows these bounds on sigma_1."""
-        (m, n), norm = self.shape, self._norm
+        m, n = self.shape
+        norm = self._norm
         maps: tuple[Map, Map] = self.multiply, self.adjoint_multiply
         bounds = max(lower, norm / math.sqrt(min(m, n))), min(upper, norm)
         maps = maps if m >= n else maps[::-1]

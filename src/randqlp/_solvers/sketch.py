@@ -24,7 +24,8 @@ _MOST_ROUNDS = 3
 
 
 def rank(A: Problem) -> int | None:
-    return found.rank if (found := _proved(A, vectors=False)) else None
+    found = _proved(A, vectors=False)
+    return found.rank if found else None
 
 
 def solver(A: Problem) -> Triangular | None:
@@ -33,7 +34,8 @@ def solver(A: Problem) -> Triangular | None:
 
 def _proved(A: Problem, *, vectors: bool) -> Triangular | None:
     """With `vectors`, power iterations go on until the singular vectors are accurate too."""
-    if (guess := _guess(A)) is None:
+    guess = _guess(A)
+    if guess is None:
         return None
     omega = A.random(guess + tuning.sketch_spare, checks.generator(A.seed), gaussian=False)
     f = algorithm1.from_sketch(A, A.adjoint_multiply(omega), 0, orthonormal=True)
@@ -41,10 +43,13 @@ def _proved(A: Problem, *, vectors: bool) -> Triangular | None:
         Q, L, P = f.formed()
         U, s, Vh = NUMPY.svd(L)
         threshold = A.threshold(float(s[0]))
-        if (k := threshold.count(s)) > len(s) - tuning.sketch_spare // 2:
+        k = threshold.count(s)
+        if k > len(s) - tuning.sketch_spare // 2:
             return None
-        left, right = arrays.matmul(Q, U[:, :k]), arrays.matmul(P, Vh[:k].conj().T)
-        if not threshold.drops(beyond := _beyond(A, left)):
+        left = arrays.matmul(Q, U[:, :k])
+        right = arrays.matmul(P, Vh[:k].conj().T)
+        beyond = _beyond(A, left)
+        if not threshold.drops(beyond):
             return None
         coupling = arrays.norm(A.multiply(right) - left * s[:k]) if vectors else 0.0
         if not k or coupling <= math.sqrt(k) * threshold.negligible(s[k - 1] - beyond.upper, A.eps):
@@ -61,7 +66,10 @@ def _guess(A: Problem) -> int | None:
     # The strip spans the short side, so that a sparse matrix does not look deficient.
     by_rows = m > n or (m == n and A.a.strides[0] >= A.a.strides[1])
     rows, columns = np.s_[:: m // size, :] if by_rows else np.s_[:, :: n // size]
-    strip = A.a[rows, columns] if A.weights is None else A.a[rows, columns] * A.weights[columns]
+    if A.weights is None:
+        strip = A.a[rows, columns]
+    else:
+        strip = A.a[rows, columns] * A.weights[columns]
     strip = (strip.T if by_rows else strip)[:, :size]
     norms = arrays.column_norms(strip)  # lines that are nearly zero say nothing of the rank
     strip = np.array(strip[:, norms >= math.sqrt(A.eps) * norms.max()], A.dtype, order="F")
@@ -75,11 +83,9 @@ def _guess(A: Problem) -> int | None:
     before, after, later = (
         pivots[start : start + guess] for start in (0, 2, 2 + tuning.gap_pivots)
     )
-    return (
-        guess
-        if ((before > tuning.gap_fall * after) & (after < tuning.gap_fall * later)).any()
-        else None
-    )
+    if ((before > tuning.gap_fall * after) & (after < tuning.gap_fall * later)).any():
+        return guess
+    return None
 
 
 def _beyond(A: Problem, U: NDArray) -> norm_bounds.NormBounds:

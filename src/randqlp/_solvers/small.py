@@ -37,7 +37,9 @@ def _in_range(a: NDArray) -> NDArray | None:
     if not checks.is_lapack_type(a.dtype):
         return None
     wide = a.astype(NUMPY.double(a.dtype), copy=False)
-    return wide if arrays.is_safe(arrays.norm(wide), checks.EPS[a.dtype.char]) else None
+    if arrays.is_safe(arrays.norm(wide), checks.EPS[a.dtype.char]):
+        return wide
+    return None
 
 
 def _is_level(value: Any) -> bool:
@@ -47,14 +49,17 @@ def _is_level(value: Any) -> bool:
 def _spreads(a: NDArray) -> tuple[NDArray, float, float]:
     """The squared norms of the columns; and the longest column, and row, over the shortest."""
     conjugate = a.conj()
-    columns, rows = (np.einsum(sums, conjugate, a).real for sums in ("ij,ij->j", "ij,ij->i"))
+    columns = np.einsum("ij,ij->j", conjugate, a).real
+    rows = np.einsum("ij,ij->i", conjugate, a).real
     return columns, _spread(columns, a, 0), _spread(rows, a, 1)
 
 
 def _spread(squares: NDArray, a: NDArray, axis: int) -> float:
     """Lines of zeros do not count, but those whose squares have underflowed do."""
     least = squares.item(squares.argmin()) or float(squares[a.any(axis)].min())
-    return math.sqrt(squares.item(squares.argmax()) / least) if least else math.inf
+    if least:
+        return math.sqrt(squares.item(squares.argmax()) / least)
+    return math.inf
 
 
 def _svd(wide: NDArray, full: bool) -> tuple[NDArray, NDArray, NDArray]:
@@ -63,7 +68,8 @@ def _svd(wide: NDArray, full: bool) -> tuple[NDArray, NDArray, NDArray]:
 
 
 def svd(a: Any, full: bool) -> tuple[NDArray, NDArray, NDArray] | None:
-    if (wide := _plain(a)) is None:
+    wide = _plain(a)
+    if wide is None:
         return None
     if full and max(a.shape) ** 2 > tuning.small_flops:
         return None
@@ -76,7 +82,8 @@ def svd(a: Any, full: bool) -> tuple[NDArray, NDArray, NDArray] | None:
 
 def _values(a: Any) -> NDArray | None:
     """The singular values, in double precision."""
-    if (wide := _plain(a)) is None:
+    wide = _plain(a)
+    if wide is None:
         return None
     try:
         with blas.serial_if_small(min(a.shape)):
@@ -87,16 +94,22 @@ def _values(a: Any) -> NDArray | None:
 
 def values(a: Any) -> NDArray | None:
     s = _values(a)
-    return None if s is None else zeros.rounded(zeros.completed(s, a), a.dtype)
+    if s is None:
+        return None
+    return zeros.rounded(zeros.completed(s, a), a.dtype)
 
 
 def _count(s: NDArray, a: NDArray, atol: float | None, rtol: float | None) -> int:
-    rtol = cutoffs.default_rtol(a.shape, checks.EPS[a.dtype.char]) if rtol is None else rtol
+    if rtol is None:
+        rtol = cutoffs.default_rtol(a.shape, checks.EPS[a.dtype.char])
     return cutoffs.Cutoff(atol or 0.0, rtol).count(s)
 
 
 def rank(a: Any, atol: Any, rtol: Any) -> int | None:
-    if not (_is_level(atol) and _is_level(rtol)) or (s := _values(a)) is None:
+    if not (_is_level(atol) and _is_level(rtol)):
+        return None
+    s = _values(a)
+    if s is None:
         return None
     return _count(s, a, atol, rtol)
 
@@ -120,12 +133,17 @@ def lstsq(a: Any, b: Any, rtol: Any) -> tuple[NDArray, Any, int, None] | None:
     fits = wide is not None and select.is_numpy(b) and b.dtype == a.dtype and 0 < b.ndim < 3
     if not (fits and len(b) == len(a) and b.size < tuning.tall_entries):
         return None
-    if not (rtol is None or (type(rtol) is float and 0 < rtol < 1)) or (B := _in_range(b)) is None:
+    if not (rtol is None or (type(rtol) is float and 0 < rtol < 1)):
+        return None
+    B = _in_range(b)
+    if B is None:
         return None
     assert wide is not None
-    if (found := _solved(wide, B.reshape(len(b), -1), rtol, checks.EPS[a.dtype.char])) is None:
+    found = _solved(wide, B.reshape(len(b), -1), rtol, checks.EPS[a.dtype.char])
+    if found is None:
         return None
-    (m, n), (x, k) = a.shape, found
+    m, n = a.shape
+    x, k = found
     solution = (x[:n, 0] if b.ndim == 1 else x[:n]).astype(a.dtype)
     if k < n or m == n:
         return solution, np.empty(0, a.dtype), k, None
@@ -135,7 +153,8 @@ def lstsq(a: Any, b: Any, rtol: Any) -> tuple[NDArray, Any, int, None] | None:
 
 def _solved(a: NDArray, b: NDArray, rtol: float | None, eps: float) -> tuple[NDArray, int] | None:
     """The solution above what is left of `b`, and the rank. `eps` is that of the data."""
-    (m, n), (squares, columns, rows) = a.shape, _spreads(a)
+    m, n = a.shape
+    squares, columns, rows = _spreads(a)
     is_scaled = rtol is None and columns > column_scaling.EVEN_COLUMNS
     # Below full rank, the least norm needs the caller's units, and single precision may warn.
     must_be_full = is_scaled or (rtol is None and eps > checks.EPS["d"])

@@ -39,7 +39,9 @@ _REMEDY = (
 def kept_sparse(a: Any) -> Any:
     """`a` in compressed rows if it is sparse and worth keeping so, and otherwise None."""
     is_matrix = select.kind(a) is Kind.SPARSE and a.ndim == 2 and 0 not in a.shape
-    return compressed_rows(a) if is_matrix and shifted.is_faster(a) else None
+    if is_matrix and shifted.is_faster(a):
+        return compressed_rows(a)
+    return None
 
 
 def compressed_rows(a: Any) -> Any:
@@ -67,16 +69,20 @@ def or_dense(a: Any, sparse: Callable[[], T], dense: Callable[[NDArray], T]) -> 
 
 def without_empty(a: Any, spare: int = 0) -> tuple[Any, NDArray, NDArray]:
     """`a` with at most `spare` empty rows and as many columns, and the masks that select it."""
-    rows, columns = np.diff(a.indptr) > 0, np.bincount(a.indices, minlength=a.shape[1]) > 0
+    rows = np.diff(a.indptr) > 0
+    columns = np.bincount(a.indices, minlength=a.shape[1]) > 0
     for mask in rows, columns:
         mask[np.flatnonzero(~mask)[:spare]] = True
-    a = a if rows.all() else a[rows]
+    if not rows.all():
+        a = a[rows]
     return a if columns.all() else a[:, columns], rows, columns
 
 
 def rank(a: Any, cutoff: Cutoff, seed: int) -> int:
     core = without_empty(a)[0]
-    return int(dispatch.rank(Problem(SPARSE, core, cutoff, seed))) if core.nnz else 0
+    if core.nnz:
+        return int(dispatch.rank(Problem(SPARSE, core, cutoff, seed)))
+    return 0
 
 
 def null_space(a: Any, cutoff: Cutoff, seed: int) -> tuple[NDArray, int]:
@@ -84,12 +90,15 @@ def null_space(a: Any, cutoff: Cutoff, seed: int) -> tuple[NDArray, int]:
     core, _, columns = without_empty(a)
     # The solver finds the null space on the short side, so rows of zeros make a wide core square.
     zeros = scipy.sparse.csr_array((max(core.shape) - core.shape[0], core.shape[1]), dtype=a.dtype)
-    core = arrays.sparse_blocks([[core], [zeros]]) if zeros.shape[0] else core
+    if zeros.shape[0]:
+        core = arrays.sparse_blocks([[core], [zeros]])
     solver = dispatch.solver(Problem(SPARSE, core, cutoff, seed)) if core.nnz else None
-    rank, n = solver.rank if solver else 0, len(columns)
+    rank = solver.rank if solver else 0
+    n = len(columns)
     remedy = "Leave out the empty columns: each is a null vector by itself."
     memory.require(n * (n - rank) * a.dtype.itemsize, f"The null space, {n} x {n - rank},", remedy)
-    N, inside = np.zeros((n, n - rank), a.dtype), core.shape[1] - rank
+    N = np.zeros((n, n - rank), a.dtype)
+    inside = core.shape[1] - rank
     N[~columns, np.arange(inside, n - rank)] = 1
     if solver:
         N[columns, :inside] = solver.null_space()
@@ -106,15 +115,19 @@ def solve(a: Any, b: NDArray, cutoff: Cutoff | None, result_dtype: Any, seed: in
 
 def _solve(a: Any, b: NDArray, rule: Rule) -> Solution:
     core, rows, columns = without_empty(a)
-    x, zeroed = np.zeros((len(columns), b.shape[1]), rule.dtype), np.zeros(len(columns), bool)
+    x = np.zeros((len(columns), b.shape[1]), rule.dtype)
+    zeroed = np.zeros(len(columns), bool)
     if not core.nnz:
         return Solution(x, 0, None)
     rule = rule._replace(whole_columns=lambda: SPARSE.whole_columns(core))
     found = pipeline.solve(SPARSE, core, b[rows], rule)
-    x[columns], zeroed[columns] = found.x, False if found.zeroed is None else found.zeroed
+    x[columns] = found.x
+    zeroed[columns] = False if found.zeroed is None else found.zeroed
     return Solution(x, found.rank, zeroed, is_underfit=found.is_underfit)
 
 
 def smallest_value(a: Any) -> float:
     core = without_empty(a)[0]
-    return float(smallest.triplets(core, 1, 0)[1][0]) if min(core.shape) == min(a.shape) else 0.0
+    if min(core.shape) == min(a.shape):
+        return float(smallest.triplets(core, 1, 0)[1][0])
+    return 0.0

@@ -54,7 +54,8 @@ class Partition(NamedTuple):
 def partition(backend: Backend, L: Array, threshold: Threshold) -> Partition:
     """Choose T, with a window only if the diagonal of L does not prove the rank."""
     width = L.shape[1]
-    if not arrays.is_safe(largest := threshold.largest.upper, backend.eps(L.dtype)):
+    largest = threshold.largest.upper
+    if not arrays.is_safe(largest, backend.eps(L.dtype)):
         return Partition(L, _cut(backend, L, 0), threshold, math.inf, width if largest else 0)
     diagonal = _diagonal(backend, L)
     if ((diagonal > threshold.lower) & (diagonal <= _CLEARANCE * threshold.upper)).any():
@@ -64,8 +65,10 @@ def partition(backend: Backend, L: Array, threshold: Threshold) -> Partition:
     solve = functools.partial(backend.substitute, L[:k, :k], lower=True)
     maps = functools.partial(solve, adjoint=False), functools.partial(solve, adjoint=True)
     inverse = NormBounds(backend, maps, k, L.dtype, threshold.seed, (0.0, bounds[k]))
-    if threshold.keeps(inverse) and _is_dropped(blocks := _cut(backend, L, k), threshold):
-        return Partition(L, blocks, threshold, 1 / inverse.upper if k else math.inf, 0)
+    if threshold.keeps(inverse):
+        blocks = _cut(backend, L, k)
+        if _is_dropped(blocks, threshold):
+            return Partition(L, blocks, threshold, 1 / inverse.upper if k else math.inf, 0)
     threshold.narrow(2)
     k = int(np.count_nonzero(bounds[1:] * _CLEARANCE * threshold.upper < 1))
     k = k if width > tuning.window_order and 8 * k > width else 0  # or T is not worth the steps
@@ -82,9 +85,11 @@ def count(p: Partition) -> int:
 
 def truncate(p: Partition, rank: int | None = None) -> Truncation:
     """The truncated SVD of L. `rank` is what `count` gave, if that was called."""
-    backend, threshold = p.blocks.backend, p.threshold
+    backend = p.blocks.backend
+    threshold = p.threshold
     blocks, kept = _first_step(p)
-    kept = kept if rank is None else rank - blocks.order
+    if rank is not None:
+        kept = rank - blocks.order
     negligible = threshold.negligible(p.smallest, p.eps)
     # Measuring the coupling takes an SVD if part of the window is kept, so the steps are predicted.
     # After the first, the coupling is about as large as the cutoff.
@@ -92,16 +97,20 @@ def truncate(p: Partition, rank: int | None = None) -> Truncation:
     while True:
         while blocks.steps < steps:
             blocks = blocks.stepped(overwrite=blocks.steps > 0)
-        U, coupling = None, blocks.B
+        U = None
+        coupling = blocks.B
         if kept != 0:
             U, s, _ = backend.svd(blocks.S)
-            kept = _kept(p, blocks, s) if kept is None else kept
+            if kept is None:
+                kept = _kept(p, blocks, s)
             coupling = backend.adjoint_matmul(U[:, kept:], blocks.B)
         size = 0.0 if 0 in coupling.shape else backend.number(backend.norm(coupling))
         if size <= negligible:
             return blocks.truncated(U, kept) if kept else blocks.truncated()
         if blocks.steps >= _MOST_STEPS:
-            blocks, kept, steps = _cut(backend, p.L, 0).stepped(), blocks.order + kept, 0
+            kept = blocks.order + kept
+            blocks = _cut(backend, p.L, 0).stepped()
+            steps = 0
         else:
             steps = _steps_needed(p, blocks.steps, size) if kept else blocks.steps + 1
 
@@ -120,7 +129,8 @@ def _inverse_bounds(backend: Backend, T: Array, seed: int) -> NDArray:
     The first j rows of a forward substitution involve only the block of order j, so one
     solve serves for them all.
     """
-    if not (k := T.shape[0]):
+    k = T.shape[0]
+    if not k:
         return np.zeros(1)
     probes = backend.constant(norm_bounds.probes(k, seed).copy(), T.dtype)
     with np.errstate(all="ignore"):
@@ -156,7 +166,8 @@ def _steps_needed(p: Partition, steps: int, coupling: float) -> int:
     """How many steps in all should make negligible a `coupling` that is left after `steps`."""
     rate = p.threshold.upper / p.smallest / tuning.step_optimism
     while coupling > p.threshold.negligible(p.smallest, p.eps) and steps < _MOST_STEPS:
-        steps, coupling = steps + 1, coupling * rate
+        steps = steps + 1
+        coupling = coupling * rate
     return steps
 
 
@@ -166,11 +177,13 @@ def of_factorization(f: Factorization, cutoff: Cutoff) -> tuple[Partition, int]:
     A result that was saved has no generator, so the probes are seeded from the last bits of L's
     diagonal. Those change unpredictably with the sketch and with every entry of A.
     """
-    backend, L = f.backend, f.local_T
+    backend = f.backend
+    L = f.local_T
     diagonal = _diagonal(backend, L)
     seed = zlib.crc32(diagonal.tobytes())
     largest = norm_bounds.of_matrix(backend, L, seed, float(diagonal.max(initial=0)))
-    rank = count(p := partition(backend, L, Threshold(cutoff, largest, seed)))
+    p = partition(backend, L, Threshold(cutoff, largest, seed))
+    rank = count(p)
     is_rounding = diagonal[:rank].min(initial=math.inf) < checks.ROUNDOFF * f.eps * largest.upper
     if cutoff.at(largest.upper) < f.eps * largest.lower and is_rounding:
         warn(

@@ -22,14 +22,17 @@ def rank(A: Problem) -> Any:
 
 def _decided(A: Problem, s: Array) -> tuple[Any, Array]:
     """The rank, and which of the singular values `s` are kept."""
-    backend, xp = A.backend, A.backend.xp
+    backend = A.backend
+    xp = A.backend.xp
     if A.kind is Kind.DENSE:
-        return (count := A.cutoff.count(s)), np.arange(len(s)) < count
+        count = A.cutoff.count(s)
+        return count, np.arange(len(s)) < count
     largest = s[..., :1]
     if backend.values_on_host and backend.anywhere(largest == math.inf):
         checks.representable(math.inf, s.dtype)
     atol, rtol = (backend.per_matrix(level, s.dtype) for level in A.cutoff)
-    ranks = xp.count_nonzero(kept := s > atol + rtol * largest, axis=-1)
+    kept = s > atol + rtol * largest
+    ranks = xp.count_nonzero(kept, axis=-1)
     if not backend.is_known(s):  # no error can be raised, so a NaN gives the rank -1
         ranks = xp.where(xp.isfinite(s[..., 0]), ranks, -1)
     return ranks, kept
@@ -42,14 +45,17 @@ class SVD(Solver):
     """
 
     def __init__(self, A: Problem, rank: int | None = None) -> None:
-        backend, a = A.backend, A.array()
+        backend = A.backend
+        a = A.array()
         if backend.uses_host_memory:  # as in NumPy, the products are double too
             a = backend.cast(a, backend.double(a.dtype))
         self._U, self._s, Vh = backend.library_svd(a, full=False)
         self._V = backend.adjoint(Vh)
-        found, kept = (
-            _decided(A, self._s) if rank is None else (rank, np.arange(min(A.shape)) < rank)
-        )
+        if rank is None:
+            found, kept = _decided(A, self._s)
+        else:
+            found = rank
+            kept = np.arange(min(A.shape)) < rank
         self._kept: Array = kept
         super().__init__(backend, found)
 
@@ -58,7 +64,8 @@ class SVD(Solver):
 
         Dividing by inf would be simpler, but gives NaN for complex numbers in some libraries.
         """
-        kept, where = self._kept[..., None], self.backend.xp.where
+        kept = self._kept[..., None]
+        where = self.backend.xp.where
         return c / where(kept, self._s[..., None], 1.0) * self.backend.cast(kept, c.dtype)
 
     def solve(self, b: Array) -> Array:
@@ -79,7 +86,8 @@ class SVD(Solver):
         return self._V[..., : self._common_rank()]
 
     def null_space(self) -> Array:
-        V, dropped = self._V, self._V[..., self._common_rank() :]
+        V = self._V
+        dropped = self._V[..., self._common_rank() :]
         if V.shape[-1] == V.shape[-2]:
             return dropped
         return self.backend.xp.concat([dropped, self.complement(V)], axis=-1)
@@ -90,7 +98,8 @@ class SVD(Solver):
         return self._V * self.backend.cast(self._kept, self._V.dtype)[..., None, :], self._kept
 
     def _common_rank(self) -> int:
-        backend, ranks = self.backend, self.rank
+        backend = self.backend
+        ranks = self.rank
         if not backend.is_known(ranks):
             backend.host(ranks)  # which explains why a shape cannot depend on them
         if self._s.ndim == 1:
@@ -108,7 +117,8 @@ class Gelsd(Solver):
 
     def __init__(self, A: Problem, x: NDArray, rank: int) -> None:
         super().__init__(A.backend, rank)
-        self._A, self._x = A, x
+        self._A = A
+        self._x = x
 
     @cached_property
     def _svd(self) -> SVD:

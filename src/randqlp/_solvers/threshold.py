@@ -19,7 +19,9 @@ class Threshold:
     """The cutoff of one matrix, known as closely as its sigma_1 is. `largest` bounds that."""
 
     def __init__(self, cutoff: Cutoff, largest: NormBounds, seed: int) -> None:
-        self.cutoff, self.largest, self.seed = cutoff, largest, seed
+        self.cutoff = cutoff
+        self.largest = largest
+        self.seed = seed
 
     @property
     def lower(self) -> float:

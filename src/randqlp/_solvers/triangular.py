@@ -26,7 +26,9 @@ class Triangular(Solver):
         adjoint: bool = False,
     ) -> None:
         super().__init__(backend, T.shape[0] + (border[1].shape[0] if border else 0))
-        self.T, self._lower, self._border = T, lower, border
+        self.T = T
+        self._lower = lower
+        self._border = border
         self._adjoint = adjoint
         self._left, self._right = (right, left) if adjoint else (left, right)
 
@@ -53,10 +55,13 @@ class Triangular(Solver):
 
     def _substitute(self, c: Array, adjoint: bool) -> Array:
         """K^-1 c, or K^-H c."""
-        backend, n = self.backend, self.T.shape[0]
+        backend = self.backend
+        n = self.T.shape[0]
         if not self._border:
             return backend.substitute(self.T, c, lower=self._lower, adjoint=adjoint)
-        (B, s), top, bottom = self._border, c[:n, :], c[n:, :]
+        B, s = self._border
+        top = c[:n, :]
+        bottom = c[n:, :]
         if adjoint:
             bottom = bottom / s[:, None]
             top = backend.substitute(

@@ -64,32 +64,43 @@ def centre(X: Any, rng: np.random.Generator) -> tuple[Operator, NDArray]:
 
 def standardized(X: Any, rng: np.random.Generator, scale: bool) -> tuple[Operator, NDArray]:
     """Any stored matrix, centred where it lies; and which columns `scale` found constant."""
-    sparse, (m, n) = select.kind(X) is Kind.SPARSE, X.shape
+    sparse = select.kind(X) is Kind.SPARSE
+    m, n = X.shape
     given = checks.working_dtype(X.dtype)
     dtype = np.dtype(float) if scale else given
     if sparse:
         X = scipy.sparse.csr_array(X.astype(dtype))
         select.operator(X, Options(rng)).norm()  # checks the entries
     else:
-        X = X.astype(dtype, copy=False) if select.kind(X) is Kind.DENSE else View(X, dtype=dtype)
+        if select.kind(X) is Kind.DENSE:
+            X = X.astype(dtype, copy=False)
+        else:
+            X = View(X, dtype=dtype)
     A = centred.centred(X, rng)
     if not np.isfinite(A.mean).all():
         select.operator(X, Options(rng)).norm()  # which says where
     if not scale:
         return A, np.zeros(n, bool)
-    norms = A.column_norms() if isinstance(A, centred.CentredArray) else _sparse_norms(X, A.mean)
+    if isinstance(A, centred.CentredArray):
+        norms = A.column_norms()
+    else:
+        norms = _sparse_norms(X, A.mean)
     weights, constant = _to_unit_variance(norms / np.sqrt(m - 1), A.mean, given)
     if sparse:
         X = X @ scipy.sparse.diags_array(weights)
     else:
-        X = (X - A.mean) * weights if select.kind(X) is Kind.DENSE else View(X, weights=weights)
+        if select.kind(X) is Kind.DENSE:
+            X = (X - A.mean) * weights
+        else:
+            X = View(X, weights=weights)
     return centred.centred(X, rng), constant
 
 
 def scaled_by_present(X: NDArray, missing: NDArray) -> tuple[NDArray, NDArray]:
     """X, centred and scaled by the cells that are present; and which columns are constant."""
     checks.finite(np.where(missing, 0, X))
-    Y = X - (mean := np.nanmean(X, axis=0, dtype=float))
+    mean = np.nanmean(X, axis=0, dtype=float)
+    Y = X - mean
     norms = arrays.column_norms(np.where(missing, 0, Y))
     deviations = norms / np.sqrt(np.count_nonzero(~missing, axis=0) - 1)
     weights, constant = _to_unit_variance(deviations, mean, checks.working_dtype(X.dtype))
@@ -103,7 +114,8 @@ def _to_unit_variance(deviations: NDArray, mean: NDArray, dtype: Any) -> tuple[N
 
 def _sparse_norms(X: Any, mean: NDArray) -> NDArray:
     X.sum_duplicates()
-    (m, n), scale = X.shape, abs(X).max(axis=0).toarray().ravel()
+    m, n = X.shape
+    scale = abs(X).max(axis=0).toarray().ravel()
     scale[scale == 0] = 1
     squares = np.bincount(X.indices, ((X.data - mean[X.indices]) / scale[X.indices]) ** 2, n)
     return scale * np.sqrt(
@@ -134,9 +146,11 @@ def by_covariance(A: Operator, rank: int | None, tol: float | None) -> Component
 
 def by_svd(A: Operator, rank: int | None, tol: float | None) -> Components:
     """From the whole SVD, for a matrix that is small or is wanted nearly whole."""
-    norm, core = A.norm(), A.core()
+    norm = A.norm()
+    core = A.core()
     assert core is not None
-    a, rng = core.T.astype(core.dtype, copy=False), checks.generator(0)
+    a = core.T.astype(core.dtype, copy=False)
+    rng = checks.generator(0)
     is_tall = a.shape[0] >= tuning.qr_first_ratio * a.shape[1]
     found = thin.right_svd(a, rng) if is_tall else thin.svd(a, rng)
     s = found.s.astype(a.dtype)

@@ -16,7 +16,9 @@ else:
 
     class cached_property:
         def __init__(self, method: Callable[[Any], Any]) -> None:
-            self.func, self.__doc__, self.__module__ = method, method.__doc__, method.__module__
+            self.func = method
+            self.__doc__ = method.__doc__
+            self.__module__ = method.__module__
 
         def __get__(self, instance: Any, owner: type | None = None) -> Any:
             if instance is None:

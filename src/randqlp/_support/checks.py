@@ -68,7 +68,9 @@ _entropy_of_int = functools.lru_cache(maxsize=16)(_entropy)
 
 def seed(rng: Seed) -> int:
     """One number that stands for `rng`, so that no generator is made unless it is needed."""
-    return rng if type(rng) is int and rng >= 0 else int(generator(rng).integers(2**63))
+    if type(rng) is int and rng >= 0:
+        return rng
+    return int(generator(rng).integers(2**63))
 
 
 def working_dtype(dtype: Any, name: str = "a") -> np.dtype[Any]:
@@ -153,7 +155,8 @@ def frame_dtype(frame: Any) -> np.dtype[Any] | None:
 
 def _frame_values(frame: Any) -> Any:
     """A pandas DataFrame's numbers. Nullable, sparse or mixed columns would become objects."""
-    if (common := frame_dtype(frame)) is None:
+    common = frame_dtype(frame)
+    if common is None:
         return _from_objects(frame)
     if all(isinstance(dtype, np.dtype) for dtype in frame.dtypes):
         return frame.to_numpy(dtype=common)

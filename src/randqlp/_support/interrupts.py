@@ -127,6 +127,7 @@ def in_other_thread(call: Callable[[], T]) -> T:
 
     if not start_thread(run):
         return call()
-    if isinstance(outcome := outcomes.get(), Exception):
+    outcome = outcomes.get()
+    if isinstance(outcome, Exception):
         raise outcome
     return outcome

@@ -9,7 +9,8 @@ from pathlib import Path
 
 from randqlp.exceptions import TooLargeError
 
-_MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_MEMBERSHIP = Path("/proc/self/cgroup")
+_CGROUPS = Path("/sys/fs/cgroup")
 
 # Requests below this go unchecked: reading the limits would cost more than the work.
 _ALWAYS_FITS = 2**26

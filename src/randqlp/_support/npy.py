@@ -52,7 +52,8 @@ def read_header(stream: IO[bytes], size: int) -> Header:
             "it holds pickled Python objects, which are never loaded because they can run "
             "code. Save a numeric array instead"
         )
-    header, held = Header(shape, dtype), size - stream.tell()
+    header = Header(shape, dtype)
+    held = size - stream.tell()
     if min(shape, default=0) < 0 or header.nbytes > held:
         raise ValueError(
             f"its header claims shape {shape}, which is {memory.format_bytes(header.nbytes)}, "

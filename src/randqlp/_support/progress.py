@@ -21,13 +21,15 @@ _listener: ContextVar[Listener | None] = ContextVar("randqlp_progress", default=
 
 def step(name: str) -> None:
     """Announce the step that starts now."""
-    if (listener := _listener.get()) is not None:
+    listener = _listener.get()
+    if listener is not None:
         listener.step(name)
 
 
 def advance(fraction: float) -> None:
     """Say how much of the current step is done."""
-    if (listener := _listener.get()) is not None:
+    listener = _listener.get()
+    if listener is not None:
         listener.advance(fraction)
 
 

@@ -32,7 +32,8 @@ def by_arpack(
     multiply: Multiply, start: NDArray, rule: StoppingRule, budget: float, rng: np.random.Generator
 ) -> tuple[NDArray, NDArray]:
     """The exact values and vectors that come within `budget` products, from the column `start`."""
-    n, k = len(start), rule.rank
+    n = len(start)
+    k = rule.rank
     size = min(2 * k + tuning.arpack_spare, n - 1)
     G = scipy.sparse.linalg.LinearOperator(
         (n, n), lambda x: multiply(x[:, None]), dtype=start.dtype
@@ -41,18 +42,23 @@ def by_arpack(
     settings |= {"maxiter": math.ceil(budget / (size - k))} | ({"rng": rng} if _TAKES_RNG else {})
     try:
         # eigsh would pass a complex matrix to eigs too, but without the generator.
-        solve = scipy.sparse.linalg.eigs if start.dtype.kind == "c" else scipy.sparse.linalg.eigsh
+        if start.dtype.kind == "c":
+            solve = scipy.sparse.linalg.eigs
+        else:
+            solve = scipy.sparse.linalg.eigsh
         values, V = solve(G, k, **settings)
     except scipy.sparse.linalg.ArpackError:  # it did not converge, or G is zero
         return np.empty(0), start[:, :0]
     order = np.argsort(-values.real)
-    values, V = values.real[order].astype(float), V[:, order]
+    values = values.real[order].astype(float)
+    V = V[:, order]
     count = int(np.count_nonzero(values > rule.exact_depth * values[0]))
     if start.dtype.kind == "c":  # eigs does not know that the vectors can be orthogonal
         V, R = NUMPY.qr(V)
         count = min(count, int(np.cumprod(R.diagonal().real > 0.5).sum()))
     if count:
-        values, V = values[:count], V[:, :count]
+        values = values[:count]
+        V = V[:, :count]
         residuals = arrays.column_norms(multiply(V) - V * values)
         count = int(np.cumprod(rule.at_rounding(values, residuals / _DRIFT)).sum())
     return values[:count], V[:, :count]
@@ -67,15 +73,21 @@ def none_above(
     at most 1 / p_j(level) in the random q, and we go on until that is too small to be chance. A
     root above `level` turns p_j(level) negative. Neither needs the vectors to stay orthogonal.
     """
-    rows, limit = locked.conj().T, convergence.UNLUCKY * math.sqrt(len(start))
+    rows = locked.conj().T
+    limit = convergence.UNLUCKY * math.sqrt(len(start))
     q = start - locked @ (rows @ start)
     q, before, beta, p, last = q / np.linalg.norm(q), 0 * q, 0.0, 1.0, 0.0
     for _ in range(int(steps)):
         w = multiply(q) - beta * before
-        w -= (alpha := float(np.vdot(q, w).real)) * q
+        alpha = float(np.vdot(q, w).real)
+        w -= alpha * q
         w -= locked @ (rows @ w)
-        scaled, beta = (level - alpha) * p - beta * last, math.sqrt(np.vdot(w, w).real)
+        scaled = (level - alpha) * p - beta * last
+        beta = math.sqrt(np.vdot(w, w).real)
         if not 0 < scaled < limit * beta:
             return scaled > 0
-        q, before, p, last = w / beta, q, scaled / beta, p
+        before = q
+        q = w / beta
+        last = p
+        p = scaled / beta
     return False

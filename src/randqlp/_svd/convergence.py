@@ -85,7 +85,8 @@ class StoppingRule:
 
     @classmethod
     def of(cls, A: Operator, request: Request) -> "StoppingRule":
-        rank, eps = min(A.shape) if request.rank is None else request.rank, A.backend.eps(A.dtype)
+        rank = min(A.shape) if request.rank is None else request.rank
+        eps = A.backend.eps(A.dtype)
         rule = cls(
             rank, request.tol, eps, request.exact, request.match_vectors, A.costs.norm_is_exact
         )
@@ -120,17 +121,23 @@ class StoppingRule:
         """How many values are wanted, or None if these are too few to tell."""
         if self.tol is not None:
             left = 1 - np.cumsum(values[: self.rank]) + _NOISE * self.eps
-            if len(met := np.flatnonzero(left <= self.tol**2)):
+            met = np.flatnonzero(left <= self.tol**2)
+            if len(met):
                 return int(met[0]) + 1
-        if self.threshold and len(below := np.flatnonzero(values <= self.level(values))):
-            return min(int(below[0]) + 1, self.rank)
+        if self.threshold:
+            below = np.flatnonzero(values <= self.level(values))
+            if len(below):
+                return min(int(below[0]) + 1, self.rank)
         return self.rank if len(values) >= self.rank else None
 
     def tail(self, values: NDArray, k: int, top: float) -> float:
         """A lower bound on the squared error at rank k. `top` sets the noise in `values`."""
-        noise, rest = _NOISE * self.eps, values[k:]
+        noise = _NOISE * self.eps
+        rest = values[k:]
         seen = float(rest[rest > noise * top].sum())
-        return max(seen, 1 - values[:k].sum() - 2 * noise) if self.knows_total else seen
+        if self.knows_total:
+            return max(seen, 1 - values[:k].sum() - 2 * noise)
+        return seen
 
     def depth(self, tail: float) -> float:
         """How far below the largest value the others can be had, without deflating it.
@@ -156,10 +163,8 @@ class StoppingRule:
         """How far the squared error at rank k, which is `tail`, may be above the best."""
         allowed = _EXCESS * min(tail, _VALUES_SLACK * float(values[:k].sum()))
         if self.match_error is not None and values[k - 1] > 0:
-            squares, rest = (
-                _squared_angles(values, k, *self.match_error),
-                values[k + self.match_error[1] :],
-            )
+            squares = _squared_angles(values, k, *self.match_error)
+            rest = values[k + self.match_error[1] :]
             lost = (values[:k] - rest[: len(rest) // 2 + 1].mean()) if len(rest) else 0.0
             theirs = float(np.sum(lost * squares / (1 + squares)))
             allowed = max(theirs / _MARGIN_ON_ERROR, allowed * _LEAST_EXCESS)
@@ -200,7 +205,8 @@ class StoppingRule:
         if block >= len(values):
             return "none"
         windows = np.lib.stride_tricks.sliding_window_view(residuals[:-1], block)
-        first, last = values[:-block], values[block - 1 : -1]
+        first = values[:-block]
+        last = values[block - 1 : -1]
         noise = _NOISE * self.eps * values[0]
         # Values that stand above a cliff converge in a step or two, before a further one among
         # them has had time to show. Only very small residuals rule that out.
@@ -212,7 +218,8 @@ class StoppingRule:
         tight = first - last <= _TIGHT * first + noise
         strict = tight & (self.match_vectors is not None) | self.exact
         least = len(kept) * noise + np.where(strict, 0, allowed)
-        if not (matters := unresolved & (loss > least)).any():
+        matters = unresolved & (loss > least)
+        if not matters.any():
             return "none"
         return "repeated" if tight[matters].any() else "unresolved"
 

@@ -34,7 +34,8 @@ def thin_svd(A: Operator, k: int) -> float:
 
 def gram(A: Operator) -> float:
     """The Gram matrix and its eigenvectors."""
-    share, n = tuning.gram_column_cost if A.costs.wide_is_cheap else 2, min(A.shape)
+    share = tuning.gram_column_cost if A.costs.wide_is_cheap else 2
+    n = min(A.shape)
     return share * n * A.column_flops() + eigh(n)
 
 

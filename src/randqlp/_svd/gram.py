@@ -39,13 +39,16 @@ def multiply(A: Operator, x: NDArray, first: bool = False) -> NDArray:
 
 def formed(A: Operator) -> NDArray:
     """G / ||A||^2, in double precision."""
-    n, double = min(A.shape), NUMPY.double(A.dtype)
+    n = min(A.shape)
+    double = NUMPY.double(A.dtype)
     memory.require(size_in_bytes(A), f"A {n} x {n} Gram matrix", "Ask for a lower rank=.")
     progress.step("Gram matrix")
     with np.errstate(all="ignore"):
         G = A.gram() if A.costs.norm_is_exact else None  # that pass finds the norm too
-    if G is not None and arrays.is_safe(norm := A.norm(), NUMPY.eps(A.dtype)):
-        return G.astype(double, copy=False) / (norm * norm)
+    if G is not None:
+        norm = A.norm()
+        if arrays.is_safe(norm, NUMPY.eps(A.dtype)):
+            return G.astype(double, copy=False) / (norm * norm)
     return multiply(A, np.eye(n, dtype=A.dtype)).astype(double)
 
 
@@ -64,7 +67,8 @@ def remaining_cost(A: Operator, G: NDArray, rule: StoppingRule) -> float:
     if not least > rule.eps * values[0]:
         return math.inf
     depth = rule.depth(rule.tail(values, k, values[0]))
-    levels, width = max(int(math.log(least / values[0], depth)), 0), _window(values, k + 1, rule)
+    levels = max(int(math.log(least / values[0], depth)), 0)
+    width = _window(values, k + 1, rule)
     deflation = 2 * width * (A.column_flops() + 4 * n * n) + costs.eigh(width)
     return costs.eigh(n) + levels * deflation + costs.projection(A, k)
 
@@ -94,14 +98,20 @@ def leading(
 
     That many are accurate, and `spare` more. The others are right to eps times the largest.
     """
-    G = formed(A) if G is None else G
-    n, live = len(G), int(np.count_nonzero(G.diagonal()))  # each column of zeros is an exact zero
+    if G is None:
+        G = formed(A)
+    n = len(G)
+    live = int(np.count_nonzero(G.diagonal()))  # each column of zeros is an exact zero
     values, V = eigh(G)
     values[live:] = 0
     del G
-    done, end, noise = 0, 0, (ROUNDOFF * rule.eps) ** 2 * values[0]
+    done = 0
+    end = 0
+    noise = (ROUNDOFF * rule.eps) ** 2 * values[0]
     while True:
-        k, top = n if (count := rule.count(values)) is None else count, values[done]
+        count = rule.count(values)
+        k = n if count is None else count
+        top = values[done]
         depth = rule.depth(rule.tail(values, k, top))
         if _least(values, max(min(k + spare, live), 1), top, rule) >= depth * top or top <= noise:
             return values, V, k
@@ -113,7 +123,9 @@ def leading(
 
 def _refine(A: Operator, values: NDArray, V: NDArray, done: int, end: int) -> None:
     """Find the pairs from `done` to `end` again, in place, from products with A itself."""
-    V1, V2, V3 = V[:, :done], V[:, done:end], V[:, end:]
+    V1 = V[:, :done]
+    V2 = V[:, done:end]
+    V3 = V[:, end:]
     C = arrays.adjoint_matmul(V, multiply(A, V2.astype(A.dtype)).astype(V.dtype))
     # What V2 has of the large directions is tiny, so one step of elimination removes it.
     above = C[:done] / values[:done, None]

@@ -28,7 +28,9 @@ _WIDENING = 4
 
 def first_guess(rule: StoppingRule) -> int:
     """The rank to plan for, before any value is known."""
-    return rule.rank if rule.knows_rank else min(rule.rank, tuning.first_guess)
+    if rule.knows_rank:
+        return rule.rank
+    return min(rule.rank, tuning.first_guess)
 
 
 def block_for(A: Operator, k: int, exact: bool = False) -> int:
@@ -37,13 +39,13 @@ def block_for(A: Operator, k: int, exact: bool = False) -> int:
         return k + max(tuning.least_oversample, math.ceil(tuning.dense_oversample * k))
     least, most = tuning.dense_blocks if A.costs.wide_is_cheap else tuning.sparse_blocks
     if exact and A.costs.wide_is_cheap:  # high accuracy comes from many steps
-        least, most = least // 2, most // 2
+        least = least // 2
+        most = most // 2
     # Each step also reads the whole basis, which a wider block does less often.
-    wide = (
-        k >= 2 * most
-        if A.costs.wide_is_cheap
-        else A.column_flops() < tuning.basis_cost * k * min(A.shape)
-    )
+    if A.costs.wide_is_cheap:
+        wide = k >= 2 * most
+    else:
+        wide = A.column_flops() < tuning.basis_cost * k * min(A.shape)
     return max(most if wide else least, k // tuning.most_krylov_blocks // 4 * 4)
 
 
@@ -74,18 +76,26 @@ class Search:
         *,
         is_another_way: bool = False,
     ) -> None:
-        self._A, self._rule, self._spare, self._budget, self._rng = A, rule, spare, budget, rng
+        self._A = A
+        self._rule = rule
+        self._spare = spare
+        self._budget = budget
+        self._rng = rng
         self._guess = first_guess(rule)
         self._block = block_for(A, self._guess, rule.exact)
-        self._locked, self._values = np.empty((min(A.shape), 0), A.dtype), np.empty(0)
-        self._spent, self._is_another_way, self.converged = 0, is_another_way, False
+        self._locked = np.empty((min(A.shape), 0), A.dtype)
+        self._values = np.empty(0)
+        self._spent = 0
+        self._is_another_way = is_another_way
+        self.converged = False
 
     @property
     def _may_go_on(self) -> bool:
         return self._spent <= self._budget or not self._is_another_way
 
     def _multiply(self, x: NDArray) -> NDArray:
-        first, self._spent = self._spent == 0, self._spent + x.shape[1]
+        first = self._spent == 0
+        self._spent = self._spent + x.shape[1]
         return gram.multiply(self._A, x, first)
 
     def _random(self) -> NDArray:
@@ -126,14 +136,17 @@ class Search:
         while self._may_go_on and fits(n, max(self._guess, self._locked.shape[1]), self._block):
             capacity = capacity_for(self._guess, self._block)
             lanczos = Lanczos(self._multiply, self._locked, self._block, capacity, self._rng)
-            if (found := self._iterate(lanczos)) is not None:
+            found = self._iterate(lanczos)
+            if found is not None:
                 return found
         return None
 
     def _advance(self, lanczos: Lanczos) -> Ritz:
         """Take steps until they have cost enough to justify computing the Ritz values."""
         progress.step("Krylov iteration")
-        before, flops, rule = self._spent, 2 * self._A.column_flops(), self._rule
+        before = self._spent
+        flops = 2 * self._A.column_flops()
+        rule = self._rule
         least = rule.rank - len(self._values) if rule.knows_rank else 0
         while True:
             lanczos.step()
@@ -150,7 +163,8 @@ class Search:
         while True:
             ritz = self._advance(lanczos)
             merged = np.sort(np.concatenate([self._values, ritz.values]))[::-1]
-            k, wanted = self._rule.count(merged), len(ritz.values)
+            k = self._rule.count(merged)
+            wanted = len(ritz.values)
             if k is not None:  # of the k values, these are not among the locked ones
                 wanted = min(max(k - int(np.sum(self._values >= merged[k - 1])), 1), wanted)
             if not self._can_go_on(lanczos, ritz, merged, k, wanted):
@@ -170,8 +184,10 @@ class Search:
 
         False asks for a new start, because vectors were locked or the block was widened.
         """
-        rule, (values, _, residuals) = self._rule, ritz
-        tail, level = rule.tail(merged, k or len(merged), values[0]), rule.level(merged)
+        rule = self._rule
+        values, _, residuals = ritz
+        tail = rule.tail(merged, k or len(merged), values[0])
+        level = rule.level(merged)
         if values[0] <= (ROUNDOFF * rule.eps) ** 2 * merged[0]:
             # Only rounding is left, unless A is graded. One full basis is spent on finding out.
             self.converged = k is not None and (lanczos.is_full or self._A.costs.pass_is_slow)
@@ -181,7 +197,8 @@ class Search:
         elif k is not None and wanted < len(values):
             allowed = rule.allowance(merged, k, tail)
             # The first value below a threshold need not converge, but only stay below it.
-            needed, last = wanted, (values[wanted - 1], residuals[wanted - 1])
+            needed = wanted
+            last = (values[wanted - 1], residuals[wanted - 1])
             if rule.threshold and rule.is_below(*last, level, lanczos.degree, len(self._locked)):
                 needed -= 1
             # The last block of Ritz values comes from the random start, and says nothing about
@@ -199,7 +216,8 @@ class Search:
 
     def _lock(self, lanczos: Lanczos, ritz: Ritz) -> bool:
         """Set the leading pairs aside if they are exact and far above the rest, and say if so."""
-        (values, _, residuals), depth = ritz, self._rule.exact_depth
+        values, _, residuals = ritz
+        depth = self._rule.exact_depth
         exact = self._rule.at_rounding(values, residuals) & (values >= depth * values[0])
         count = int(np.argmin(exact))
         if not (count and values[count] < math.sqrt(depth) * values[0]):
@@ -212,7 +230,8 @@ class Search:
         self, lanczos: Lanczos, ritz: Ritz, merged: NDArray, k: int | None, wanted: int
     ) -> bool:
         """Grow or restart a full basis. False means that the short side has no room for it."""
-        (n, locked), block = self._locked.shape, self._block
+        n, locked = self._locked.shape
+        block = self._block
         self._guess = max(self._guess, k or min(_least_rank(merged, self._rule), self._rule.rank))
         capacity = capacity_for(self._guess, block)
         if k is None:

@@ -39,9 +39,13 @@ class Lanczos:
         capacity: int,
         rng: np.random.Generator,
     ) -> None:
-        self._multiply, self._rng, self._first = multiply, rng, locked.shape[1]
-        self.block, self.size = block, 0
-        self.degree, self._gain = 0.0, 1.0  # of the polynomial in G so far, and what a step adds
+        self._multiply = multiply
+        self._rng = rng
+        self._first = locked.shape[1]
+        self.block = block
+        self.size = 0
+        self.degree = 0.0  # of the polynomial in G so far
+        self._gain = 1.0  # what a step adds to that degree
         self._coupled = 0  # the first column of V that G F has a part in
         self._basis = np.empty((len(locked), self._first + capacity + block), locked.dtype, "F")
         self._basis[:, : self._first] = locked
@@ -58,10 +62,12 @@ class Lanczos:
     def _orthonormal(self, Z: NDArray, count: int) -> NDArray:
         """Orthonormal columns that span Z beyond the first `count` of the basis, and more."""
         V = self._basis[:, :count]
-        F, lengths = Z, arrays.column_norms(Z)
+        F = Z
+        lengths = arrays.column_norms(Z)
         for attempt in itertools.count():
             F, R = NUMPY.qr(F - arrays.matmul(V, arrays.adjoint_matmul(V, F)))
-            if (kept := R.diagonal().real > _KEPT_LENGTH * lengths).all():
+            kept = R.diagonal().real > _KEPT_LENGTH * lengths
+            if kept.all():
                 break
             if attempt > 1:  # the Krylov space has run out, and any new direction will do
                 F = np.where(kept, F, self._random())
@@ -73,18 +79,23 @@ class Lanczos:
         return self.size + 2 * self.block > len(self._H)
 
     def step(self) -> None:
-        j, b = self.size, self.block
-        near, Z = self._columns(self._coupled, j + b), self._multiply(self._columns(j, j + b))
+        j = self.size
+        b = self.block
+        near = self._columns(self._coupled, j + b)
+        Z = self._multiply(self._columns(j, j + b))
         C = arrays.adjoint_matmul(near, Z)
         Z -= arrays.matmul(near, C)
         F = self._orthonormal(Z, self._first + j + b)
         self._columns(j + b, j + 2 * b)[:] = F
         self._H[j : j + b, j : j + b] = C[-b:]
         self._H[j + b : j + 2 * b, j : j + b] = arrays.adjoint_matmul(F, Z)
-        self.size, self._coupled, self.degree = j + b, j, self.degree + self._gain
+        self.size = j + b
+        self._coupled = j
+        self.degree = self.degree + self._gain
 
     def _outside(self, vectors: NDArray) -> NDArray:
-        j, last = self.size, self._coupled
+        j = self.size
+        last = self._coupled
         return arrays.matmul(self._H[j : j + self.block, last:j], vectors[last:])
 
     def ritz(self) -> Ritz:
@@ -101,17 +112,23 @@ class Lanczos:
 
     def restart(self, ritz: Ritz, count: int) -> None:
         """Keep only the leading Ritz vectors."""
-        j, b, E = self.size, self.block, self._outside(ritz.vectors[:, :count])
+        j = self.size
+        b = self.block
+        E = self._outside(ritz.vectors[:, :count])
         self._columns(0, count)[:] = self.vectors(ritz, count)
         self._columns(count, count + b)[:] = self._columns(j, j + b).copy()
         self._H[:] = 0
         self._H[:count, :count] = np.diag(ritz.values[:count])
         self._H[count : count + b, :count] = E
-        self.size, self._coupled, self._gain = count, 0, _GAIN_AFTER_RESTART
+        self.size = count
+        self._coupled = 0
+        self._gain = _GAIN_AFTER_RESTART
 
     def grow(self, capacity: int) -> None:
         """Make room for more columns instead."""
-        more, used = capacity + self.block - len(self._H), self._first + self.size + self.block
+        more = capacity + self.block - len(self._H)
+        used = self._first + self.size + self.block
         basis = np.empty((len(self._basis), self._basis.shape[1] + more), self._basis.dtype, "F")
         basis[:, :used] = self._basis[:, :used]
-        self._basis, self._H = basis, np.pad(self._H, (0, more))
+        self._basis = basis
+        self._H = np.pad(self._H, (0, more))

@@ -59,7 +59,10 @@ def _costs(A: Operator, rule: StoppingRule) -> tuple[float, float, float]:
     an exact search may waste, if the whole SVD could be left to do the work."""
     guess = krylov.first_guess(rule)
     column = costs.krylov_column(A, guess)
-    most = costs.iteration_budget(A, guess) if costs.thin_svd_fits(A) and rule.exact else math.inf
+    if costs.thin_svd_fits(A) and rule.exact:
+        most = costs.iteration_budget(A, guess)
+    else:
+        most = math.inf
     usual = (tuning.krylov_columns_per_value * guess + tuning.krylov_columns) * (1 + rule.exact)
     if rule.match_error is not None:  # matching a randomized SVD takes no more columns than it
         usual = min(
@@ -75,7 +78,8 @@ def krylov_is_faster(A: Operator, request: Request) -> bool:
 
     A spectrum with a gap takes half the usual columns, so that many must be allowed.
     """
-    usual, direct, most = _costs(A, rule := StoppingRule.of(A, request))
+    rule = StoppingRule.of(A, request)
+    usual, direct, most = _costs(A, rule)
     long_block = max(A.shape) * (krylov.first_guess(rule) + _SPARE) * A.dtype.itemsize
     too_large = gram.size_in_bytes(A) > max(_SMALL_BYTES, _LONG_BLOCKS * long_block)
     return usual / 2 <= most and (too_large or direct > usual * (1 + 2 * A.costs.pass_is_slow))
@@ -97,17 +101,20 @@ def _spare(A: Operator, request: Request) -> int:
 
 def by_krylov(A: Operator, request: Request) -> Factorization | None:
     """None means that the basis has no room, or that it is quicker to turn to the Gram matrix."""
-    usual, direct, most = _costs(A, rule := StoppingRule.of(A, request))
+    rule = StoppingRule.of(A, request)
+    usual, direct, most = _costs(A, rule)
     A.require_room(krylov.first_guess(rule))
     can_fall_back = direct < _MOST_WORK * usual and memory.fits(2 * gram.size_in_bytes(A))
     budget = _MOST_WORK * max(usual, tuning.krylov_columns)
-    budget = min(max(direct / 2, usual), most) if can_fall_back else budget
+    if can_fall_back:
+        budget = min(max(direct / 2, usual), most)
     search = krylov.Search(
         A, rule, _spare(A, request), budget, request.rng, is_another_way=can_fall_back
     )
     # An operator's own products keep the user's threads.
     with blas.serial() if A.costs.norm_is_exact and A.backend.uses_host_memory else nullcontext():
-        if (P := search.run()) is None:
+        P = search.run()
+        if P is None:
             return None
     # The recurrence knows the residuals, unless underflow or an inexact adjoint misleads it.
     trusted = search.converged and A.costs.norm_is_exact and arrays.is_safe(A.norm(), rule.eps)
@@ -118,7 +125,8 @@ def by_gram(A: Operator, request: Request) -> Factorization | None:
     """None means that the values are so many, or fall so far, that the whole SVD is quicker."""
     rule = dataclasses.replace(StoppingRule.of(A, request), length=max(A.shape))
     spare = _spare(A, request)
-    A.require_room(guess := krylov.first_guess(rule))
+    guess = krylov.first_guess(rule)
+    A.require_room(guess)
     G = gram.formed(A)
     if costs.thin_svd_fits(A) and not costs.beats_thin_svd(
         A, guess, gram.remaining_cost(A, G, rule)
@@ -132,8 +140,10 @@ def by_gram(A: Operator, request: Request) -> Factorization | None:
 def largest_value(A: Operator, rng: np.random.Generator) -> float:
     """sigma_1 alone. Squaring costs it no digit, and needs half the work of all the values."""
     request = Request(rng, 1, exact=True)
-    if krylov_is_faster(A, request) and (f := by_krylov(A, request)):
-        return float(abs(f.T[0, 0]))
+    if krylov_is_faster(A, request):
+        f = by_krylov(A, request)
+        if f:
+            return float(abs(f.T[0, 0]))
     G = gram.formed(A)
     with blas.serial_if_small(len(G)):
         largest = np.linalg.eigvalsh(G)[-1]
@@ -143,11 +153,13 @@ def largest_value(A: Operator, rng: np.random.Generator) -> float:
 def _from_vectors(A: Operator, P: NDArray, request: Request, *, verify: bool) -> Factorization:
     """The result for these approximate singular vectors of the short side."""
     A.require_room(P.shape[1])
-    tall, rank = A.shape[0] >= A.shape[1], min(request.rank or P.shape[1], P.shape[1])
+    tall = A.shape[0] >= A.shape[1]
+    rank = min(request.rank or P.shape[1], P.shape[1])
     f = _projected(A, NUMPY.qr(P)[0], right=tall)
     if verify:
         _verify(A, f, rank, request.threshold or (0.0, 0.0))
-    if (s := _values(f))[-1] < math.sqrt(f.eps) * s[0]:
+    s = _values(f)
+    if s[-1] < math.sqrt(f.eps) * s[0]:
         # The error of so steep a spectrum is small enough for the rounding in P to show.
         # One power iteration removes it, and ends on the same side as before.
         for right in not tall, tall:
@@ -174,7 +186,8 @@ def _values(f: Factorization) -> NDArray:
 def _verify(A: Operator, f: Factorization, k: int, threshold: tuple[float, float]) -> None:
     """Measure the residuals against A itself. On the other side they are zero."""
     progress.step("checking the residuals")
-    tall, (Q, T, P) = A.shape[0] >= A.shape[1], f.formed()
+    tall = A.shape[0] >= A.shape[1]
+    Q, T, P = f.formed()
     U, s, V = truncation.small_svd(NUMPY, T if tall else T.conj().T)
     k = min(k, int(np.count_nonzero(s >= threshold[0] + threshold[1] * s[0])))
     image = A.backend.local(A.adjoint_multiply(Q) if tall else A.multiply(P))

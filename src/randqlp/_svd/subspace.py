@@ -67,10 +67,14 @@ class Iteration:
     """`width` is that of the first round, and `power_iterations` are taken on new columns."""
 
     def __init__(self, A: Operator, request: Request) -> None:
-        self._A, self._request, self._rule = A, request, StoppingRule.of(A, request)
+        self._A = A
+        self._request = request
+        self._rule = StoppingRule.of(A, request)
         A.require_room(1)
-        self._sketch, self._spent = Sketch(A, request), 0.0
-        self._widest, least = max(width_for(A, self._rule.rank, request), 1), 0
+        self._sketch = Sketch(A, request)
+        self._spent = 0.0
+        self._widest = max(width_for(A, self._rule.rank, request), 1)
+        least = 0
         if request.given and request.oversample is None:
             # Unless the steps are set, random columns make up for whatever the given ones lack.
             spare = tuning.least_oversample * (request.power_iterations is None)
@@ -83,10 +87,13 @@ class Iteration:
         self._looks = request.tol is not None or A.backend.values_on_host
         if not self._looks and request.power_iterations is None and self.width < min(A.shape):
             self.power_iterations = _SCHEDULED_ITERATIONS
-        self._rounds, self._last_error = 0, math.inf
+        self._rounds = 0
+        self._last_error = math.inf
 
     def run(self) -> Factorization | None:
-        A, request, width = self._A, self._request, self.width
+        A = self._A
+        request = self._request
+        width = self.width
         kept: list[Array] = []
         while f := self._round(kept, width):
             if not self._looks:
@@ -99,7 +106,8 @@ class Iteration:
                     return self._finished(f, truncation.residual_norm(A, f, s, level, measure=True))
             else:
                 error = self._error(f, s, request.tol)
-                if not (width := self._next_width(f, s, error, request.tol)):
+                width = self._next_width(f, s, error, request.tol)
+                if not width:
                     return truncation.cut(A, f, error, request)
             kept = [f.right.matrix()]
             if width < len(s):
@@ -109,7 +117,8 @@ class Iteration:
 
     def _round(self, kept: list[Array], width: int) -> Factorization | None:
         """Two products, on the columns that are `kept` and on new ones up to `width`."""
-        A, held = self._A, sum(block.shape[1] for block in kept)
+        A = self._A
+        held = sum(block.shape[1] for block in kept)
         self._rounds = self._rounds + 1 if width <= held else 1
         self._spent += 2 * costs.projection(A, width)
         if self._spent > self._budget(width):
@@ -122,22 +131,28 @@ class Iteration:
             width = min(A.shape)
         A.require_room(width)
         Y = self._sketch.next_columns(width - held)
-        Y = A.backend.join([*kept, Y]) if kept else Y
+        if kept:
+            Y = A.backend.join([*kept, Y])
         # On a device, LU stands in for a QR unless the result will be looked at or must be exact.
         orthonormal = self._looks or width == min(A.shape)
         return algorithm1.from_sketch(A, Y, self.power_iterations, orthonormal=orthonormal)
 
     def _budget(self, width: int) -> float:
         """What it may spend before the whole SVD takes over. The caller's own steps are taken."""
-        A, request = self._A, self._request
+        A = self._A
+        request = self._request
         if not (costs.thin_svd_fits(A) and request.power_iterations is request.oversample is None):
             return math.inf
-        return costs.iteration_budget(A, width) if request.automatic else costs.thin_svd(A, width)
+        if request.automatic:
+            return costs.iteration_budget(A, width)
+        return costs.thin_svd(A, width)
 
     def _in_double(self, T: Array) -> Array:
         """A small triangle, in a precision that does not lose its small values beside the large."""
         backend = self._A.backend
-        return backend.cast(T, backend.double(T.dtype)) if backend.values_on_host else T
+        if backend.values_on_host:
+            return backend.cast(T, backend.double(T.dtype))
+        return T
 
     def _finished(self, f: Factorization, rest: Residual) -> Factorization:
         if f.right.width == self._rule.rank:  # the factors stay as Algorithm 1 left them
@@ -146,7 +161,9 @@ class Iteration:
 
     def _has_converged(self, f: Factorization, s: NDArray, rest: float, k: int) -> bool:
         """Ask the rule about the triplets of mid-round, whose residuals cost no product."""
-        backend, rule, norm = self._A.backend, self._rule, tails(s, rest)[0]
+        backend = self._A.backend
+        rule = self._rule
+        norm = tails(s, rest)[0]
         fixed = self._request.power_iterations is not None or self._rounds >= _MOST_ROUNDS
         if fixed or not (k and norm) or len(s) == min(f.shape):
             return True
@@ -155,7 +172,8 @@ class Iteration:
         U, middle, _ = backend.svd(f.qr.local_T)
         image = f.right.apply(backend.adjoint_matmul(f.local_T, U[:, :k]))
         lengths = backend.column_norms(image - f.qr.right.apply(f.qr.right.project(image)))
-        middle, residuals = backend.host(middle) / norm, np.zeros(len(s))
+        middle = backend.host(middle) / norm
+        residuals = np.zeros(len(s))
         residuals[:k] = middle[:k] * np.maximum(backend.host(lengths) / norm - rule.eps, 0)
         allowed = rule.allowance(middle**2, k, (tails(s, rest)[k] / norm) ** 2)
         return rule.is_met(middle**2, residuals, k, allowed, _LEAST_GAP)
@@ -170,7 +188,9 @@ class Iteration:
 
     def _next_width(self, f: Factorization, s: NDArray, rest: Residual | None, tol: float) -> int:
         """The width of the next round for a tolerance, or zero if there need be none."""
-        width, error, k = len(s), rest.value if rest else 0.0, None
+        width = len(s)
+        error = rest.value if rest else 0.0
+        k = None
         norm = tails(s, error)[0]
         if rest is not None:
             k = first_within(tails(s, rest.bound), truncation.aim(tol, f.eps) * norm)
@@ -180,18 +200,23 @@ class Iteration:
         wanted = min(width_for(self._A, rank, self._request), self._widest)
         if width < self._widest and (k is None or width < rank + _ENOUGH_SPARE * (wanted - rank)):
             return min(max(wanted, width + int(_LEAST_GROWTH * width) + 1), self._widest)
-        return 0 if self._has_converged(f, s, error, min(rank, width)) else min(wanted, width)
+        if self._has_converged(f, s, error, min(rank, width)):
+            return 0
+        return min(wanted, width)
 
     def _only_rounding_is_left(self, smallest: float, error: float) -> bool:
-        stalled, self._last_error = error > _STALLED * self._last_error, error
+        stalled = error > _STALLED * self._last_error
+        self._last_error = error
         rounding = ROUNDOFF * self._rule.eps
         return smallest <= rounding and (stalled or error <= rounding)
 
 
 def _predicted(s: NDArray, rest: float, target: float) -> int:
     """The rank at which the error should reach `target`, if it goes on as a power law."""
-    width, growth = len(s), _MOST_GROWTH
-    near, far = (tails(s, rest)[i] for i in (width // 4, width // 2))
+    width = len(s)
+    growth = _MOST_GROWTH
+    near = tails(s, rest)[width // 4]
+    far = tails(s, rest)[width // 2]
     if near > far > target > 0:
         doublings = math.log(far / target) / math.log(near / far)
         growth = 2 ** min(doublings - 1, math.log2(_MOST_GROWTH))

@@ -41,7 +41,8 @@ def chosen_rank(f: Factorization, rank: Integer | None, tol: Real | None) -> int
         raise ValueError(f"rank must be between 0 and {width}, the size of L; got {limit}.")
     if tol is None:
         return limit
-    tol, values = checks.tolerance("tol", tol), f.backend.host(f.errors)
+    tol = checks.tolerance("tol", tol)
+    values = f.backend.host(f.errors)
     k = first_within(values[: limit + 1], tol * values[0])
     if k is None:
         warn_unmet(RAISE_RANK if limit < width else "Factor A again with it.")
@@ -50,8 +51,11 @@ def chosen_rank(f: Factorization, rank: Integer | None, tol: Real | None) -> int
 
 def leading(f: Factorization, k: int) -> Factorization:
     """The first k columns of L and P. A QL factorization makes that part of L square again."""
-    backend, xp = f.backend, f.backend.xp
-    Q, L, whole = f.left, backend.local(f.T[:, :k]), k == f.right.width
+    backend = f.backend
+    xp = f.backend.xp
+    Q = f.left
+    L = backend.local(f.T[:, :k])
+    whole = k == f.right.width
     if not whole:
         Z, R = backend.qr(xp.flip(L, axis=1))
         L = backend.join([xp.flip(R, axis=(0, 1))])
@@ -76,7 +80,8 @@ def best(
     U, s, V = svd or svd_of(f)
     dropped = backend.xp.concat([s[k:], backend.constant(np.ones(1), s.dtype) * rest])
     if f.is_svd:
-        Q, P = f.left.columns(0, k), f.right.columns(0, k)
+        Q = f.left.columns(0, k)
+        P = f.right.columns(0, k)
     else:
         P, phases = rephased(backend, f.right.apply(V[:, :k]))
         Q = f.left.apply(U[:, :k] / phases)
@@ -102,7 +107,8 @@ def rephased(backend: Backend, v: Array) -> tuple[Array, Array]:
     """`v` with each column's largest entry real and positive, and the phases taken out."""
     if 0 in v.shape:
         return v, backend.constant(np.ones((*v.shape[:-2], 1, v.shape[-1])), v.dtype)
-    xp, largest = backend.xp, backend.largest_entries(v)
+    xp = backend.xp
+    largest = backend.largest_entries(v)
     phases = largest / xp.abs(largest)
     if not backend.is_complex(v.dtype):
         return v / phases, phases
@@ -158,7 +164,8 @@ def residual_norm(
     """
     backend = A.backend
     if A.costs.norm_is_exact:
-        if (norm := A.norm()) == 0:
+        norm = A.norm()
+        if norm == 0:
             return Residual(0.0, 0.0)
         eps = backend.eps(A.dtype)
         share = max(1 - math.fsum((s / norm) ** 2), 0.0)
@@ -183,21 +190,28 @@ def most_kept(s: NDArray, request: Request, eps: float) -> int:
     k = len(s) if request.rank is None else min(request.rank, len(s))
     if request.threshold is not None:
         atol, rtol = request.threshold
-        return min(k, int(np.count_nonzero(s > atol + rtol * s[0]))) if len(s) else 0
+        if len(s):
+            return min(k, int(np.count_nonzero(s > atol + rtol * s[0])))
+        return 0
     if request.tol is not None:
-        errors, margin = tails(NUMPY.host(s), 0.0), _MOST_ROUNDING * is_fine(request.tol, eps)
+        errors = tails(NUMPY.host(s), 0.0)
+        margin = _MOST_ROUNDING * is_fine(request.tol, eps)
         level = max(aim(request.tol, eps) - margin * eps, ROUNDOFF / 4 * eps)
-        return 0 if request.tol >= 1 else min(k, first_within(errors, level * errors[0]) or 0)
+        if request.tol >= 1:
+            return 0
+        return min(k, first_within(errors, level * errors[0]) or 0)
     return k
 
 
 def cut(A: Operator, f: Factorization, rest: Residual | None, request: Request) -> Factorization:
     """What was asked for, from a wider `f` whose own error is `rest`, or from a full one."""
-    rest, limit = rest or Residual(0.0, 0.0), min(A.shape) if request.rank is None else request.rank
+    rest = rest or Residual(0.0, 0.0)
+    limit = min(A.shape) if request.rank is None else request.rank
     if request.threshold is not None:
         svd = svd_of(f)
         return best(f, most_kept(f.backend.host(svd[1]), request, f.eps), rest.value, svd)
-    if (tol := request.tol) is None:
+    tol = request.tol
+    if tol is None:
         return best(f, limit, rest.value)
     f = _to_tolerance(A, f, rest, tol, limit, request.exact)
     errors = f.backend.host(f.errors)
@@ -220,7 +234,9 @@ def _to_tolerance(
     A: Operator, wide: Factorization, rest: Residual, tol: float, limit: int, exact: bool
 ) -> Factorization:
     """The smallest part of `wide` that meets `tol`, or else the best that can be had."""
-    backend, eps, L = A.backend, A.backend.eps(A.dtype), wide.local_T
+    backend = A.backend
+    eps = A.backend.eps(A.dtype)
+    L = wide.local_T
     values = backend.host(backend.column_norms(L))
     norm = tails(values, rest.value)[0]
     target = aim(tol, eps) * norm
@@ -251,7 +267,8 @@ def _to_tolerance(
         if error <= tol * norm:
             break
         rounding = error * math.sqrt(max(1 - (tails(values, 0.0)[k] / error) ** 2, 0.0))
-        if (further := smallest(values, _MARGIN * rounding)) <= k:
+        further = smallest(values, _MARGIN * rounding)
+        if further <= k:
             break
         k = further
     return dataclasses.replace(explicit(backend, *f.formed(), error), is_svd=f.is_svd)

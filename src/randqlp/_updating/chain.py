@@ -29,8 +29,11 @@ class Chain:
 
     def __init__(self, backend: Backend, before: Basis, added: int, link: Link, T: Array) -> None:
         self._dtype = T.dtype
-        self._backend, self.before, self.link = backend, before, link
-        self.rows, self.width = before.rows + added, int(T.shape[0])
+        self._backend = backend
+        self.before = before
+        self.link = link
+        self.rows = before.rows + added
+        self.width = int(T.shape[0])
 
     def _newest_first(self) -> Iterator["Chain"]:
         chain: Basis = self
@@ -39,8 +42,11 @@ class Chain:
             chain = chain.before
 
     def apply(self, x: Array) -> Array:
-        backend, parts, x = self._backend, [], self._backend.local(x)
-        if missing := self.width - x.shape[0]:
+        backend = self._backend
+        parts = []
+        x = self._backend.local(x)
+        missing = self.width - x.shape[0]
+        if missing:
             x = backend.xp.concat([x, backend.constant(np.zeros((missing, x.shape[1])), x.dtype)])
         for chain in self._newest_first():
             x = chain.link.apply(x)
@@ -49,9 +55,11 @@ class Chain:
         return backend.xp.concat([chain.before.apply(x), *parts[::-1]])
 
     def project(self, x: Array) -> Array:
-        backend, chains = self._backend, list(self._newest_first())[::-1]
+        backend = self._backend
+        chains = list(self._newest_first())[::-1]
         first = chains[0].before
-        c, new = backend.local(first.project(x[: first.rows, :])), backend.local(x[first.rows :, :])
+        c = backend.local(first.project(x[: first.rows, :]))
+        new = backend.local(x[first.rows :, :])
         for chain in chains:
             rows = new[chain.before.rows - first.rows : chain.rows - first.rows, :]
             c = chain.link.project(backend.xp.concat([c, rows]))

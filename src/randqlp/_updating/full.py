@@ -44,7 +44,8 @@ class _Rows(NamedTuple):
         blocks: list[NDArray] = []
         rows: _Rows | Callable[[], NDArray] = self
         while isinstance(rows, _Rows):
-            blocks, rows = [rows.block, *blocks], rows.before
+            blocks = [rows.block, *blocks]
+            rows = rows.before
         return np.vstack([rows(), *blocks])
 
 
@@ -89,7 +90,9 @@ class UpdatedQR:
         return factorization.unfactored(NUMPY, self.ulv.reversed_L[::-1, ::-1].copy("F"))
 
     def with_rows(self, B: NDArray) -> "UpdatedQR":
-        (m, n), held, ulv = self.shape, self.held, self.ulv
+        m, n = self.shape
+        held = self.held
+        ulv = self.ulv
         sizes = np.append(arrays.column_norms(B.T), arrays.norm(self.norms) / max(m, 1) ** 0.5)
         norms = np.hypot(self.norms, arrays.column_norms(B))
         checks.representable(arrays.norm(norms), B.dtype)
@@ -116,28 +119,35 @@ class UpdatedQR:
 
 def start(f: Factorization) -> UpdatedQR:
     """The same matrix, ready for rows."""
-    (m, n), dtype, held = f.shape, f.T.dtype, None
+    m, n = f.shape
+    dtype = f.T.dtype
+    held = None
     left: Basis
     if f.matrix is not None:
-        left, T, held = identity(m, dtype), f.matrix, f.matrix.view
+        left = identity(m, dtype)
+        T = f.matrix
+        held = f.matrix.view
     elif f.qr is not None:
-        left, T = f.qr.left, np.tril(f.qr.T.T).T
+        left = f.qr.left
+        T = np.tril(f.qr.T.T).T
     else:
-        left, T = f.left, f.right.apply(f.T.conj().T).conj().T
+        left = f.left
+        T = f.right.apply(f.T.conj().T).conj().T
     if m >= n and (f.qr is None or f.matrix is not None):
         Z, T = NUMPY.basis(T)
-        left = (
-            Z
-            if isinstance(left, Implicit) and not left.transforms
-            else Chain(f.backend, left, 0, Z, T)
-        )
+        if isinstance(left, Implicit) and not left.transforms:
+            left = Z
+        else:
+            left = Chain(f.backend, left, 0, Z, T)
     exact = f.matrix is not None or f.qr is not None
     norms = arrays.column_norms(T) if f.column_norms is None else f.column_norms
     return UpdatedQR(f.backend, left, T, norms, _ulv_of(f), held, exact)
 
 
 def _ulv_of(f: Factorization) -> _ULV | None:
-    return _ULV(f.T[::-1, ::-1], f.right) if f.shape[0] >= f.shape[1] else None
+    if f.shape[0] >= f.shape[1]:
+        return _ULV(f.T[::-1, ::-1], f.right)
+    return None
 
 
 def folded(R: NDArray, B: NDArray) -> tuple[NDArray, Basis]:

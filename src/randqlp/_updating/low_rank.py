@@ -40,10 +40,13 @@ class UpdatedSVD:
 
     @cached_property
     def factorization(self) -> Factorization:
-        f, k, backend = self.wide, self.k, self.wide.backend
+        f = self.wide
+        k = self.k
+        backend = self.wide.backend
         eye = backend.constant(np.eye(f.right.width, k), f.T.dtype)
         left = Chain(backend, f.left, 0, Explicit(backend, eye), f.T[:k, :k])
-        right, T = Explicit(backend, f.right.columns(0, k)), backend.join([f.T[:k, :k]])
+        right = Explicit(backend, f.right.columns(0, k))
+        T = backend.join([f.T[:k, :k]])
         return Factorization(backend, left, T, right, f.errors[k], self.complete)
 
 
@@ -52,7 +55,8 @@ def carried_width(k: int, shape: tuple[int, ...]) -> int:
 
 
 def append(f: Factorization, B: Array, k: int, complete: bool = False) -> UpdatedSVD:
-    backend, xp = f.backend, f.backend.xp
+    backend = f.backend
+    xp = f.backend.xp
     M = xp.concat([f.rows(), B])
     if k > min(M.shape):
         raise ValueError(
@@ -78,17 +82,21 @@ def _truncated_svd(backend: Backend, M: Array, width: int) -> Factorization:
         P = backend.constant(np.eye(M.shape[1]), M.dtype)
     else:
         P, R = backend.qr(backend.adjoint(M))
-        Q, R = backend.constant(np.eye(M.shape[0]), M.dtype), backend.adjoint(R)
+        Q = backend.constant(np.eye(M.shape[0]), M.dtype)
+        R = backend.adjoint(R)
     return truncation.best(factorization.explicit(backend, Q, R, P), width, 0.0)
 
 
 def leading_rows(M: NDArray, width: int) -> tuple[NDArray, NDArray, float]:
     """The s and Vh of that, and the norm of the rest. A tall M needs no U for them."""
     A = dense.operator(M, Options(checks.generator(0)))
-    if M.shape[0] >= M.shape[1] >= tuning.update_iteration_ratio * width and (norm := A.norm()):
-        rule = StoppingRule(width, None, NUMPY.eps(M.dtype), exact=True)
-        values, V, _ = gram.leading(A, rule)
-        s, rest = norm * np.sqrt(values[:width]), norm * float(np.sqrt(values[width:].sum()))
-        return s, truncation.rephased(NUMPY, V[:, :width])[0].conj().T, rest
+    if M.shape[0] >= M.shape[1] >= tuning.update_iteration_ratio * width:
+        norm = A.norm()
+        if norm:
+            rule = StoppingRule(width, None, NUMPY.eps(M.dtype), exact=True)
+            values, V, _ = gram.leading(A, rule)
+            s = norm * np.sqrt(values[:width])
+            rest = norm * float(np.sqrt(values[width:].sum()))
+            return s, truncation.rephased(NUMPY, V[:, :width])[0].conj().T, rest
     f = _truncated_svd(NUMPY, M, width)
     return f.T.diagonal().real.copy(), f.right.matrix().conj().T, float(f.residual)

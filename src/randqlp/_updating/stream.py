@@ -30,11 +30,14 @@ class Stream:
     rest: float = 0.0
 
     def with_rows(self, X: NDArray) -> "Stream":
-        (p, n), seen, rest = X.shape, self.seen + len(X), self.rest
+        p, n = X.shape
+        seen = self.seen + len(X)
+        rest = self.rest
         rows = np.empty((p + 1, n), order="F")
         batch = arrays.copy_into(rows[:p], X)
         batch -= self.origin
-        batch -= (mean := batch.mean(axis=0))
+        mean = batch.mean(axis=0)
+        batch -= mean
         # One more row makes up for the batch being centred on a mean of its own.
         rows[p] = (self.seen * p / seen) ** 0.5 * (self.offset - mean)
         norms = np.hypot(self.norms, arrays.column_norms(rows))
@@ -43,7 +46,8 @@ class Stream:
         else:
             M = np.vstack([self.held, rows])
             s, Vh, dropped = low_rank.leading_rows(M, low_rank.carried_width(self.k, M.shape))
-            held, rest = s[:, None] * Vh, float(np.hypot(rest, dropped))
+            held = s[:, None] * Vh
+            rest = float(np.hypot(rest, dropped))
         offset = self.offset + (mean - self.offset) * (p / seen)
         return dataclasses.replace(
             self, seen=seen, offset=offset, norms=norms, held=held, rest=rest

@@ -58,7 +58,8 @@ def _svd(A: NDArray) -> Factors:
     negligible = np.finfo(A.dtype).eps * arrays.norm(H)
     values, V = _eigh(H, negligible, np.random.default_rng(0))
     order = np.argsort(-np.abs(values))
-    values, V = values[order], V[:, order]
+    values = values[order]
+    V = V[:, order]
     U = product(Up, V) * np.where(values < 0, -1, 1).astype(values.dtype)
     if singular:  # then Up is short on the null space, and the last columns of U with it
         U, R = thin_qr(U)
@@ -72,14 +73,16 @@ def _hermitian(H: NDArray) -> NDArray:
 
 def _polar(A: NDArray) -> tuple[NDArray, bool]:
     """The unitary polar factor of a square matrix, and whether A is singular to rounding."""
-    n, eps = len(A), float(np.finfo(A.dtype).eps)
+    n = len(A)
+    eps = float(np.finfo(A.dtype).eps)
     X = np.asfortranarray(A / (arrays.norm(A) or 1.0))
     # A lower bound on the smallest singular value, from the 1-norm condition estimate.
     getrf, gecon = scipy.linalg.get_lapack_funcs(("getrf", "gecon"), (X,))
     lu, _, info = getrf(X)
     low = 0.0 if info else float(gecon(lu, 1.0)[0]) / (3 * math.sqrt(n))
     singular = not low > eps
-    low = eps / 10 if singular else low
+    if singular:
+        low = eps / 10
     while 1 - low > 5 * eps:
         a, b, c = _weights(low)
         X = _halley_step(X, a, b, c)
@@ -113,7 +116,8 @@ def _halley_step(X: NDArray, a: float, b: float, c: float) -> NDArray:
 
 def _eigh(H: NDArray, negligible: float, rng: np.random.Generator) -> tuple[NDArray, NDArray]:
     """Eigenvalues and eigenvectors of a Hermitian matrix, by splitting its spectrum in two."""
-    n, diagonal = len(H), H.diagonal().real
+    n = len(H)
+    diagonal = H.diagonal().real
     if n <= _SMALL_BLOCK:
         values, vectors = scipy.linalg.eigh(H, check_finite=False, driver="ev")
         return values, vectors

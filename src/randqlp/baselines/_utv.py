@@ -64,7 +64,8 @@ def _utv(T: NDArray, b: int, q: int, p: int, rng: np.random.Generator) -> Factor
     n = len(T)
     U, V = (np.eye(n, dtype=T.dtype, order="F") for _ in range(2))
     for block in tiling.by_width(n, b):
-        start, stop = block.start, block.stop
+        start = block.start
+        stop = block.stop
         if stop < n:
             # Turn the trailing columns so that the leading row space comes first.
             right = _Reflectors(_row_space(np.asfortranarray(T[start:, start:]), b, q, p, rng))
@@ -107,7 +108,10 @@ class _Reflectors:
 
     def apply(self, c: NDArray, side: str) -> None:
         """Replace c by c Q on side "R", or by Q^H c on side "L"."""
-        operation = "N" if side == "R" else "C" if c.dtype.kind == "c" else "T"
+        if side == "R":
+            operation = "N"
+        else:
+            operation = "C" if c.dtype.kind == "c" else "T"
         result = self._gemqrt(self.v, self._t, c, side=side, trans=operation, overwrite_c=True)[0]
         if result is not c:
             c[...] = result

@@ -34,7 +34,8 @@ def request_for(
 def validated(estimator: Any, given: Any, **checked: Any) -> Any:
     """`validate_data`, except that a Dask array stays lazy. Its entries are checked when read."""
     checks.unmasked(given, "X")
-    if select.kind(X := select.unwrapped(given, "X")) is not Kind.CLUSTER:
+    X = select.unwrapped(given, "X")
+    if select.kind(X) is not Kind.CLUSTER:
         return validate_data(estimator, given, **FORMATS, **checked)
     if checks.working_dtype(X.dtype, "X").kind == "c":
         raise ValueError("Complex data not supported. Use randqlp.svd.")
@@ -57,7 +58,8 @@ def projected(pca: Any, X: Any) -> Any:
     dtype = np.result_type(checks.working_dtype(X.dtype), pca.components_.dtype)
     V = pca.components_.T.astype(dtype)
     lazy = select.kind(X) is Kind.CLUSTER
-    X = X.astype(dtype, copy=False) if lazy or select.kind(X) is Kind.SPARSE else X
+    if lazy or select.kind(X) is Kind.SPARSE:
+        X = X.astype(dtype, copy=False)
     A = centred(X, generator(0), pca.mean_)
     scores = A.lazy_product(V) if lazy else A.multiply(V)
     if pca.whiten:
@@ -69,13 +71,15 @@ def restored(pca: Any, scores: Any) -> Any:
     """The data that have these scores."""
     check_is_fitted(pca)
     checks.unmasked(scores, "X")
-    if select.kind(X := select.unwrapped(scores, "X")) is not Kind.CLUSTER:
+    X = select.unwrapped(scores, "X")
+    if select.kind(X) is not Kind.CLUSTER:
         X = check_array(scores, dtype=FORMATS["dtype"], ensure_min_features=0, input_name="X")
     return X @ (pca.components_ * (spreads(pca)[:, None] if pca.whiten else 1)) + pca.mean_
 
 
 def spreads(pca: Any) -> NDArray:
     """The standard deviation of each score, with a floor that follows the units of the data."""
-    s, rows = pca.singular_values_, getattr(pca, "n_samples_seen_", None) or pca.n_samples_
+    s = pca.singular_values_
+    rows = getattr(pca, "n_samples_seen_", None) or pca.n_samples_
     floor = np.finfo(s.dtype).eps * s.max(initial=0) or 1.0
     return np.maximum(s, floor) / max(rows - 1, 1) ** 0.5

@@ -143,13 +143,16 @@ class IncrementalPCA(decomposition.IncrementalPCA):  # type: ignore[misc]
         """What is on disk stays there. Its entries are checked as they are read."""
         if select.kind(X) not in (Kind.STORED, Kind.OPERATOR):
             X = validated(self, X, reset=reset)
-            return X.tocsr() if select.kind(X) is Kind.SPARSE else select.backend_of(X).adopt(X)
+            if select.kind(X) is Kind.SPARSE:
+                return X.tocsr()
+            return select.backend_of(X).adopt(X)
         checks.matrix_shape(X.shape, "X")
         validate_data(self, np.asarray(X[:1]), reset=reset)
         return X
 
     def _count(self, rows: int, columns: int) -> int:
-        if (k := self.n_components or min(rows, columns)) > columns:
+        k = self.n_components or min(rows, columns)
+        if k > columns:
             raise ValueError(
                 f"n_components={k} invalid for n_features={columns}, need more columns."
             )
@@ -164,8 +167,11 @@ class IncrementalPCA(decomposition.IncrementalPCA):  # type: ignore[misc]
         for part in _parts(X, max(min(rows, _PART_ENTRIES // X.shape[1]), k)):
             state = (state or stream.start(part, k)).with_rows(part)
         assert state is not None
-        self._stream, self.n_samples_seen_, self.n_components_ = state, state.seen, k
-        self.mean_, self.var_ = state.origin + state.offset, state.norms**2 / state.seen
+        self._stream = state
+        self.n_samples_seen_ = state.seen
+        self.n_components_ = k
+        self.mean_ = state.origin + state.offset
+        self.var_ = state.norms**2 / state.seen
         for name in _ON_DEMAND:
             self.__dict__.pop(name, None)
         return self
@@ -173,7 +179,8 @@ class IncrementalPCA(decomposition.IncrementalPCA):  # type: ignore[misc]
     @underflow.ignored
     def _components(self) -> dict[str, Any]:
         state: stream.Stream = self._stream
-        (s, Vh, rest), degrees = state.leading, max(state.seen - 1, 1)
+        s, Vh, rest = state.leading
+        degrees = max(state.seen - 1, 1)
         others = min(state.seen, Vh.shape[1]) - state.k
         noise = rest**2 / degrees / others if others else 0.0
         found = Vh, s, s**2 / degrees, share(s, arrays.norm(state.norms)), noise

@@ -185,7 +185,8 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
         rank: Any = min(m, n) if self.n_components is None else self.n_components
         tol = None
         if not isinstance(rank, Integral):
-            rank, tol = None, math.sqrt(1 - rank)
+            tol = math.sqrt(1 - rank)
+            rank = None
         elif rank > min(m, n):
             solver = self._sklearn_solver(X, int(rank))
             raise ValueError(
@@ -204,11 +205,10 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
         elif whole and select.kind(X) is Kind.DENSE:
             found = principal.by_svd(A, rank, tol)
         else:
-            match_vectors = (
-                self._randomized_settings(rank, min(m, n))
-                if solver == "randomized" and rank
-                else None
-            )
+            if solver == "randomized" and rank:
+                match_vectors = self._randomized_settings(rank, min(m, n))
+            else:
+                match_vectors = None
             found = principal.by_route(
                 A, request_for(X, self.random_state, rank, tol, match_vectors)
             )
@@ -217,9 +217,12 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
     def _keep(self, found: principal.Components, shape: tuple[int, int]) -> Self:
         """Set scikit-learn's attributes, for data of this shape."""
         m, n = shape
-        s, root = found.s, math.sqrt(max(m - 1, 1))
-        self.n_samples_, self.n_components_ = m, len(s)
-        self.singular_values_, self.components_ = s, found.Vh
+        s = found.s
+        root = math.sqrt(max(m - 1, 1))
+        self.n_samples_ = m
+        self.n_components_ = len(s)
+        self.singular_values_ = s
+        self.components_ = found.Vh
         self.explained_variance_ = (s / root) ** 2
         self.explained_variance_ratio_ = share(s, found.norm)
         others = min(m, n) - len(s)
@@ -375,7 +378,8 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
             likelihoods = impute.log_likelihoods(incomplete, impute.positive(model))
             return likelihoods.astype(np.result_type(incomplete, self.components_))
         checks.unmasked(X, "X")
-        if select.kind(lazy := select.unwrapped(X, "X")) is Kind.CLUSTER:
+        lazy = select.unwrapped(X, "X")
+        if select.kind(lazy) is Kind.CLUSTER:
             rows = select.backend_of(lazy).adopt(validated(self, X, reset=False)).rechunk({1: -1})
             nameless = copy.copy(self)
             nameless.__dict__.pop("feature_names_in_", None)

@@ -115,7 +115,9 @@ class TruncatedSVD(decomposition.TruncatedSVD):  # type: ignore[misc]
         rng = generator(self.random_state)
         A = select.operator(X, Options(rng))
         spread = centred(X, rng).norm()
-        wanted, rank, tol = self.n_components, None, None
+        wanted = self.n_components
+        rank = None
+        tol = None
         if not isinstance(wanted, Integral):
             # Centring can only shrink the error, so this explains at least the fraction.
             tol = math.sqrt(1 - wanted) * spread / (A.norm() or 1.0)
@@ -124,19 +126,22 @@ class TruncatedSVD(decomposition.TruncatedSVD):  # type: ignore[misc]
             raise ValueError(f"n_components({wanted}) must be <= n_features({X.shape[1]}).")
         else:
             rank = min(int(wanted), X.shape[0])
-        match_vectors = (
-            (self.n_iter, self.n_oversamples) if self.algorithm == "randomized" else None
-        )
+        if self.algorithm == "randomized":
+            match_vectors = (self.n_iter, self.n_oversamples)
+        else:
+            match_vectors = None
         s, Vh, *_ = principal.by_route(
             A, request_for(X, self.random_state, rank, tol, match_vectors)
         )
 
         scores = A.backend.publish(A.multiply(Vh.T))
         deviations = A.backend.column_norms(scores - scores.mean(axis=0, dtype=np.float64))
-        ratios, k = share(deviations, spread), len(s)
+        ratios = share(deviations, spread)
+        k = len(s)
         if tol is not None:
             k = min(int(np.searchsorted(np.cumsum(ratios), wanted)) + 1, k)
-        self.components_, self.singular_values_ = Vh[:k], s[:k]
+        self.components_ = Vh[:k]
+        self.singular_values_ = s[:k]
         self.explained_variance_ = (deviations[:k] ** 2 / X.shape[0]).astype(A.dtype)
         self.explained_variance_ratio_ = ratios[:k].astype(A.dtype)
         return scores[:, :k]
@@ -205,7 +210,8 @@ class TruncatedSVD(decomposition.TruncatedSVD):  # type: ignore[misc]
         array([[1., 2., 2.]])
         """
         checks.unmasked(X, "X")
-        if select.kind(X := select.unwrapped(X, "X")) is not Kind.CLUSTER:
+        X = select.unwrapped(X, "X")
+        if select.kind(X) is not Kind.CLUSTER:
             return super().inverse_transform(X)
         check_is_fitted(self)
         return X @ self.components_

@@ -180,10 +180,12 @@ def from_triplets(
 ) -> Any:
     """A sparse array from zero-based entries. Repeated ones add up."""
     if symmetry in MIRRORS:
-        below, above = rows > columns, rows < columns
+        below = rows > columns
+        above = rows < columns
         if below.any() and above.any():
             keys = np.maximum(rows, columns) * shape[0] + np.minimum(rows, columns)
-            if len(both := np.intersect1d(keys[below], keys[above])):
+            both = np.intersect1d(keys[below], keys[above])
+            if len(both):
                 i, j = (int(index) + 1 for index in divmod(both[0], shape[0]))
                 raise FormatError(
                     f"it is marked {symmetry}, so one triangle stands for both, but it stores "

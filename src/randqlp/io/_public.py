@@ -203,7 +203,8 @@ def read_matrix(
 
 
 def _with_names(path: str | os.PathLike[str], **options: Any) -> Table:
-    matrix = read(path, reading := Reading(**options))
+    reading = Reading(**options)
+    matrix = read(path, reading)
     for assumption in reading.assumptions:
         warn(f"{os.fspath(path)}: {assumption}.", AssumptionWarning)
     return Table(
@@ -265,7 +266,10 @@ def read(path: str | os.PathLike[str], reading: Reading) -> Any:
     try:
         if not (stat.S_ISREG(mode) or stat.S_ISDIR(mode)):
             raise FormatError("this is a pipe or a device. Save its contents to a file first.")
-        matrix = _stores.read_zarr(name, reading) if stat.S_ISDIR(mode) else _file(name, reading)
+        if stat.S_ISDIR(mode):
+            matrix = _stores.read_zarr(name, reading)
+        else:
+            matrix = _file(name, reading)
         return _selection.apply(_checked(matrix, reading), reading)
     except FormatError as error:
         raise FormatError(error.located(name), error.line, error.column) from None
@@ -279,18 +283,19 @@ def _check_options(reading: Reading) -> None:
     if reading.header not in (None, True, False):
         raise TypeError(f"header must be True, False or None; got {reading.header!r}.")
     if reading.labels is not None:
-        reading.labels = (
-            int(reading.labels)
-            if isinstance(reading.labels, bool)
-            else checks.count("labels", reading.labels)
-        )
+        if isinstance(reading.labels, bool):
+            reading.labels = int(reading.labels)
+        else:
+            reading.labels = checks.count("labels", reading.labels)
     if reading.skip_rows is not None:
         checks.count("skip_rows", reading.skip_rows)
     if reading.max_rows is not None:
         checks.count("max_rows", reading.max_rows, 1)
     for name in "columns", "skip_columns":
         given = getattr(reading, name)
-        items = [] if given is None else [given] if isinstance(given, str | int) else given
+        if given is None:
+            given = []
+        items = [given] if isinstance(given, str | int) else given
         setattr(
             reading, name, [i if isinstance(i, str) else checks.count(name, i, 1) for i in items]
         )
@@ -303,9 +308,14 @@ def _check_options(reading: Reading) -> None:
 
 
 def _words(given: Any, name: str) -> list[str]:
-    items = [] if given is None else list(given) if np.iterable(given) else [given]
-    items = [given] if isinstance(given, str) else items
-    if wrong := [item for item in items if not isinstance(item, str | numbers.Real)]:
+    if given is None:
+        items = []
+    else:
+        items = list(given) if np.iterable(given) else [given]
+    if isinstance(given, str):
+        items = [given]
+    wrong = [item for item in items if not isinstance(item, str | numbers.Real)]
+    if wrong:
         raise TypeError(f"{name} must hold text or numbers; got {wrong[0]!r}.")
     return [str(item).strip() for item in items]
 
@@ -349,10 +359,14 @@ def _binary_reader(start: bytes, name: str) -> Callable[[str, Reading], Any] | N
         if start.startswith(signature):
             return reader
     if any(start.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048)):
-        return _matlab.read_hdf5 if start.startswith(b"MATLAB 7.3") else _stores.read_hdf5
+        if start.startswith(b"MATLAB 7.3"):
+            return _matlab.read_hdf5
+        return _stores.read_hdf5
     # Version 4 has no signature, but begins with a small binary integer.
     version_4 = name.lower().endswith(".mat") and b"\0\0" in start[:4]
-    return _matlab.read if start.startswith(b"MATLAB 5.") or version_4 else None
+    if start.startswith(b"MATLAB 5.") or version_4:
+        return _matlab.read
+    return None
 
 
 def _stream(file: IO[bytes], name: str, reading: Reading) -> Any:

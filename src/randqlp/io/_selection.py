@@ -42,11 +42,14 @@ def apply(matrix: Any, reading: Reading) -> Any:
         _require_complete(matrix, reading)
     if reading.drop_missing and not reading.keeps_missing:
         matrix = without_rows(matrix, incomplete_rows(matrix), reading)
-    return _transposed(matrix, reading) if reading.transpose and len(matrix.shape) == 2 else matrix
+    if reading.transpose and len(matrix.shape) == 2:
+        return _transposed(matrix, reading)
+    return matrix
 
 
 def _chosen_columns(matrix: Any, reading: Reading) -> Any:
-    names, width = reading.column_names, matrix.shape[1]
+    names = reading.column_names
+    width = matrix.shape[1]
     if not (reading.columns or reading.skip_columns or reading.set_aside):
         return matrix
     values, aside = _lists.chosen(names, width, list(range(width)), reading)
@@ -54,8 +57,11 @@ def _chosen_columns(matrix: Any, reading: Reading) -> Any:
         numbers = dense(_columns(matrix, [i]))[:, 0].tolist()
         cells = [str(number).removesuffix(".0") for number in numbers]
         reading.aside[name] = Codes(reading, ".").column(cells)
-    reading.positions, reading.column_names = values, names and [names[i] for i in values]
-    return matrix if values == list(range(width)) else _columns(matrix, values)
+    reading.positions = values
+    reading.column_names = names and [names[i] for i in values]
+    if values == list(range(width)):
+        return matrix
+    return _columns(matrix, values)
 
 
 def _transposed(matrix: Any, reading: Reading) -> Any:
@@ -67,12 +73,14 @@ def _transposed(matrix: Any, reading: Reading) -> Any:
     matrix = matrix.T if _in_memory(matrix) else View(matrix, transposed=True)
     rest = dataclasses.replace(reading, columns=(), skip_columns=(), transpose=False)
     matrix = _chosen_columns(matrix, rest)  # those that are still to be set aside
-    reading.positions, reading.column_names = rest.positions, rest.column_names
+    reading.positions = rest.positions
+    reading.column_names = rest.column_names
     return matrix
 
 
 def _without_labelled_rows(matrix: Any, reading: Reading) -> Any:
-    wanted, labels = set(reading.skip_labels), reading.row_names or []
+    wanted = set(reading.skip_labels)
+    labels = reading.row_names or []
     dropped = np.array([label in wanted for label in labels], bool)
     reading.skipped += [label for label in labels if label in wanted]
     if reading.skipped:
@@ -92,9 +100,11 @@ def _without_labelled_rows(matrix: Any, reading: Reading) -> Any:
 def _with_nan_for_codes(matrix: Any, reading: Reading) -> Any:
     codes = np.array([*Codes(reading, reading.decimal or ".").numbers])
     matrix = dense(matrix) if 0 in codes else _loaded(matrix)
-    is_sparse, is_float = scipy.sparse.issparse(matrix), matrix.dtype.kind in "fc"
+    is_sparse = scipy.sparse.issparse(matrix)
+    is_float = matrix.dtype.kind in "fc"
     with np.errstate(over="ignore"):  # a float32 file holds its codes rounded
-        codes = codes.astype(matrix.dtype) if is_float else codes
+        if is_float:
+            codes = codes.astype(matrix.dtype)
     found = np.isin(matrix.data if is_sparse else matrix, codes)
     reading.note(f"took {listed([*map(quoted, reading.missing)])} as missing")
     if found.any():
@@ -104,7 +114,8 @@ def _with_nan_for_codes(matrix: Any, reading: Reading) -> Any:
 
 
 def _without_empty_columns(matrix: NDArray, reading: Reading) -> NDArray:
-    names, positions = reading.column_names or [], reading.positions or []
+    names = reading.column_names or []
+    positions = reading.positions or []
     likely = np.flatnonzero(np.isnan(matrix[:1]).any(axis=0))
     empty = [j for j in likely if np.isnan(matrix[:, j]).all()]
     if not 0 < len(empty) < len(names):
@@ -112,12 +123,14 @@ def _without_empty_columns(matrix: NDArray, reading: Reading) -> NDArray:
     called = [f"{positions[j] + 1} ({quoted(names[j])})" for j in empty]
     reading.note(f"left out column {listed(called)}, in which every cell is missing")
     kept = np.delete(np.arange(len(names)), empty)
-    reading.column_names, reading.positions = [names[j] for j in kept], [positions[j] for j in kept]
+    reading.column_names = [names[j] for j in kept]
+    reading.positions = [positions[j] for j in kept]
     return matrix[:, kept]
 
 
 def _require_complete(matrix: Any, reading: Reading) -> None:
-    if not (rows := np.flatnonzero(incomplete_rows(matrix))).size:
+    rows = np.flatnonzero(incomplete_rows(matrix))
+    if not rows.size:
         return
     j = int(np.argmin(np.isfinite(dense(matrix[rows[0] : rows[0] + 1]))))
     column = _column_name(reading, j)
@@ -140,7 +153,8 @@ def without_rows(matrix: Any, dropped: Any, reading: Reading, why: str = "values
         return matrix
     if dropped.all():
         raise _no_complete_row(matrix, reading)
-    reading.note(note := f"dropped {dropped.sum()} of {len(dropped)} rows for their missing {why}")
+    note = f"dropped {dropped.sum()} of {len(dropped)} rows for their missing {why}"
+    reading.note(note)
     reading.dropped.append(note)
     _keep_rows(reading, np.flatnonzero(~dropped))
     return _loaded(matrix)[~dropped]
@@ -178,7 +192,10 @@ def _column_name(reading: Reading, j: int) -> str:
 def _keep_rows(reading: Reading, rows: NDArray) -> None:
     if reading.row_names is not None:
         reading.row_names = np.array(reading.row_names, object)[rows].tolist()
-    reading.row_numbers = rows + 1 if reading.row_numbers is None else reading.row_numbers[rows]
+    if reading.row_numbers is None:
+        reading.row_numbers = rows + 1
+    else:
+        reading.row_numbers = reading.row_numbers[rows]
     reading.aside = {name: column.at(rows) for name, column in reading.aside.items()}
 
 

@@ -50,7 +50,9 @@ class _Limited(io.RawIOBase):
     """Decompressed bytes, until they outgrow the compressed ones that they came from."""
 
     def __init__(self, stream: IO[bytes], source: IO[bytes] | None) -> None:
-        self._stream, self._source, self._count = stream, source, 0
+        self._stream = stream
+        self._source = source
+        self._count = 0
 
     def readable(self) -> bool:
         return True
@@ -94,9 +96,11 @@ def decompressed(file: IO[bytes]) -> io.BufferedReader:
 
 def refuse_endless(file: IO[bytes]) -> None:
     """Run ahead through a file that expands suspiciously, so that none of it is parsed in vain."""
-    stream, count = decompressed(file), 0
+    stream = decompressed(file)
+    count = 0
     while count < FREE_EXPANSION / 16 or count > MOST_RATIO / 10 * file.tell():
-        if not (size := len(stream.read(_BLOCK_CHARACTERS))):
+        size = len(stream.read(_BLOCK_CHARACTERS))
+        if not size:
             return
         count += size
 
@@ -155,7 +159,8 @@ class Lines:
 
     def __init__(self, source: Iterator[tuple[int, str]]) -> None:
         self._source = self._watched(source)
-        self._block, self._at = "", 0
+        self._block = ""
+        self._at = 0
         #: The number of the line that was read last.
         self.number = 0
         #: Whether that line had a line end.
@@ -172,13 +177,16 @@ class Lines:
         """The next line without its end, or None at the end of the file."""
         if self._at >= len(self._block):
             first, self._block = next(self._source, (self.number + 1, ""))
-            self.number, self._at = first - 1, 0
+            self.number = first - 1
+            self._at = 0
             if not self._block:
                 return None
         end = self._block.find("\n", self._at)
         self.ended = end >= 0
-        end = end if self.ended else len(self._block)
-        line, self._at = self._block[self._at : end], end + 1
+        if not self.ended:
+            end = len(self._block)
+        line = self._block[self._at : end]
+        self._at = end + 1
         self.number += 1
         return line
 

@@ -79,8 +79,10 @@ def matrix_rank(
     """
     if tol is not None and rtol is not None:
         raise ValueError("`tol` and `rtol` can't be both set. You must choose one.")
-    if not hermitian and (rank := small.rank(A, tol, rtol if tol is None else 0.0)) is not None:
-        return np.intp(rank)
+    if not hermitian:
+        rank = small.rank(A, tol, rtol if tol is None else 0.0)
+        if rank is not None:
+            return np.intp(rank)
     backend, A = _input.as_matrix(A, "A", tol, rtol, long_double=False, keep_sparse=True)
     if A.ndim < 2:
         return int(matrix_rank(backend.xp.reshape(A, (1, -1))))
@@ -258,12 +260,17 @@ def pinv(
     """
     if rcond is not None and rtol is not None:
         raise ValueError("`rtol` and `rcond` can't be both set. You must choose one.")
-    if not hermitian and (found := small.pinv(a, atol, rtol if rcond is None else rcond)):
-        return (found[0], np.intp(found[1])) if return_rank else found[0]
+    if not hermitian:
+        found = small.pinv(a, atol, rtol if rcond is None else rcond)
+        if found:
+            return (found[0], np.intp(found[1])) if return_rank else found[0]
     backend, matrix = _input.as_matrix(a, "a", rcond, atol, rtol)
     if hermitian:
         matrix = _input.mirrored(backend, matrix)
-    rtol = _input.tolerances("rtol", rtol) if rcond is None else _input.tolerances("rcond", rcond)
+    if rcond is None:
+        rtol = _input.tolerances("rtol", rtol)
+    else:
+        rtol = _input.tolerances("rcond", rcond)
     atol = _input.tolerances("atol", atol)
     B, rank = _answer("pinv", backend, matrix, atol, rtol, rng, check_finite)
     B = _input.like(a, B)
@@ -345,9 +352,12 @@ def lstsq(
     """
     if cond is not None and rcond is not None:
         raise ValueError("`cond` and `rcond` can't be both set. You must choose one.")
-    cond = cond if rcond is None else rcond
-    if not (singular_values or lapack_driver) and (found := small.lstsq(a, b, cond)):
-        return found
+    if rcond is not None:
+        cond = rcond
+    if not (singular_values or lapack_driver):
+        found = small.lstsq(a, b, cond)
+        if found:
+            return found
     _input.one_of("lapack_driver", lapack_driver or "gelsd", "gelsd", "gelsy", "gelss")
     backend, A = _input.as_matrix(a, "a", b, cond, keep_sparse=not singular_values)
     with backend.working():
@@ -365,12 +375,16 @@ def lstsq(
             residues = backend.cast(
                 _jobs.residues(backend, A, X, B, rank), backend.real_dtype(dtype)
             )
-            residues = residues[(..., 0) if X.ndim > 2 else 0] if are_vectors else residues
+            if are_vectors:
+                residues = residues[(..., 0) if X.ndim > 2 else 0]
         s = None
         if singular_values or not m * n:
             s = backend.publish(_jobs.for_lstsq(backend, A, dtype, X.shape[:-2]))
         x = backend.cast(X[..., 0] if are_vectors else X, dtype)
-        rank = int(rank) if X.ndim == 2 and backend.is_known(rank) else _integers(backend, rank)
+        if X.ndim == 2 and backend.is_known(rank):
+            rank = int(rank)
+        else:
+            rank = _integers(backend, rank)
         return backend.publish(x), backend.publish(residues), rank, s
 
 
@@ -405,7 +419,8 @@ def svdvals(a: Like, overwrite_a: bool = False, check_finite: bool = True) -> Li
     >>> svdvals([[3, 0], [0, -4], [0, 0]])
     array([4., 3.])
     """
-    if (s := small.values(a)) is not None:
+    s = small.values(a)
+    if s is not None:
         return s
     backend, a = _input.as_matrix(a, "a")
     with backend.working():

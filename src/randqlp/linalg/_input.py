@@ -32,9 +32,11 @@ def tolerances(name: str, value: Any) -> Any:
     """None, a number, or an array with one for each matrix of a stack."""
     if value is None or type(value) is float:
         return value if value is None else checks.tolerance(name, value)
-    if (library := select.library_of(value)) and not library.is_known(value):
+    library = select.library_of(value)
+    if library and not library.is_known(value):
         return library.detached(value)
-    if np.ndim(value := select.to_numpy(value)) == 0:
+    value = select.to_numpy(value)
+    if np.ndim(value) == 0:
         return checks.tolerance(name, value)
     value = np.asarray(value, float)
     for extreme in value.min(initial=0), value.max(initial=0):
@@ -48,7 +50,8 @@ def lapack_cutoff(cond: Any, eps: float) -> Cutoff | None:
         return None
     # gelsd lifts a zero to as much as eps s_1 / 2, which must stay below the cutoff.
     least = eps / 2 * (1 + checks.ROUNDOFF * eps)
-    if (library := select.library_of(cond)) and not library.is_known(cond):
+    library = select.library_of(cond)
+    if library and not library.is_known(cond):
         return Cutoff(0.0, library.xp.where(cond > 0, library.detached(cond), least))
     return Cutoff(0.0, least if cond <= 0 else checks.tolerance("cond", cond))
 

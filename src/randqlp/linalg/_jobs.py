@@ -34,7 +34,8 @@ def answer(
     """The answer, and the rank. `atol` and `rtol` are checked, and may be arrays or None."""
     shape = checks.matrix_shape(a.shape[-2:])
     default = rtol is None and (atol is None or (backend.is_known(atol) and not np.any(atol)))
-    rtol = cutoffs.default_rtol(shape, backend.eps(a.dtype)) if rtol is None else rtol
+    if rtol is None:
+        rtol = cutoffs.default_rtol(shape, backend.eps(a.dtype))
     cutoff = Cutoff(0.0 if atol is None else atol, rtol)
 
     def of_whole(a: Array, cutoff: Cutoff) -> tuple[Array, Any]:
@@ -45,7 +46,8 @@ def answer(
                 lambda dense: answer(job, NUMPY, dense, *cutoff, seed),
             )
         if job == "null_space" and shape[0] < shape[1] and backend.uses_host_memory:
-            n, least = shape[1], shape[1] - shape[0]
+            n = shape[1]
+            least = shape[1] - shape[0]
             remedy = "Project onto the complement of orth(A^H) instead."
             memory.require(
                 n * least * a.itemsize, f"The null space, {n} x {least} or more,", remedy
@@ -106,7 +108,9 @@ def solve(
 
     `names` are those of the columns, for a warning.
     """
-    xp, (m, n), k = backend.xp, a.shape[-2:], b.shape[-1]
+    xp = backend.xp
+    m, n = a.shape[-2:]
+    k = b.shape[-1]
     if a.ndim == 2 and backend.kind is Kind.CLUSTER:
         select.operator(a, Options(checks.generator(seed))).require_room()  # before any pass
     _require_finite(backend, a, check_finite)
@@ -146,14 +150,16 @@ def residues(backend: Backend, a: Array, x: Array, b: Array, ranks: Any) -> Arra
     """The squared norm of each column of b - a x. In a stack, it is NaN below full rank."""
 
     def of_piece(a: Array, x: Array, b: Array) -> list[Array]:
-        a = a if backend.uses_host_memory else backend.cast(a, x.dtype)
+        if not backend.uses_host_memory:
+            a = backend.cast(a, x.dtype)
         r = backend.cast(b, x.dtype) - backend.matmul(a, x)
         return [backend.xp.sum(backend.xp.real(backend.conj(r) * r), axis=-2)]
 
     with np.errstate(all="ignore"):
-        (squares,) = (
-            stacks.mapped(of_piece, a, x, b) if _takes_qr(backend, a) else of_piece(a, x, b)
-        )
+        if _takes_qr(backend, a):
+            (squares,) = stacks.mapped(of_piece, a, x, b)
+        else:
+            (squares,) = of_piece(a, x, b)
     if x.ndim == 2 and backend.is_known(ranks):
         return squares
     return backend.xp.where((ranks == a.shape[-1])[..., None], squares, np.nan)
@@ -164,7 +170,8 @@ def singular_values(
 ) -> Array:
     """With `double`, a matrix in memory is worked in double precision, as NumPy works it. The
     values may then be of that precision."""
-    shape, batch = checks.matrix_shape(a.shape[-2:]), tuple(a.shape[:-2])
+    shape = checks.matrix_shape(a.shape[-2:])
+    batch = tuple(a.shape[:-2])
     if backend.kind is Kind.DENSE and not batch:
         return _of_matrix(a, double)
     if 0 in a.shape:
@@ -173,7 +180,8 @@ def singular_values(
     if not backend.values_on_host or (backend.kind is Kind.DENSE and not plan.is_reducible(shape)):
         require_finite(backend, a, "a", check_finite)
         return backend.library_svdvals(a)
-    one = functools.partial(_of_matrix, double=double) if backend.kind is Kind.DENSE else _of_lazy
+    of_matrix = functools.partial(_of_matrix, double=double)
+    one = of_matrix if backend.kind is Kind.DENSE else _of_lazy
     return assembled(backend, each(one, batch, a), batch)
 
 
@@ -185,16 +193,19 @@ def _of_matrix(a: NDArray, double: bool) -> NDArray:
 
 def _of_lazy(a: Array) -> NDArray:
     """The triangle of its factorization has the same."""
-    A = select.operator(a, options := Options(checks.generator(0)))
+    options = Options(checks.generator(0))
+    A = select.operator(a, options)
     A.require_room()
+    core = A.core()
     return NUMPY.library_svdvals(
-        core.T if (core := A.core()) else truncated.factorize(A, Request(options.rng)).local_T
+        core.T if core else truncated.factorize(A, Request(options.rng)).local_T
     )
 
 
 def for_lstsq(backend: Backend, a: Array, dtype: Any, batch: tuple[int, ...]) -> Array:
     """The singular values in the precision of `dtype`, once for each solution of a stack."""
-    xp, real = backend.xp, backend.real_dtype(dtype)
+    xp = backend.xp
+    real = backend.real_dtype(dtype)
     s = singular_values(backend, backend.cast(a, dtype if backend.is_complex(a.dtype) else real))
     return xp.asarray(xp.broadcast_to(s, (*batch, s.shape[-1])), copy=True)
 

@@ -67,7 +67,8 @@ def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> A
 @underflow.ignored
 def _spectral(x: Any, ord: Any) -> Array:
     """The norm of each matrix in the last two axes."""
-    library, batch = select.library_of(x), tuple(x.shape[:-2])
+    library = select.library_of(x)
+    batch = tuple(x.shape[:-2])
     backend = library or select.backend_of(x)
     is_large = min(x.shape[-2:]) >= tuning.iterated_norm_order or not select.kind(x).is_array
     if ord == 2 and is_large and 0 not in x.shape and not (library and not library.on_host(x)):
@@ -83,7 +84,10 @@ def _spectral(x: Any, ord: Any) -> Array:
         s = _jobs.singular_values(backend, x, double=True)
         if ord == -2 and not s.shape[-1]:
             raise ValueError("An empty matrix has no smallest singular value.")
-        wanted = s if ord == "nuc" else s[..., :1] if ord == 2 else s[..., -1:]
+        if ord == "nuc":
+            wanted = s
+        else:
+            wanted = s[..., :1] if ord == 2 else s[..., -1:]
         return backend.publish_small(backend.cast(backend.xp.sum(wanted, axis=-1), real))
 
 
@@ -97,7 +101,8 @@ def condition(backend: Backend, a: Array, p: Any) -> Array:
         )
     else:
         s = _jobs.singular_values(backend, a, double=True)
-    xp, (first, last) = backend.xp, (s[..., -1], s[..., 0]) if p == -2 else (s[..., 0], s[..., -1])
+    xp = backend.xp
+    first, last = (s[..., -1], s[..., 0]) if p == -2 else (s[..., 0], s[..., -1])
     with np.errstate(all="ignore"):
         ratio = xp.where(s[..., 0] == 0, xp.full_like(last, math.inf), first / last)
         return backend.cast(ratio, backend.real_dtype(backend.working_dtype(a.dtype, "x")))
@@ -112,10 +117,13 @@ def _extremes(a: Any) -> Array:
 def _passed_on(x: Any, ord: Any, axis: Any, keepdims: bool) -> Any:
     if select.kind(x) is Kind.SPARSE:
         found = scipy.sparse.linalg.norm(x, ord, axis)
-        return np.expand_dims(found, (0, 1) if axis is None else axis) if keepdims else found
+        if keepdims:
+            return np.expand_dims(found, (0, 1) if axis is None else axis)
+        return found
     if select.kind(x) is Kind.OPERATOR:
         x = select.dense_array(x)
-    if (library := select.library_of(x)) is None:
+    library = select.library_of(x)
+    if library is None:
         return numpy_norm(x, ord, axis, keepdims)
     linalg = library.xp.linalg
     if hasattr(linalg, "norm"):

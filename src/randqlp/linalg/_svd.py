@@ -94,10 +94,14 @@ def svd(
         raise TypeError(f"lapack_driver must be a string; got {lapack_driver!r}.")
     _input.one_of("lapack_driver", lapack_driver, "gesdd", "gesvd")
     if not hermitian:
-        if compute_uv and (found := small.svd(a, bool(full_matrices))):
-            return SVDResult(*found, error=0.0)
-        if not compute_uv and (s := small.values(a)) is not None:
-            return s
+        if compute_uv:
+            found = small.svd(a, bool(full_matrices))
+            if found:
+                return SVDResult(*found, error=0.0)
+        if not compute_uv:
+            s = small.values(a)
+            if s is not None:
+                return s
     backend, A = _input.as_matrix(a, "a")
     if A.ndim < 2:
         raise np.linalg.LinAlgError(
@@ -110,7 +114,8 @@ def svd(
         if not compute_uv:
             return backend.publish_small(_values(backend, A, check_finite, hermitian))
         U, S, Vh = _triplets(backend, A, bool(full_matrices), check_finite, hermitian)
-        U, Vh = (_input.like(a, backend.publish(each)) for each in (U, Vh))
+        U = _input.like(a, backend.publish(U))
+        Vh = _input.like(a, backend.publish(Vh))
         return SVDResult(U, backend.publish(S), Vh, error=0.0)
 
 
@@ -127,7 +132,8 @@ def _values(backend: Backend, a: Array, check_finite: bool, hermitian: bool) -> 
 def _triplets(
     backend: Backend, a: Array, full: bool, check_finite: bool, hermitian: bool
 ) -> tuple[Array, ...]:
-    batch, (m, n) = tuple(a.shape[:-2]), a.shape[-2:]
+    batch = tuple(a.shape[:-2])
+    m, n = a.shape[-2:]
     if backend.kind is Kind.DEVICE:
         _jobs.require_finite(backend, a, "a", check_finite)
         return backend.library_svd(a, full=full)
@@ -146,8 +152,10 @@ def _triplets(
 
 
 def _of_matrix(a: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-    found, k = thin.svd(a, checks.generator(0)), min(a.shape)
-    U, Vh = (NUMPY.cast(each, a.dtype) for each in (found.U(k), found.Vh(k)))
+    found = thin.svd(a, checks.generator(0))
+    k = min(a.shape)
+    U = NUMPY.cast(found.U(k), a.dtype)
+    Vh = NUMPY.cast(found.Vh(k), a.dtype)
     return U, zeros.rounded(found.s, a.dtype), Vh
 
 
@@ -168,6 +176,7 @@ def _of_lazy(backend: Backend, a: Array, full: bool) -> tuple[Array, Array, Arra
     options = Options(checks.generator(0))
     U, s, Vh = QLP(truncated.factorize(select.operator(a, options), Request(options.rng))).svd()
     if full:
-        U, V = (Explicit(backend, each).completed().matrix() for each in (U, backend.adjoint(Vh)))
+        U = Explicit(backend, U).completed().matrix()
+        V = Explicit(backend, backend.adjoint(Vh)).completed().matrix()
         Vh = backend.adjoint(V)
     return U, s, Vh

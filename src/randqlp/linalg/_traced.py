@@ -72,7 +72,8 @@ def answer(
     )
     if job == "rank" or 0 in found.shape or 0 in a.shape:
         return found, ranks
-    A, (m, n) = backend.protected(a), a.shape[-2:]
+    A = backend.protected(a)
+    m, n = a.shape[-2:]
     if job == "pinv" and m == n and _is_full(backend, ranks, n):
         return backend.attach(found, backend.xp.linalg.inv(A) + 0 * found), ranks
     default = cutoffs.default_rtol((m, n), backend.eps(a.dtype))
@@ -97,17 +98,19 @@ def solve(
         a,
         b,
     )
-    xp, (m, n), dtype = backend.xp, a.shape[-2:], _input.common_dtype(backend, a, b)
+    xp = backend.xp
+    m, n = a.shape[-2:]
+    dtype = _input.common_dtype(backend, a, b)
     x = backend.cast(x, dtype)
     if 0 in a.shape or 0 in x.shape:
         return x, ranks
-    A, b = (backend.protected(backend.cast(each, dtype)) for each in (a, b))
+    A = backend.protected(backend.cast(a, dtype))
+    b = backend.protected(backend.cast(b, dtype))
     b = xp.broadcast_to(b, (*ranks.shape, *b.shape[-2:]))
-    A, sizes = xp.broadcast_to(A, (*ranks.shape, m, n)), None
-    is_full, row_weights = (
-        _is_full(backend, ranks, n),
-        heavy_rows.of_matrix(backend, backend.detached(A)),
-    )
+    A = xp.broadcast_to(A, (*ranks.shape, m, n))
+    sizes = None
+    is_full = _is_full(backend, ranks, n)
+    row_weights = heavy_rows.of_matrix(backend, backend.detached(A))
     rows = 1 if row_weights is None else row_weights[..., None]
     if m == n and is_full:  # every row is met, so their weights do not matter
         formula = inverse.square_solution(backend, A * rows, b * rows, backend.cast(x, A.dtype))
@@ -115,10 +118,13 @@ def solve(
     even = A
     if cutoff is None and not is_full:  # the row space is that of the equilibrated matrix
         rule = equilibration.rule_for(backend, backend.detached(a), None, dtype, seed)
-        even, cutoff = A if row_weights is None else A * rows, rule.cutoff
+        even = A if row_weights is None else A * rows
+        cutoff = rule.cutoff
         norms = backend.column_norms(backend.detached(even))
-        if (weights := equilibration.column_weights(backend, norms, rule)) is not None:
-            A, even = A * weights[..., None, :], even * weights[..., None, :]
+        weights = equilibration.column_weights(backend, norms, rule)
+        if weights is not None:
+            A = A * weights[..., None, :]
+            even = even * weights[..., None, :]
             sizes = 1 / xp.where(weights > 0, weights, math.inf)
     leading = _leading(backend, even, ranks, cutoff or Cutoff(0.0, 0.0), seed)
     formula = inverse.solution(leading, A, b, backend.cast(x, A.dtype), sizes, even)

@@ -107,7 +107,9 @@ def svds(
     >>> svds(scipy.sparse.diags_array([1.0, 5.0, 5.0, 3.0]), k=3)[1].round(12)
     array([3., 5., 5.])
     """
-    A, which, wanted = _matrix(A), str(which).upper(), return_singular_vectors
+    A = _matrix(A)
+    which = str(which).upper()
+    wanted = return_singular_vectors
     _input.one_of("solver", str(solver).lower(), "arpack", "lobpcg", "propack")
     for name, value, known in (
         ("which", which, ("LM", "SM")),
@@ -125,14 +127,20 @@ def svds(
     _check_unused(A.shape, int(k), str(solver).lower(), ncv, tol, v0, maxiter)
     seed = random_state if rng is None else rng
     k = int(k)
-    U, s, Vh = _smallest(A, k, seed) if which == "SM" else _last(_svd(A, seed, k, exact=True), k)
-    return (None if wanted == "vh" else U, s, None if wanted == "u" else Vh) if wanted else s
+    if which == "SM":
+        U, s, Vh = _smallest(A, k, seed)
+    else:
+        U, s, Vh = _last(_svd(A, seed, k, exact=True), k)
+    if wanted:
+        return (None if wanted == "vh" else U, s, None if wanted == "u" else Vh)
+    return s
 
 
 def _last(found: SVDResult, k: int) -> tuple[Array, Array, Array]:
     """The last k triplets, in ascending order."""
     U, s, Vh = found
-    xp, last = (select.library_of(s) or select.backend_of(s)).xp, slice(s.shape[0] - k, None)
+    xp = (select.library_of(s) or select.backend_of(s)).xp
+    last = slice(s.shape[0] - k, None)
     return xp.flip(U[:, last], axis=1), xp.flip(s[last], axis=0), xp.flip(Vh[last, :], axis=0)
 
 
@@ -144,7 +152,8 @@ def _smallest(A: Any, k: int, rng: Seed) -> tuple[Array, Array, Array]:
             memory.require(8 * (3 * math.prod(a.shape) + 6 * min(a.shape) ** 2), what, remedy)
         return _last(_svd(a, rng, None), k)
 
-    if (whole := sparse_or_dense.kept_sparse(A)) is None:
+    whole = sparse_or_dense.kept_sparse(A)
+    if whole is None:
         return of_dense(A)
     # k empty rows and k empty columns give all the zeros that can be among the k smallest values.
     core, rows, columns = sparse_or_dense.without_empty(whole, spare=k)
@@ -154,7 +163,8 @@ def _smallest(A: Any, k: int, rng: Seed) -> tuple[Array, Array, Array]:
         V, phases = truncation.rephased(NUMPY, V.astype(core.dtype))
         return U / phases, s.astype(core.real.dtype), V.conj().T
 
-    U, Vh = np.zeros((len(rows), k), core.dtype), np.zeros((k, len(columns)), core.dtype)
+    U = np.zeros((len(rows), k), core.dtype)
+    Vh = np.zeros((k, len(columns)), core.dtype)
     U[rows], s, Vh[:, columns] = sparse_or_dense.or_dense(core, of_sparse, of_dense)
     return U, s, Vh
 
@@ -170,10 +180,8 @@ def _check_unused(
     if solver == "arpack" and ncv is not None and not (int(ncv) == ncv and k < ncv < min(shape)):
         raise ValueError(f"`ncv` must be an integer satisfying {k} < ncv < {min(shape)}.")
     if v0 is not None:
-        v0, length = (
-            np.asarray(select.to_numpy(v0)),
-            shape[0] if solver == "propack" else min(shape),
-        )
+        v0 = np.asarray(select.to_numpy(v0))
+        length = shape[0] if solver == "propack" else min(shape)
         if v0.dtype.kind not in "fc":
             raise ValueError("`v0` must be of floating or complex floating data type.")
         if v0.shape != (length,):
@@ -232,16 +240,14 @@ def randomized_svd(
     _input.one_of("power_iteration_normalizer", power_iteration_normalizer, *normalizers)
     _input.one_of("transpose", transpose, "auto", True, False)
     _input.one_of("svd_lapack_driver", svd_lapack_driver, "gesdd", "gesvd")
-    size = min(checks.matrix_shape(tuple((M := _matrix(M)).shape), "M"))
-    k, extra = (
-        checks.count("n_components", n_components, 1),
-        checks.count("n_oversamples", n_oversamples),
-    )
-    steps = (
-        convergence.default_iterations(k, size)
-        if n_iter == "auto"
-        else checks.count("n_iter", n_iter)
-    )
+    M = _matrix(M)
+    size = min(checks.matrix_shape(tuple(M.shape), "M"))
+    k = checks.count("n_components", n_components, 1)
+    extra = checks.count("n_oversamples", n_oversamples)
+    if n_iter == "auto":
+        steps = convergence.default_iterations(k, size)
+    else:
+        steps = checks.count("n_iter", n_iter)
     U, s, Vh = _svd(M, random_state, min(k, size), match_error=(steps, extra))
     if flip_sign:
         backend = select.library_of(U) or select.backend_of(U)
@@ -293,30 +299,40 @@ def svd_lowrank(
     >>> S.round(2), V.shape
     (array([1.  , 0.25, 0.11]), (300, 3))
     """
-    library = select.library_of(A := _matrix(A))
+    A = _matrix(A)
+    library = select.library_of(A)
     batch: tuple[int, ...] = tuple(A.shape[:-2])
     shape = checks.matrix_shape(tuple(A.shape[-2:]), "A")
     k = min(checks.count("q", 6 if q is None else q), *shape)
     steps = checks.count("niter", 2 if niter is None else niter)
     if M is not None and np.broadcast_shapes(np.shape(M), A.shape) != tuple(A.shape):
         raise ValueError(f"M has shape {np.shape(M)}, which does not fit A's {tuple(A.shape)}.")
-    if library and (sparse := library.as_sparse(A, M)) is not None:
-        found = svd_lowrank(sparse, k, steps, None if M is None else select.to_numpy(M), rng=rng)
-        return tuple(library.constant(x, None) for x in found)
+    if library:
+        sparse = library.as_sparse(A, M)
+        if sparse is not None:
+            found = svd_lowrank(
+                sparse, k, steps, None if M is None else select.to_numpy(M), rng=rng
+            )
+            return tuple(library.constant(x, None) for x in found)
 
     def of_matrix(a: Any) -> tuple[Array, Array, Array]:
         U, S, Vh = _svd(a, rng, k, match_error=(steps, 0))
         return U, S, (library or select.backend_of(Vh)).adjoint(Vh)
 
-    A = library.as_dense(A) if library else A
+    if library:
+        A = library.as_dense(A)
     backend = library or select.backend_of(A)
     if 0 in batch:
-        dtype, (m, n) = backend.working_dtype(A.dtype, "A"), shape
+        dtype = backend.working_dtype(A.dtype, "A")
+        m, n = shape
         U, V = (backend.constant(np.zeros((*batch, rows, k)), dtype) for rows in (m, n))
         return U, backend.constant(np.zeros((*batch, k)), backend.real_dtype(dtype)), V
-    A = A if M is None else _less(A, M)
-    if batch and min(shape) <= tuning.batched_order and (stacked := _of_stack(A, k)):
-        return stacked
+    if M is not None:
+        A = _less(A, M)
+    if (batch) and (min(shape) <= tuning.batched_order):
+        stacked = _of_stack(A, k)
+        if stacked:
+            return stacked
     results = _jobs.each(of_matrix, batch, A)
     return tuple(
         _jobs.assembled(backend, list(parts), batch) for parts in zip(*results, strict=True)
@@ -339,7 +355,8 @@ def _less(A: Any, M: Any) -> Any:
     """A - M, where a sparse A stays sparse if M is only a row or a column."""
     if select.kind(A) is not Kind.SPARSE:
         return A - M
-    M, (m, n) = np.atleast_2d(M.toarray() if select.kind(M) is Kind.SPARSE else M), A.shape
+    M = np.atleast_2d(M.toarray() if select.kind(M) is Kind.SPARSE else M)
+    m, n = A.shape
     if min(M.shape) > 1:
         return A.toarray() - M
     ones = np.ones((m if len(M) == 1 else n, 1), np.result_type(A.dtype, M.dtype))
@@ -351,5 +368,6 @@ def largest_value(a: Any) -> Array:
     """sigma_1 of one matrix."""
     if not select.is_numpy(a):
         return _svd(a, 0, 1, exact=True).S[0]
-    A = select.operator(a, options := Options(checks.generator(0)))
+    options = Options(checks.generator(0))
+    A = select.operator(a, options)
     return NUMPY.real_dtype(A.dtype).type(short_side.largest_value(A, options.rng))

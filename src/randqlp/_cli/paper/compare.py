@@ -17,7 +17,8 @@ def _names(_: click.Context, __: click.Parameter, values: tuple[str, ...]) -> li
     asked = {
         name.strip().lower().replace("_", "-") for value in values for name in value.split(",")
     }
-    if unknown := sorted(asked - {*METHODS, "all"}):
+    unknown = sorted(asked - {*METHODS, "all"})
+    if unknown:
         raise click.BadParameter(f"{unknown[0]!r} is not 'all' or one of {', '.join(METHODS)}.")
     return [name for name in METHODS if name == REFERENCE or asked & {name, "all"}]
 
@@ -73,7 +74,8 @@ def compare(source: str, names: list[str], rank: int | None, **options: Any) -> 
         if options["plot"]:
             figures.save(charts.accuracy(comparison), options["plot"])
 
-    rows, notes = [comparison.summary(name) for name in names], sources.notes(reading)
+    rows = [comparison.summary(name) for name in names]
+    notes = sources.notes(reading)
     if options["as_json"]:
         report = {"source": source, "shape": list(A.shape), "dtype": str(A.dtype), "rank": rank}
         console.emit_json(report | {"methods": rows, "notes": notes})
@@ -89,7 +91,8 @@ def compare(source: str, names: list[str], rank: int | None, **options: Any) -> 
 
 
 def _require_room(matrix: Any, names: list[str]) -> None:
-    (m, n), size = matrix.shape, checks.working_dtype(matrix.dtype).itemsize
+    m, n = matrix.shape
+    size = checks.working_dtype(matrix.dtype).itemsize
     copies = max(methods.METHODS[name].copies for name in names)
     remedy = "Use --max-rows or --columns for a part of it, or run 'randqlp factor' instead."
     memory.require(copies * m * n * size, f"Comparing on a {m} x {n} matrix", remedy)

@@ -28,7 +28,8 @@ class Method(NamedTuple):
     copies: int = 8  #: its peak memory, as a multiple of a square matrix, and with that matrix
 
 
-REFERENCE, OURS = "svd", "rand-qlp"
+REFERENCE = "svd"
+OURS = "rand-qlp"
 
 METHODS = {
     REFERENCE: Method("SVD", lambda a, _: baselines.svd(a)),
@@ -80,7 +81,8 @@ def measure(
         device = None  # the others are written on LAPACK
     times: list[float] = []
     while not times or (sum(times) < budget and len(times) < _MOST_REPEATS):
-        factors, start = None, time.perf_counter()  # the last run's memory is free again
+        factors = None  # the last run's memory is free again
+        start = time.perf_counter()
         with progress.listening(None):
             factors = _run(name, A, seed, device)
         times.append(time.perf_counter() - start)
@@ -92,9 +94,10 @@ def measure(
     # The paper reads the diagonal. The tuned method is given what it reports to its users.
     estimates = singular_values(NUMPY, T) if name == OURS else np.abs(T.diagonal())
     if ranks is None:
-        ranks = (
-            np.unique(np.linspace(1, len(T) - 1, _RANKS).astype(int)).tolist() if len(T) > 1 else []
-        )
+        if len(T) > 1:
+            ranks = np.unique(np.linspace(1, len(T) - 1, _RANKS).astype(int)).tolist()
+        else:
+            ranks = []
     frobenius = tails(arrays.column_norms(T if method.lower else T.T), 0.0)
     diagonal = name in (REFERENCE, "qdwh-svd")
     spectral = [norm_bounds.two_norm(T[k : k + 1 if diagonal else None, k:]) for k in ranks]
@@ -134,7 +137,8 @@ class Comparison(NamedTuple):
 
     def ratios(self, name: str, field: str) -> NDArray:
         """A method's estimates or errors over the SVD's; NaN where those are rounding."""
-        ours, exact = (np.array(getattr(m, field)) for m in (self.results[name], self.exact))
+        ours = np.array(getattr(self.results[name], field))
+        exact = np.array(getattr(self.exact, field))
         good = self._significant(exact if field == "estimates" else self.exact.spectral)
         return np.asarray(np.divide(ours, exact, out=np.full(len(exact), np.nan), where=good))
 

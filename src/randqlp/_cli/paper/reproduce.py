@@ -49,7 +49,8 @@ def reproduce(outdir: Path, matrices: Path | None, quick: bool) -> None:
     outputs.require_writable(outdir, str(outdir))
     run = Reproduction(outdir, QUICK if quick else FULL, console.say)
     real = find_real(matrices) if matrices else {}
-    if missing := [f"{group}/{name}" for name, group in REAL.items() if name not in real]:
+    missing = [f"{group}/{name}" for name, group in REAL.items() if name not in real]
+    if missing:
         console.say(f"Missing real matrices: {', '.join(missing)}.")
         console.say(
             "Get them from the SuiteSparse Matrix Collection, https://sparse.tamu.edu, as .tar.gz "
@@ -89,7 +90,8 @@ def find_real(folder: Path) -> dict[str, Path]:
     for name in REAL:
         stems = name, name.replace("_", ""), f"{name}/{name}"
         paths = (folder / f"{stem}{ending}" for stem in stems for ending in _ENDINGS)
-        if path := next((each for each in paths if each.is_file()), None):
+        path = next((each for each in paths if each.is_file()), None)
+        if path:
             found[name] = path
     return found
 
@@ -98,7 +100,9 @@ class Reproduction:
     """A run that writes into `folder`, and goes on from what is already there."""
 
     def __init__(self, folder: Path, scale: Scale, say: Callable[[str], None]) -> None:
-        self._folder, self._scale, self._say = folder, scale, say
+        self._folder = folder
+        self._scale = scale
+        self._say = say
         self._parts = folder / "parts"
         self._summary: list[dict[str, Any]] = []
         if any(not part.name.startswith(scale.name) for part in self._parts.glob("*.json")):
@@ -124,10 +128,13 @@ class Reproduction:
     def _measure(
         self, name: str, build: Callable[[], NDArray], ranks: list[int] | None = None
     ) -> dict[str, Measurement]:
-        matrix, results, fresh = functools.cache(build), {}, False
+        matrix = functools.cache(build)
+        results = {}
+        fresh = False
         for method in METHODS:
             part = self._parts / f"{self._scale.name}.{name}.{method}.json"
-            if (result := _load(part)) is None:
+            result = _load(part)
+            if result is None:
                 result = methods.measure(method, matrix(), budget=self._scale.budget, ranks=ranks)
                 record = {"version": _PROGRESS_VERSION, **dataclasses.asdict(result)}
                 _write(part, json.dumps(record))
@@ -196,7 +203,9 @@ def _load(part: Path) -> Measurement | None:
     """A finished measurement, or None if it is missing or unreadable and must be redone."""
     try:
         record = json.loads(part.read_text())
-        return Measurement(**record) if record.pop("version") == _PROGRESS_VERSION else None
+        if record.pop("version") == _PROGRESS_VERSION:
+            return Measurement(**record)
+        return None
     except (OSError, ValueError, TypeError, KeyError, AttributeError):
         return None
 

@@ -52,16 +52,21 @@ def rule_for(
 
     If `a` was made from the data, their type and their columns of whole numbers are given too.
     """
-    shape, dtype = a.shape[-2:], backend.double(a.dtype)
+    shape = a.shape[-2:]
+    dtype = backend.double(a.dtype)
     if cutoff is not None:
         return Rule(cutoff, dtype, result_dtype, seed)
-    eps, data_eps = backend.eps(dtype), backend.eps(a.dtype if data_dtype is None else data_dtype)
+    eps = backend.eps(dtype)
+    data_eps = backend.eps(a.dtype if data_dtype is None else data_dtype)
     whole = functools.cache(whole_columns or functools.partial(backend.whole_columns, a))
-    finer, coarser = (cutoffs.for_least_squares(shape, eps, each) for each in (eps, data_eps))
+    finer = cutoffs.for_least_squares(shape, eps, eps)
+    coarser = cutoffs.for_least_squares(shape, eps, data_eps)
     rule = Rule(finer, dtype, result_dtype, seed, cutoffs.for_columns(shape, data_eps))
     rule = rule._replace(whole_columns=whole)
-    # Whole numbers carry no rounding, whatever their type.
-    if coarser == finer or not backend.anywhere(rounded := ~backend.xp.all(whole(), axis=-1)):
+    if coarser == finer:
+        return rule
+    rounded = ~backend.xp.all(whole(), axis=-1)  # integers carry no roundoff, whatever their type
+    if not backend.anywhere(rounded):
         return rule
     if a.ndim > 2 or not backend.is_known(rounded):
         rtol = backend.cast(rounded, backend.real_dtype(dtype)) * (coarser.rtol - finer.rtol)
@@ -88,7 +93,10 @@ class Equilibrated(Problem):
         b: Array = None,
         row_weights: Array | None = None,
     ) -> None:
-        self.given, self.rule, self.row_weights, a = given, rule, row_weights, given
+        self.given = given
+        self.rule = rule
+        self.row_weights = row_weights
+        a = given
         if row_weights is not None:
             a = backend.cast(given, rule.dtype) * row_weights[..., None]
         norms = None if rule.floor is None else backend.column_norms(a)

@@ -45,14 +45,17 @@ def null_probes(factors: Factors, product: Map, seed: int) -> NullProbes:
     An error e in A v moves a null vector v by A^+ e. So `product` multiplies by the matrix as it
     was given, without the cancellation that a large offset in its columns would bring.
     """
-    (A, solver), rng = factors, checks.generator(seed)
+    A, solver = factors
+    rng = checks.generator(seed)
     m, n = A.shape
     if solver.rank in (0, n):
         return NullProbes(rng.standard_normal((n, _PROBES * (solver.rank < n))), np.zeros(n))
 
     def times(V: NDArray) -> NDArray:
         image = product(V if A.column_weights is None else V * A.column_weights[:, None])
-        return image if A.row_weights is None else image * A.row_weights[:, None]
+        if A.row_weights is None:
+            return image
+        return image * A.row_weights[:, None]
 
     N = rng.standard_normal((n, _PROBES))
     N -= refined(A, solver, A.multiply(N))
@@ -89,6 +92,7 @@ def leverages(
     m = A.shape[0]
     projected = A.multiply(solver.solve(checks.generator(seed).standard_normal((m, _PROBES))))
     rows = np.union1d(np.argsort(-arrays.column_norms(projected[:count].T))[:_CANDIDATES], also)
-    units, columns = np.zeros((m, len(rows))), np.arange(len(rows))
+    units = np.zeros((m, len(rows)))
+    columns = np.arange(len(rows))
     units[rows, columns] = 1
     return rows, A.multiply(refined(A, solver, units))[rows, columns]

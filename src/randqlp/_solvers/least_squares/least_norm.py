@@ -48,7 +48,9 @@ def _shortest(A: Problem, solver: Solver, weights: Array, y: Array, b: Array) ->
     Any y that differs by a null vector fits as well, so this is a weighted problem of full rank
     on the null space, or on the row space.
     """
-    backend, xp, (m, n) = A.backend, A.backend.xp, A.shape
+    backend = A.backend
+    xp = A.backend.xp
+    m, n = A.shape
     weights = backend.cast(weights, backend.real_dtype(y.dtype))
     if A.kind is Kind.DENSE and solver.rank == 0:
         return y
@@ -107,20 +109,22 @@ def _graded_solution(
     """B^+ c, for a B of full rank that is graded along its long side."""
     if A.kind is Kind.DENSE:
         small = Problem(A.backend, B, Cutoff(0.0, 0.0), A.seed)
-        if (solver := cholesky.solver(small)) and solver.rank == min(B.shape):
+        solver = cholesky.solver(small)
+        if solver and solver.rank == min(B.shape):
             return refined(small, solver, c)
     return SortedQR(A.backend, B, kept, tall=tall, even=True).solve(c)
 
 
 def _fits_as_well(A: Problem, moved: Array, y: Array, b: Array) -> Array:
     """For each column, whether moving the solution changed the fitted values only by rounding."""
-    backend, xp = A.backend, A.backend.xp
+    backend = A.backend
+    xp = A.backend.xp
     change = backend.column_norms(A.multiply(moved - y))
-    size = (
-        A.norm()
-        if A.kind is Kind.DENSE
-        else backend.column_norms(backend.column_norms(A.a)[..., None])
-    )
-    old, new = (checks.ROUNDOFF * A.eps * size * backend.column_norms(each) for each in (y, moved))
+    if A.kind is Kind.DENSE:
+        size = A.norm()
+    else:
+        size = backend.column_norms(backend.column_norms(A.a)[..., None])
+    old = checks.ROUNDOFF * A.eps * size * backend.column_norms(y)
+    new = checks.ROUNDOFF * A.eps * size * backend.column_norms(moved)
     # A longer solution brings more rounding. We accept that up to half the digits of b.
     return change <= old + xp.minimum(new, math.sqrt(A.eps) * backend.column_norms(b))

@@ -16,7 +16,8 @@ _MATERIAL = 1.1
 def residual(backend: Backend, a: Array, x: Array, b: Array, rule: Rule) -> Array:
     """The norm of each column of b - a x, once x is rounded as the caller will get it."""
     x = backend.cast(backend.cast(x, rule.result_dtype), rule.dtype)
-    a = a if backend.uses_host_memory else backend.cast(a, rule.dtype)
+    if not backend.uses_host_memory:
+        a = backend.cast(a, rule.dtype)
     return backend.column_norms(b - backend.matmul(a, x))
 
 
@@ -25,7 +26,8 @@ def rounding(backend: Backend, a: Array, x: Array, dtype: Any = None) -> Array:
 
     An error of eps / 2 in each of a, x, b and the product gives 2 eps sum_j ||a_j|| |x_j|.
     """
-    xp, sizes = backend.xp, backend.xp.abs(backend.local(x))
+    xp = backend.xp
+    sizes = backend.xp.abs(backend.local(x))
     norms = backend.cast(backend.column_norms(a), sizes.dtype)[..., None]
     return 2 * backend.eps(a.dtype if dtype is None else dtype) * xp.sum(norms * sizes, axis=-2)
 

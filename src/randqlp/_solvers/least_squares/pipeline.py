@@ -18,8 +18,10 @@ _FEW_ROWS = 200
 
 def _solve(backend: Backend, a: Array, b: Array, rule: Rule) -> Solution:
     A = Equilibrated(backend, a, rule, None if rule.keeps_factors else b)
-    factors = Factors(A, solver := dispatch.solver(A))
-    if (row_weights := weighted.weights_of_heavy_rows(factors)) is not None:
+    solver = dispatch.solver(A)
+    factors = Factors(A, solver)
+    row_weights = weighted.weights_of_heavy_rows(factors)
+    if row_weights is not None:
         return weighted.solve(factors, row_weights, b)
     y = refined(A, solver, b)
     x = least_norm.unscaled(A, solver, A.column_weights, y, b)
@@ -31,7 +33,8 @@ def solve(backend: Backend, a: Array, b: Array, rule: Rule) -> Solution:
     b = backend.cast(b, rule.dtype)
     with np.errstate(all="ignore"):
         sizes = column_scaling.sizes_out_of_range(backend, b)
-        b = b if sizes is None else b / sizes
+        if sizes is not None:
+            b = b / sizes
         found = _solve(backend, a, b, rule)
         if rule.finer is not None and backend.anywhere(found.rank < min(a.shape[-2:])):
             found = found._replace(is_underfit=_is_underfit(backend, a, b, rule, found.x))
@@ -40,7 +43,8 @@ def solve(backend: Backend, a: Array, b: Array, rule: Rule) -> Solution:
 
 def _is_underfit(backend: Backend, a: Array, b: Array, rule: Rule, x: Array) -> Array | None:
     """For each matrix, whether the cutoff of double precision would fit materially better."""
-    residual, rounding = misfit.residual(backend, a, x, b, rule), misfit.rounding(backend, a, x)
+    residual = misfit.residual(backend, a, x, b, rule)
+    rounding = misfit.rounding(backend, a, x)
     if not backend.anywhere(residual > rounding):
         return None
     assert rule.finer is not None

@@ -28,7 +28,9 @@ class SortedQR(Solver):
         even: bool = False,
     ) -> None:
         super().__init__(backend, min(a.shape[-2:]))
-        self._a, self._tall, xp = a, tall, backend.xp
+        self._a = a
+        self._tall = tall
+        xp = backend.xp
         B = a if tall else backend.adjoint(a)
         rows = B.shape[-2]
         if kept is not None:  # a further row for each unused column holds its unknown at zero
@@ -49,7 +51,10 @@ class SortedQR(Solver):
         return x + self._solve(b - self.backend.matmul(self._a, x))
 
     def _solve(self, b: Array) -> Array:
-        backend, Q, R, W = self.backend, self.Q, self._R, self._W
+        backend = self.backend
+        Q = self.Q
+        R = self._R
+        W = self._W
         if self._tall:
             return W @ backend.substitute(
                 R, backend.adjoint_matmul(Q, b), lower=False, adjoint=False
@@ -68,7 +73,8 @@ class SortedQR(Solver):
         return self._identity() if self._tall else self.Q
 
     def inverse_factor(self) -> Array:
-        R, eye = self._R, self._identity()
+        R = self._R
+        eye = self._identity()
         if self._tall:
             return self._W @ self.backend.substitute(R, eye, lower=False, adjoint=False)
         return self._solve(eye)
@@ -81,7 +87,8 @@ class OnSubspace(Solver):
 
     def __init__(self, A: Problem, V: Array, kept: Array | None) -> None:
         super().__init__(A.backend, V.shape[-1])
-        self._V, self._qr = V, SortedQR(A.backend, A.multiply(V), kept, tall=True, even=True)
+        self._V = V
+        self._qr = SortedQR(A.backend, A.multiply(V), kept, tall=True, even=True)
 
     def solve(self, b: Array) -> Array:
         return self._V @ self._qr.solve(b)

@@ -65,7 +65,8 @@ def _warn_of_zeroed_columns(mask: NDArray, names: Sequence[str] | None) -> None:
 
 def check_matrix(backend: Backend, a: Array, ranks: Any, seed: int) -> None:
     """Warn if the default cutoff gives `a`, or any in a stack, a higher rank once it is scaled."""
-    eps, shape = backend.eps(a.dtype), a.shape[-2:]
+    eps = backend.eps(a.dtype)
+    shape = a.shape[-2:]
     if not backend.is_known(ranks) or not backend.anywhere(ranks < min(shape)):
         return
     weights = heavy_rows.of_matrix(backend, a)
@@ -76,8 +77,10 @@ def check_matrix(backend: Backend, a: Array, ranks: Any, seed: int) -> None:
         higher = dispatch.rank(first)
         if weights is not None and not backend.anywhere(higher > ranks):
             second = weighted.without_heavy_rows(first, higher, weights)
-            higher = higher if second is None else dispatch.rank(second)
-        if backend.anywhere(gains := higher > ranks):
+            if second is not None:
+                higher = dispatch.rank(second)
+        gains = higher > ranks
+        if backend.anywhere(gains):
             at = () if a.ndim == 2 else tuple(int(i[0]) for i in backend.xp.nonzero(gains))
             _warn_of_lost_rank(*(int(x[at] if at else x) for x in (ranks, higher)))
 
@@ -116,7 +119,10 @@ def check(f: Factorization, rank: int) -> None:
 
 def _check_rows(f: Factorization) -> bool:
     """Warn if heavy rows have cost the factors half the digits of the others, and say if so."""
-    backend, L, (m, _), root = f.backend, f.local_T, f.shape, math.sqrt(f.eps)
+    backend = f.backend
+    L = f.local_T
+    m, _ = f.shape
+    root = math.sqrt(f.eps)
     diagonal = backend.host(backend.xp.abs(backend.xp.linalg.diagonal(L)))
     if not (len(diagonal) and diagonal.min() < root * diagonal.max()):
         return False
@@ -136,15 +142,13 @@ def _check_rows(f: Factorization) -> bool:
 
 def _scaled_rank(f: Factorization) -> int:
     """The rank of L P^H, which has A's column norms, once scaled. It is 0 if they are even."""
-    backend, rows = f.backend, f.rows()
+    backend = f.backend
+    rows = f.rows()
     norms = backend.host(backend.column_norms(rows))
     noise = 0.0 if f.column_norms is not None else _NOISE * f.eps * math.hypot(*norms)
     floor = max(f.eps, noise / (norms.max(initial=0) or 1.0))
-    if (
-        weights := column_scaling.column_weights(
-            NUMPY, norms, floor, cutoffs.harmless_spread(f.eps)
-        )
-    ) is None:
+    weights = column_scaling.column_weights(NUMPY, norms, floor, cutoffs.harmless_spread(f.eps))
+    if (weights) is None:
         return 0
     s = backend.host(backend.library_svdvals(rows * backend.constant(weights, rows.dtype)))
     cutoff = cutoffs.given(f.shape, f.eps, noise * weights.max(), None)

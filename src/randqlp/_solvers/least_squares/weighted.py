@@ -24,11 +24,14 @@ from randqlp._support.types import Array
 
 def weights_of_heavy_rows(first: Factors) -> Array | None:
     """Weights that scale the heavy rows down, if there are any and they could do harm."""
-    A, backend, is_exact = first.A, first.A.backend, first.solver.tolerates_heavy_rows
+    A = first.A
+    backend = first.A.backend
+    is_exact = first.solver.tolerates_heavy_rows
     if is_exact and not first.is_deficient:
         return None
     floor = 0.0 if A.rule.is_weighted else backend.eps(A.given.dtype)
-    if (weights := heavy_rows.weights(backend, backend.row_norms(A.given), floor)) is None:
+    weights = heavy_rows.weights(backend, backend.row_norms(A.given), floor)
+    if weights is None:
         return None
     # A dependency that holds to eps holds to eps^(2/3) after so mild a scaling, which is well
     # below the second cutoff.
@@ -43,24 +46,33 @@ def without_heavy_rows(A: Equilibrated, rank: Any, weights: Array) -> Equilibrat
     The light rows may hold rounding errors from the heavy ones, so the cutoff is raised to
     sqrt(eps), unless the rows are known to have been weighted.
     """
-    backend, rule, is_short = A.backend, A.rule, A.backend.anywhere(rank < min(A.shape))
+    backend = A.backend
+    rule = A.rule
+    is_short = A.backend.anywhere(rank < min(A.shape))
     if rule.floor is None or not (
         is_short or (A.zeroed is not None and backend.anywhere(A.zeroed))
     ):
         return None
-    rtol, least = rule.cutoff.rtol, 0.0 if rule.is_weighted else math.sqrt(A.eps)
-    rtol = max(rtol, least) if isinstance(rtol, float) else backend.xp.clip(rtol, least, None)
+    rtol = rule.cutoff.rtol
+    least = 0.0 if rule.is_weighted else math.sqrt(A.eps)
+    if isinstance(rtol, float):
+        rtol = max(rtol, least)
+    else:
+        rtol = backend.xp.clip(rtol, least, None)
     return Equilibrated(backend, A.given, rule._replace(cutoff=Cutoff(0.0, rtol)), None, weights)
 
 
 def solve(first: Factors, weights: Array, b: Array) -> Solution:
     """`first` are the factors of the matrix as it is, and `weights` scale its heavy rows down."""
-    backend, even = first.A.backend, without_heavy_rows(first.A, first.solver.rank, weights)
+    backend = first.A.backend
+    even = without_heavy_rows(first.A, first.solver.rank, weights)
     second = None if even is None else Factors(even, dispatch.solver(even))
     if first.A.kind is Kind.SPARSE:
         return _by_refinement(first, second, weights, b)
     if second is None:
-        return _plainly(first, b) if first.is_deficient else _by_sorted_qr(first, b)
+        if first.is_deficient:
+            return _plainly(first, b)
+        return _by_sorted_qr(first, b)
     # At equal ranks, the second has the more accurate row space.
     is_better = second.solver.rank >= first.solver.rank
     if not backend.anywhere(is_better):
@@ -74,11 +86,14 @@ def _unless_worse(found: Solution, is_better: Array, first: Factors, b: Array) -
     Rows that shrink smoothly, as Kahan's do, look heavy too. Keeping more of them can give a
     solution so long that its rounding ruins the fit.
     """
-    backend, a, rule = first.A.backend, first.A.given, first.A.rule
+    backend = first.A.backend
+    a = first.A.given
+    rule = first.A.rule
     if rule.is_weighted:  # only the weights magnify that rounding
         return found
     plain = _plainly(first, b)
-    ours, theirs = (misfit.residual(backend, a, each.x, b, rule) for each in (found, plain))
+    ours = misfit.residual(backend, a, found.x, b, rule)
+    theirs = misfit.residual(backend, a, plain.x, b, rule)
     # Where both fit to rounding, the plain one may have the smaller residual by chance.
     chance = checks.ROUNDOFF * backend.eps(rule.dtype) * backend.column_norms(b)
     rounding = misfit.rounding(backend, a, plain.x, rule.result_dtype) + chance
@@ -94,7 +109,8 @@ def _plainly(factors: Factors, b: Array) -> Solution:
 
 def _solution(factors: Factors, A: Problem, solver: Solver, b: Array) -> Solution:
     """With the rank and the column weights of `factors`, by the `solver` of A."""
-    weights, refiner = factors.A.column_weights, None if solver is factors.solver else solver
+    weights = factors.A.column_weights
+    refiner = None if solver is factors.solver else solver
     x = least_norm.unscaled(A, factors.solver, weights, refined(A, solver, b), b, refiner)
     return Solution(x, factors.solver.rank, factors.A.zeroed, factors, (A, solver, weights))
 
@@ -102,14 +118,18 @@ def _solution(factors: Factors, A: Problem, solver: Solver, b: Array) -> Solutio
 def _by_sorted_qr(factors: Factors, b: Array) -> Solution:
     """Take only the rank and the row space from `factors`."""
     scaled, solver = factors
-    backend, a, rule, weights = scaled.backend, scaled.given, scaled.rule, scaled.column_weights
+    backend = scaled.backend
+    a = scaled.given
+    rule = scaled.rule
+    weights = scaled.column_weights
     if factors.is_deficient:
         norms = None if weights is None else backend.column_norms(a)
         A = Problem(backend, a, rule.cutoff, rule.seed, rule.dtype, weights, norms)
         V, kept = solver.padded_row_space()
         return _solution(factors, A, OnSubspace(A, backend.local(V), kept), b)
     a = backend.cast(a, rule.dtype)
-    a = a if weights is None else a * backend.cast(weights > 0, a.dtype)[..., None, :]
+    if weights is not None:
+        a = a * backend.cast(weights > 0, a.dtype)[..., None, :]
     qr = SortedQR(backend, a, tall=a.shape[-2] >= a.shape[-1])
     A = Problem(backend, a, rule.cutoff, rule.seed)
     return Solution(qr.solve(b), solver.rank, scaled.zeroed, factors, (A, qr, None))
@@ -117,13 +137,18 @@ def _by_sorted_qr(factors: Factors, b: Array) -> Solution:
 
 def _by_refinement(first: Factors, second: Factors | None, weights: Array, b: Array) -> Solution:
     """There is no sparse QR to sort, so refinement has to keep the light rows accurate."""
-    backend, a, rule, (m, n) = first.A.backend, first.A.given, first.A.rule, first.A.shape
+    backend = first.A.backend
+    a = first.A.given
+    rule = first.A.rule
+    m, n = first.A.shape
     best = second if second and second.solver.rank >= first.solver.rank else first
     if best.solver.rank == m:  # every row can be met, so their weights do not matter
         exact = rule._replace(cutoff=Cutoff(0.0, 0.0))
         even = Equilibrated(backend, a, exact, row_weights=weights)
         found = _plainly(Factors(even, dispatch.solver(even)), b * weights[:, None])
-        return _unless_worse(found, True, first, b) if first.is_deficient else found
+        if first.is_deficient:
+            return _unless_worse(found, True, first, b)
+        return found
     if best is first and first.is_deficient:
         return _plainly(first, b)
     if best.solver.rank > first.solver.rank or not first.solver.refines_each_row:

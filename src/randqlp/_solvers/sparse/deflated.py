@@ -78,17 +78,23 @@ class Deflated(Solver):
     def __init__(self, A: Problem, factorization: Factorization) -> None:
         self.is_adjoint = A.shape[0] < A.shape[1]
         B = SPARSE.cast(A.a.T.conj() if self.is_adjoint else A.a, SPARSE.double(A.dtype))
-        self._A, self.unit = A, _unit(B)
-        self.B, self._seed, threshold = B / self.unit, A.seed, A.threshold(upper=self.unit)
-        self.s, self.V = np.empty(0), np.empty((B.shape[1], 0), B.dtype)
-        if not self._has_room(excess := B.shape[1] - np.count_nonzero(np.diff(B.indptr)), 0.0):
+        self._A = A
+        self.unit = _unit(B)
+        self.B = B / self.unit
+        self._seed = A.seed
+        threshold = A.threshold(upper=self.unit)
+        self.s = np.empty(0)
+        self.V = np.empty((B.shape[1], 0), B.dtype)
+        excess = B.shape[1] - np.count_nonzero(np.diff(B.indptr))
+        if not self._has_room(excess, 0.0):
             raise NeedsDenseCopy(f"its null space has {excess} dimensions or more")
         if not threshold.upper < self.unit:
             raise NeedsDenseCopy("the cutoff is as large as the matrix")
         self.inverse = factorization(self.B, threshold.upper / self.unit)
         self._find_small_values(threshold.upper / self.unit)
         kept = threshold.count(self.s * self.unit)
-        self._dropped, self.refinements = len(self.s) - kept, int(kept > 0)
+        self._dropped = len(self.s) - kept
+        self.refinements = int(kept > 0)
         super().__init__(SPARSE, B.shape[1] - self._dropped)
         # Refinement is accurate in each row if B is tall and not too ill conditioned. Otherwise its
         # error is small only beside all of B, which has to do if no dense copy fits.
@@ -108,11 +114,14 @@ class Deflated(Solver):
         return self.project_out(self.project_out(x))
 
     def _find_small_values(self, cutoff: float) -> None:
-        rng, width, n = checks.generator(self._seed), _SPARE, len(self.V)
+        rng = checks.generator(self._seed)
+        width = _SPARE
+        n = len(self.V)
         while True:
             more = NUMPY.random(n, min(width, n) - len(self.s), self.B.dtype, rng, gaussian=False)
             self._iterate(np.hstack([self.V, more]))
-            if (Z := self._missed()) is None:
+            Z = self._missed()
+            if Z is None:
                 return
             if width >= n:
                 raise _Unresolved("its sparse factors are not accurate enough")
@@ -129,13 +138,16 @@ class Deflated(Solver):
     def _iterate(self, V: NDArray) -> None:
         """Set `s` and `V` by block inverse iteration, unless the block proves too narrow."""
         progress.step(f"inverse iteration on {V.shape[1]} vectors")
-        level, last = _SMALL * self.inverse.shift, math.inf
+        level = _SMALL * self.inverse.shift
+        last = math.inf
         for s, basis, errors in self._steps(self.inverse.apply(V)):
             if s[-1] <= 2 * level and len(s) < len(basis):
                 return
             count = np.count_nonzero(s <= level)
-            if (error := errors[:count].max(initial=0)) <= 1 or _STALLED * last < error <= ROUNDOFF:
-                self.s, self.V = s[:count], basis[:, :count]
+            error = errors[:count].max(initial=0)
+            if error <= 1 or _STALLED * last < error <= ROUNDOFF:
+                self.s = s[:count]
+                self.V = basis[:, :count]
                 return
             last = error
 
@@ -143,8 +155,10 @@ class Deflated(Solver):
         """Hold these nearly singular vectors too, once further steps no longer improve them."""
         last = math.inf
         for s, V, errors in self._steps(np.hstack([self.V, vectors])):
-            self.s, self.V = s, V
-            if not 1 < (error := errors.max()) < _STALLED * last:
+            self.s = s
+            self.V = V
+            error = errors.max()
+            if not 1 < error < _STALLED * last:
                 return
             last = error
 
@@ -170,10 +184,12 @@ class Deflated(Solver):
         The probes have a length of at least `norm_bounds.LEAST_LENGTH` along each singular vector.
         """
         progress.step("proving the rank")
-        Z, last = norm_bounds.probes(len(self.V), self._seed, self.B.dtype), math.inf
+        Z = norm_bounds.probes(len(self.V), self._seed, self.B.dtype)
+        last = math.inf
         for step in range(1, _PROOF_STEPS + 1):
             Z = self.inverse.shift**2 * self._solve_shifted(Z)
-            if (length := arrays.norm(Z)) <= norm_bounds.LEAST_LENGTH * _RATE**step:
+            length = arrays.norm(Z)
+            if length <= norm_bounds.LEAST_LENGTH * _RATE**step:
                 return None
             if not length < last / 2:
                 break
@@ -218,7 +234,8 @@ class Deflated(Solver):
 
     def _solve(self, b: NDArray, adjoint: bool) -> NDArray:
         """With B or B^H: directly for the small values that are kept, and by refinement outside."""
-        B, V = self.B, self.V[:, self._dropped :]
+        B = self.B
+        V = self.V[:, self._dropped :]
         U, R = NUMPY.qr(B @ V) if V.size else (B @ V, np.eye(0))
         if adjoint:
             x = U @ np.linalg.solve(R.conj().T, V.conj().T @ b)
@@ -228,7 +245,8 @@ class Deflated(Solver):
 
     def refine_null_space(self) -> None:
         """So far B N is small beside B. This makes each of its rows small beside that row of B."""
-        N, kept = self.V[:, : self._dropped], self.V[:, self._dropped :]
+        N = self.V[:, : self._dropped]
+        kept = self.V[:, self._dropped :]
         self.V = NUMPY.qr(np.hstack([N - self._solve(self.B @ N, False), kept]))[0]
 
     def inverse_rows(self, rows: NDArray) -> Iterator[tuple[NDArray, NDArray]]:
@@ -241,8 +259,11 @@ class Deflated(Solver):
 
     def inverse_row_norms(self, rows: NDArray) -> NDArray:
         """They take a few solves each."""
-        chosen, norms, solve_gram = np.flatnonzero(rows), [], self._quick_gram_inverse()
-        V, s = self.V[:, self._dropped :], self.s[self._dropped :]
+        chosen = np.flatnonzero(rows)
+        norms = []
+        solve_gram = self._quick_gram_inverse()
+        V = self.V[:, self._dropped :]
+        s = self.s[self._dropped :]
         progress.step("standard errors")
         for part in tiling.by_width(len(chosen), tuning.fused_columns):
             progress.advance(part.start / len(chosen))
@@ -252,7 +273,8 @@ class Deflated(Solver):
                 norms.append(arrays.column_norms(columns))
             else:
                 units = np.zeros((len(V), len(chosen[part])), V.dtype)
-                units[at := (chosen[part], np.arange(units.shape[1]))] = 1
+                at = (chosen[part], np.arange(units.shape[1]))
+                units[at] = 1
                 inside = arrays.column_norms((V[chosen[part]] / s).T)
                 norms.append(np.hypot(np.sqrt(abs(solve_gram(units)[at])), inside))
         return np.concatenate(norms) / self.unit
@@ -295,7 +317,9 @@ class Deflated(Solver):
         return self._dense.inverse_factor()
 
     def null_space(self) -> NDArray:
-        return super().null_space() if self.is_adjoint else self.V[:, : self._dropped]
+        if self.is_adjoint:
+            return super().null_space()
+        return self.V[:, : self._dropped]
 
 
 def _unit(B: Any) -> float:
@@ -311,13 +335,16 @@ def _refined(correction: Callable[[NDArray], NDArray], rows: int, like: NDArray)
 
     The first can be nearly all error, which the second then undoes, so it sets no standard.
     """
-    x, least = np.zeros((rows, like.shape[1]), like.dtype), np.full(like.shape[1], np.inf)
+    x = np.zeros((rows, like.shape[1]), like.dtype)
+    least = np.full(like.shape[1], np.inf)
     for step in range(_MOST_STEPS):
-        x += (change := correction(x))
+        change = correction(x)
+        x += change
         sizes = arrays.column_norms(change)
         if not ((sizes < least / 2) & (sizes > _EPS * arrays.column_norms(x))).any():
             break
-        least = np.minimum(least, sizes) if step else least
+        if step:
+            least = np.minimum(least, sizes)
     return x
 
 
@@ -345,6 +372,7 @@ def rank(A: Problem) -> int:
 
 
 def solver(A: Problem) -> Deflated:
-    if (found := deflated(A)).rank < found.B.shape[1]:
+    found = deflated(A)
+    if found.rank < found.B.shape[1]:
         found.refine_null_space()
     return found

@@ -65,10 +65,12 @@ def gram(B: Any, least_shift: float) -> Inverse:
 
     D is the few dense rows of B, each of which would fill B^H B, and S is the other rows.
     """
-    n, lengths = B.shape[1], np.diff(B.indptr).astype(float)
+    n = B.shape[1]
+    lengths = np.diff(B.indptr).astype(float)
     dense = superlu.is_dense(lengths, n)
     S, D = (B[~dense], B[dense]) if 0 < np.count_nonzero(dense) < n else (B, B[:0])
-    border, products = D.shape[0], float(np.sum(np.diff(S.indptr).astype(float) ** 2))
+    border = D.shape[0]
+    products = float(np.sum(np.diff(S.indptr).astype(float) ** 2))
     terms = np.bincount(S.indices).max(initial=_LEAST_TERMS)
     shift = max(least_shift, math.sqrt(terms * _EPS))
     _require_time(
@@ -81,7 +83,10 @@ def gram(B: Any, least_shift: float) -> Inverse:
     _require_room(entries, flops, B)
     progress.step("sparse Gram matrix")
     G = S.T.conj(copy=False).tocsr() @ S + shift**2 * eye_array(n)
-    K = arrays.sparse_blocks([[G, D.T.conj()], [D, -eye_array(border)]]) if border else G
+    if border:
+        K = arrays.sparse_blocks([[G, D.T.conj()], [D, -eye_array(border)]])
+    else:
+        K = G
     solve = _factor(K, np.append(order, n + np.arange(border)), pivots=False)
     return Inverse(
         lambda y: solve(np.pad(y, ((0, border), (0, 0))))[:n],
@@ -92,7 +97,8 @@ def gram(B: Any, least_shift: float) -> Inverse:
 
 def augmented(B: Any, least_shift: float) -> Inverse:
     """From [[-d I, B^H], [B, d I]], with partial pivoting."""
-    (m, n), shift = B.shape, max(least_shift, _AUGMENTED_SHIFT)
+    m, n = B.shape
+    shift = max(least_shift, _AUGMENTED_SHIFT)
     _require_time(tuning.sparse_unknown_cost * (m + n), B)
     blocks = [[-shift * eye_array(n), B.T.conj()], [B, shift * eye_array(m)]]
     K = arrays.sparse_blocks(blocks)

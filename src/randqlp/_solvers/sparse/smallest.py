@@ -55,15 +55,20 @@ class _Pseudoinverse(Operator):
 def triplets(a: Any, k: int, seed: int) -> tuple[NDArray, NDArray, NDArray]:
     """U, s and V for the k smallest values in ascending order, in double precision."""
     problem = Problem(SPARSE, a, Cutoff(0.0, 0.0), seed, SPARSE.double(a.dtype))
-    solver, rng = deflated.deflated(problem), checks.generator(seed)
+    solver = deflated.deflated(problem)
+    rng = checks.generator(seed)
     if k > len(solver.s):
         solver.extend(_next_vectors(solver, k - len(solver.s), rng))
-    B, U = solver.B, _left_vectors(solver, rng)
+    B = solver.B
+    U = _left_vectors(solver, rng)
     Y, s, Wh = NUMPY.library_svd(arrays.adjoint_matmul(U, B @ solver.V), full=False)
     last = slice(None, -k - 1, -1)
-    U, s, V = U @ Y[:, last], s[last], solver.V @ Wh[last].conj().T
+    U = U @ Y[:, last]
+    s = s[last]
+    V = solver.V @ Wh[last].conj().T
     residuals = B @ V - U * s, SPARSE.adjoint_matmul(B, U) - V * s
-    if (reached := max(arrays.column_norms(r).max() for r in residuals)) > deflated.ROUNDOFF * _EPS:
+    reached = max(arrays.column_norms(r).max() for r in residuals)
+    if reached > deflated.ROUNDOFF * _EPS:
         if math.isfinite(shifted.budget(B)):
             raise NeedsDenseCopy("its smallest singular values lie too close together")
         warn(
@@ -71,7 +76,9 @@ def triplets(a: Any, k: int, seed: int) -> tuple[NDArray, NDArray, NDArray]:
             f"{s[0] * solver.unit:.6g}, and the residuals are up to {reached * solver.unit:.2g}. "
             "They lie too close together to be told apart. Each is too large, if anything."
         )
-    return (V, s * solver.unit, U) if solver.is_adjoint else (U, s * solver.unit, V)
+    if solver.is_adjoint:
+        return (V, s * solver.unit, U)
+    return (U, s * solver.unit, V)
 
 
 def _next_vectors(solver: Deflated, count: int, rng: np.random.Generator) -> NDArray:
@@ -81,7 +88,8 @@ def _next_vectors(solver: Deflated, count: int, rng: np.random.Generator) -> NDA
     )
     products = min(_PRODUCTS + _PRODUCTS_PER_VALUE * count, affordable)
     rule = StoppingRule(count, None, _EPS, exact=True, knows_total=False)
-    if (found := krylov.Search(inverse, rule, 0, products, rng).run()) is None:
+    found = krylov.Search(inverse, rule, 0, products, rng).run()
+    if found is None:
         raise NeedsDenseCopy("so many of its singular values are wanted")
     return found
 
@@ -92,7 +100,9 @@ def _left_vectors(solver: Deflated, rng: np.random.Generator) -> NDArray:
     B v / sigma has an error of eps / sigma along the other left vectors, which a least-squares fit
     removes. For a value that is only rounding, the same fit makes a left vector of a random one.
     """
-    B, s, V = solver.B, solver.s[::-1], solver.V[:, ::-1]
+    B = solver.B
+    s = solver.s[::-1]
+    V = solver.V[:, ::-1]
     random = NUMPY.random(B.shape[0], len(s), B.dtype, rng, gaussian=True)
     U = np.where(s > _EPS, B @ V, random)
     for _ in range(2):  # the first fit may leave little of a random vector

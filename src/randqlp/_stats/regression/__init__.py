@@ -96,7 +96,8 @@ def regress(
     names = columns if names is None else [*map(str, names)]
     data = inputs.checked(X, y, weights, ridge, intercept, names, indexes)
     data = inputs.with_errors(data, cov_type, groups)
-    given, eps = None, checks.EPS[checks.working_dtype(data.X.dtype).char]
+    given = None
+    eps = checks.EPS[checks.working_dtype(data.X.dtype).char]
     if atol or rtol is not None:
         given = cutoff.given((len(data.y), len(data.names)), eps, atol, rtol)
     fields = (wide if wide.is_faster(data) else fitting).fit(data, given, checks.seed(rng))

@@ -35,23 +35,28 @@ class Design:
     """
 
     def __init__(self, data: Data) -> None:
-        self.data, self.first = data, int(data.intercept)
+        self.data = data
+        self.first = int(data.intercept)
         roots = np.ones(len(data.y)) if data.weights is None else np.sqrt(data.weights)
         self.counted = np.flatnonzero(roots)
         some = slice(None) if roots.all() else self.counted
         self.X = data.X if roots.all() else data.X[some]
-        self.y, self.roots = data.y[some], roots[some]
+        self.y = data.y[some]
+        self.roots = roots[some]
         is_sparse = select.kind(self.X) is Kind.SPARSE
         a: Any = self._sparse_design() if is_sparse else self._dense_design()
         self.a = a
         self.rows, self.columns = (np.ones(size, bool) for size in a.shape)
-        if is_sparse and (compressed := sparse_or_dense.kept_sparse(a)) is not None:
+        compressed = sparse_or_dense.kept_sparse(a) if is_sparse else None
+        if compressed is not None:
             self.a, self.rows, self.columns = sparse_or_dense.without_empty(compressed)
         elif is_sparse:
             self.a = a.toarray()
 
     def _sparse_design(self) -> Any:
-        (m, n), first, ridge = self.X.shape, self.first, self.data.ridge
+        m, n = self.X.shape
+        first = self.first
+        ridge = self.data.ridge
         ones = scipy.sparse.csr_array(np.ones((m, first)))
         a = scipy.sparse.diags_array(self.roots) @ arrays.sparse_blocks([[ones, self.X]])
         penalty = math.sqrt(ridge) * scipy.sparse.eye_array(n, n + first, k=first).tocsr()
@@ -59,7 +64,10 @@ class Design:
 
     def _dense_design(self) -> NDArray:
         """It is X itself if that needs no change."""
-        X, (m, n), first, ridge = self.X, self.X.shape, self.first, self.data.ridge
+        X = self.X
+        m, n = self.X.shape
+        first = self.first
+        ridge = self.data.ridge
         if X.dtype == float and X.flags.forc and self.data.weights is None and not (first or ridge):
             return X
         penalized = n if ridge else 0
@@ -97,10 +105,13 @@ class Design:
 
     def product(self, V: NDArray) -> NDArray:
         """`a` V, as (X - c) V + c V for a typical row c, so that a large offset cancels nothing."""
-        X, V = self.X, self.of_all_columns(V, 0.0)
-        slopes, sample = V[self.first :], X[:: X.shape[0] // _SAMPLE + 1]
+        X = self.X
+        V = self.of_all_columns(V, 0.0)
+        slopes = V[self.first :]
+        sample = X[:: X.shape[0] // _SAMPLE + 1]
         if select.kind(X) is Kind.SPARSE:
-            X, sample = X.astype(float, copy=False), sample.toarray()
+            X = X.astype(float, copy=False)
+            sample = sample.toarray()
         offset = np.median(sample.astype(float), axis=0)
         fitted = centred.centred(X, checks.generator(0), offset).multiply(slopes)
         fitted += offset @ slopes + V[: self.first].sum(axis=0)

@@ -54,9 +54,12 @@ class _Fit(NamedTuple):
 
 def fit(data: Data, cutoff: Cutoff | None, seed: int, *, warns: bool = True) -> dict[str, Any]:
     """Form the design, solve it, and work out the fields of a `Regression`."""
-    design, first, ridge = Design(data), int(data.intercept), data.ridge
+    design = Design(data)
+    first = int(data.intercept)
+    ridge = data.ridge
     found = _solved(design, design.rule(cutoff, seed))
-    x, rank = found.solution.x[:, 0], int(found.solution.rank)
+    x = found.solution.x[:, 0]
+    rank = int(found.solution.rank)
     if warns:
         units.warn_of_lost_directions(NUMPY, found.solution, data.names)
     if not np.isfinite(x).all():
@@ -69,14 +72,13 @@ def fit(data: Data, cutoff: Cutoff | None, seed: int, *, warns: bool = True) -> 
     size = arrays.norm(found.residuals)
     if _is_rounding(design, found.residuals, design.y, x, checks.EPS["d"]):
         size = 0.0
-    sigma, row = size / math.sqrt(freedom) if freedom else math.nan, None
+    sigma = size / math.sqrt(freedom) if freedom else math.nan
+    row = None
     data_eps = NUMPY.eps(checks.working_dtype(data.X.dtype))
     if size > max(_ROUNDING, 10 * data_eps) * arrays.norm(design.roots * design.y):
         row = _dominant_row(found, found.residuals / size, freedom)
-    standard_errors, kept = (
-        sigma * found.unit_errors,
-        prediction.to_keep(design, found.solution, found.null, data_eps),
-    )
+    standard_errors = sigma * found.unit_errors
+    kept = prediction.to_keep(design, found.solution, found.null, data_eps)
     with np.errstate(all="ignore"):
         S = None
         if data.cov_type != "nonrobust" and sigma > 0 and found.influence:
@@ -105,7 +107,8 @@ def _robust_errors(design: Design, found: _Fit, sigma: float) -> tuple[Any, NDAr
     assert found.influence
     scores = sandwich.scores(design, found.influence, found.residuals, int(found.solution.rank))
     values = design.of_all_columns(sandwich.errors(found.influence, scores, sigma), np.nan)
-    if len(lost := np.flatnonzero(np.isnan(values) & ~np.isnan(found.unit_errors))):
+    lost = np.flatnonzero(np.isnan(values) & ~np.isnan(found.unit_errors))
+    if len(lost):
         names = text.listed([repr(design.data.names[j]) for j in lost])
         warn(
             f"There is no {design.data.cov_type} error for {names}. Each rests on a row of "
@@ -121,7 +124,8 @@ def _for_covariance(
     design: Design, found: _Fit, S: Any, sigma: float, settings: tuple[Any, int]
 ) -> dict[str, Any]:
     """An F for which F F^T is the covariance; or a sparse design, which is smaller."""
-    if (influence := found.influence) is None or not found.solution.rank or not sigma > 0:
+    influence = found.influence
+    if influence is None or not found.solution.rank or not sigma > 0:
         return {"factor": np.zeros((len(design.columns), 0))}
     if influence.A.kind is Kind.SPARSE:
         X, y, weights, ridge, *_ = design.data
@@ -136,16 +140,18 @@ def _for_covariance(
 
 def sparse_covariance(kept: dict[str, Any], sigma: float) -> NDArray:
     """From what `_for_covariance` kept of a sparse design, which is factored again."""
-    (X, y, weights, ridge, intercept), (levels, seed) = kept["data"], kept["settings"]
+    X, y, weights, ridge, intercept = kept["data"]
+    levels, seed = kept["settings"]
     design = Design(Data(X, y, weights, ridge, intercept, [], []))
     influence = _solved(design, design.rule(levels and Cutoff(*levels), seed)).influence
     assert influence
     S = kept["scores"]
-    S = sigma * scipy.sparse.eye_array(influence.A.shape[0], format="csr") if S is None else S
+    if S is None:
+        S = sigma * scipy.sparse.eye_array(influence.A.shape[0], format="csr")
     C = sandwich.covariance(influence, S)
-    return (
-        C if design.columns.all() else design.of_all_columns(design.of_all_columns(C, 0.0).T, 0.0)
-    )
+    if design.columns.all():
+        return C
+    return design.of_all_columns(design.of_all_columns(C, 0.0).T, 0.0)
 
 
 def _solved(design: Design, rule: Rule) -> _Fit:
@@ -160,8 +166,11 @@ def _solved(design: Design, rule: Rule) -> _Fit:
 
 def _solved_by(backend: Backend, a: Any, design: Design, rule: Rule) -> _Fit:
     """Solve, and take the standard errors and the leverages from the same factors."""
-    n, count, none = len(design.columns), len(design.y), np.empty(0, int)
-    b, seed = design.right_hand_side(design.y), rule.seed
+    n = len(design.columns)
+    count = len(design.y)
+    none = np.empty(0, int)
+    b = design.right_hand_side(design.y)
+    seed = rule.seed
     if 0 in a.shape:
         nothing = Solution(np.zeros((n, 1)), 0, None)
         return _Fit(nothing, b[:count, 0], np.full(n, np.nan), none, none, False)
@@ -172,14 +181,21 @@ def _solved_by(backend: Backend, a: Any, design: Design, rule: Rule) -> _Fit:
     A, solver, weights = found.solved
     progress.step("standard errors")
     with np.errstate(all="ignore"):
-        residuals, held = _residuals(backend, a, design, found, b), design.rows[:count]
-        estimable = (null := errors.null_probes(found.factors, design.product, seed)).estimable
+        residuals = _residuals(backend, a, design, found, b)
+        held = design.rows[:count]
+        null = errors.null_probes(found.factors, design.product, seed)
+        estimable = null.estimable
         unit_errors = design.of_all_columns(errors.unit_errors(solver, weights, estimable), np.nan)
-        worst, rows, leverages = np.argsort(-abs(residuals[held]))[:1], none, none
+        worst = np.argsort(-abs(residuals[held]))[:1]
+        rows = none
+        leverages = none
         if found.rank:
             rows, leverages = errors.leverages(A, solver, int(held.sum()), worst, seed)
         spans_constant = _spans_constant(backend, a, design, found)
-    zeroed = None if found.zeroed is None else design.of_all_columns(found.zeroed, False)
+    if found.zeroed is None:
+        zeroed = None
+    else:
+        zeroed = design.of_all_columns(found.zeroed, False)
     found = found._replace(x=design.of_all_columns(found.x, 0.0), zeroed=zeroed)
     influence = Influence(A, solver, np.ones(a.shape[1]) if weights is None else weights, estimable)
     rows = np.flatnonzero(held)[rows]
@@ -189,25 +205,31 @@ def _solved_by(backend: Backend, a: Any, design: Design, rule: Rule) -> _Fit:
 def _residuals(backend: Backend, a: Any, design: Design, found: Solution, b: NDArray) -> NDArray:
     """b - a x, less its part in the range of `a`: rounding, which a heavy row would magnify."""
     assert found.solved
-    (A, solver, _), residuals = found.solved, b.copy()
+    A, solver, _ = found.solved
+    residuals = b.copy()
     r = b[design.rows] - backend.matmul(a, found.x)
     before = math.inf
-    while 0 < (size := arrays.norm(r)) < before / 2:  # each step leaves eps times that part
-        r, before = r - size * A.multiply(solver.solve(r / size)), size
+    size = arrays.norm(r)
+    while 0 < size < before / 2:  # each step leaves eps times that part
+        r = r - size * A.multiply(solver.solve(r / size))
+        before = size
+        size = arrays.norm(r)
     residuals[design.rows] = r
     return residuals[: len(design.y), 0]
 
 
 def _spans_constant(backend: Backend, a: Any, design: Design, found: Solution) -> bool:
     """Whether some combination of the columns is constant, as a full set of dummies is."""
-    data, ones = design.data, np.ones(len(design.y))
+    data = design.data
+    ones = np.ones(len(design.y))
     if data.intercept:
         return True
     if data.ridge:  # the penalty would shrink that combination
         plain = Design(data._replace(y=np.ones(len(data.y)), ridge=0.0))
         return _solved(plain, plain.rule(None, 0)).spans_constant
     assert found.solved
-    (A, solver, weights), b = found.solved, design.right_hand_side(ones)
+    A, solver, weights = found.solved
+    b = design.right_hand_side(ones)
     x = refined(A, solver, b[design.rows]) * (1 if weights is None else weights[:, None])
     residuals = _residuals(backend, a, design, found._replace(x=x), b)
     eps = NUMPY.eps(checks.working_dtype(data.X.dtype))
@@ -219,7 +241,8 @@ def _is_rounding(design: Design, residuals: NDArray, y: NDArray, x: NDArray, eps
 
     That bound is as large as y itself for a long enough x, so it is capped at eps^(1/3) ||y||.
     """
-    size, whole = arrays.norm(residuals / design.roots), arrays.norm(y)
+    size = arrays.norm(residuals / design.roots)
+    whole = arrays.norm(y)
     if not size <= eps ** (1 / 3) * whole:
         return False
     terms = np.append([len(y) ** 0.5] * design.first, SPARSE.column_norms(design.X)) @ abs(x)
@@ -232,7 +255,8 @@ def _dominant_row(found: _Fit, residuals: NDArray, freedom: float) -> int | None
     The `residuals` have norm one. Each row is judged by the fit of the others: t is its
     externally studentized residual, and the move is Cook's distance with that same scale.
     """
-    rows, h = (each[found.leverages < 1 - _ROUNDING] for each in (found.rows, found.leverages))
+    rows = found.rows[found.leverages < 1 - _ROUNDING]
+    h = found.leverages[found.leverages < 1 - _ROUNDING]
     if freedom < _LEAST_FREEDOM or not len(rows):
         return None
     share = residuals[rows] ** 2 / (1 - h)

@@ -31,9 +31,9 @@ class Data(NamedTuple):
 
 def computed(table: Any) -> Any:
     """A Dask frame or series as one of pandas, whose index can be compared. All else is kept."""
-    return (
-        table.compute() if hasattr(type(table), "npartitions") and hasattr(table, "loc") else table
-    )
+    if hasattr(type(table), "npartitions") and hasattr(table, "loc"):
+        return table.compute()
+    return table
 
 
 def column_names(X: Any) -> list[str] | None:
@@ -41,7 +41,9 @@ def column_names(X: Any) -> list[str] | None:
     for attribute in "column_names", "columns":
         if hasattr(type(X), attribute):
             return [*map(str, getattr(X, attribute))]
-    return [str(X.name)] if hasattr(X, "iloc") and X.name is not None else None
+    if hasattr(X, "iloc") and X.name is not None:
+        return [str(X.name)]
+    return None
 
 
 def checked(
@@ -67,7 +69,8 @@ def checked(
     labels = indexes[0] if indexes else range(m)
     if weights is not None:
         weights = _vector(weights, "weights", m)
-        if weights[least := weights.argmin()] < 0:
+        least = weights.argmin()
+        if weights[least] < 0:
             row = f"row {labels[least]} has {weights[least]:g}"
             raise ValueError(f"weights must not be negative, but {row}. Use 0 to leave a row out.")
         if not weights.any():
@@ -78,7 +81,8 @@ def checked(
             f"names must have one entry for each of the {n} columns; got {len(names)}."
         )
     names = names or numbered(n)
-    names = with_intercept(names) if intercept else names
+    if intercept:
+        names = with_intercept(names)
     return Data(X, y, weights, ridge, bool(intercept), names, labels)
 
 
@@ -112,7 +116,8 @@ def _codes(groups: Any, data: Data) -> NDArray:
     codes[counted] = [seen.setdefault(each, len(seen)) for each in labels.ravel()[counted].tolist()]
     for label, code in seen.items():
         # NaN differs from itself, and pandas' NA does not even say.
-        if label is None or not isinstance(same := label == label, bool | np.bool) or not same:
+        same = label == label
+        if label is None or not isinstance(same, bool | np.bool) or not same:
             row = data.labels[counted[np.argmax(codes[counted] == code)]]
             raise ValueError(f"The group of row {row} is missing. Fill it in, or drop that row.")
     if len(seen) < 2:
@@ -136,11 +141,13 @@ def new_rows(X: Any, names: list[str], columns: list[str] | None) -> Any:
         if absent and names != numbered(len(names)):
             raise ValueError(f"X lacks these columns of the fit: {text.listed(absent)}.")
         if not absent:
-            if repeated := [repr(n) for n in names if given.count(n) > 1 or names.count(n) > 1]:
+            repeated = [repr(n) for n in names if given.count(n) > 1 or names.count(n) > 1]
+            if repeated:
                 raise ValueError(f"Several columns are named {repeated[0]}. Rename them.")
             places = [given.index(name) for name in names]
             X = X.iloc[:, places] if hasattr(X, "iloc") else X.select(names)
-    if (X := matrix(X)).shape[1] != len(names):
+    X = matrix(X)
+    if X.shape[1] != len(names):
         raise ValueError(
             f"X must have the fit's {len(names)} columns, without one for an intercept, but has "
             f"shape {X.shape}. For a single row, use .reshape(1, -1)."
@@ -173,7 +180,8 @@ def matrix(X: Any) -> Any:
                 "out, or make dummies of them with pandas.get_dummies(X, drop_first=True)."
             ) from None
     X = _array(X if select.kind(X).is_array or len(X.shape) != 2 else select.dense_array(X), "X")
-    X = X[:, None] if X.ndim == 1 else X
+    if X.ndim == 1:
+        X = X[:, None]
     checks.matrix_shape(X.shape, "X")
     checks.finite(X, "X")
     return X
@@ -182,7 +190,10 @@ def matrix(X: Any) -> Any:
 def _array(value: Any, name: str) -> NDArray:
     if hasattr(value, "to_frame"):  # a series of a nullable type converts only as a frame
         return _array(value.to_frame(), name)[:, 0]
-    value = value.toarray() if select.kind(value) is Kind.SPARSE else select.to_numpy(value)
+    if select.kind(value) is Kind.SPARSE:
+        value = value.toarray()
+    else:
+        value = select.to_numpy(value)
     return _real(checks.numeric_array(value, name), name)
 
 
@@ -199,5 +210,6 @@ def _vector(value: Any, name: str, rows: int) -> NDArray:
             f"{name} must have one number for each of the {rows} rows of X, but has shape "
             f"{vector.shape}."
         )
-    checks.finite(vector := vector.reshape(rows).astype(float), name)
+    vector = vector.reshape(rows).astype(float)
+    checks.finite(vector, name)
     return vector

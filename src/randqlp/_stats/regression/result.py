@@ -77,11 +77,9 @@ class Regression:
     def t_values(self) -> NDArray:
         """Each coefficient over its standard error. For an exact fit they are NaN."""
         with np.errstate(all="ignore"):
-            return (
-                self.coefficients / self.standard_errors
-                if self.sigma
-                else self.coefficients * np.nan
-            )
+            if self.sigma:
+                return self.coefficients / self.standard_errors
+            return self.coefficients * np.nan
 
     @property
     def p_values(self) -> NDArray:
@@ -90,7 +88,9 @@ class Regression:
 
     @property
     def _freedom_of_t(self) -> float:
-        return self.degrees_of_freedom if self.clusters is None else self.clusters - 1
+        if self.clusters is None:
+            return self.degrees_of_freedom
+        return self.clusters - 1
 
     @cached_property
     @underflow.ignored
@@ -99,16 +99,20 @@ class Regression:
 
         A coefficient with no standard error has NaNs. A matrix that cannot fit is a `MemoryError`.
         """
-        if (kept := self._kept) is None:
+        kept = self._kept
+        if kept is None:
             raise ValueError(f"{_OLD} the covariance. Fit it again.")
-        p, errors = len(self.names), self.standard_errors
-        what, remedy = f"The {p} x {p} covariance matrix", "standard_errors has its diagonal."
+        p = len(self.names)
+        errors = self.standard_errors
+        what = f"The {p} x {p} covariance matrix"
+        remedy = "standard_errors has its diagonal."
         memory.require(2 * 8 * p * p, what, remedy)
         if "data" in kept:
             C = fitting.sparse_covariance(kept, self.sigma)
         else:
             C = arrays.matmul(kept["factor"], kept["factor"].T)
-        if (Q := kept.get("basis")) is not None:  # the prior's part, outside the rows of X
+        Q = kept.get("basis")
+        if Q is not None:  # the prior's part, outside the rows of X
             C[p - len(Q) :, p - len(Q) :] -= arrays.matmul(Q * (self.sigma**2 / self.ridge), Q.T)
         C = C + C.T
         C /= 2
@@ -140,7 +144,8 @@ class Regression:
         >>> randqlp.regress([1, 2, 3, 4], [2.1, 3.9, 6.2, 7.8]).conf_int().round(2)
         array([[1.89, 2.09]])
         """
-        if not 0 < (alpha := checks.tolerance("alpha", alpha)) < 1:
+        alpha = checks.tolerance("alpha", alpha)
+        if not 0 < alpha < 1:
             raise ValueError(f"alpha must be between 0 and 1, such as 0.05 for 95%; got {alpha:g}.")
         half = -scipy.special.stdtrit(self._freedom_of_t, alpha / 2) * self.standard_errors
         return np.stack([self.coefficients - half, self.coefficients + half], axis=1)
@@ -179,18 +184,23 @@ class Regression:
         array([ 9.85, 11.79])
         """
         kept = self._kept or {"intercept": self.names[:1] == [inputs.INTERCEPT]}
-        first, labels = int(kept["intercept"]), X.index if hasattr(X, "iloc") else None
+        first = int(kept["intercept"])
+        labels = X.index if hasattr(X, "iloc") else None
         names = inputs.without_intercept(self.names) if first else self.names
         X = inputs.new_rows(X, names, kept.get("columns"))
         if self._kept is None and self.redundant:
             warn(f"{_OLD} the check that its redundant columns determine a row.", FitWarning)
-        if "null" in kept and len(rows := prediction.undetermined(X, kept)):
-            named = text.listed([str(i if labels is None else labels[i]) for i in rows.tolist()])
-            warn(
-                f"The data do not determine the value of row {named}: it combines "
-                f"{text.listed(self.redundant)} in a way that no row of the fit does.",
-                FitWarning,
-            )
+        if "null" in kept:
+            rows = prediction.undetermined(X, kept)
+            if len(rows):
+                named = text.listed(
+                    [str(i if labels is None else labels[i]) for i in rows.tolist()]
+                )
+                warn(
+                    f"The data do not determine the value of row {named}: it combines "
+                    f"{text.listed(self.redundant)} in a way that no row of the fit does.",
+                    FitWarning,
+                )
         return prediction.affine(X, self.coefficients[:, None], first)[:, 0]
 
     def __repr__(self) -> str:
@@ -202,7 +212,8 @@ class Regression:
         return "\n".join([*text.aligned(cells), "", *below])
 
     def _summary(self) -> list[tuple[str, str]]:
-        freedom, count = self.degrees_of_freedom, len(self.names)
+        freedom = self.degrees_of_freedom
+        count = len(self.names)
         noise = f"{self.sigma:.4g} on {freedom:.7g} degrees of freedom"
         none_left = "unknown, and so are the errors: no degrees of freedom are left"
         rows = [

@@ -50,8 +50,10 @@ class Influence(NamedTuple):
 
     def leverages(self) -> NDArray:
         """h_i = sum_j A_ij A^+_ji. It is exactly one wherever rounding cannot tell it from one."""
-        (m, n), a = self.A.shape, self.A.array()
-        h, sizes = np.zeros(m), np.zeros(m)
+        m, n = self.A.shape
+        a = self.A.array()
+        h = np.zeros(m)
+        sizes = np.zeros(m)
         for rows, T in self.blocks(np.ones(n, bool)):
             terms = a[:, rows] * T
             h += terms.sum(axis=1)
@@ -151,5 +153,6 @@ def factor(influence: Influence, S: Any) -> NDArray:
     F = np.zeros((len(influence.estimable), S.shape[1]))
     for rows, T in influence.blocks():
         F[rows] = (S.T @ T).T
-    F = SPARSE.basis(F.T)[1].T if F.shape[1] > len(F) else F
+    if F.shape[1] > len(F):
+        F = SPARSE.basis(F.T)[1].T
     return F * influence.weights[:, None]

@@ -27,7 +27,8 @@ _COPIES = 5
 
 
 def is_faster(data: Data) -> bool:
-    (m, n), is_sparse = data.X.shape, select.kind(data.X) is Kind.SPARSE
+    m, n = data.X.shape
+    is_sparse = select.kind(data.X) is Kind.SPARSE
     ratio = tuning.sparse_wide_ridge_ratio if is_sparse else tuning.wide_ridge_ratio
     return (
         bool(data.ridge) and n >= ratio * m and (not is_sparse or memory.fits(_COPIES * 8 * m * n))
@@ -36,7 +37,8 @@ def is_faster(data: Data) -> bool:
 
 def fit(data: Data, cutoff: Cutoff | None, seed: int) -> dict[str, Any]:
     """As `fitting.fit`."""
-    B, first = select.dense_array(data.X).T.astype(float, copy=False), int(data.intercept)
+    B = select.dense_array(data.X).T.astype(float, copy=False)
+    first = int(data.intercept)
     if NUMPY.is_uneven(NUMPY.row_norms(B), heavy_rows.RATIO):  # pivoting keeps the small columns
         Q, R, P = NUMPY.pivoted_qr(B)
         R = R @ P.T
@@ -48,7 +50,8 @@ def fit(data: Data, cutoff: Cutoff | None, seed: int) -> dict[str, Any]:
     def lifted(small: NDArray) -> NDArray:
         return np.vstack([small[:first], arrays.matmul(Q, small[first:])])
 
-    F, prior = lifted(found["_kept"]["factor"]), found["sigma"] / math.sqrt(data.ridge)
+    F = lifted(found["_kept"]["factor"])
+    prior = found["sigma"] / math.sqrt(data.ridge)
     errors = np.hypot(NUMPY.row_norms(F), prior * np.append(np.zeros(first), _outside(Q)))
     if found["redundant"]:  # the penalty is lost in rounding
         errors[:] = np.nan
@@ -69,7 +72,8 @@ def _outside(Q: NDArray) -> NDArray:
     serves.
     """
     h = NUMPY.row_norms(Q) ** 2
-    distances, near = np.sqrt(np.maximum(1 - h, 0)), np.flatnonzero(h > 0.5)
+    distances = np.sqrt(np.maximum(1 - h, 0))
+    near = np.flatnonzero(h > 0.5)
     others = arrays.matmul(Q, Q[near].T)
     others[near, np.arange(len(near))] = 0
     distances[near] = arrays.column_norms(others) / np.sqrt(h[near])

@@ -39,7 +39,8 @@ class _Format(NamedTuple):
 
     def real(self, field: str) -> float | None:
         """As Fortran reads it: the E may be left out, and so may the point."""
-        if not (match := _REAL.fullmatch(field)):
+        match = _REAL.fullmatch(field)
+        if not match:
             return None
         written = match[2] or match[3]
         exponent = int(written) if written else -self.scale
@@ -49,9 +50,12 @@ class _Format(NamedTuple):
 
 def read(lines: Lines, reading: Reading) -> Any:
     _, counts, sizes, formats = (_line(lines, "the header") for _ in range(4))
-    if not (match := _TYPE.fullmatch(sizes)):
+    match = _TYPE.fullmatch(sizes)
+    if not match:
         raise FormatError(f"a type such as RUA and the sizes are due; found {quoted(sizes)}.", 3)
-    field, structure, storage = (match[i].lower() for i in (1, 2, 3))
+    field = match[1].lower()
+    structure = match[2].lower()
+    storage = match[3].lower()
     m, n, entries = map(int, match[4].split()[:3])
     symmetry = _SYMMETRIES.get(structure, "general")
     if storage == "e":
@@ -79,13 +83,15 @@ def read(lines: Lines, reading: Reading) -> Any:
     if field != "p":
         count = entries * (2 if field == "c" else 1)
         values = _section(lines, "values", count, layouts[2], layouts[2].real, "d")
-    values = values.view(complex) if field == "c" else values
+    if field == "c":
+        values = values.view(complex)
     columns = np.repeat(np.arange(n), np.diff(pointers))
     return _common.from_triplets((m, n), rows, columns, values, symmetry)
 
 
 def _line(lines: Lines, section: str) -> str:
-    if (line := lines.next()) is None:
+    line = lines.next()
+    if line is None:
         raise FormatError(f"the file ends within {section}. It is cut off.", lines.number or None)
     return line
 
@@ -106,7 +112,9 @@ def _formats(line: str, count: int) -> list[_Format]:
 
 def _index(largest: int) -> Callable[[str], int | None]:
     def convert(field: str) -> int | None:
-        return int(field) if _INTEGER.fullmatch(field) and 1 <= int(field) <= largest else None
+        if _INTEGER.fullmatch(field) and 1 <= int(field) <= largest:
+            return int(field)
+        return None
 
     return convert
 
@@ -114,7 +122,8 @@ def _index(largest: int) -> Callable[[str], int | None]:
 def _section(
     lines: Lines, name: str, count: int, layout: _Format, convert: Callable[[str], Any], code: str
 ) -> NDArray:
-    values, aligned = array.array(code), True
+    values = array.array(code)
+    aligned = True
     while len(values) < count:
         line = _line(lines, f"the {name}")
         if not line.strip():
@@ -125,7 +134,8 @@ def _section(
             raise FormatError(f"the file ends within the {name}. It is cut off.", lines.number)
         aligned = full
         for position, field in enumerate(_fields(line.rstrip(), due, layout.width)):
-            if (value := convert(field)) is None:
+            value = convert(field)
+            if value is None:
                 what = f"{quoted(field)} is not valid among" if field else "a field is missing from"
                 raise FormatError(f"{what} the {name}.", lines.number, position * layout.width + 1)
             values.append(value)
@@ -134,6 +144,8 @@ def _section(
 
 def _fields(line: str, due: int, width: int) -> list[str]:
     """The fields of a line: by their width, or by spaces where a writer has not kept to it."""
-    if len(line) != due * width and len(words := line.split()) == due:
-        return words
+    if len(line) != due * width:
+        words = line.split()
+        if len(words) == due:
+            return words
     return [line[i : i + width].replace(" ", "") for i in range(0, due * width, width)]

@@ -26,7 +26,9 @@ _DEEPEST_STRUCT = 8
 
 def _choose(entries: dict[str, Entry], reading: Reading) -> str:
     main = "Problem.b" if reading.vector else _PROBLEM
-    return main if reading.key is None and main in entries else _common.choose(entries, reading)
+    if reading.key is None and main in entries:
+        return main
+    return _common.choose(entries, reading)
 
 
 def read(path: str, reading: Reading) -> Any:
@@ -44,7 +46,9 @@ def read(path: str, reading: Reading) -> Any:
     )
     entries = {name: Entry(a.shape, a.dtype.kind in "biufc") for name, a in arrays.items()}
     matrix = arrays[_choose(entries, reading)]
-    return _common.checked_sparse(matrix) if scipy.sparse.issparse(matrix) else matrix
+    if scipy.sparse.issparse(matrix):
+        return _common.checked_sparse(matrix)
+    return matrix
 
 
 def _fields(name: str, value: Any) -> Iterator[tuple[str, Any]]:
@@ -69,7 +73,8 @@ def read_hdf5(path: str, reading: Reading) -> Any:
             return np.zeros(shape)
         if "MATLAB_sparse" not in node.attrs:
             return _values(node).T  # MATLAB stores by columns, and HDF5 by rows
-        data, rows = (_values(node[k]) if k in node else np.zeros(0, int) for k in ("data", "ir"))
+        data = _values(node["data"]) if "data" in node else np.zeros(0, int)
+        rows = _values(node["ir"]) if "ir" in node else np.zeros(0, int)
         parts = data, rows.astype(np.int64), _values(node["jc"]).astype(np.int64)
         return _common.checked_sparse(scipy.sparse.csc_array(parts, shape=shape))
 
@@ -98,4 +103,6 @@ def _entry(node: Any) -> Entry:
 def _values(dataset: Any) -> NDArray:
     _common.require_room(dataset.nbytes)
     values: NDArray = dataset[()]
-    return values["real"] + 1j * values["imag"] if values.dtype.names else values
+    if values.dtype.names:
+        return values["real"] + 1j * values["imag"]
+    return values

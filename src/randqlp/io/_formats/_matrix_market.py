@@ -55,7 +55,8 @@ def read(lines: Lines, reading: Reading) -> Any:
 def _header(lines: Lines) -> _Header:
     while (banner := lines.next()) is not None and not banner.strip():
         pass
-    if banner is None or not (match := BANNER.match(banner)):
+    match = BANNER.match(banner or "")
+    if banner is None or not match:
         raise FormatError(
             "the Matrix Market banner is missing, so its layout and symmetry are unknown. Add a "
             "first line such as '%%MatrixMarket matrix coordinate real general'.",
@@ -67,7 +68,9 @@ def _header(lines: Lines) -> _Header:
         if word not in allowed:
             message = f"the banner has {quoted(word)} where it needs {' or '.join(allowed)}."
             raise FormatError(message, lines.number)
-    sparse, field, symmetry = words[1] == "coordinate", words[2], words[3]
+    sparse = words[1] == "coordinate"
+    field = words[2]
+    symmetry = words[3]
     if field == "pattern" and not sparse:
         raise FormatError("a pattern matrix must have the coordinate layout.", lines.number)
 
@@ -79,7 +82,8 @@ def _header(lines: Lines) -> _Header:
         raise FormatError(
             f"the numbers of {due} are due, but found {quoted(line or '')}.", lines.number
         )
-    m, n = int(sizes[0]), int(sizes[1])
+    m = int(sizes[0])
+    n = int(sizes[1])
     _common.require_dimensions(m, n, lines.number)
     if symmetry != "general" and m != n:
         raise FormatError(f"a {symmetry} matrix must be square, not {m} x {n}.", lines.number)
@@ -92,15 +96,21 @@ def _header(lines: Lines) -> _Header:
 
 
 def _entries(lines: Lines, header: _Header, reading: Reading) -> NDArray:
-    table, last = _numbers.Rows(header.columns), lines.number
+    table = _numbers.Rows(header.columns)
+    last = lines.number
     for first, block in lines.rest():
         text = block.rstrip().split("\n")
-        last, room = first + len(text) - 1, header.entries - table.count
+        last = first + len(text) - 1
+        room = header.entries - table.count
         if "%" in block:
             text = [line.partition("%")[0] for line in text]
-        if not (filled := [line for line in text if line.strip()]):
+        filled = [line for line in text if line.strip()]
+        if not filled:
             continue
-        values = _numbers.parse_block(filled, header.columns) if len(filled) <= room else None
+        if len(filled) <= room:
+            values = _numbers.parse_block(filled, header.columns)
+        else:
+            values = None
         if values is None or not _indices_fit(values, header):
             values = _line_by_line(text, first, header, room)
         table.extend(values)
@@ -125,7 +135,8 @@ def _line_by_line(text: list[str], first: int, header: _Header, room: int) -> ND
     """The slow reading, which takes Fortran's exponents too and finds what is wrong."""
     rows: list[list[float]] = []
     for number, line in enumerate(text, first):
-        if not (cells := line.split()):
+        cells = line.split()
+        if not cells:
             continue
         if len(rows) == room:
             raise FormatError(

@@ -14,7 +14,8 @@ from randqlp.io._tables import _lists, _lookalikes
 from randqlp.io._tables._missing import Codes
 
 # Entries in one batch of rows, and the cells of a text column that are looked at.
-_BATCH_ENTRIES, _CELLS_JUDGED = 2**21, 200
+_BATCH_ENTRIES = 2**21
+_CELLS_JUDGED = 200
 
 
 def read(path: str, reading: Reading) -> NDArray:
@@ -38,13 +39,13 @@ def _columns(
         for n in (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
         if n in names
     ]
-    labels = (
-        index or [0][: 0 not in numeric]
-        if reading.labels is None
-        else list(range(min(reading.labels, len(names))))
-    )
+    if reading.labels is None:
+        labels = index or [0][: 0 not in numeric]
+    else:
+        labels = list(range(min(reading.labels, len(names))))
     values, aside = _lists.chosen(names, len(names), sorted(numeric.difference(labels)), reading)
-    if wrong := [i for i in values if i not in numeric]:
+    wrong = [i for i in values if i not in numeric]
+    if wrong:
         raise FormatError(f"column {quoted(names[wrong[0]])} holds {types[wrong[0]]}, not numbers.")
     others = [i for i in range(len(names)) if i not in numeric and i not in labels[:1]]
     others = sorted({*others, *labels[1:]}.difference(aside.values()))
@@ -60,12 +61,14 @@ def _columns(
 
 
 def _read(file: Any, arrow: Any, reading: Reading) -> NDArray:
-    names, kinds = list(file.schema_arrow.names), arrow.types
+    names = list(file.schema_arrow.names)
+    kinds = arrow.types
     stated = file.schema_arrow.types
     types = [kind.value_type if kinds.is_dictionary(kind) else kind for kind in stated]
     values, aside, labels, others = _columns(names, types, file, kinds, reading)
     total = file.metadata.num_rows
-    if (m := min(total, reading.max_rows or total)) < total:
+    m = min(total, reading.max_rows or total)
+    if m < total:
         reading.note(f"kept the first {m} of {total} rows")
     dtype = np.dtype("f4" if all(kinds.is_float32(types[i]) for i in values) else "f8")
     _common.require_dimensions(m, len(values))
@@ -74,7 +77,8 @@ def _read(file: Any, arrow: Any, reading: Reading) -> NDArray:
     _common.require_room(max((group.total_byte_size for group in groups), default=0))
     texts: dict[int, list[str]] = {i: [] for i in [*labels[: reading.named], *aside.values()]}
 
-    matrix, done = np.empty((m, len(values)), dtype, order="F"), 0
+    matrix = np.empty((m, len(values)), dtype, order="F")
+    done = 0
     for batch in file.iter_batches(max(_BATCH_ENTRIES // len(names), 1)):
         batch = batch.slice(0, m - done)
         for i in others if not done else ():
@@ -85,12 +89,14 @@ def _read(file: Any, arrow: Any, reading: Reading) -> NDArray:
             matrix[done : done + len(batch), j] = column.to_numpy(zero_copy_only=False)
         for i, cells in texts.items():
             cells += ["" if cell is None else str(cell) for cell in batch.column(i).to_pylist()]
-        if (done := done + len(batch)) == m:
+        done = done + len(batch)
+        if done == m:
             break
     if done < m:
         raise FormatError(f"it claims {total} rows, but holds {done}.")
     reading.is_table = True
-    reading.positions, reading.column_names = values, [names[i] for i in values]
+    reading.positions = values
+    reading.column_names = [names[i] for i in values]
     reading.row_names = texts.get(labels[0]) if labels else None
     for name, i in aside.items():
         is_typed = kinds.is_integer(stated[i]) or kinds.is_floating(stated[i])

@@ -24,28 +24,35 @@ _PARTS = "data", "indices", "indptr"
 
 
 def _text(value: Any) -> str:
-    return value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)
+    if isinstance(value, bytes):
+        return value.decode("utf-8", "replace")
+    return str(value)
 
 
 class Tree:
     """Groups and arrays by their paths. `check` refuses an array that must not be read."""
 
     def __init__(self, nodes: Mapping[str, Any], check: Callable[[Any], None]) -> None:
-        self._nodes, self._check = nodes, check
+        self._nodes = nodes
+        self._check = check
 
     def _load(self, path: str) -> NDArray:
-        self._check(node := self._nodes[path])
+        node = self._nodes[path]
+        self._check(node)
         _common.require_room(int(np.prod(node.shape, dtype=float)) * max(node.dtype.itemsize, 8))
         return np.asarray(node[...])
 
     def _sparse_shape(self, path: str) -> tuple[int, ...] | None:
-        attributes, prefix = self._nodes[path].attrs, f"{path}/".lstrip("/")
+        attributes = self._nodes[path].attrs
+        prefix = f"{path}/".lstrip("/")
         if not all(prefix + part in self._nodes for part in _PARTS):
             return None
         shape = attributes.get("shape", attributes.get("h5sparse_shape"))
         if shape is None and f"{prefix}shape" in self._nodes:
             shape = self._load(f"{prefix}shape")
-        return None if shape is None or len(shape) != 2 else tuple(map(int, shape))
+        if shape is None or len(shape) != 2:
+            return None
+        return tuple(map(int, shape))
 
     def choose(self, reading: Reading) -> str:
         entries = {}
@@ -76,7 +83,8 @@ class Tree:
         return matrix
 
     def _sparse(self, path: str) -> Any:
-        shape, attributes = self._sparse_shape(path) or (), self._nodes[path].attrs
+        shape = self._sparse_shape(path) or ()
+        attributes = self._nodes[path].attrs
         _common.require_dimensions(*shape)
         parts = tuple(self._load(f"{path}/{part}".lstrip("/")) for part in _PARTS)
         stated = _text(attributes.get("encoding-type", attributes.get("h5sparse_format", "")))[:3]
@@ -93,7 +101,8 @@ class Tree:
             if len(shape) != 1 or length not in (shape[0], -1):
                 continue
             values = self._load(stored).tolist()
-            if (kinds := self._categories(path)) is not None:
+            kinds = self._categories(path)
+            if kinds is not None:
                 return [kinds[code] if code >= 0 else "" for code in values]
             if f"{path}/mask" in self._nodes:
                 masked = zip(values, self._load(f"{path}/mask"), strict=True)
@@ -113,9 +122,11 @@ class Tree:
         return f"{frame}/{_text(attributes.get('_index', '_index'))}"
 
     def _name(self, path: str, shape: tuple[int, int], reading: Reading) -> None:
-        rows, columns = [f"{path}/features/name", f"{path}/gene_names"], [f"{path}/barcodes"]
+        rows = [f"{path}/features/name", f"{path}/gene_names"]
+        columns = [f"{path}/barcodes"]
         if path == "X" or path.startswith(("layers/", "obsm/")):
-            rows, columns = [self._index("obs")], [] if "obsm" in path else [self._index("var")]
+            rows = [self._index("obs")]
+            columns = [] if "obsm" in path else [self._index("var")]
         reading.row_names = self._strings(rows, shape[0])
         reading.column_names = self._strings(columns, shape[1])
         if reading.set_aside and "obs" in self._nodes:
@@ -128,7 +139,9 @@ class Tree:
         others = (reading.row_names if reading.transpose else reading.column_names) or []
         held = sorted({p.split("/")[1] for p in self._nodes if p.startswith(f"{frame}/")})
         for name in _lists.without(reading.set_aside, ()):
-            if (cells := self._strings([path := f"{frame}/{name}"], length)) is not None:
+            path = f"{frame}/{name}"
+            cells = self._strings([path], length)
+            if cells is not None:
                 is_plain = self._categories(path) is None
                 aside[name] = Codes(reading, ".").column(cells, may_be_numeric=is_plain)
             elif name not in others:
@@ -176,7 +189,8 @@ def read_zarr(path: str, reading: Reading) -> Any:
         return root
 
     # Each is opened by itself, so that one that cannot be does not hide the others.
-    nodes, failed = {"": root}, {}
+    nodes = {"": root}
+    failed = {}
     for parent, children, _ in os.walk(folder):
         name = Path(parent).relative_to(folder).as_posix()
         try:
@@ -187,7 +201,8 @@ def read_zarr(path: str, reading: Reading) -> Any:
         group = isinstance(nodes.get(name), zarr.Group)
         children[:] = [child for child in children if group and _is_node(Path(parent, child))]
     del nodes["."]
-    if (key := (reading.key or "").strip("/")) in failed:
+    key = (reading.key or "").strip("/")
+    if key in failed:
         raise FormatError(f"{quoted(key)} cannot be opened: {failed[key]}")
     if failed:
         say = reading.note if reading.key or "X" in nodes else reading.assume

@@ -19,7 +19,8 @@ MEMBERS = {"xl/workbook.xml", "mimetype"}
 # What a cell takes in calamine and then in Python. A sheet is held whole, empty cells and all.
 _BYTES_PER_CELL = 64
 
-_BLOCK_CELLS, _BLOCK_BYTES = 2**16, 2**22
+_BLOCK_CELLS = 2**16
+_BLOCK_BYTES = 2**22
 
 
 def read(path: str, reading: Reading) -> NDArray:

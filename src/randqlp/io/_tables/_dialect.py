@@ -47,10 +47,13 @@ class Dialect(NamedTuple):
         return [_numbers.Code(cell) if cell in self.missing else cell for cell in cells]
 
     def _split(self, line: str) -> list[str]:
-        line, delimiter = self.bare(line), self.delimiter
+        line = self.bare(line)
+        delimiter = self.delimiter
         if delimiter == SPACES:
             line = _TOUCHING.sub(lambda run: re.sub(r"(?<=[0-9])-", " -", run[0]), line)
-            return [a or b for a, b in _WORD.findall(line.strip())] if '"' in line else line.split()
+            if '"' in line:
+                return [a or b for a, b in _WORD.findall(line.strip())]
+            return line.split()
         cells = line.split(delimiter)
         if '"' in line:
             try:
@@ -79,7 +82,8 @@ def detect(lines: list[str], reading: Reading) -> Dialect:
     lines = [Dialect(SPACES, printed).bare(text)[:_CHARACTERS_JUDGED] for text in numeric]
 
     def merit(delimiter: str) -> tuple[float, bool]:
-        rows, total = [Dialect(delimiter, False, codes).split(text) for text in lines], 0.0
+        rows = [Dialect(delimiter, False, codes).split(text) for text in lines]
+        total = 0.0
         for text, row in zip(lines, rows, strict=True):
             cells = list(filter(None, row[: -1 if len(text) == _CHARACTERS_JUDGED else None]))
             # Text counts against a delimiter only if another one would split a number off it.
@@ -112,7 +116,8 @@ def decimal(
         return reading.decimal, True
     votes: Counter[str] = Counter()
     doubtful: dict[str, tuple[str, int, int]] = {}
-    whole, marks = False, set()
+    whole = False
+    marks = set()
     for cell, line, column in cells:
         point, comma = (_numbers.parse(cell, mark, grouped=True) for mark in ".,")
         whole = whole or cell.isdigit()

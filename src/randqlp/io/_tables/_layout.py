@@ -83,8 +83,7 @@ def detect(sample: list[tuple[int, str]], reading: Reading, heading: int | None 
     if not data:
         raise FormatError("it holds no rows of numbers below its header.", rows[-1].number)
     headers = top.headers(start, dialect)
-    if drawn := [str(number) for number in rules if number < rows[start].number]:
-        reading.note(f"skipped line {listed(drawn)} as a ruled line")
+    _note_ruled_lines(rules, rows[start].number, reading)
     open_first = reading.labels is None and numeric[:1] == used[:1] == candidates[:1]
     if (
         open_first
@@ -107,8 +106,10 @@ def detect(sample: list[tuple[int, str]], reading: Reading, heading: int | None 
         _lookalikes.check_lone_comma(data, reading)
     cells = ((row.cells[i], row.number, i + 1) for row in data for i in values[:CELLS_JUDGED])
     marks = _dialect.decimal(cells, dialect.delimiter, reading)
-    reading.positions, reading.column_names = values, names and [names[i] for i in values]
-    codes, last = Codes(reading, marks[0]), width - 1
+    reading.positions = values
+    reading.column_names = names and [names[i] for i in values]
+    codes = Codes(reading, marks[0])
+    last = width - 1
     return Layout(
         dialect,
         width,
@@ -127,6 +128,12 @@ def detect(sample: list[tuple[int, str]], reading: Reading, heading: int | None 
         last in numeric and last not in (*values, *aside.values()),
         *marks,
     )
+
+
+def _note_ruled_lines(rules: list[int], first_line: int, reading: Reading) -> None:
+    above = [str(number) for number in rules if number < first_line]
+    if above:
+        reading.note(f"skipped line {listed(above)} as a ruled line")
 
 
 def _is_vacant(cell: str, codes: Codes) -> bool:
@@ -156,7 +163,8 @@ def _stacked_headers(rows: list[Row], reading: Reading) -> int | None:
 
 
 def _no_numbers(rows: list[Row]) -> FormatError:
-    if not (rows := [row for row in rows if not _dialect.is_marked(row.text)]):
+    rows = [row for row in rows if not _dialect.is_marked(row.text)]
+    if not rows:
         return FormatError("it holds no rows of numbers.")
     bad = rows[min(1, len(rows) - 1)]
     message = (
@@ -170,7 +178,8 @@ def _text_and_labels(
     typical: list[Row], used: list[int], candidates: list[int], count: int | None
 ) -> tuple[set[int], list[int]]:
     """The columns of text, and the labels: the first `count` candidates, or the leading text."""
-    kinds, width = "".join(row.kinds for row in typical), len(typical[0].cells)
+    kinds = "".join(row.kinds for row in typical)
+    width = len(typical[0].cells)
     texts = {i for i in used if _is_text(kinds[i::width])} if "t" in kinds else set()
     if count is None:
         return texts, list(itertools.takewhile(texts.__contains__, candidates))
@@ -204,7 +213,9 @@ def _width(body: list[Row], dialect: Dialect) -> int:
         numbers = len(shapes.most_common(1)[0][0])
         alike = [len(row.cells) for row in body if len(row.kinds.lstrip("t")) == numbers]
         return min(alike) if count == 1 or len(alike) > count else width
-    return len(body[-1].cells) if count == 1 and body[-1].kinds[0] == "t" else width
+    if count == 1 and body[-1].kinds[0] == "t":
+        return len(body[-1].cells)
+    return width
 
 
 def _used(rows: list[Row], width: int) -> list[int]:
@@ -239,7 +250,8 @@ class _Heading(NamedTuple):
 
     def is_data(self, i: int) -> bool:
         """Whether a row is one of data, even a damaged one."""
-        row, own = self.rows[i], self.rows[i].at(self.values)
+        row = self.rows[i]
+        own = self.rows[i].at(self.values)
         above = sum(map(self.is_wide, self.rows[max(i - 2, 0) : i]))
         if _dialect.is_marked(row.text) and not (self.labels and own == "n" * len(own)):
             return False
@@ -251,7 +263,8 @@ class _Heading(NamedTuple):
 
     def start(self, i: int) -> int:
         """The first row of data, given the first that has its width and a number."""
-        rows, reading = self.rows, self.reading
+        rows = self.rows
+        reading = self.reading
         while i < len(rows) - 1 and not self.is_data(i):
             if reading.header is None and "n" in rows[i].kinds and self.is_wide(rows[i]):
                 reading.assume(
@@ -275,7 +288,9 @@ class _Heading(NamedTuple):
 
     def headers(self, start: int, dialect: Dialect) -> list[Row]:
         """The rows that name the columns. All else above the data is noted."""
-        reading, above, headers = self.reading, self.rows[:start], list[Row]()
+        reading = self.reading
+        above = self.rows[:start]
+        headers = list[Row]()
         if above and _dialect.is_marked(above[-1].text):  # as NumPy's savetxt writes a header
             bare = above[-1].text.lstrip("#%/ \t")
             row = row_of(above[-1].number, above[-1].text, dialect.split(bare))
@@ -334,7 +349,8 @@ def _note_columns(
     if labels:
         reading.note(f"took column {called(labels[0])} as row labels")
         reading.label_column = names[labels[0]] or None if names else None
-    if others := [i for i in texts if i not in labels[:1]]:
+    others = [i for i in texts if i not in labels[:1]]
+    if others:
         reading.note(f"left out the text in column {', '.join(map(called, others))}")
     unasked = [i for i in others if i not in labels or reading.labels is None]
     reading.text_columns = [names[i] if names and names[i] else str(i + 1) for i in unasked]

@@ -41,7 +41,8 @@ def numbers(items: Sequence[int | str]) -> set[int]:
 def suggestion(item: str, names: Sequence[str]) -> str:
     """The name that was probably meant, or else all of them."""
     folded = {name.casefold(): name for name in names}
-    if near := difflib.get_close_matches(item.casefold(), folded, 1):
+    near = difflib.get_close_matches(item.casefold(), folded, 1)
+    if near:
         return f"Did you mean {quoted(folded[near[0]])}?"
     return f"They are {listed([*map(quoted, filter(None, names))])}."
 
@@ -50,14 +51,17 @@ class Columns:
     """Finds the positions, counted from 0, that items stand for in a file of this width."""
 
     def __init__(self, names: Names, width: int, reading: Reading) -> None:
-        self._names, self._width, self._reading = names or [], width, reading
+        self._names = names or []
+        self._width = width
+        self._reading = reading
 
     def find(self, items: Sequence[int | str], within: Sequence[int] | None = None) -> list[int]:
         """A range takes only the positions `within`."""
         found: list[int] = []
         allowed = set(range(self._width) if within is None else within) if items else set()
         for item in items:
-            if (one := self._one(item)) is not None:
+            one = self._one(item)
+            if one is not None:
                 found.append(one)
             elif not isinstance(item, str) or isinstance(item, Name):
                 raise self._absent(str(item))
@@ -70,11 +74,14 @@ class Columns:
         return list(dict.fromkeys(found))
 
     def called(self, i: int) -> str:
-        return self._names[i] if self._names and self._names[i] else f"column {i + 1}"
+        if self._names and self._names[i]:
+            return self._names[i]
+        return f"column {i + 1}"
 
     def _one(self, item: int | str, *, warn: bool = True) -> int | None:
         """A number counts the file's columns. Past their end it may still be a name, as 2024 is."""
-        text, names = str(item), self._names
+        text = str(item)
+        names = self._names
         is_name = isinstance(item, Name) and text in names
         if numbers([item]) and 1 <= int(item) <= self._width and not is_name:
             if warn and isinstance(item, str) and text in names and names[int(item) - 1] != text:
@@ -129,7 +136,8 @@ def chosen(
     values = [i for i in values if i not in skipped and i not in aside]
     if not values:
         raise FormatError("no column of numbers is left.")
-    if others := sorted(skipped.union(numeric).difference(values, aside)):
+    others = sorted(skipped.union(numeric).difference(values, aside))
+    if others:
         called = [f"{i + 1} ({quoted(names[i])})" if names else str(i + 1) for i in others]
         reading.note(f"left out column {listed(called)}, as asked")
     if not reading.transpose:

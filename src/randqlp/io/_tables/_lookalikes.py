@@ -79,7 +79,9 @@ def _words(label: str) -> set[str]:
 
 def is_heading(row: Row, above: Row | None, below: list[Row], table: Any) -> bool:
     """Whether a row of numbers names the columns. `above` is a header over it, if any."""
-    reading, labels, values = table.reading, table.labels, table.values
+    reading = table.reading
+    labels = table.labels
+    values = table.values
     if len(row.cells) != table.width:
         if above is None and len(row.cells) == table.width - 1 and labels:
             return row.kinds[0] != "t"
@@ -91,7 +93,8 @@ def is_heading(row: Row, above: Row | None, below: list[Row], table: Any) -> boo
             and (int(row.cells[0]) == len(below) or len(below) > 10)
         )
     first = (labels or values)[0]
-    corner, index = row.cells[first], [other.cell(first) for other in below]
+    corner = row.cells[first]
+    index = [other.cell(first) for other in below]
     if not corner and (labels or values[1:]):  # as pandas and R write it
         from_zero = row.cells[first + 1 : first + 2] == ["0"] and counts_up(row.cells[first + 1 :])
         fits = (bool(labels) and all(index)) or from_zero or (len(index) > 1 and counts_up(index))
@@ -168,7 +171,8 @@ def is_index(
     """Whether the header shows that a first column of numbers only labels the rows."""
     if not headers:
         return False
-    index, header = [row.cells[column] for row in data], headers[-1]
+    index = [row.cells[column] for row in data]
+    header = headers[-1]
     remedy = reading.remedy("labels", 1, 0)
     whole = _integers(index) is not None and len(set(index)) == len(index)
     if len(header.cells) == width - 1 and data[0].kinds[-1] != " ":
@@ -199,7 +203,8 @@ def check_first_column(
 ) -> None:
     """The first column of numbers. Unless it `leads` the table, the rows have labels already."""
     cells = [row.cells[values[0]] for row in data]
-    numbers, what = _integers(cells) or [], None
+    numbers = _integers(cells) or []
+    what = None
     if names and _IDENTIFIER.fullmatch(names[values[0]]):
         what = "identify"
     elif all(re.fullmatch(r"(19|20)\d\d(0\d|1[012])[0-3]\d", cell) for cell in cells) or (
@@ -223,11 +228,10 @@ def check_text_column(
 ) -> None:
     like = [c for c in cells if _numbers.kind(c) == "n" or _QUANTITY.fullmatch(c)]
     if like and (2 * len(like) > len(cells) or not names_rows):
-        remedy = (
-            reading.remedy("labels", 1)
-            if names_rows
-            else reading.remedy("skip_columns", [column + 1])
-        )
+        if names_rows:
+            remedy = reading.remedy("labels", 1)
+        else:
+            remedy = reading.remedy("skip_columns", [column + 1])
         reading.assume(
             f"column {called} was left out as text, though {quoted(like[0])} may be a number; "
             f"rewrite it, or {remedy}"
@@ -257,7 +261,8 @@ def check_lone_comma(data: list[Row], reading: Reading) -> None:
 
 def check_ends(first: list[Any], shape: tuple[int, int], label: str, reading: Reading) -> None:
     """A first row that gives the size of the rest, and a last row that sums it up."""
-    rows, columns = shape[0] - 1, shape[1]
+    rows = shape[0] - 1
+    columns = shape[1]
     sizes = first[:2] == [rows, columns] and rows > 1 and not any(first[2:])
     triplets = (
         columns == 3

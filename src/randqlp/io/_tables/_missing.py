@@ -21,7 +21,8 @@ class Codes:
     """The caller's codes, as text and as numbers. -999 stands for -999.00 too."""
 
     def __init__(self, reading: Reading, decimal: str) -> None:
-        self._decimal, self._levels = decimal, reading.levels
+        self._decimal = decimal
+        self._levels = reading.levels
         # Where the file has decimal commas, so may the codes.
         separator = r"(?<![0-9]),|,(?![0-9])" if decimal == "," else ","
         self.texts = {part for item in reading.missing for part in _lists.parts(item, separator)}
@@ -44,5 +45,8 @@ class Codes:
         is_numeric = may_be_numeric and all(
             isinstance(value, float) and not cell.isalpha() for cell, value in values.items()
         )
-        numbers = np.array([values.get(cell, math.nan) for cell in cells]) if is_numeric else None
+        if is_numeric:
+            numbers = np.array([values.get(cell, math.nan) for cell in cells])
+        else:
+            numbers = None
         return Column([cell if cell in kept else "" for cell in cells], numbers)

@@ -46,9 +46,12 @@ def parse(cell: str, decimal: str = ".", *, grouped: bool = False) -> complex | 
     value = _plain(cell, decimal, grouped)
     if value is not None or not cell:
         return value
-    if cell.endswith("%") and (value := _plain(cell[:-1].strip(), decimal, grouped)) is not None:
-        return value / 100
-    if money := _MONEY.fullmatch(cell):
+    if cell.endswith("%"):
+        value = _plain(cell[:-1].strip(), decimal, grouped)
+        if value is not None:
+            return value / 100
+    money = _MONEY.fullmatch(cell)
+    if money:
         return _plain(money[1] + (money[2] or money[3]), decimal, grouped)
     return _BOOLEANS.get(cell.lower())
 
@@ -57,7 +60,9 @@ def kind(cell: str) -> str:
     """One letter: n for a number, t for text, m for a missing value, and a space for nothing."""
     if _REAL.fullmatch(cell) or any(parse(cell, mark, grouped=True) is not None for mark in ".,"):
         return "n"
-    return " " if not cell else "m" if is_missing(cell) else "t"
+    if not cell:
+        return " "
+    return "m" if is_missing(cell) else "t"
 
 
 def _plain(cell: str, decimal: str, grouped: bool) -> complex | None:
@@ -85,7 +90,9 @@ def parse_block(lines: list[str], columns: int, **options: Any) -> NDArray | Non
         values = np.loadtxt(lines, comments=None, ndmin=2, **options)
     except (ValueError, IndexError):
         return None
-    return values if values.shape == (len(lines), columns) and np.isfinite(values).all() else None
+    if values.shape == (len(lines), columns) and np.isfinite(values).all():
+        return values
+    return None
 
 
 def check_ending(tail: str, line: int, reading: _common.Reading) -> None:
@@ -117,7 +124,8 @@ class Rows:
     def extend(self, block: NDArray) -> None:
         if block.dtype.kind == "c":
             self._array = self._array.astype(complex, copy=False)
-        count, columns = self.count + len(block), self._array.shape[1]
+        count = self.count + len(block)
+        columns = self._array.shape[1]
         if count > len(self._array):
             _common.require_room(count * columns * self._array.itemsize)
             self._array.resize((count + count // 16, columns), refcheck=False)
@@ -149,7 +157,8 @@ class Row(NamedTuple):
 
 def row_of(number: int, text: str, cells: list[str]) -> Row:
     """Far along a row, cells are taken to be numbers unless they start with a letter."""
-    kinds, rest = "".join(map(kind, cells[:CELLS_JUDGED])), cells[CELLS_JUDGED:]
+    kinds = "".join(map(kind, cells[:CELLS_JUDGED]))
+    rest = cells[CELLS_JUDGED:]
     if all(rest) and re.fullmatch(r"[-+.0-9eE]*", "".join(rest)):
         return Row(number, text, cells, kinds + "n" * len(rest))
     kinds += "".join("n" if c[-1:].isdigit() and not c[0].isalpha() else kind(c) for c in rest)

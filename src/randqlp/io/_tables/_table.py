@@ -37,24 +37,23 @@ def read(lines: Lines, reading: Reading) -> NDArray:
         pass
     if reading.skip_rows:
         reading.note(f"passed over the first {reading.skip_rows} lines")
-    blocks, held = _blocks(lines.rest()), list[Block]()
-    sample = _sample(blocks, held)
-    if sample and (declared := re.fullmatch(r'(?i)"?sep=(.)"?', sample[0][1].strip(" "))):
-        reading.delimiter, sample = reading.delimiter or declared[1], sample[1:]
-        reading.note("took the delimiter from the first line")
+    blocks = _blocks(lines.rest())
+    held = list[Block]()
+    sample = _after_declared_delimiter(_sample(blocks, held), reading)
     _lookalikes.refuse_foreign("\n".join(text[:200] for _, text in sample))
     annotations, stated = _gct(sample, reading) or (range(0), None)
     taken: dict[str, list[str]] = {}
     if annotations or reading.skip_labels or (reading.transpose and reading.set_aside):
         sieve = _Sieve(sample, annotations, reading)
-        blocks, held, taken = map(sieve.sifted, itertools.chain(held, blocks)), [], sieve.taken
+        blocks = map(sieve.sifted, itertools.chain(held, blocks))
+        held = []
+        taken = sieve.taken
         first_line = sample[0][0] if sample else 0
         sample = [line for line in _sample(blocks, held) if line[0] >= first_line]
-    layout = (
-        _layout.detect(sample[2:], reading, 1)
-        if stated is not None
-        else _layout.detect(sample, reading)
-    )
+    if stated is not None:
+        layout = _layout.detect(sample[2:], reading, 1)
+    else:
+        layout = _layout.detect(sample, reading)
     body = _Body(layout, reading)
     for first, text in itertools.chain(held, blocks):
         skipped = max(layout.first_line - first, 0)
@@ -62,12 +61,26 @@ def read(lines: Lines, reading: Reading) -> NDArray:
             break
     else:
         _numbers.check_ending(lines.tail, body.last, reading)
-        if stated is not None and (count := body.rows.count + len(reading.skipped)) != stated:
-            claim = f"the header claims {stated} rows, but there are {count}"
-            raise FormatError(f"{claim}. It may be cut off.", body.last)
+        if stated is not None:
+            count = body.rows.count + len(reading.skipped)
+            if count != stated:
+                claim = f"the header claims {stated} rows, but there are {count}"
+                raise FormatError(f"{claim}. It may be cut off.", body.last)
     if body.cut_off and not lines.tail.endswith("\n") and lines.tail.endswith(body.cut_off):
         raise FormatError("the file ends inside this row. It is cut off.", body.last, 2)
     return body.finish(taken)
+
+
+def _after_declared_delimiter(
+    sample: list[tuple[int, str]], reading: Reading
+) -> list[tuple[int, str]]:
+    """Apply Excel's first line, `sep=;`, if it is there, and give the lines after it."""
+    declared = sample and re.fullmatch(r'(?i)"?sep=(.)"?', sample[0][1].strip(" "))
+    if not declared:
+        return sample
+    reading.delimiter = reading.delimiter or declared[1]
+    reading.note("took the delimiter from the first line")
+    return sample[1:]
 
 
 def _blocks(source: Iterator[tuple[int, str]]) -> Iterator[Block]:
@@ -75,15 +88,19 @@ def _blocks(source: Iterator[tuple[int, str]]) -> Iterator[Block]:
     carried: list[str] = []
     first = 0
     for first, block in source:
-        text, first = carried + block.removesuffix("\n").split("\n"), first - len(carried)
-        carried, count = [], len(text)
+        text = carried + block.removesuffix("\n").split("\n")
+        first = first - len(carried)
+        carried = []
+        count = len(text)
         for i in range(count) if '"' in block else ():
             if text[i].count('"') % 2 and _OPEN_QUOTE.search(text[i]):
                 reach = range(i + 1, min(i + _LONGEST_QUOTE, count))
-                if (end := next((j for j in reach if text[j].count('"') % 2), None)) is not None:
+                end = next((j for j in reach if text[j].count('"') % 2), None)
+                if end is not None:
                     text[i : end + 1] = [" ".join(text[i : end + 1])] + [""] * (end - i)
                 elif i + _LONGEST_QUOTE > count:
-                    text, carried = text[:i], text[i:]
+                    carried = text[i:]
+                    text = text[:i]
                     break
         yield first, text
         first += len(text)
@@ -93,7 +110,9 @@ def _blocks(source: Iterator[tuple[int, str]]) -> Iterator[Block]:
 
 def _sample(blocks: Iterator[Block], held: list[Block]) -> list[tuple[int, str]]:
     """The first lines that are not blank. The blocks that they come from are left in `held`."""
-    sample, size, count = list[tuple[int, str]](), 0, 0
+    sample = list[tuple[int, str]]()
+    size = 0
+    count = 0
     for first, text in blocks:
         held.append((first, text))
         for number, line in enumerate(text, first):
@@ -102,7 +121,8 @@ def _sample(blocks: Iterator[Block], held: list[Block]) -> list[tuple[int, str]]
             if not line.strip():
                 continue
             if count or not _dialect.is_marked(line):
-                count, size = count + 1, size + len(line)
+                count = count + 1
+                size = size + len(line)
             elif len(sample) > 2 * _SAMPLE_LINES:  # of a long opening comment, the ends will do
                 del sample[_SAMPLE_LINES]
             sample.append((number, line))
@@ -119,7 +139,8 @@ def _gct(sample: list[tuple[int, str]], reading: Reading) -> tuple[range, int] |
     if not re.fullmatch(r"([0-9]{1,10}\s+){2}(([0-9]{1,10}\s+){2})?", sample[1][1] + " "):
         raise FormatError("a GCT file must give its sizes here.", sample[1][0])
     rows, _, labels, annotations = [*map(int, sample[1][1].split()), 1, 0][:4]
-    reading.delimiter, reading.labels = "\t", labels + 1
+    reading.delimiter = "\t"
+    reading.labels = labels + 1
     reading.note(f"read it as GCT, with {annotations} rows of annotations left out")
     return range(sample[2][0] + 1, sample[2][0] + 1 + annotations), rows
 
@@ -131,7 +152,8 @@ class _Sieve:
     """
 
     def __init__(self, sample: list[tuple[int, str]], annotations: range, reading: Reading) -> None:
-        self._annotations, self._reading = annotations, reading
+        self._annotations = annotations
+        self._reading = reading
         self._dialect = _dialect.detect([text for _, text in sample], reading)
         self._first = sample[0][0] if sample else 0
         items = reading.set_aside if reading.transpose else ()
@@ -169,9 +191,12 @@ class _Body:
     """The rows of data, and the text that goes with them."""
 
     def __init__(self, layout: Layout, reading: Reading) -> None:
-        self._layout, self._reading = layout, reading
-        self.rows, self.last = _numbers.Rows(len(layout.values)), layout.first_line - 1
-        self.cut_off, self._label = "", ""
+        self._layout = layout
+        self._reading = reading
+        self.rows = _numbers.Rows(len(layout.values))
+        self.last = layout.first_line - 1
+        self.cut_off = ""
+        self._label = ""
         self._codes = Codes(reading, layout.decimal)
         wanted = layout.label if reading.named else None, *layout.aside.values()
         self._texts: dict[int, list[str]] = {i: [] for i in wanted if i is not None}
@@ -181,13 +206,13 @@ class _Body:
 
     def add(self, first: int, lines: list[str]) -> bool:
         """Take these lines. False means that the table has ended."""
-        filled, layout, limit = list(filter(str.strip, lines)), self._layout, self._reading.max_rows
+        filled = list(filter(str.strip, lines))
+        layout = self._layout
+        limit = self._reading.max_rows
         if not filled:
             return True
-        start, end = (
-            first + next(i for i in order if lines[i].strip())
-            for order in (range(len(lines)), range(len(lines))[::-1])
-        )
+        start = first + next(i for i in range(len(lines)) if lines[i].strip())
+        end = first + next(i for i in range(len(lines))[::-1] if lines[i].strip())
         if (
             layout.width == 1
             and self.rows.count + len(filled) > 1
@@ -204,7 +229,8 @@ class _Body:
         return True
 
     def _fast(self, lines: list[str]) -> bool:
-        layout, marks = self._layout, _numbers.SWAP_MARKS if self._layout.decimal == "," else {}
+        layout = self._layout
+        marks = _numbers.SWAP_MARKS if self._layout.decimal == "," else {}
         delimiter = layout.dialect.delimiter.translate(marks)
         if layout.label is None and self._others and any(map(_dialect.is_marked, lines)):
             return False
@@ -225,7 +251,8 @@ class _Body:
         if values is None:
             return False
         values[:, layout.vacant] = math.nan
-        values = values[:, layout.values] if converters or self._reading.columns else values
+        if converters or self._reading.columns:
+            values = values[:, layout.values]
         if not self._reading.drop_missing and np.isin(values, [*self._codes.numbers]).any():
             return False
         self.rows.extend(values)
@@ -235,7 +262,10 @@ class _Body:
 
     def _slow(self, first: int, lines: list[str]) -> bool:
         """Cell by cell: this takes every spelling of a number, and finds what is wrong."""
-        layout, reading, rows, going = self._layout, self._reading, list[list[complex]](), True
+        layout = self._layout
+        reading = self._reading
+        rows = list[list[complex]]()
+        going = True
         for number, line in enumerate(lines, first):
             cells = self._cells(number, line)
             if not any(cells) and (layout.width > 1 or not line.strip() or layout.dialect.printed):
@@ -273,7 +303,8 @@ class _Body:
 
     def _keep_text(self, number: int, cells: list[str]) -> None:
         layout = self._layout
-        self.last, self._label = number, "" if layout.label is None else cells[layout.label]
+        self.last = number
+        self._label = "" if layout.label is None else cells[layout.label]
         for i, texts in self._texts.items():
             texts.append(cells[i] if i < len(cells) else "")
         for i in layout.vacant:
@@ -319,7 +350,8 @@ class _Body:
 
     def _is_footing(self, row: Row) -> bool:
         """Whether a row is a remark, or begins another table, and is no damaged row of this one."""
-        layout, own = self._layout, row.at(self._layout.values)
+        layout = self._layout
+        own = row.at(self._layout.values)
         remark = _REMARK.match(row.text.strip('" \t,;')) and row.kinds.strip()[0] == "t"
         apart = row.number > self.last + 1
         if "n" in row.kinds:
@@ -333,7 +365,8 @@ class _Body:
                 remark or apart or len(own) > 1 or len(row.cells) != layout.width
             )
             if ends and layout.label is not None and len(row.cells) == 1 and not (remark or apart):
-                self.cut_off, self.last = row.text, row.number
+                self.cut_off = row.text
+                self.last = row.number
         if ends:
             self._reading.assume(
                 f"the table was taken to end before line {row.number} ({quoted(row.text)}), and "
@@ -344,7 +377,10 @@ class _Body:
 
     def _mended(self, row: Row, values: list[complex | None]) -> list[complex | None]:
         """The values, with NaN for those that are missing if that is allowed. Or else an error."""
-        layout, reading, cells, hint = self._layout, self._reading, row.cells, ""
+        layout = self._layout
+        reading = self._reading
+        cells = row.cells
+        hint = ""
         if row.number == layout.first_line:
             options = f"{reading.option('header', True)} or {reading.option('skip_rows', 'N')}"
             hint = f" If this line is not data, use {options}."
@@ -394,10 +430,12 @@ class _Body:
 
     def _without_late_text(self, matrix: NDArray) -> NDArray:
         """Leave out each such column with more text than numbers. In another, text is an error."""
-        reading, values = self._reading, self._layout.values
+        reading = self._reading
+        values = self._layout.values
         names = reading.column_names or [""] * len(values)
         for i, found in sorted(self._late.items()):
-            (line, cell), j = found[0], values.index(i)
+            line, cell = found[0]
+            j = values.index(i)
             numbers = matrix[~np.isnan(matrix[:, j]), j]
             if len(numbers) >= len(found) or len(self._late) == len(values):
                 raise FormatError(self._complaint(cell, i), line, i + 1)
@@ -413,13 +451,17 @@ class _Body:
 
     def finish(self, taken: dict[str, list[str]]) -> NDArray:
         """`taken` are the cells of the rows that were set aside, by label."""
-        matrix, layout, reading = self.rows.finish(), self._layout, self._reading
-        matrix = self._without_late_text(matrix) if self._late else matrix
+        matrix = self.rows.finish()
+        layout = self._layout
+        reading = self._reading
+        if self._late:
+            matrix = self._without_late_text(matrix)
         if len(matrix):
             _lookalikes.check_ends(matrix[0].tolist(), matrix.shape, self._label, reading)
         if layout.label is not None:
             reading.row_names = self._texts.get(layout.label)
-        reading.is_table, reading.decimal = True, layout.decimal
+        reading.is_table = True
+        reading.decimal = layout.decimal
         reading.aside = {n: self._codes.column(self._texts[i]) for n, i in layout.aside.items()}
         for label, cells in taken.items():
             own = {i: cells[i] for i in layout.values if i < len(cells)}
