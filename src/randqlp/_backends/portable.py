@@ -126,10 +126,15 @@ class PortableBackend(Backend):
         xp = self.xp
         y, norms = self.conditioned(y)
         q, r = self.library_qr(y)
-        diagonal = xp.real(xp.linalg.diagonal(r))
-        ones = xp.ones_like(diagonal)
-        signs = xp.where(diagonal < 0, -ones, ones)
-        return q * signs, r * signs[:, None] * norms
+        # A library need not make the diagonal real: PyTorch can leave its last entry complex.
+        diagonal = self.detached(xp.linalg.diagonal(r))
+        diagonal = xp.where(diagonal == 0, xp.ones_like(diagonal), diagonal)
+        phases = diagonal / xp.abs(diagonal)
+        r = r * self.conj(phases)[:, None]
+        if self.is_complex(r.dtype):
+            on_diagonal = self.constant(np.eye(*r.shape, dtype=bool), None)
+            r = xp.where(on_diagonal, self.cast(xp.real(r), r.dtype), r)
+        return q * phases, r * norms
 
     def qr_of_graded(self, y: Array) -> tuple[Array, Array]:
         """By Cholesky, which is all products, if probes find its Q as orthogonal as a QR's."""
