@@ -48,37 +48,52 @@ def _shortest(A: Problem, solver: Solver, weights: Array, y: Array, b: Array) ->
     Any y that differs by a null vector fits as well, so this is a weighted problem of full rank
     on the null space, or on the row space.
     """
-    backend = A.backend
-    xp = A.backend.xp
     m, n = A.shape
-    weights = backend.cast(weights, backend.real_dtype(y.dtype))
-    if A.kind is Kind.DENSE and solver.rank == 0:
-        return y
-    if A.kind is Kind.DENSE and solver.rank == m:  # the rows themselves span the row space
-        w = xp.where(weights > 0, weights, 1.0)[:, None]
-        moved = _graded_solution(A, A.a * (weights > 0).astype(A.dtype), b, tall=False) / w
-    elif A.kind is Kind.SPARSE and m < n:
-        moved = _without_weights(A, solver.rank, weights, b)
-    elif A.kind is Kind.SPARSE or (A.kind is Kind.DENSE and 2 * solver.rank >= n):
-        N = solver.null_space()
-        w = _costs(A, weights, backend.row_norms(N))
-        moved = y - backend.matmul(N, _graded_solution(A, w * N, w * y, tall=True))
-    else:
-        V, kept = solver.padded_row_space()
-        V = backend.local(V)
-        probes = backend.constant(
-            norm_bounds.probes(n, A.seed) / math.sqrt(norm_bounds.PROBES), V.dtype
-        )
-        for _ in range(2):
-            probes = probes - V @ backend.adjoint_matmul(V, probes)
-        w = _costs(A, weights, backend.row_norms(probes))
-        moved = (
-            _graded_solution(
-                A, backend.adjoint(V / w), backend.adjoint_matmul(V, y), kept, tall=False
-            )
-            / w
-        )
-    return moved
+    rank = solver.rank
+    weights = A.backend.cast(weights, A.backend.real_dtype(y.dtype))
+    if A.kind is Kind.SPARSE:
+        if m < n:
+            return _without_weights(A, rank, weights, b)
+        return _on_null_space(A, solver, weights, y)
+    if A.kind is Kind.DENSE:
+        if rank == 0:
+            return y
+        if rank == m:
+            return _on_rows(A, weights, b)
+        if 2 * rank >= n:
+            return _on_null_space(A, solver, weights, y)
+    # In a stack or on a device the rank is an array, and only a padded basis has a known shape.
+    return _on_row_space(A, solver, weights, y)
+
+
+def _on_null_space(A: Problem, solver: Solver, weights: Array, y: Array) -> Array:
+    """y - N c, where c minimizes ||W (y - N c)||."""
+    N = solver.null_space()
+    w = _costs(A, weights, A.backend.row_norms(N))
+    c = _graded_solution(A, w * N, w * y, tall=True)
+    return y - A.backend.matmul(N, c)
+
+
+def _on_row_space(A: Problem, solver: Solver, weights: Array, y: Array) -> Array:
+    """W^-1 x, for the shortest x with V^H W^-1 x = V^H y."""
+    backend = A.backend
+    V, kept = solver.padded_row_space()
+    V = backend.local(V)
+    # Random null vectors have the row norms of a basis of the null space, in expectation.
+    probes = norm_bounds.probes(A.shape[1], A.seed) / math.sqrt(norm_bounds.PROBES)
+    probes = backend.constant(probes, V.dtype)
+    for _ in range(2):
+        probes = probes - V @ backend.adjoint_matmul(V, probes)
+    w = _costs(A, weights, backend.row_norms(probes))
+    coordinates = backend.adjoint_matmul(V, y)
+    return _graded_solution(A, backend.adjoint(V / w), coordinates, kept, tall=False) / w
+
+
+def _on_rows(A: Problem, weights: Array, b: Array) -> Array:
+    """For a dense A of full row rank, whose rows themselves span the row space."""
+    is_kept = weights > 0
+    x = _graded_solution(A, A.a * is_kept.astype(A.dtype), b, tall=False)
+    return x / np.where(is_kept, weights, 1.0)[:, None]
 
 
 def _without_weights(A: Problem, rank: int, weights: Array, b: Array) -> Array:
