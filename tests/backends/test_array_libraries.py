@@ -10,7 +10,7 @@ from randqlp._backends import portable
 from randqlp._operators import select
 from randqlp._operators.base import Options
 from randqlp._support.tuning import tuning
-from randqlp.linalg import _jobs
+from randqlp.linalg import _jobs, _stacks
 
 from helpers import (
     DTYPES,
@@ -230,7 +230,8 @@ def test_the_rank_is_proved_everywhere(xp, rtol):
 @pytest.mark.parametrize("batched", [False, True])
 def test_units_do_not_matter_to_lstsq(xp, stacked, batched, monkeypatch):
     if not batched:
-        monkeypatch.setattr(_jobs, "is_batched", lambda *arguments: False)
+        for jobs in _jobs.DenseJobs, _jobs.DeviceJobs:
+            monkeypatch.setattr(jobs, "is_batched", lambda *arguments: False)
         tuning.device_qlp_order = 0
     year = np.tile(np.arange(1990.0, 2015), 40)
     A = np.column_stack([np.ones(1000), year, np.ones(1000) * 2]).astype("f4")
@@ -248,7 +249,7 @@ def test_a_stack_takes_one_call(xp, monkeypatch):
     if xp.name == "dask":
         pytest.skip("a Dask stack is never gathered")
     A = gaussian(200, 4).reshape(50, 4, 4)
-    monkeypatch.setattr(_jobs, "each", None)
+    monkeypatch.setattr(_stacks, "each", None)
     a = xp.put(A)
     ranks, inverse, x = back(xp, a, linalg.matrix_rank(a), linalg.pinv(a), linalg.lstsq(a, a)[0])
     assert list(ranks) == [4] * 50

@@ -19,7 +19,7 @@ from randqlp._solvers import small
 from randqlp._support import checks, underflow
 from randqlp._support.types import Array, Like, Real, Seed
 from randqlp.linalg import _input, _jobs, _norm, _traced
-from randqlp.linalg._jobs import Job
+from randqlp.linalg._jobs.base import Job
 from randqlp.linalg._norm import norm
 from randqlp.linalg._svd import svd
 from randqlp.linalg._truncated import randomized_svd, svd_lowrank, svds
@@ -373,13 +373,13 @@ def lstsq(
         residues = backend.constant(np.empty((*X.shape[:-2], 0)), dtype)
         if m > n and lapack_driver != "gelsy" and backend.anywhere(rank == n):
             residues = backend.cast(
-                _jobs.residues(backend, A, X, B, rank), backend.real_dtype(dtype)
+                _jobs.of(backend).residues(A, X, B, rank), backend.real_dtype(dtype)
             )
             if are_vectors:
                 residues = residues[(..., 0) if X.ndim > 2 else 0]
         s = None
         if singular_values or not m * n:
-            s = backend.publish(_jobs.for_lstsq(backend, A, dtype, X.shape[:-2]))
+            s = backend.publish(_jobs.of(backend).values_for_lstsq(A, dtype, X.shape[:-2]))
         x = backend.cast(X[..., 0] if are_vectors else X, dtype)
         if X.ndim == 2 and backend.is_known(rank):
             rank = int(rank)
@@ -424,7 +424,7 @@ def svdvals(a: Like, overwrite_a: bool = False, check_finite: bool = True) -> Li
         return s
     backend, a = _input.as_matrix(a, "a")
     with backend.working():
-        return backend.publish_small(_jobs.singular_values(backend, a, check_finite))
+        return backend.publish_small(_jobs.of(backend).singular_values(a, check_finite))
 
 
 @underflow.ignored

@@ -17,7 +17,7 @@ from randqlp._solvers import sparse_or_dense
 from randqlp._support import underflow
 from randqlp._support.tuning import tuning
 from randqlp._support.types import Array
-from randqlp.linalg import _input, _jobs, _truncated
+from randqlp.linalg import _input, _jobs, _stacks, _truncated
 
 
 def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
@@ -72,7 +72,7 @@ def _spectral(x: Any, ord: Any) -> Array:
     backend = library or select.backend_of(x)
     is_large = min(x.shape[-2:]) >= tuning.iterated_norm_order or not select.kind(x).is_array
     if ord == 2 and is_large and 0 not in x.shape and not (library and not library.on_host(x)):
-        return _jobs.assembled(backend, _jobs.each(_truncated.largest_value, batch, x), batch)
+        return _stacks.assembled(backend, _stacks.each(_truncated.largest_value, batch, x), batch)
     backend, x = _input.as_matrix(x, "x", long_double=False, keep_sparse=ord == -2)
     if backend.kind is Kind.SPARSE:
         least = sparse_or_dense.or_dense(
@@ -81,7 +81,7 @@ def _spectral(x: Any, ord: Any) -> Array:
         return backend.real_dtype(x.dtype).type(least)
     with backend.working():
         real = backend.real_dtype(x.dtype)
-        s = _jobs.singular_values(backend, x, double=True)
+        s = _jobs.of(backend).singular_values(x, double=True)
         if ord == -2 and not s.shape[-1]:
             raise ValueError("An empty matrix has no smallest singular value.")
         if ord == "nuc":
@@ -97,10 +97,10 @@ def condition(backend: Backend, a: Array, p: Any) -> Array:
         raise np.linalg.LinAlgError("cond is not defined on empty arrays")
     if backend.kind is Kind.SPARSE:
         s = sparse_or_dense.or_dense(
-            a, lambda: _extremes(a), lambda a: _jobs.singular_values(NUMPY, a, double=True)
+            a, lambda: _extremes(a), lambda a: _jobs.of(NUMPY).singular_values(a, double=True)
         )
     else:
-        s = _jobs.singular_values(backend, a, double=True)
+        s = _jobs.of(backend).singular_values(a, double=True)
     xp = backend.xp
     first, last = (s[..., -1], s[..., 0]) if p == -2 else (s[..., 0], s[..., -1])
     with np.errstate(all="ignore"):

@@ -18,7 +18,7 @@ from randqlp._solvers.least_squares import equilibration
 from randqlp._solvers.problem import Problem
 from randqlp._support.types import Array
 from randqlp.linalg import _input, _jobs
-from randqlp.linalg._jobs import Job
+from randqlp.linalg._jobs.base import Job
 
 
 def _of_constants(
@@ -61,12 +61,12 @@ def answer(
     seed: int,
     check_finite: bool = True,
 ) -> tuple[Array, Any]:
-    """`_jobs.answer`, with derivatives if `a` is traced."""
+    """`Jobs.answer`, with derivatives if `a` is traced."""
     if not (isinstance(backend, Differentiable) and backend.is_traced(a)):
-        return _jobs.answer(job, backend, a, atol, rtol, seed, check_finite)
+        return _jobs.of(backend).answer(job, a, atol, rtol, seed, check_finite)
     found, ranks = _of_constants(
         backend,
-        lambda on, a: _jobs.answer(job, on, a, atol, rtol, seed, check_finite),
+        lambda on, a: _jobs.of(on).answer(job, a, atol, rtol, seed, check_finite),
         (atol, rtol),
         a,
     )
@@ -88,12 +88,12 @@ def answer(
 def solve(
     backend: Backend, a: Array, b: Array, cutoff: Cutoff | None, seed: int, check_finite: bool
 ) -> tuple[Array, Array]:
-    """`_jobs.solve`, with derivatives if `a` or `b` is traced."""
+    """`Jobs.solve`, with derivatives if `a` or `b` is traced."""
     if not (isinstance(backend, Differentiable) and any(map(backend.is_traced, (a, b)))):
-        return _jobs.solve(backend, a, b, cutoff, seed, check_finite)
+        return _jobs.of(backend).solve(a, b, cutoff, seed, check_finite)
     x, ranks = _of_constants(
         backend,
-        lambda on, a, b: _jobs.solve(on, a, b, cutoff, seed, check_finite),
+        lambda on, a, b: _jobs.of(on).solve(a, b, cutoff, seed, check_finite),
         cutoff or (),
         a,
         b,

@@ -19,7 +19,7 @@ from randqlp._support import checks, memory, underflow
 from randqlp._support.tuning import tuning
 from randqlp._support.types import Array, Integer, Like, Real, Seed
 from randqlp._svd import convergence, short_side, truncation
-from randqlp.linalg import _input, _jobs
+from randqlp.linalg import _input, _jobs, _stacks
 
 
 def _svd(a: Any, rng: Seed, rank: int | None, **settings: Any) -> SVDResult:
@@ -329,14 +329,11 @@ def svd_lowrank(
         return U, backend.constant(np.zeros((*batch, k)), backend.real_dtype(dtype)), V
     if M is not None:
         A = _less(A, M)
-    if (batch) and (min(shape) <= tuning.batched_order):
+    if batch and min(shape) <= tuning.batched_order:
         stacked = _of_stack(A, k)
         if stacked:
             return stacked
-    results = _jobs.each(of_matrix, batch, A)
-    return tuple(
-        _jobs.assembled(backend, list(parts), batch) for parts in zip(*results, strict=True)
-    )
+    return _stacks.assembled_parts(backend, _stacks.each(of_matrix, batch, A), batch)
 
 
 def _of_stack(A: Any, k: int) -> tuple[Array, Array, Array] | None:
@@ -345,7 +342,7 @@ def _of_stack(A: Any, k: int) -> tuple[Array, Array, Array] | None:
     if backend.kind is Kind.CLUSTER or backend.is_traced(a):
         return None
     with backend.working():
-        _jobs.require_finite(backend, a, "a")
+        _jobs.of(backend).require_finite(a, "a")
         U, S, Vh = backend.library_svd(a, full=False)
         V, phases = truncation.rephased(backend, backend.adjoint(Vh[..., :k, :]))
         return tuple(map(backend.publish, (U[..., :k] / phases, S[..., :k], V)))
