@@ -1,4 +1,4 @@
-"""The long matrices and the stacks that real programs bring."""
+"""The tall-skinny matrices and the stacks that real programs bring."""
 
 import functools
 from collections.abc import Callable
@@ -48,7 +48,7 @@ def cube() -> np.ndarray:
     return np.ascontiguousarray(tensorly.datasets.load_indian_pines().tensor, float)
 
 
-LONG: dict[str, Callable[[], np.ndarray]] = {
+TALL: dict[str, Callable[[], np.ndarray]] = {
     "pulse, 20000 x 500": pulse,
     "rank 73, 10000 x 306": lambda: gaussian(10_000, 73) @ gaussian(73, 306, seed=1),
     "values to 1e-16, 50000 x 200": lambda: with_values(50_000, 200, np.geomspace(1, 1e-16, 200)),

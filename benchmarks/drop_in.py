@@ -102,7 +102,7 @@ def ranks() -> None:
 
 
 def worst() -> None:
-    """The hardest cases: a spectrum that never falls to rounding, and a gap of only 40."""
+    """The hardest cases: a spectrum that never falls to roundoff, and a gap of only 40."""
     for n in 100, 1000:
         U, V = (np.linalg.qr(gaussian(n, n, seed=seed)).Q for seed in (0, 1))
         compare(f"n = {n}, no gap", (U * np.geomspace(1, 1e-12, n)) @ V, ALL, 1.1e-7)

@@ -110,7 +110,7 @@ def _raced(title: str, prepare: Callable[[], Program]) -> float:
 
 
 def gaining() -> None:
-    """Programs with long matrices or stacks."""
+    """Programs with tall-skinny matrices or stacks."""
     programs = {
         "tensorly's tensor train": tensor_train,
         "tensorly's robust PCA": robust_pca,

@@ -1,7 +1,7 @@
 """Write the tables of docs/performance.md, and the README's chart, from record.jsonl.
 
 A table stands between ``<!-- KIND PART ... -->`` and ``<!-- end -->``. KIND is a key of `TABLES`,
-and each PART is a script, or one part of it, as in ``svd.long``.
+and each PART is a script, or one part of it, as in ``svd.tall``.
 """
 
 import json

@@ -1,4 +1,4 @@
-"""`regress`, with standard errors, and a PCA of data with gaps, against statsmodels."""
+"""`regress`, with standard errors, and a PCA of data with missing values, against statsmodels."""
 
 import functools
 import warnings
@@ -45,7 +45,7 @@ def speed() -> None:
         _against_statsmodels(f"{m} x {n}", *_data("Gaussian", m, n))
 
 
-def gaps() -> None:
+def missing() -> None:
     """Ten components of 5000 x 500, of rank 10 with noise, with a tenth of the cells hidden."""
     truth, found = gaussian(5000, 10) @ gaussian(10, 500, seed=1), {}
     hidden = np.random.default_rng(2).random(truth.shape) < 0.1
@@ -59,7 +59,11 @@ def gaps() -> None:
 
     times = race({"ours": ours, "statsmodels": theirs})
     errors = (f"{who} {np.std((fit - truth)[hidden]):.4f}" for who, fit in found.items())
-    report("PCA, 5000 x 500 with gaps", times, note=f"error in the gaps: {', '.join(errors)}")
+    report(
+        "PCA, 5000 x 500 with missing values",
+        times,
+        note=f"error in the filled cells: {', '.join(errors)}",
+    )
 
 
 def _prepared(kind: str) -> Callable[[], Any]:
@@ -81,4 +85,4 @@ def memory() -> None:
 
 
 if __name__ == "__main__":
-    harness.main(__doc__, [speed, gaps, memory])
+    harness.main(__doc__, [speed, missing, memory])

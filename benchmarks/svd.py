@@ -1,4 +1,4 @@
-"""The thin SVD, whole and cut short, on the matrices that programs bring. All form U, S and Vh."""
+"""The thin SVD and the truncated one, on the matrices that programs bring. All form U, S and Vh."""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -28,9 +28,9 @@ def _thin(title: str, A: np.ndarray, *, others: bool = False) -> None:
     report(f"svd, {title}", times, note=f"{residual:.0f} eps")
 
 
-def long() -> None:
-    """Long matrices. The note is the residual, in the Frobenius norm."""
-    for title, build in cases.LONG.items():
+def tall() -> None:
+    """Tall-skinny matrices. The note is the residual, in the Frobenius norm."""
+    for title, build in cases.TALL.items():
         _thin(title, build(), others=True)
 
 
@@ -65,8 +65,8 @@ def _tensor_networks() -> Iterator[tuple[str, np.ndarray, int]]:
     yield "steep, n = 800", cases.with_values(800, 800, np.geomspace(1, 1e-20, 800)), 400
 
 
-def unshrunk() -> None:
-    """Matrices that cannot be shrunk, or not by much."""
+def irreducible() -> None:
+    """Matrices that cannot be reduced, or not by much."""
     for m, n in (3, 3), (30, 30), (100, 100), (300, 300), (1000, 1000), (1000, 10), (2000, 500):
         _thin(f"{m} x {n}", gaussian(m, n))
     _thin("blur, n = 1000", gallery.blur(1000))
@@ -76,7 +76,7 @@ def unshrunk() -> None:
 
 
 def _cut(title: str, A: np.ndarray, **request: Any) -> None:
-    calls = {"ours": lambda: randqlp.svd(A, **request), "NumPy's whole SVD": lambda: _numpy(A)}
+    calls = {"ours": lambda: randqlp.svd(A, **request), "NumPy's thin SVD": lambda: _numpy(A)}
     report(title, race(calls))
 
 
@@ -119,7 +119,7 @@ def loop() -> None:
 
     ways = {
         "ours": lambda A: randqlp.svd(A, atol=200),
-        "NumPy's whole SVD": _numpy,
+        "NumPy's thin SVD": _numpy,
     }
     report(
         "soft-impute, 2000 x 1500", race({k: functools.partial(rounds, f) for k, f in ways.items()})
@@ -149,5 +149,5 @@ def memory() -> None:
 
 
 if __name__ == "__main__":
-    parts = [long, low_rank, values, unshrunk, exact, cuts, loop, memory]
+    parts = [tall, low_rank, values, irreducible, exact, cuts, loop, memory]
     harness.main(__doc__, parts, flow=cases.FLOW)

@@ -139,12 +139,12 @@ def norms() -> None:
 
 
 def thresholds() -> None:
-    """Every singular value above a cut, for 3000 x 2000 with noise, against NumPy's whole SVD."""
+    """Every singular value above a cut, for 3000 x 2000 with noise, against NumPy's thin SVD."""
     for k in 10, 100:
         A = gaussian(3000, k) @ gaussian(k, 2000, seed=1) + gaussian(3000, 2000, seed=2)
         calls = {
             "ours": functools.partial(randqlp.svd, A, atol=150),
-            "NumPy's whole SVD": functools.partial(np.linalg.svd, A, full_matrices=False),
+            "NumPy's thin SVD": functools.partial(np.linalg.svd, A, full_matrices=False),
         }
         report(f"svd(atol=), 3000 x 2000, {len(calls['ours']().S)} values kept", race(calls))
 

@@ -106,7 +106,7 @@ def with_twins(rng, A, factor):
 
 
 def with_whole_numbers(rng, A, eps):
-    """Whole numbers, of which some columns may be huge."""
+    """Integers, of which some columns may be huge."""
     huge = rng.random(A.shape[1]) < pick(rng, [0, 0.3])
     return np.where(huge, A / eps ** rng.uniform(0.5, 1.3), np.round(A * pick(rng, [1, 9, 2000])))
 
@@ -122,9 +122,9 @@ CHANGES = {
     "empty columns": lambda rng, A, eps: A * (rng.random(A.shape[1]) < rng.uniform(0.5, 1)),
     "twins": lambda rng, A, eps: with_twins(rng, A, 2.54),
     "tiny twins": lambda rng, A, eps: with_twins(rng, A, eps ** rng.uniform(0.2, 0.9)),
-    "a row of rounding": lambda rng, A, eps: with_rounding(rng, A, eps, 0),
-    "a column of rounding": lambda rng, A, eps: with_rounding(rng, A, eps, 1),
-    "whole numbers": with_whole_numbers,
+    "a row of roundoff": lambda rng, A, eps: with_rounding(rng, A, eps, 0),
+    "a column of roundoff": lambda rng, A, eps: with_rounding(rng, A, eps, 1),
+    "integers": with_whole_numbers,
 }
 
 
@@ -150,8 +150,8 @@ def draw(seed, sides=SIDES, dtypes=DTYPES, extreme=True, long=False):
     A = CHANGES[change](rng, A / (abs(A).max() or 1), eps) if change else A
     far = 1e25 if eps > 1e-10 else 1e250
     scale = pick(rng, [1, 1, 1, 1e-9, 1e9, *([far, 1 / far] if extreme else [])])
-    scale = abs(A).max() if change == "whole numbers" else scale
-    A = (A if change == "whole numbers" else A / (abs(A).max() or 1) * scale).astype(
+    scale = abs(A).max() if change == "integers" else scale
+    A = (A if change == "integers" else A / (abs(A).max() or 1) * scale).astype(
         dtype, pick(rng, "CF")
     )
     s = np.linalg.svdvals(A.astype(wide))

@@ -37,7 +37,7 @@ class Reference:
         return np.asarray(a).astype(np.promote_types(a.dtype, float))
 
     def rank(self, k):
-        """The SVD's, unless a value is within 1% of the cutoff, or within rounding of it."""
+        """The SVD's, unless a value is within 1% of the cutoff, or within roundoff of it."""
         s, blur = self.s[:-1], 0.01 * self.cutoff + 4 * self.eps
         assert np.sum(s > self.cutoff + blur) <= k <= np.sum(s > self.cutoff - blur)
 
@@ -46,7 +46,7 @@ class Reference:
         return 1.0001 * self.s[k] + 1e-8 * self.s[k - 1] + self.noise
 
     def _sensitivity(self, k):
-        """How far rounding may turn the subspaces. There is no limit where values are equal."""
+        """How far roundoff may turn the subspaces. There is no limit where values are equal."""
         gap = self.s[k - 1] - self.s[k] if k else 1.0
         return 1e-8 + self.noise / gap if gap > self.noise else np.inf
 
@@ -78,22 +78,22 @@ class Reference:
         """The least that the last kept value can have come out as."""
         return max(self.s[k - 1] - 4 * self.eps, 0.99 * self.cutoff)
 
-    def _is_a_fit(self, x, b, k, rounding=0.0):
-        """The checks that hold even where the last kept value is little more than rounding.
+    def _is_a_fit(self, x, b, k, roundoff=0.0):
+        """The checks that hold even where the last kept value is little more than roundoff.
 
         Such values, and their vectors, differ from one SVD to the next. So these checks allow for
-        any choice of the values within a factor of two. `rounding` is a further error in x.
+        any choice of the values within a factor of two. `roundoff` is a further error in x.
         """
         s, floor, c = self.s[:-1], self._floor(k), self.U.conj().T @ b
         clear, deep = s > 2 * self.s[k - 1] + 8 * self.eps, s < floor / 2
-        # What lies beyond the kept values can reach x only as far as rounding turns them.
+        # What lies beyond the kept values can reach x only as far as roundoff turns them.
         turn, best = min(self.noise / floor, 1.0), lengths(c[clear] / s[clear, None])
         near, beyond = lengths(c[~clear & ~deep]), lengths(b - self.U[:, ~deep] @ c[~deep])
         doubtful = (near + turn * beyond + self.noise * (best + lengths(b))) / floor
-        assert (lengths(x) <= 2 * (best + doubtful) + rounding).all()
+        assert (lengths(x) <= 2 * (best + doubtful) + roundoff).all()
 
         least = lengths(b - self.U[:, clear] @ c[clear])
-        slack = self.noise * (lengths(x) + lengths(b)) + rounding
+        slack = self.noise * (lengths(x) + lengths(b)) + roundoff
         assert (lengths(b - self.A @ x) <= 1.1 * least + 1e-8 * lengths(b) + slack).all()
 
         # The solution is A^H y, so an error in A leaves up to noise ||y|| in the null space.
@@ -101,7 +101,7 @@ class Reference:
         inside = V.conj().T @ x
         y = lengths(inside / np.maximum(s[~deep, None], floor))
         outside = lengths(x - V @ inside)
-        assert (outside <= 1e-8 * lengths(x) + 2 * self.noise * y + rounding).all()
+        assert (outside <= 1e-8 * lengths(x) + 2 * self.noise * y + roundoff).all()
 
     def pinv(self, X, k):
         """All four of Penrose's conditions, and the truncated SVD's pseudoinverse."""
@@ -113,7 +113,7 @@ class Reference:
             assert not X.any()
         else:
             self._is_an_inverse(X, k)
-        if k and self.s[k - 1] >= self.noise:  # or else rounding may make what is kept singular
+        if k and self.s[k - 1] >= self.noise:  # or else roundoff may make what is kept singular
             limit, size = 1e-8 + self.noise / self.s[k - 1], 1 / self.s[k - 1]
             assert norm(A @ X @ A - A) <= self._left_out(k) + limit
             assert norm(X @ A @ X - X) <= limit * size
@@ -154,7 +154,7 @@ class Reference:
             assert norm(x - self.V[:, :k] @ (self.V[:, :k].conj().T @ x)) <= turn * norm(x)
 
     def values(self, S):
-        """In order, and right to rounding. Only empty rows and columns give zeros."""
+        """In order, and right to roundoff. Only empty rows and columns give zeros."""
         most = min(np.count_nonzero(self.A.any(axis=axis)) for axis in (0, 1))
         assert S.dtype == np.finfo(self.dtype).dtype
         assert (np.diff(S) <= 0).all()
@@ -191,12 +191,12 @@ class Reference:
             )
 
     def error(self, U, S, Vh, error):
-        """What a result says that it dropped is true to 1%, down to rounding."""
+        """What a result says that it dropped is true to 1%, down to roundoff."""
         true = np.linalg.norm(self.A - (self.wide(U) * (self.wide(S) / self.unit)) @ self.wide(Vh))
         assert abs(float(error) / self.unit - true) <= 0.01 * true + self.noise * norm(self.s)
 
 
-def is_whole(A):
+def is_integer(A):
     return all(((x == x.round()) & (abs(x) <= 2**24)).all() for x in (A.real, A.imag))
 
 
@@ -208,19 +208,19 @@ def fits_as_well_as_numpy(A, x, b):
     rtol = max(A.shape) * np.finfo(float).eps
     room = 2 * A.shape[1] ** 0.5
     cutoffs = room * rtol, room * max(rtol, 4 * eps)
-    # NumPy's very answer comes first, since the luck of its rounding changes with the unit.
+    # NumPy's very answer comes first, since the luck of its roundoff changes with the unit.
     theirs = [np.linalg.lstsq(A, b, rtol)[0]]
     with np.errstate(all="ignore"):
         theirs += [np.linalg.lstsq(svd.A, b, cutoff)[0] / svd.unit for cutoff in cutoffs]
         theirs = [svd.wide(y.astype(dtype)) * svd.unit for y in theirs]
         residuals = [lengths(b - svd.A @ y) for y in theirs]
         # Rounded to single precision, NumPy's long answer can fit worse than a short one.
-        least = np.fmin(np.fmax(*residuals[:2]), np.inf if is_whole(A) else residuals[2])
+        least = np.fmin(np.fmax(*residuals[:2]), np.inf if is_integer(A) else residuals[2])
         # Neither a long x nor a long answer from NumPy may excuse a bad fit.
         terms = np.fmin(*(lengths(svd.A) @ abs(y) for y in (x, theirs[0])))
     assert np.isfinite(x).all()
-    rounding = 8 * eps * terms + svd.noise * lengths(b)
-    assert not (lengths(b - svd.A @ x) > 1.2 * least + rounding).any()
+    roundoff = 8 * eps * terms + svd.noise * lengths(b)
+    assert not (lengths(b - svd.A @ x) > 1.2 * least + roundoff).any()
 
 
 def regression(case, x, rank):

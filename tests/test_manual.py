@@ -54,7 +54,7 @@ def test_the_readme_shows_its_report():
         text=True,
         check=True,
     )
-    # The times and their ratio vary, and so does a difference at the level of rounding.
+    # The times and their ratio vary, and so does a difference at the level of roundoff.
     measured = re.compile(r"[\d.]+(?= s\b|x)|\d+\.\d+|\de-1[3-6]")
     assert measured.sub("#", done.stdout + done.stderr).split() == measured.sub("#", shown).split()
 

@@ -175,7 +175,7 @@ def svd(
 ) -> SVDResult[Like]:
     """A truncated SVD, by rank, by error or by threshold.
 
-    Without `rank`, `tol`, `atol` or `rtol` it is the whole thin SVD, as `linalg.svd` finds it.
+    Without `rank`, `tol`, `atol` or `rtol` it is the thin SVD, as `linalg.svd` finds it.
 
     Parameters
     ----------
@@ -212,7 +212,7 @@ def svd(
 
     Notes
     -----
-    Without `exact`, only one of ``U S = A V`` and ``S Vh = U^H A`` holds to rounding. By
+    Without `exact`, only one of ``U S = A V`` and ``S Vh = U^H A`` holds to roundoff. By
     default it is the first if m >= n, and the second if m < n. Under subspace iteration it is
     always the second: see "Low rank" in the manual's page on accuracy.
 
@@ -231,11 +231,11 @@ def svd(
 
 def truncated_svd(a: Any, request: Request, options: Options) -> SVDResult:
     """`svd`, for arguments that have been checked."""
-    found = _of_small(a, request)
-    if found is not None:
-        return found
-    is_whole = request.is_full and request.automatic and request.power_iterations is None
-    if is_whole:
+    result = _of_small(a, request)
+    if result is not None:
+        return result
+    is_untruncated = request.is_full and request.automatic and request.power_iterations is None
+    if is_untruncated:
         a = select.unwrapped(a)
         if select.backend_of(a).kind is Kind.DENSE:
             a = select.operator(a, options)
@@ -246,17 +246,17 @@ def truncated_svd(a: Any, request: Request, options: Options) -> SVDResult:
 
 
 def _of_small(a: Any, request: Request) -> SVDResult | None:
-    """LAPACK's SVD, cut. A tolerance that rounding could miss is left to the routes."""
+    """LAPACK's SVD, cut. A tolerance that roundoff could miss is left to the methods."""
     if request.given or request.power_iterations is not None or not small.is_small(a):
         return None
     eps = checks.EPS.get(a.dtype.char, 1.0)
     size = min(a.shape)
     if (request.knows_rank and (request.rank or 0) > size) or truncation.is_fine(request.tol, eps):
         return None
-    found = small.svd(a, False)
-    if found is None:
+    thin_svd = small.svd(a, False)
+    if thin_svd is None:
         return None
-    U, s, Vh = found
+    U, s, Vh = thin_svd
     k = truncation.most_kept(s, request, eps)
     error = arrays.norm(s[k:])
     truncation.warn_if_capped(s, error, request.tol)

@@ -85,13 +85,13 @@ def evaluate(a: Any, k: Integer, *, rng: Seed = 0) -> list[Inequality]:
         ("Theorem 1: ||L22||_2", _norm(L[k:, k:]), (1 + psi[-1] ** 2 * w) * sigma[k]),
     ]
     sides = ("Q", Q, U, A, psi[-1] ** 2 * w), ("P", P, Vh.conj().T, A.conj().T, psi[-1] ** 3 * w)
-    for name, found, exact, _, t in sides:
-        theta = _norm(_outside(exact[:, :k], found[:, :k]))
-        phi = _norm(exact[:, :k].conj().T @ found[:, k:])
+    for name, actual, exact, _, t in sides:
+        theta = _norm(_outside(exact[:, :k], actual[:, :k]))
+        phi = _norm(exact[:, :k].conj().T @ actual[:, k:])
         rows.append((f"Theorem 2: sin theta_{name}", theta, t))
         rows.append((f"Theorem 2: sin phi_{name}", phi, t / math.hypot(1, t)))
-    for name, found, _, B, t in sides:
-        error = _outside(found[:, :k], B)
+    for name, actual, _, B, t in sides:
+        error = _outside(actual[:, :k], B)
         frobenius = arrays.norm(sigma[k:]) + arrays.norm(sigma) * t
         rows.append((f"Theorem 3: {name}, 2-norm", _norm(error), sigma[k] + sigma[0] * t))
         rows.append((f"Theorem 3: {name}, Frobenius norm", arrays.norm(error), frobenius))

@@ -224,7 +224,7 @@ def kahan(n: Integer = 1000, *, theta: Real = 1.2, perturbation: Real = 25.0) ->
     """Kahan's upper triangular matrix, whose smallest singular value pivoted QR misses.
 
     Row i is sin(theta)^i times (1, -cos(theta), -cos(theta), ...) from the diagonal on.
-    ``perturbation * eps * (n - i)`` is added to the diagonal, so that rounding does not
+    ``perturbation * eps * (n - i)`` is added to the diagonal, so that roundoff does not
     start any pivoting.
 
     Parameters
@@ -275,7 +275,7 @@ def gaussian_kernel(
     """exp(-d^2 / (2 width^2)) for the distances d among n random points of the unit cube.
 
     This is the matrix of a Gaussian process, or of radial basis functions. Its singular values
-    fall smoothly to rounding, and more slowly for a smaller `width` or more `dimensions`.
+    fall smoothly to roundoff, and more slowly for a smaller `width` or more `dimensions`.
 
     Parameters
     ----------

@@ -310,7 +310,7 @@ def test_the_transforms_of_torch_agree(torch, name, rows, last):
     assert torch.autograd.gradcheck(ours, a.requires_grad_(), check_forward_ad=True)
 
 
-def test_a_cpu_tensor_with_a_gradient_takes_the_tuned_route(torch):
+def test_a_cpu_tensor_with_a_gradient_takes_the_tuned_path(torch):
     A = spec(300, 280, 0.97 ** np.arange(270))
     a, b = torch.tensor(A, requires_grad=True), gaussian(300, 1)
     np.testing.assert_array_equal(linalg.pinv(a).detach(), linalg.pinv(A))

@@ -139,7 +139,7 @@ def test_bad_input_and_integers(xp):
         qlp(xp.put(A[0]))
 
 
-def test_a_cpu_tensor_takes_the_tuned_route_without_a_copy(torch):
+def test_a_cpu_tensor_takes_the_tuned_path_without_a_copy(torch):
     A = gaussian(90, 80)
     a = torch.from_numpy(A)
     assert np.shares_memory(select.operator(a, Options(np.random.default_rng())).source, A)

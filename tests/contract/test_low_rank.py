@@ -44,7 +44,7 @@ METHODS = {
     "algorithm 1": (truncated.by_full_qlp, lambda A, request: True),
 }
 PATHS = [(name, library) for name, (libraries, _) in ENROLLED.items() for library in libraries]
-PCA_METHODS = ["by_covariance", "by_route", "by_svd"]
+PCA_METHODS = ["by_covariance", "by_truncation", "by_svd"]
 
 SIDES = (2, 7, 45, 130, 200)
 CASES = {"numpy": 90, "jax": 3, "dask": 6}
@@ -79,7 +79,7 @@ def small_basis():
     tuning.dense_blocks = (4, 8)
     tuning.basis_spare = 30
     tuning.first_guess = 8
-    # So that Krylov is quicker than the Gram matrix, and that is quicker than the whole SVD.
+    # So that Krylov is quicker than the Gram matrix, and that is quicker than the thin SVD.
     tuning.eigh_cost, tuning.svd_cost = 300, 1e4
 
 
@@ -245,7 +245,7 @@ def test_pca(method, monkeypatch):
     )
     for case, k, rng in pca_cases(60):
         solver = "covariance_eigh" if method == "by_covariance" else "full"
-        stores = [np.asarray] * (method != "by_route") + [scipy.sparse.csr_array] * (
+        stores = [np.asarray] * (method != "by_truncation") + [scipy.sparse.csr_array] * (
             method != "by_svd"
         )
         with about(case):

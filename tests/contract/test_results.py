@@ -40,8 +40,8 @@ def test_a_result_knows_its_error(xp):
     for A, svd, k in cases(xp):
         for f in qlp(xp.put(A), rank=k), qlp(xp.put(A)).truncate(rank=k):
             error = np.linalg.norm(svd.A - svd.wide(xp.get(f.to_array())) / svd.unit)
-            rounding = svd.noise * np.linalg.norm(svd.s)
-            assert float(f.errors[-1]) / svd.unit == pytest.approx(error, rel=0.01, abs=rounding)
+            roundoff = svd.noise * np.linalg.norm(svd.s)
+            assert float(f.errors[-1]) / svd.unit == pytest.approx(error, rel=0.01, abs=roundoff)
 
 
 @pytest.mark.parametrize("xp", ["numpy"], indirect=True)

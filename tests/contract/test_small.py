@@ -111,8 +111,8 @@ def mixed_stack(m, n, dtype, seed):
 def test_stacks(shape, dtype, rtol, two_threads, monkeypatch):
     tuning.stack_piece_entries = tuning.stack_lot_entries = 7 * shape[0] * shape[1]
     tuning.flops_per_thread, tuning.unthreaded_flops = 1, 0
-    proved, pinv = [], batched.pinv
-    monkeypatch.setattr(batched, "pinv", lambda *a: proved.extend((x := pinv(*a))[0]) or x)
+    certified, pinv = [], batched.pinv
+    monkeypatch.setattr(batched, "pinv", lambda *a: certified.extend((x := pinv(*a))[0]) or x)
     A = mixed_stack(*shape, dtype, shape[0])
     references = [promises.Reference(a, rtol) for a in A]
     b = np.array([each.right_hand_sides() for each in references])
@@ -133,7 +133,7 @@ def test_stacks(shape, dtype, rtol, two_threads, monkeypatch):
                 promises.fits_as_well_as_numpy(A[i], fits[i], b[i])
             if svd.s[-2] > 1e-3:
                 assert promises.norm(fits[i] - alone) <= 1e3 * svd.noise * promises.norm(alone)
-    assert 1 <= sum(proved) < len(A)
+    assert 1 <= sum(certified) < len(A)
 
 
 def test_a_stack_warns_from_the_callers_line_and_says_where_a_nan_is():

@@ -121,7 +121,7 @@ def check_linalg(case, xp, rng=0):
 def check_default_rule(case, xp, caught, rng=0):
     """NumPy's answer where columns and rows are even. And as good a fit, or a warning."""
     A, before = case.A, len(caught)
-    data_eps = float(np.finfo(float if promises.is_whole(A) else A.dtype).eps)
+    data_eps = float(np.finfo(float if promises.is_integer(A) else A.dtype).eps)
     svd = promises.Reference(A, max(max(A.shape) * np.finfo(float).eps, 4 * data_eps))
     b = np.c_[svd.right_hand_sides(), svd.A @ gaussian(A.shape[1], 1, A.dtype, seed=2)]
     b = b.astype(A.dtype)[:, rng % 2 :]  # a warning about the random column would excuse them all

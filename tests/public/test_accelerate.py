@@ -144,7 +144,7 @@ def test_what_could_lose_is_declined_before_the_work(monkeypatch):
         assert np.linalg.matrix_rank(narrow) == np.linalg.lstsq(narrow, narrow[:, 0])[2] == 9
         np.linalg.pinv(square)
     reasons = sorted(reason for _, reason in outcomes(report))
-    assert reasons == ["a cutoff at rounding", *["narrow and ill conditioned"] * 2]
+    assert reasons == ["a cutoff at roundoff", *["narrow and ill conditioned"] * 2]
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -280,7 +280,7 @@ def test_the_report():
     text = str(report)
     assert len(text.splitlines()) == 45
     assert re.search(r"numpy.linalg.svd +other shapes +259 .* too small", text)
-    assert re.search(r"400 x 400 +1 .* neither long nor of low rank", text)
+    assert re.search(r"400 x 400 +1 .* neither tall-skinny nor of low rank", text)
     assert re.search(r"5000 x 40 +1 +\S+ +randqlp +\S+x +\de-1[456]", text)
     assert "randqlp took 1 of 301 calls" in text
 

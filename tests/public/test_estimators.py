@@ -166,7 +166,7 @@ def test_the_noise_variance_beside_a_large_signal(shape):
     assert np.isfinite(PCA(3).fit(X).score(X))
 
 
-def test_a_steep_spectrum_of_long_thin_data():
+def test_a_steep_spectrum_of_tall_skinny_data():
     X = spec(4000, 40, 0.5 ** np.arange(40))
     exact = decomposition.PCA(svd_solver="full").fit(X)
     np.testing.assert_allclose(PCA().fit(X).singular_values_, exact.singular_values_, rtol=1e-3)
@@ -174,7 +174,7 @@ def test_a_steep_spectrum_of_long_thin_data():
 
 @pytest.mark.parametrize("estimator", [PCA(3), PCA(3, svd_solver="full"), TruncatedSVD(3)])
 @pytest.mark.parametrize("order", "CF")
-def test_long_thin_data_is_not_copied(estimator, order):
+def test_tall_skinny_data_is_not_copied(estimator, order):
     X = np.asarray(gaussian(100_000, 60, "f4") * np.arange(60, 0, -1, "f4") + 1e5, order=order)
     assert peak_bytes(lambda: estimator.fit(X).transform(X)) < 0.4 * X.nbytes
     if isinstance(estimator, PCA):

@@ -48,7 +48,7 @@ def assert_exact(A, found, s):
 @pytest.mark.parametrize("store", STORAGE)
 @pytest.mark.parametrize("method", ["krylov"], indirect=True)
 def test_a_repeated_value_above_a_cliff(method, store):
-    """ARPACK's basis breaks down there, and it reports residuals of 1e-9 as rounding."""
+    """ARPACK's basis breaks down there, and it reports residuals of 1e-9 as roundoff."""
     A = np.diag(s := np.repeat([1, 1e-9], 100))
     for seed in range(60):
         U, S, Vh = randqlp.svd(store(A), rank=1 + seed % 3, exact=True, rng=seed)
@@ -85,8 +85,8 @@ def test_each_kind_of_spectrum(method, name, store, dtype, shape):
     s = SPECTRA[name]
     A, best = spec(*shape, s, dtype), optimal_errors(s)
     assert_exact(A, randqlp.svd(store(A), rank=25, exact=True), s)
-    rounding = 30 * np.finfo(dtype).eps * best[0]
-    assert error_of(A, qlp(store(A), rank=25)) <= 1.01 * best[25] + rounding
+    roundoff = 30 * np.finfo(dtype).eps * best[0]
+    assert error_of(A, qlp(store(A), rank=25)) <= 1.01 * best[25] + roundoff
 
 
 @pytest.mark.slow
@@ -104,8 +104,8 @@ def test_any_staircase(stairs, decay, k, store, dtype, seed):
     s = staircase(stairs, decay)
     A, best = spec(400, 420, s, dtype, seed), optimal_errors(s)
     assert_exact(A, randqlp.svd(store(A), rank=k, exact=True, rng=seed), s)
-    rounding = 30 * np.finfo(dtype).eps * best[0]
-    assert error_of(A, qlp(store(A), rank=k, rng=seed)) <= 1.01 * best[k] + rounding
+    roundoff = 30 * np.finfo(dtype).eps * best[0]
+    assert error_of(A, qlp(store(A), rank=k, rng=seed)) <= 1.01 * best[k] + roundoff
 
 
 @pytest.mark.parametrize("seed", range(3))

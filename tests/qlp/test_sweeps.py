@@ -69,7 +69,7 @@ def test_real_matrices(name):
 @pytest.mark.parametrize("power_iterations", [0, 2])
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
 @pytest.mark.parametrize("shape", [(150, 150), (90, 200), (200, 90), (7, 7)])
-def test_both_routes_agree_for_the_same_omega(shape, dtype, power_iterations):
+def test_both_methods_agree_for_the_same_omega(shape, dtype, power_iterations):
     A, tuning.small_flops = spec(*shape, np.linspace(2, 1, min(shape)), dtype), 0
     f = qlp(A, power_iterations=power_iterations)
     # Omega is all of Q but the triangular steps. For tall A it includes the first QR's Q.
@@ -188,7 +188,7 @@ def test_an_ill_conditioned_triangle_is_left_alone():
 @pytest.mark.parametrize("wide", [False, True])
 @pytest.mark.parametrize("digits", [0, 0.1, 0.3, 0.42, 0.5, 1])
 def test_a_long_matrix_is_as_accurate_at_any_condition_number(digits, wide, dtype):
-    """CholeskyQR takes one pass, then two, and then gives way to reflectors."""
+    """CholeskyQR takes one pass, then two, and then falls back to reflectors."""
     eps = np.finfo(dtype).eps
     A = spec(1500, 40, np.geomspace(1, float(eps) ** digits, 40), dtype)
     A = (A * np.geomspace(1, 1e-3, 40).astype(A.real.dtype)).T if wide else A

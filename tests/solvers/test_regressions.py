@@ -170,7 +170,7 @@ def test_heavy_rows_beside_collinear_columns():
 @pytest.mark.parametrize("seed", [7219, 7243, 7873, 9870])
 @pytest.mark.parametrize("blocks", ["shipped", "small_blocks"])
 def test_the_least_norm_beside_heavy_rows(seed, blocks, request):
-    """In these, the move to the least norm leaves the most rounding in the heavy rows."""
+    """In these, the move to the least norm leaves the most roundoff in the heavy rows."""
     if blocks != "shipped":
         request.getfixturevalue(blocks)
     case = regression(seed)
@@ -263,7 +263,7 @@ def test_centred_twin_columns(xp, seed, levels):
     x = 170 + 2 * gaussian(1000, 1, seed=seed) if levels is None else np.c_[levels * 333]
     A = np.hstack([x, 2.54 * x])
     A, b = A - [column.mean() for column in A.T], gaussian(len(x), 1, seed=9)
-    A[1, 1] += 1e-13 * bool(levels)  # a row that holds nothing but rounding
+    A[1, 1] += 1e-13 * bool(levels)  # a row that holds nothing but roundoff
     found, _, rank, _ = linalg.lstsq(xp.put(A), xp.put(b))
     assert rank == 1
     np.testing.assert_allclose(xp.get(found), np.linalg.pinv(A, 1e-9) @ b, rtol=1e-9)
@@ -383,7 +383,7 @@ def test_single_precision_warns_if_its_cutoff_costs_the_fit():
             ranks = linalg.lstsq(a, b)[2]
         assert np.atleast_1d(ranks).tolist() == [3, 2][3 - a.ndim :]
     assert linalg.lstsq(A.astype(float), b)[2] == 3
-    # A direction that is only rounding explains nothing, and is dropped in silence.
+    # A direction that is only roundoff explains nothing, and is dropped in silence.
     twins = (gaussian(200, 1) * [1, 2.54]).astype("f4")
     assert linalg.lstsq(twins, gaussian(200, 1, "f4", seed=1))[2] == 1
 
@@ -407,8 +407,8 @@ def test_rows_that_shrink_smoothly_fit_as_well_as_numpys(n, least, store, always
     for A in gallery.kahan(n), rows * gaussian(n, n), rows * (np.eye(n) - np.tri(n, k=-1).T / 3):
         with warnings.catch_warnings(action="ignore"):
             x, theirs = linalg.lstsq(store(A), b)[0], np.linalg.lstsq(A, b)[0]
-        rounding = 1e-15 * np.linalg.norm(A) * np.linalg.norm(theirs)
-        assert fit_of(A, x, b) <= 1.2 * fit_of(A, theirs, b) + rounding
+        roundoff = 1e-15 * np.linalg.norm(A) * np.linalg.norm(theirs)
+        assert fit_of(A, x, b) <= 1.2 * fit_of(A, theirs, b) + roundoff
 
 
 @pytest.mark.parametrize("seed", range(6))

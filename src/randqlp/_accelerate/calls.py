@@ -24,7 +24,7 @@ from randqlp._support.tuning import tuning
 from randqlp._support.types import DType, NDArray
 from randqlp._svd import thin, zeros
 
-# Our rounding can lift a zero to 5 eps sigma_1, so a lower cutoff is raised to 8 eps.
+# Our roundoff can lift a zero to 5 eps sigma_1, so a lower cutoff is raised to 8 eps.
 _LEAST_CUTOFF = 8
 
 # The Cholesky solver takes condition numbers up to 1e4, and a sample may show a tenth of that.
@@ -38,9 +38,9 @@ _UNSET: Any = object()
 SMALL = "too small"
 ARGUMENTS = "its arguments"
 _STACK = "a stack of this shape"
-_IRREDUCIBLE = "neither long nor of low rank"
+_IRREDUCIBLE = "neither tall-skinny nor of low rank"
 _NARROW = "narrow and ill conditioned"
-_AT_ROUNDING = "a cutoff at rounding"
+_AT_ROUNDOFF = "a cutoff at roundoff"
 _EMPTY = "empty rows or columns"
 _OVERFLOW = "it overflows"
 _MEMORY = "too little memory"
@@ -218,7 +218,7 @@ def _is_uneven(a: NDArray) -> bool:
 def _for_solvers(a: NDArray, atol: float, rtol: float) -> float | None:
     """The `rtol` to give `linalg`, or None if only an SVD can honour it.
 
-    In unlike units, an SVD knows even the values at rounding. Small matrices of a stack take
+    If it is badly scaled, an SVD knows even the values at roundoff. Small matrices of a stack take
     LAPACK's, wherever they come near the cutoff.
     """
     least = _LEAST_CUTOFF * NUMPY.eps(a.dtype)
@@ -231,7 +231,7 @@ def _for_solvers(a: NDArray, atol: float, rtol: float) -> float | None:
 def _relative(a: NDArray, rtol: float) -> float:
     level = _for_solvers(a, 0.0, rtol)
     if level is None:
-        raise FallBack(_AT_ROUNDING)
+        raise FallBack(_AT_ROUNDOFF)
     return level
 
 
@@ -239,7 +239,7 @@ def _pinv(a: NDArray, atol: float, rtol: float) -> tuple[NDArray, Any]:
     level = _for_solvers(a, atol, rtol)
     if level is not None:
         return linalg.pinv(a, atol=atol, rtol=level, return_rank=True)
-    _require(a.ndim == 2 and plan.is_tall_skinny(a.shape), _AT_ROUNDING)
+    _require(a.ndim == 2 and plan.is_tall_skinny(a.shape), _AT_ROUNDOFF)
     svd = _svd(a)
     k = Cutoff(atol, rtol).count(svd.s)
     X = arrays.matmul(svd.U(k), svd.Vh(k) / svd.s[:k, None])
@@ -253,17 +253,17 @@ def _lstsq(original: Any, a: Any, b: Any, rtol: float) -> tuple[Any, Any, Any, N
     dtype = np.result_type(a, b)
     B = b.reshape(len(b), -1)
     _require(arrays.is_safe(arrays.norm(B), checks.EPS["d"]), "the size of b")
-    found = _svd(a)
+    svd = _svd(a)
     B = B.astype(NUMPY.double(dtype), copy=False)
     rtol = rtol if rtol > 0 else NUMPY.eps(dtype) / 2
-    k = Cutoff(0.0, max(rtol, _LEAST_CUTOFF * checks.EPS["d"])).count(found.s)
-    all_above = Cutoff(0.0, rtol).count(found.s)
+    k = Cutoff(0.0, max(rtol, _LEAST_CUTOFF * checks.EPS["d"])).count(svd.s)
+    all_above = Cutoff(0.0, rtol).count(svd.s)
     if k < all_above and _is_uneven(a):
         k = all_above
-    project = found.project if B.dtype.kind == a.dtype.kind else None
-    c = project(B) if project else arrays.adjoint_matmul(found.U(k), B)
-    _require(len(c) >= k, _AT_ROUNDING)
-    x = arrays.matmul(found.conjugate_V(k).conj(), c[:k] / found.s[:k, None])
+    project = svd.project if B.dtype.kind == a.dtype.kind else None
+    c = project(B) if project else arrays.adjoint_matmul(svd.U(k), B)
+    _require(len(c) >= k, _AT_ROUNDOFF)
+    x = arrays.matmul(svd.conjugate_V(k).conj(), c[:k] / svd.s[:k, None])
     x = _in_range(x, dtype)
     # The form of the residues differs between versions, so the original gives it. It gets one
     # unknown, of full rank if `a` is, and a residual as long as ours.
@@ -276,7 +276,7 @@ def _lstsq(original: Any, a: Any, b: Any, rtol: float) -> tuple[Any, Any, Any, N
     _, residues, rank, _ = original(np.eye(rows, 1, dtype=dtype) * (k == n), left)
     x = x.reshape(n, *b.shape[1:]).astype(dtype)
     rank += k - rank  # the value k, in the original's integer type
-    return x, residues, rank, zeros.rounded(found.s, dtype)
+    return x, residues, rank, zeros.rounded(svd.s, dtype)
 
 
 def _right_hand_side(b: Any) -> NDArray:
@@ -322,13 +322,13 @@ def numpy_matrix_rank(A: Any, tol: Any = None, hermitian: Any = False, *, rtol: 
     A = _matrix(A, to_solve=True)
     atol = _level(tol, 0.0)
     level = _level(rtol, _rule(A) if tol is None else 0.0)
-    # Single precision would blur a cutoff that is not far above its own rounding.
+    # Single precision would blur a cutoff that is not far above its own roundoff.
     if level < 100 * NUMPY.eps(A.dtype):
         A = _in_double(A)
 
     if atol:
         least = _LEAST_CUTOFF * checks.EPS["d"] * arrays.norm(A.reshape(-1, A.shape[-1]))
-        _require(atol >= least, _AT_ROUNDING)
+        _require(atol >= least, _AT_ROUNDOFF)
         return linalg.matrix_rank(A, atol)
     return linalg.matrix_rank(A, rtol=_relative(A, level))
 

@@ -176,7 +176,7 @@ class Hook:
         )
 
     def _compared(
-        self, found: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]
+        self, ours: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]
     ) -> tuple[Comparison, float]:
         """The comparison, and the time that it took."""
         start = time.perf_counter()
@@ -186,7 +186,7 @@ class Hook:
             theirs = None
         seconds = time.perf_counter() - start
         with np.errstate(all="ignore"):
-            apart = np.nan if theirs is None else self._measure(found, theirs)
+            apart = np.nan if theirs is None else self._measure(ours, theirs)
         return Comparison(seconds, apart), time.perf_counter() - start
 
     def _passes_its_test(self) -> bool:

@@ -30,7 +30,7 @@ _UNSTABLE = (
 
 
 def factor(backend: Differentiable, a: Array, request: Request, options: Options) -> Tracked:
-    """The result of `routes.qlp`, with its derivatives."""
+    """The result of `truncated.factorize`, with its derivatives."""
     a = backend.cast(a, backend.working_dtype(a.dtype, "a"))
     constant = backend.detached(a)
     dtype = a.dtype

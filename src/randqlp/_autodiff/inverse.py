@@ -89,7 +89,7 @@ def _with_heavy_rows(leading: Leading, A: Array, b: Array, y: Array, V: Array | 
     Q = qr.Q
     W = qr.inverse_factor()
     r = b0
-    for _ in range(3):  # each step divides the rounding in the heavy rows by 1 / eps
+    for _ in range(3):  # each step divides the roundoff in the heavy rows by 1 / eps
         r = r - Q @ (H(Q) @ r)
     Q, W, r, y, B0, b0 = map(backend.lasting, (Q, W, r, y, B0, b0))
 

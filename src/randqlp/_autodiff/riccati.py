@@ -175,10 +175,10 @@ def of_solver(backend: Differentiable, A: Array, solver: Solver, publish: Map) -
     """The row space that a solver of this matrix has found."""
     if solver.rank == A.shape[1]:
         return of_rank(backend, A, None)
-    found = of_rank(backend, A, publish(solver.row_space()))
+    leading = of_rank(backend, A, publish(solver.row_space()))
     if 2 * solver.rank <= A.shape[1]:
-        return found
-    return _Beside(backend, A, found.V0, found.W, publish(solver.null_space()))
+        return leading
+    return _Beside(backend, A, leading.V0, leading.W, publish(solver.null_space()))
 
 
 def of_rank(backend: Differentiable, A: Array, V0: Array | None, kept: Any = None) -> Leading:

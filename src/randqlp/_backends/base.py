@@ -14,7 +14,7 @@ from randqlp._support.types import Array, NDArray
 #: Unitary matrices, in whatever form the backend made them, each with the first column it acts on.
 Rotations = tuple[tuple[Any, int], ...]
 
-# Single precision has 24 bits. Every larger number in it is whole, and may have been rounded.
+# Single precision has 24 bits. Every larger number in it is an integer, and may have been rounded.
 _LARGEST_WHOLE = 2.0**24
 
 
@@ -55,7 +55,7 @@ class Basis(Protocol):
 
 
 class Backend(ABC):
-    """Operations on the dense blocks that the routes and the result work with."""
+    """Operations on the dense blocks that the methods and the result work with."""
 
     #: The array API namespace of small matrices.
     xp: Any
@@ -219,16 +219,16 @@ class Backend(ABC):
     def row_norms(self, a: Array) -> Array:
         return self.column_norms(self.transposed(a))
 
-    def is_whole(self, x: Array) -> Array:
-        """Which entries are whole numbers that even single precision holds exactly."""
+    def is_integer(self, x: Array) -> Array:
+        """Which entries are integers that even single precision holds exactly."""
         xp = self.xp
         if self.is_complex(x.dtype):
-            return self.is_whole(xp.real(x)) & self.is_whole(xp.imag(x))
+            return self.is_integer(xp.real(x)) & self.is_integer(xp.imag(x))
         return (x == xp.round(x)) & (xp.abs(x) <= _LARGEST_WHOLE)
 
-    def whole_columns(self, a: Array) -> Array:
+    def integer_columns(self, a: Array) -> Array:
         """Which columns of a matrix or a stack hold only such numbers."""
-        return self.local(self.xp.all(self.is_whole(a), axis=-2))
+        return self.local(self.xp.all(self.is_integer(a), axis=-2))
 
     def lower_triangle(self, a: Array) -> Array:
         return self.xp.tril(a)
@@ -298,13 +298,13 @@ class Backend(ABC):
         """Q, R and an orthogonal W with y W = Q R, and a small backward error in each row.
 
         That takes the longest rows first and pivoted columns (Powell and Reid; Cox and Higham).
-        Where a library cannot pivot, W mixes the columns at random, after which any order will do.
+        Where a library cannot pivot, W is random and orthogonal, after which any order will do.
         """
         W = np.linalg.qr(checks.generator(0).standard_normal((y.shape[-1],) * 2)).Q
         W = self.constant(W, y.dtype)
         return *self.sorted_qr(self.matmul(y, W)), W
 
-    def fold(
+    def qr_update(
         self, T: Array, B: Array, S: Array, *, lower: bool, overwrite: bool = False
     ) -> tuple[Any, Array, Array, Array]:
         """Z, T', C and S' with ``[[T, 0], [B, S]] = Z [[T', C], [0, S']]``, for `rotated`.

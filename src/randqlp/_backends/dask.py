@@ -1,6 +1,6 @@
-"""Dense linear algebra where the long blocks are Dask arrays and the small ones NumPy's.
+"""Dense linear algebra where the tall blocks are Dask arrays and the small ones NumPy's.
 
-Every long block is persisted as it is made, so that no later step repeats a pass over A.
+Every tall block is persisted as it is made, so that no later step repeats a pass over A.
 A cluster rebuilds a lost block from its graph, and all the random draws are seeded.
 """
 

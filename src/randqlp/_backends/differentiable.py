@@ -17,7 +17,7 @@ class Differentiable(PortableBackend):
 
     @abstractmethod
     def attach(self, value: Array, formula: Array) -> Array:
-        """The constant `value`, with the derivatives of a `formula` that equals it to rounding."""
+        """The constant `value`, with the derivatives of a `formula` that equals it to roundoff."""
 
     @abstractmethod
     def root(self, equation: Callable[..., Array], y: Array, solve: Map, *inputs: Array) -> Array:

@@ -45,8 +45,8 @@ def _watched(affects: Any, message: str) -> Callable[[Array, Array], Array]:
     def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
         def look(_: Any, derivative: Array) -> Array:
             with jax.numpy_rank_promotion("allow"):  # this runs after our call has ended
-                found = primals[1] & (affects(derivative) if affects else derivative != 0)
-            _alert(found.any(), message)
+                is_affected = primals[1] & (affects(derivative) if affects else derivative != 0)
+            _alert(is_affected.any(), message)
             return derivative
 
         return primals[0], jax.lax.custom_linear_solve(lambda x: x, tangents[0], look, look)

@@ -92,15 +92,15 @@ class NumpyBackend(Backend):
             return arrays.column_norms(a)
         return super().column_norms(a)
 
-    def whole_columns(self, a: Array) -> Array:
+    def integer_columns(self, a: Array) -> Array:
         if a.ndim > 2 or type(a) is not np.ndarray:
-            return super().whole_columns(a)
+            return super().integer_columns(a)
         # A column is dropped from the search at its first block of rows with a fraction.
         columns = np.arange(a.shape[1])
         height = tuning.cached_entries // 4 // max(a.shape[1], 1)
         for rows in tiling.by_width(len(a), height + 1):
             block = a[rows] if len(columns) == a.shape[1] else a[rows, columns]
-            columns = columns[self.is_whole(block).all(axis=0)]
+            columns = columns[self.is_integer(block).all(axis=0)]
             if not len(columns):
                 break
         return np.bincount(columns, minlength=a.shape[1]) > 0
@@ -222,7 +222,7 @@ class NumpyBackend(Backend):
             )
         return Q[np.argsort(rows)], R, np.eye(len(R), dtype=y.dtype)[:, columns]
 
-    def fold(
+    def qr_update(
         self, T: Array, B: Array, S: Array, *, lower: bool, overwrite: bool = False
     ) -> tuple[Any, Array, Array, Array]:
         # The kernel takes an upper triangle, which a lower one is when it is read backwards.
@@ -230,7 +230,7 @@ class NumpyBackend(Backend):
         n = len(T)
         R = T[order, order].T[::-1, ::-1]
         if overwrite and R.flags.f_contiguous:
-            arrays.transpose_in_place(R[::-1])  # T was the adjoint of the last fold's triangle
+            arrays.transpose_in_place(R[::-1])  # T was the adjoint of the last update's triangle
         else:
             R = arrays.upper_triangle(T[order, order])
         rest = np.zeros((n + len(S), S.shape[1]), T.dtype, order="F")
@@ -333,7 +333,7 @@ def numpys_svd(a: NDArray, full: bool) -> tuple[NDArray, NDArray, NDArray]:
 
 
 def _misses(a: NDArray, U: NDArray, s: NDArray, Vh: NDArray) -> NDArray:
-    """For each matrix, whether its SVD is further from it than the manual allows for rounding.
+    """For each matrix, whether its SVD is further from it than the manual allows for roundoff.
 
     Divide and conquer takes close singular values as equal. In OpenBLAS 0.3.34 that can cost
     4 n eps. Such an error E lies in few directions, so three products with it find its norm.

@@ -32,11 +32,11 @@ class SparseBackend(NumpyBackend):
         a = a.tocsr()
         return _norms(a.data, a.indices, a.shape[1])
 
-    def whole_columns(self, a: Array) -> Array:
+    def integer_columns(self, a: Array) -> Array:
         if not issparse(a):
-            return super().whole_columns(a)
+            return super().integer_columns(a)
         a = a.tocsr()
-        return np.bincount(a.indices[~self.is_whole(a.data)], minlength=a.shape[1]) == 0
+        return np.bincount(a.indices[~self.is_integer(a.data)], minlength=a.shape[1]) == 0
 
     def row_norms(self, a: Array) -> Array:
         if not issparse(a):

@@ -104,10 +104,11 @@ class TorchBackend(Differentiable):
 
     def watch(self, x: Array, doubtful: Array, message: str, affects: Any = None) -> Array:
         def look(derivative: Array) -> None:
-            found = doubtful & (affects(derivative) if affects else derivative != 0)
+            is_affected = doubtful & (affects(derivative) if affects else derivative != 0)
             # In a batch of derivatives at one point, as in a Jacobian, some are sure to be hit.
             self.alert(
-                doubtful if _is_single(doubtful) and not _is_single(found) else found, message
+                doubtful if _is_single(doubtful) and not _is_single(is_affected) else is_affected,
+                message,
             )
 
         if _is_single(doubtful) and not doubtful.any():
@@ -129,10 +130,10 @@ class TorchBackend(Differentiable):
         """Under vmap, it goes on while any member of the batch does."""
 
         def any_going(state: Any) -> Array:
-            found = going(state)
-            if self.is_known(found):
-                return found
-            return Unbatched.apply(found, torch.any)
+            flags = going(state)
+            if self.is_known(flags):
+                return flags
+            return Unbatched.apply(flags, torch.any)
 
         return super().iterate(step, state, any_going)
 
@@ -148,9 +149,9 @@ class TorchBackend(Differentiable):
         if not self.is_known(x):
             raise unknown_values("torch.vmap")
         # Older versions cannot make a list of a tensor inside the transforms of torch.func.
-        found: list[NDArray] = []
-        self.once_known(found.append, x)
-        return found[0].astype(np.float64)
+        copies: list[NDArray] = []
+        self.once_known(copies.append, x)
+        return copies[0].astype(np.float64)
 
     def library_svd(self, a: Array, *, full: bool) -> tuple[Array, Array, Array]:
         U, s, Vh = _accurate(functools.partial(torch.linalg.svd, full_matrices=full), a)

@@ -75,8 +75,8 @@ class Root(_Passing):
         def varied(some: dict[int, Array]) -> Array:
             return equation(y, *(some.get(i, x) for i, x in enumerate(inputs)))
 
-        (found,) = torch.func.vjp(varied, wanted)[1](-z)
-        return None, None, None, *map(found.get, range(len(inputs)))
+        (cotangent,) = torch.func.vjp(varied, wanted)[1](-z)
+        return None, None, None, *map(cotangent.get, range(len(inputs)))
 
     @staticmethod
     def jvp(ctx: Any, _y: Any, _equation: Any, _solve: Any, *tangents: Array) -> Array:

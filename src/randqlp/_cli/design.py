@@ -60,10 +60,10 @@ def read(files: list[str], readings: list[Reading], options: dict[str, Any]) -> 
     if not (special or options["intercept"] or reading.column_names):
         return Design(A, B, None, None, previews)
     with sources.about(source, reading):
-        A, names, found = _split(_input.as_matrix(A, "a", keep_sparse=True)[1], reading, options)
+        A, names, columns = _split(_input.as_matrix(A, "a", keep_sparse=True)[1], reading, options)
         groups = _groups(source, reading, options)
         A, names = _with_dummies(
-            A, names, source, reading, options["intercept"], found.get("weights")
+            A, names, source, reading, options["intercept"], columns.get("weights")
         )
     unused = _unused_text(reading) if special or options["intercept"] else []
     unused = [name for name in unused if name != options["groups"]]
@@ -74,7 +74,7 @@ def read(files: list[str], readings: list[Reading], options: dict[str, Any]) -> 
             f"the text in {listed([*map(quoted, unused)])} has no part in the fit; to fit a "
             f"constant for each category, use {reading.option('categorical', ','.join(unused))}",
         )
-    return Design(A, found.get("target", B), found.get("weights"), names, previews, groups)
+    return Design(A, columns.get("target", B), columns.get("weights"), names, previews, groups)
 
 
 def _prepare(readings: list[Reading], options: dict[str, Any]) -> None:
@@ -137,9 +137,9 @@ def _split(
         raise ValueError("--target and --weights name the same column.")
     if select.kind(A) is not Kind.SPARSE:
         checks.finite(A)
-    found = {name: _selection.dense(A[:, [j]])[:, 0] for name, j in places.items()}
+    set_aside = {name: _selection.dense(A[:, [j]])[:, 0] for name, j in places.items()}
     others = np.delete(np.arange(len(names)), list(places.values()))
-    return A[:, others], [names[j] for j in others], found
+    return A[:, others], [names[j] for j in others], set_aside
 
 
 def _place(option: str, text: str, names: list[str], reading: Reading) -> int:

@@ -13,8 +13,8 @@ from randqlp._support.types import Array, NDArray
 
 HOST = "cpu"
 
-# The error that is allowed for rounding, in units of sqrt(max(m, n)) eps.
-_ROUNDING = 100
+# The error that is allowed for roundoff, in units of sqrt(max(m, n)) eps.
+_ROUNDOFF = 100
 
 
 class Device:
@@ -70,12 +70,12 @@ class Device:
         }
         if np.isfinite(T).all():
             errors["singular values"] = abs(scipy.linalg.svdvals(T) - exact).max() / exact[0]
-        limit = _ROUNDING * max(A.shape) ** 0.5 * np.finfo(A.dtype).eps
+        limit = _ROUNDOFF * max(A.shape) ** 0.5 * np.finfo(A.dtype).eps
         wrong = [f"{what} {error:.1e}" for what, error in errors.items() if not error <= limit]
         if wrong:
             raise ValueError(
                 f"{method} on {self.name} disagrees with the CPU, so its time is not reported. "
-                f"Rounding allows {limit:.1e}, but the errors are: {', '.join(wrong)}. "
+                f"Roundoff allows {limit:.1e}, but the errors are: {', '.join(wrong)}. "
                 "Leave out --device to use the CPU."
             )
 

@@ -162,14 +162,14 @@ def _redundant(
     if rank == min(m, n):
         return [] if m >= n else None
     columns, X = map(select.to_numpy, f.interpolative(atol=options["atol"], rtol=options["rtol"]))
-    rounding = cutoff.default_rtol(f.shape, checks.EPS[X.dtype.char]) * values[0]
-    noise = max(3 * values[rank], rounding)
+    roundoff = cutoff.default_rtol(f.shape, checks.EPS[X.dtype.char]) * values[0]
+    noise = max(3 * values[rank], roundoff)
     names = sources.column_names(reading, n)
-    found = []
-    for j, weights in diagnostics.relations(table, columns, X, noise, rounding).items():
+    entries = []
+    for j, weights in diagnostics.relations(table, columns, X, noise, roundoff).items():
         terms = [(names[i], weight) for i, weight in weights.items()]
-        found.append({"column": names[j], "relation": f"{names[j]} = {_sum(terms)}"})
-    return found
+        entries.append({"column": names[j], "relation": f"{names[j]} = {_sum(terms)}"})
+    return entries
 
 
 def _relative_error(matrix: Any, f: QLP, seed: int, full: bool) -> float:
@@ -231,10 +231,10 @@ def _rows(report: dict[str, Any]) -> list[tuple[str, str]]:
     gap = report["gap_above_cutoff"]
     if gap:
         rows.append(("to cut at a gap", f"--rtol {gap['rtol']:g} gives rank {gap['after']}"))
-    found = report["redundant"] or []
-    rows += [("redundant", each["relation"]) for each in found[:_RELATIONS_SHOWN]]
-    if found[_RELATIONS_SHOWN:]:
-        rows.append(("", f"and {len(found) - _RELATIONS_SHOWN} more, which --json lists"))
+    redundant = report["redundant"] or []
+    rows += [("redundant", each["relation"]) for each in redundant[:_RELATIONS_SHOWN]]
+    if redundant[_RELATIONS_SHOWN:]:
+        rows.append(("", f"and {len(redundant) - _RELATIONS_SHOWN} more, which --json lists"))
     rows.append(("relative residual", f"{report['relative_error']:.2e}"))
     formed = " (forming Q and P is not included)" if report["full"] else ""
     rows.append(("time", f"{report['seconds']:.3g} s{formed}"))

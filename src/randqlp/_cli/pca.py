@@ -89,25 +89,25 @@ def pca(source: str, **options: Any) -> None:
             reading.note(f"took {quoted(name)} for the colours, and not as data")
         with sources.about(source, reading):
             size = _components_wanted(matrix, options["components"])
-            found = _analysis(matrix, size, reading, options)
+            analysis = _analysis(matrix, size, reading, options)
         seconds = time.perf_counter() - start
         names = sources.column_names(reading, n)
-        if found.constant.any():
-            flat = listed([quoted(names[j]) for j in np.flatnonzero(found.constant)])
+        if analysis.constant.any():
+            flat = listed([quoted(names[j]) for j in np.flatnonzero(analysis.constant)])
             console.warn(
                 f"{source}: constant columns cannot be scaled, and count for nothing: {flat}."
             )
-        shares = (found.s.astype(float) / (found.norm or 1.0)) ** 2
+        shares = (analysis.s.astype(float) / (analysis.norm or 1.0)) ** 2
         titles = [f"PC{i + 1}" for i in range(len(shares))]
-        scores = found.scores
-        dominant = _dominant(scores, found.Vh.T, shares, reading)
+        scores = analysis.scores
+        dominant = _dominant(scores, analysis.Vh.T, shares, reading)
         if dominant:
             sources.doubt(source, reading, dominant)
         progress.step("writing")
         if options["scores"]:
             outputs.write_table(options["scores"], scores, "scores", reading.row_names, titles)
         if options["loadings"]:
-            outputs.write_table(options["loadings"], found.Vh.T, "loadings", names, titles)
+            outputs.write_table(options["loadings"], analysis.Vh.T, "loadings", names, titles)
         if options["plot"]:
             figure, (left, right) = figures.new(1, 2, sources.title(source, (m, n)))
             _scree(left, shares)
@@ -116,22 +116,22 @@ def pca(source: str, **options: Any) -> None:
 
     leading = [
         {names[j]: float(v[j]) for j in np.argsort(-abs(v), kind="stable")[:_LEADING]}
-        for v in found.Vh
+        for v in analysis.Vh
     ]
     written = [options[name] for name in ("scores", "loadings", "plot") if options[name]]
     if options["as_json"]:
         with np.errstate(over="ignore"):
-            variances = found.s.astype(float) ** 2 / (m - 1)
+            variances = analysis.s.astype(float) ** 2 / (m - 1)
         console.emit_json(
             {
                 "source": source,
                 "shape": [m, n],
                 "scaled": options["scale"],
-                "filled": found.missing,
+                "filled": analysis.missing,
                 "components": len(shares),
                 "explained_variance_ratio": shares.tolist(),
                 "explained_variance": [v if v < math.inf else None for v in variances.tolist()],
-                "singular_values": found.s.tolist(),
+                "singular_values": analysis.s.tolist(),
                 "leading_columns": leading,
                 "seconds": seconds,
                 "notes": sources.notes(reading),
@@ -142,7 +142,7 @@ def pca(source: str, **options: Any) -> None:
     rows = [("read", note) for note in sources.notes(reading)]
     rows.append(("shape", f"{m} x {n}, centred{' and scaled' if options['scale'] else ''}"))
     if options["impute"]:
-        count = found.missing
+        count = analysis.missing
         rows.append(("filled", f"{count} of {m * n} cells ({count / (m * n):.1%})"))
     console.fields(source, [*rows, ("time", f"{seconds:.3g} s"), *(("wrote", w) for w in written)])
     preview.show(preview.lines(source, matrix, reading))

@@ -87,13 +87,13 @@ def solve(a: str, b: str | None, **options: Any) -> None:
         problem = design.read(files, readings, options)
         start = time.perf_counter()
         with sources.about(a, readings[0]), np.errstate(all="ignore"):
-            found = _answer(problem, a, readings[0], options)
-        x = found.x
+            answer = _answer(problem, a, readings[0], options)
+        x = answer.x
         seconds = time.perf_counter() - start
         if not np.isfinite(x).all():
             raise ValueError(f"The solution overflows {x.dtype}. Scale B down, or raise --rtol.")
         if options["out"] and b is None:
-            outputs.write_table(options["out"], x[:, None], "x", found.names, ["coefficient"])
+            outputs.write_table(options["out"], x[:, None], "x", answer.names, ["coefficient"])
         elif options["out"]:
             outputs.write_matrix(options["out"], x, "x")
 
@@ -102,11 +102,11 @@ def solve(a: str, b: str | None, **options: Any) -> None:
     report = {
         "shape": [len(B), len(x)],
         "dtype": str(x.dtype),
-        "rank": found.rank,
+        "rank": answer.rank,
         "right_hand_sides": 1 if B.ndim == 1 else B.shape[1],
-        "residual": found.residual,
-        "relative_residual": found.residual / (size or 1.0),
-        "r_squared": _or_none(found.r_squared),
+        "residual": answer.residual,
+        "relative_residual": answer.residual / (size or 1.0),
+        "r_squared": _or_none(answer.r_squared),
         "seconds": seconds,
         "notes": [
             note if b is None else f"{name}: {note}"
@@ -116,9 +116,9 @@ def solve(a: str, b: str | None, **options: Any) -> None:
         "written": [options["out"]] if options["out"] else [],
     }
     if options["as_json"]:
-        console.emit_json(report | _numbers(found, options))
+        console.emit_json(report | _numbers(answer, options))
     else:
-        _show(files, report, problem, found)
+        _show(files, report, problem, answer)
 
 
 def _answer(problem: Design, source: str, reading: Reading, options: dict[str, Any]) -> _Answer:
@@ -153,15 +153,15 @@ def _fitted(problem: Design, source: str, reading: Reading, options: dict[str, A
             warnings.filterwarnings("ignore", "No degrees of freedom", FitWarning)
         ridge = options["ridge"] or 0
         seed = options["seed"]
-        found = regress(A, B, weights=weights, ridge=ridge, names=names, rng=seed, **given)
+        fit = regress(A, B, weights=weights, ridge=ridge, names=names, rng=seed, **given)
     dtype = np.result_type(*(checks.working_dtype(each.dtype) for each in (A, B)))
-    if found.dominant_row is not None:
-        row = int(found.dominant_row)
+    if fit.dominant_row is not None:
+        row = int(fit.dominant_row)
         sources.doubt(source, reading, preview.dominance(reading, row, "the fit"))
-        found = dataclasses.replace(found, dominant_row=preview.row_name(reading, row))
-    residual = arrays.norm(found.residuals * (1 if weights is None else np.sqrt(weights)))
-    x = found.coefficients.astype(dtype).reshape(-1, *B.shape[1:])
-    return _Answer(x, found.rank, residual, found.r_squared, found.names, found)
+        fit = dataclasses.replace(fit, dominant_row=preview.row_name(reading, row))
+    residual = arrays.norm(fit.residuals * (1 if weights is None else np.sqrt(weights)))
+    x = fit.coefficients.astype(dtype).reshape(-1, *B.shape[1:])
+    return _Answer(x, fit.rank, residual, fit.r_squared, fit.names, fit)
 
 
 def _solved(problem: Design, options: dict[str, Any]) -> _Answer:
@@ -210,11 +210,11 @@ def _or_none(value: float) -> float | None:
     return value if math.isfinite(value) else None
 
 
-def _numbers(found: _Answer, options: dict[str, Any]) -> dict[str, Any]:
+def _numbers(answer: _Answer, options: dict[str, Any]) -> dict[str, Any]:
     """The solution, for --json."""
-    x = found.x
+    x = answer.x
     parts = dict[str, Any]()
-    fit = found.regression
+    fit = answer.regression
     if fit is not None:
         errors = map(_or_none, fit.standard_errors.tolist())
         parts["coefficients"] = dict(zip(fit.names, x.ravel().tolist(), strict=True))
@@ -226,20 +226,20 @@ def _numbers(found: _Answer, options: dict[str, Any]) -> dict[str, Any]:
     return parts
 
 
-def _show(files: list[str], report: dict[str, Any], problem: Design, found: _Answer) -> None:
+def _show(files: list[str], report: dict[str, Any], problem: Design, answer: _Answer) -> None:
     m, n = report["shape"]
-    rank = found.rank
-    x = found.x
-    is_named = found.names is not None and x.size == len(x)
+    rank = answer.rank
+    x = answer.x
+    is_named = answer.names is not None and x.size == len(x)
     unique = "" if rank == n else "; of the many solutions, this has the least norm"
     rows = [
         *(("read", note) for note in report["notes"]),
         ("shape", f"{m} x {n}, {report['dtype']}"),
         ("numerical rank", f"{rank} of {max(min(m, n), rank)}{unique}"),
-        ("residual", f"{found.residual:.4g} (relative {report['relative_residual']:.2e})"),
+        ("residual", f"{answer.residual:.4g} (relative {report['relative_residual']:.2e})"),
     ]
-    if found.regression is None and report["r_squared"] is not None:
-        rows.append(("R^2", f"{found.r_squared:.6g}"))
+    if answer.regression is None and report["r_squared"] is not None:
+        rows.append(("R^2", f"{answer.r_squared:.6g}"))
     if not is_named:
         first = x if x.ndim == 1 else x[:, :1].ravel()
         name = "x" if report["right_hand_sides"] == 1 else "x, first column"
@@ -249,10 +249,10 @@ def _show(files: list[str], report: dict[str, Any], problem: Design, found: _Ans
     console.fields(", ".join(files), rows + [("wrote", name) for name in report["written"]])
     for name, lines in zip(files, problem.previews, strict=True):
         preview.show(lines, name if files[1:] else "")
-    if found.regression is not None:
-        for line in "", *str(found.regression).split("\n"):
+    if answer.regression is not None:
+        for line in "", *str(answer.regression).split("\n"):
             console.say(line)
     elif is_named:
-        pairs = zip(found.names or [], x.ravel().tolist(), strict=True)
+        pairs = zip(answer.names or [], x.ravel().tolist(), strict=True)
         console.say()
         console.table([("", "coefficient"), *((name, f"{c:.6g}") for name, c in pairs)])

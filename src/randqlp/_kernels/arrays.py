@@ -304,9 +304,9 @@ def norm(a: NDArray) -> float:
     """The Frobenius norm of a matrix or a vector, safe from overflow and underflow."""
     if a.size <= tuning.unthreaded_dot and a.dtype.char in "dD":
         flat = a.ravel("K")
-        plain = math.sqrt(np.vdot(flat, flat).real)
-        if _SAFE_NORM < plain < math.inf:
-            return plain
+        unscaled = math.sqrt(np.vdot(flat, flat).real)
+        if _SAFE_NORM < unscaled < math.inf:
+            return unscaled
     if a.size > tuning.unthreaded_dot and a.dtype.char in "fFdD" and a.flags.forc:
         # Short dot products lose nothing even in single precision, and start no threads.
         flat = a.ravel("K").view(a.real.dtype)
@@ -320,9 +320,9 @@ def norm(a: NDArray) -> float:
                 _sum_of_squares, pieces, flops=tuning.flops_per_copy * a.size / 4
             )
         least = 1e-10 if flat.itemsize == 4 else _SAFE_NORM
-        plain = math.sqrt(sum(squares))
-        if least < plain < math.inf:
-            return plain
+        unscaled = math.sqrt(sum(squares))
+        if least < unscaled < math.inf:
+            return unscaled
     if a.ndim == 1:
         parts = tiling.by_width(len(a), tuning.cached_entries)
         return math.hypot(*(column_norms(a[part, None])[0] for part in parts))

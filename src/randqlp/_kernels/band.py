@@ -113,15 +113,15 @@ def _updated_inner(a: NDArray, pending: tuple[NDArray, NDArray] | None, V: NDArr
 
     def task(strip: slice) -> None:
         part = a[:, strip]
-        found = Z[strip]
+        product = Z[strip]
         if pending:
             lapack.gemm(pending[0], pending[1][strip], part, -1, adjoint_b=True)
         # NumPy makes one call for each group of columns, which are then read as they lie.
         whole = part.shape[1] // width * width if width else 0
         if whole:
             groups = part.T[:whole].reshape(-1, width, m)
-            np.matmul(groups, rows, out=found[:whole].reshape(-1, width, b))
-        np.matmul(part.T[whole:], rows, out=found[whole:])
+            np.matmul(groups, rows, out=product[:whole].reshape(-1, width, b))
+        np.matmul(part.T[whole:], rows, out=product[whole:])
 
     scheduler.run(task, tiling.evenly(n, scheduler.limit()), flops=6 * a.size * b)
     return Z.conj()

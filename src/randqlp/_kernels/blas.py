@@ -66,10 +66,14 @@ def library(controller: Any) -> Library:
 @functools.cache
 def _libraries() -> tuple[Library, ...]:
     # It walks the loaded libraries with a callback.
-    found = interrupts.in_other_thread(ThreadpoolController).select(user_api="blas").lib_controllers
+    controllers = (
+        interrupts.in_other_thread(ThreadpoolController).select(user_api="blas").lib_controllers
+    )
     # Other wheels bring copies of their own, often set to one thread, which we never call.
-    found = [each for each in found if each.prefix == "libscipy_openblas"] or found
-    return tuple(map(library, found))
+    controllers = [
+        each for each in controllers if each.prefix == "libscipy_openblas"
+    ] or controllers
+    return tuple(map(library, controllers))
 
 
 @functools.cache

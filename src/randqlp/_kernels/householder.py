@@ -157,7 +157,7 @@ def qr_until(a: NDArray, negligible: float, floor: float = 0.0) -> tuple[Transfo
     """Q and w, for a QR that stops once S = ``a[w:, w:]`` has about the norm `negligible`.
 
     It also stops if S no longer shrinks, and its 2-norm is about `floor` or less. The
-    columns of `a` must be randomly mixed, since a few of them are taken as a sample of all.
+    columns of `a` must be randomly transformed, since a few of them are taken as a sample of all.
     """
     m, n = a.shape
     if n:

@@ -336,10 +336,10 @@ def svd(driver: str, a: NDArray, vectors: bool, full: bool) -> Any:
     if vectors and not svd_fits(driver, m, n, full):
         return numpy_svd(a, full)  # whose LAPACK has 64-bit indices, in NumPy's own wheels
     routine = wrapped(driver, a.dtype)
-    *found, failed = routine(a, vectors, full, workspace(driver, a.dtype, m, n, vectors, full)[0])
-    if failed or np.isnan(found[1][-1]):
+    *factors, failed = routine(a, vectors, full, workspace(driver, a.dtype, m, n, vectors, full)[0])
+    if failed or np.isnan(factors[1][-1]):
         raise np.linalg.LinAlgError("The SVD did not converge.")
-    return tuple(found) if vectors else found[1]
+    return tuple(factors) if vectors else factors[1]
 
 
 def gelsd(a: NDArray, b: NDArray, rtol: float) -> tuple[NDArray, NDArray, int] | None:

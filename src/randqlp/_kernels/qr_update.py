@@ -1,4 +1,4 @@
-"""Folding rows into a triangle: the QR of an upper triangular R with a block B below it."""
+"""A QR update: the QR of an upper triangular R with a block B below it."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from randqlp._support.types import NDArray
 
 
 @dataclass(frozen=True)
-class Fold:
+class Update:
     """The Q of that QR. Reflector i joins row i of R to B, and is column i of `v`."""
 
     v: NDArray
@@ -35,13 +35,13 @@ class Fold:
         scheduler.run(task, tiling.applied_columns(c.shape[1]), flops=4 * self.v.size * c.shape[1])
 
 
-def qr(R: NDArray, B: NDArray, rest: NDArray | None = None) -> Fold:
+def qr(R: NDArray, B: NDArray, rest: NDArray | None = None) -> Update:
     """Update the column-major R in place. The reflectors take the place of the column-major B.
 
     `rest` holds further columns beside R and B, and is multiplied by Q^H as the panels are found.
     """
     p, n = B.shape
-    tile, panel = tiling.fold(p, n)
+    tile, panel = tiling.qr_update(p, n)
     t = np.zeros((min(panel, n), n), R.dtype, order="F")
     blocks = tiling.by_width(n, tile)
     columns = [(R[:, J], B[:, J]) for J in blocks]
@@ -54,7 +54,7 @@ def qr(R: NDArray, B: NDArray, rest: NDArray | None = None) -> Fold:
     def task(k: int, j: int) -> None:
         if j > k:
             return update(blocks[k], *columns[j])
-        if p < tuning.recursive_fold_rows:
+        if p < tuning.recursive_update_rows:
             return lapack.tpqrt(
                 R[blocks[k], blocks[k]], B[:, blocks[k]], t[: len(R[blocks[k]]), blocks[k]]
             )
@@ -73,4 +73,4 @@ def qr(R: NDArray, B: NDArray, rest: NDArray | None = None) -> Fold:
 
     width = n if rest is None else n + 2 * rest.shape[1]
     scheduler.run_panels(task, len(blocks), len(columns), flops=2 * p * n * width)
-    return Fold(B, t)
+    return Update(B, t)

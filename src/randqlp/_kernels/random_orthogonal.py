@@ -68,7 +68,7 @@ class _Round(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Mixer:
+class HaarRounds:
     """Omega, as a transform."""
 
     size: int
@@ -96,7 +96,7 @@ class Mixer:
 
         parts = tiling.evenly(len(strips), 2 * scheduler.limit(uses_blas=False))
         flops = (
-            target.size * (len(self.rounds) + 1) * (2 * tuning.mixing_group + tuning.flops_per_copy)
+            target.size * (len(self.rounds) + 1) * (2 * tuning.haar_block + tuning.flops_per_copy)
         )
         # No BLAS starts threads for products this small, so ours may run beside any.
         scheduler.run(task, parts, flops=flops, uses_blas=False)
@@ -113,7 +113,7 @@ class Mixer:
 
 @dataclass(frozen=True)
 class Haar:
-    """Omega as one matrix, which is how a single group is mixed."""
+    """Omega as one matrix, for a size of a single Haar block."""
 
     matrix: NDArray
 
@@ -136,20 +136,20 @@ def _haar(size: int, real: DType, rng: np.random.Generator) -> NDArray:
     return lapack.wrapped("orgqr", real)(packed, scalars)[0]
 
 
-def draw(size: int, dtype: DType, rng: np.random.Generator) -> Mixer | Haar:
+def draw(size: int, dtype: DType, rng: np.random.Generator) -> HaarRounds | Haar:
     """A random real orthogonal matrix, for operands of type `dtype`."""
     real = np.dtype(dtype.char.lower())
-    groups = max(size // tuning.mixing_group - 1, 0)
-    last = _haar(size - groups * tuning.mixing_group, real, rng)
+    groups = max(size // tuning.haar_block - 1, 0)
+    last = _haar(size - groups * tuning.haar_block, real, rng)
     if not groups:
         return Haar(last)
-    count = max(math.ceil(math.log(_PATHS * size, tuning.mixing_group)), 3)
-    shared = _haar(tuning.mixing_group, real, rng)
+    count = max(math.ceil(math.log(_PATHS * size, tuning.haar_block)), 3)
+    shared = _haar(tuning.haar_block, real, rng)
     signs = np.copysign(1, rng.random((count, size)) - 0.5).astype(real)
-    split = groups * tuning.mixing_group
+    split = groups * tuning.haar_block
     rounds = []
     for each in signs:
         order = rng.permutation(size)
-        turns = shared * each[:split].reshape(groups, 1, tuning.mixing_group)
+        turns = shared * each[:split].reshape(groups, 1, tuning.haar_block)
         rounds.append(_Round(order, np.argsort(order), turns, last * each[split:]))
-    return Mixer(size, rounds)
+    return HaarRounds(size, rounds)

@@ -22,7 +22,7 @@ def sketch(B: NDArray, dtype: DType, rng: np.random.Generator) -> NDArray:
     """S B in `dtype`, with about 2 n + 8 rows, and columns about as long as those of B.
 
     One piece of S is drawn, and serves each block of B's rows, with its own rows shuffled and
-    signed afresh. Summing by blocks keeps the rounding at 2 or 3 eps, however long B is. Each row
+    signed afresh. Summing by blocks keeps the roundoff at 2 or 3 eps, however long B is. Each row
     of B is added to rows at random, so the result is made in strips that stay in cache.
     """
     m, n = B.shape

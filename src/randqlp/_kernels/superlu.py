@@ -179,10 +179,10 @@ def _common_ancestors(parent: NDArray, first: NDArray, second: NDArray) -> NDArr
     """In a postordered tree, each is the largest parent of the nodes in [`first`, `second`)."""
     levels = np.frexp(second - first)[1] - 1
     largest = parent
-    found = np.empty_like(first)
+    ancestors = np.empty_like(first)
     for level in range(levels.max(initial=-1) + 1):
         at = np.flatnonzero(levels == level)
         span = 2**level
-        found[at] = np.maximum(largest[first[at]], largest[second[at] - span])
+        ancestors[at] = np.maximum(largest[first[at]], largest[second[at] - span])
         largest = np.maximum(largest[:-span], largest[span:])
-    return found
+    return ancestors

@@ -45,9 +45,9 @@ def elimination(n: int) -> int:
     return max(n, 1)
 
 
-def fold(rows: int, n: int) -> Tiling:
-    """For folding rows into a triangle of order n. A panel wider than the rows only adds flops."""
-    tile, panel = step(tuning.fold_tiles, rows)
+def qr_update(rows: int, n: int) -> Tiling:
+    """For adding rows to a triangle of order n. A panel wider than the rows only adds flops."""
+    tile, panel = step(tuning.update_tiles, rows)
     return Tiling(tile if blas.is_controlled() else max(tile, tuning.threaded_blas_tiles[0]), panel)
 
 

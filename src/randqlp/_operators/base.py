@@ -126,7 +126,7 @@ class Operator(ABC):
         m, n = self.shape
         product = self.multiply if m >= n else self.adjoint_multiply
         size = min(m, n)
-        if size:  # a missing adjoint is an error on every route
+        if size:  # a missing adjoint is an error on every method
             self.adjoint_multiply(np.zeros((m, 1), self.dtype))
         matrix = np.empty((max(m, n), size), self.dtype, order="F")
         for part in tiling.by_width(size, tuning.copy_tile):

@@ -40,7 +40,7 @@ class CentredSparse(Operator):
         deviations = x.data - self.mean[x.indices]
         absent = -self.mean
         full = stored > m / 2
-        if mean is None:  # a second pass takes off what rounding left of a large mean
+        if mean is None:  # a second pass takes off what roundoff left of a large mean
             lost = full * (np.bincount(x.indices, deviations, n) + (m - stored) * absent) / m
             deviations = deviations - lost[x.indices]
             absent = absent - lost
@@ -142,7 +142,7 @@ class CentredArray(dense.Blocked):
 
 
 def _means(x: NDArray) -> list[NDArray]:
-    """The column means; and what rounding took from them, if that shows beside the spread."""
+    """The column means; and what roundoff took from them, if that shows beside the spread."""
     m, n = x.shape
     height = getattr(x, "chunks", (1,))[0]  # a chunk on disk is read whole
     sample = x[:: m // _SAMPLE + 1] if height == 1 else x[:_SAMPLE]

@@ -118,7 +118,7 @@ def backend_of(a: Any) -> Backend:
 
 
 def operator(a: Any, options: Options) -> Operator:
-    """Check `a`, and wrap it for the routes."""
+    """Check `a`, and wrap it for the methods."""
     if isinstance(a, Operator):
         return a
     a = unwrapped(a)

@@ -16,7 +16,7 @@ from randqlp._support import checks, progress
 from randqlp._support.tuning import tuning
 from randqlp._support.types import DType, NDArray
 
-#: Rounding in the data and in the QR leaves a trailing block of up to 6 eps ||B||_F.
+#: Roundoff in the data and in the QR leaves a trailing block of up to 6 eps ||B||_F.
 ROUNDOFF = 6
 
 
@@ -55,7 +55,7 @@ class Stopped(NamedTuple):
 
 
 def may_stop_early(a: NDArray, dtype: DType) -> bool:
-    """Whether the rank of `a` may be below k, the widest stop that pays.
+    """Whether the rank of `a` may be below k, the last stop that saves time.
 
     It is not if some k x k part is far from singular, and the LU of one costs 1 / 16 of a QR. A
     part that is mostly zeros is singular whatever the rank, which is then high as a rule.
@@ -88,7 +88,7 @@ def qlp(
     """
     long, short = work.shape
     dtype = work.dtype
-    progress.step("mixing")
+    progress.step("random transform")
     omega = random_orthogonal.draw(short, dtype, rng)
     omega.sketch(a.T if adjoint else a, work, conjugate=not adjoint)
     progress.step("QR")

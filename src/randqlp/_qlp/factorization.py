@@ -1,4 +1,4 @@
-"""The record that every route returns."""
+"""The record that every method returns."""
 
 from dataclasses import dataclass
 

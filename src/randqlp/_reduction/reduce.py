@@ -79,7 +79,7 @@ def _by_early_stop(B: NDArray, dtype: DType, rng: np.random.Generator) -> Reduct
     m, n = B.shape
     if not early_stop.may_stop_early(B, dtype):
         return None
-    # In unlike units, LAPACK keeps digits of the small values that a random transform would lose.
+    # If B is badly scaled, LAPACK keeps digits that a random transform would lose.
     for lines in B, B.T:
         if heavy_rows.are_fewer(arrays.column_norms(lines), n):
             return None

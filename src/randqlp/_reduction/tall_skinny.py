@@ -104,9 +104,9 @@ class QR(NamedTuple):
 
 
 class _Sketch(NamedTuple):
-    Z: NDArray  #: S B / units
+    Z: NDArray  #: S B / scales
     norms: NDArray  #: of the columns of S B
-    units: NDArray  #: the same, but positive for an empty column too
+    scales: NDArray  #: the same, but positive for an empty column too
 
 
 def qr(B: NDArray, dtype: DType, rng: np.random.Generator, needs_basis: bool) -> QR | None:
@@ -155,9 +155,9 @@ def _sketch(B: NDArray, dtype: DType, rng: np.random.Generator) -> _Sketch | Non
         return None
     if not norms.all() and arrays.column_norms(B)[norms == 0].any():  # its entries have cancelled
         return None
-    units = np.where(norms > 0, norms, norms.max())
-    Z /= units
-    return _Sketch(Z, norms, units)
+    scales = np.where(norms > 0, norms, norms.max())
+    Z /= scales
+    return _Sketch(Z, norms, scales)
 
 
 def _at_full_rank(
@@ -168,22 +168,22 @@ def _at_full_rank(
     A singular B would give a singular Y. So its diagonal, and that of Z, are shifted by roundoff:
     what is factored is B + Delta, for a diagonal Delta.
     """
-    Z, norms, units = sketch
+    Z, norms, scales = sketch
     n = len(norms)
     dtype = Z.dtype
     shift_size = _SHIFT * NUMPY.eps(dtype)
     shifts = shift_size * np.copysign(1, rng.random(n) - 0.5).astype(norms.dtype)
     Z[np.arange(n), np.arange(n)] += shifts
     T = NUMPY.basis(Z)[1]
-    divisor = np.asfortranarray(T * units)
-    probes = NUMPY.random(n, _PROBES, dtype, rng, gaussian=True) / units[:, None]
+    divisor = np.asfortranarray(T * scales)
+    probes = NUMPY.random(n, _PROBES, dtype, rng, gaussian=True) / scales[:, None]
     Y_top = np.empty((n, n), dtype)
 
     def precondition(rows: slice, out: NDArray) -> NDArray:
         image = B[rows] @ probes
         out[:] = B[rows]
         diagonal = np.arange(n)[rows]
-        out[diagonal - rows.start, diagonal] += (shifts * units)[diagonal]
+        out[diagonal - rows.start, diagonal] += (shifts * scales)[diagonal]
         if _order(B) == "F":
             lapack.triangle_times(
                 divisor, out, lower=False, adjoint=False, inverse=True, left=False
@@ -207,7 +207,7 @@ def _at_low_rank(
     B: NDArray, sketch: _Sketch, rng: np.random.Generator, needs_basis: bool
 ) -> QR | None:
     """Y = B P T^-1, by one product. Probes X check it, since B X = Y (T P^H X) must hold."""
-    Z, norms, units = sketch
+    Z, norms, scales = sketch
     n = len(norms)
     dtype = Z.dtype
     T, P = _row_space(Z, rng)
@@ -215,7 +215,7 @@ def _at_low_rank(
     X = NUMPY.random(n, _PROBES, dtype, rng, gaussian=True)
     X_coefficients = arrays.matmul(coefficients, X)
     preconditioner = arrays.solve_triangular(T.T, P.T, lower=True).T * (norms > 0)[:, None]
-    right_factor = np.hstack([preconditioner, X]) / units[:, None]
+    right_factor = np.hstack([preconditioner, X]) / scales[:, None]
 
     def precondition(rows: slice, out: NDArray) -> NDArray:
         product = (right_factor.T @ B[rows].T).T  # a quarter faster than without the transposes

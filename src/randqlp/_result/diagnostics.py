@@ -54,12 +54,12 @@ def relations(
         null[others] -= np.outer(null[others, j], relation)
         chosen.append(int(j))
     distances = _distances(table, np.setdiff1d(np.arange(n), chosen))
-    found = {}
+    by_column = {}
     for j, relation in sorted(zip(chosen, null, strict=True), key=lambda pair: pair[0]):
         shares = abs(relation) / np.linalg.norm(relation)
         kept = np.flatnonzero((shares * norms > noise) & (shares * distances > roundoff))
-        found[j] = {int(i): -relation[i].item() for i in kept}
-    return found
+        by_column[j] = {int(i): -relation[i].item() for i in kept}
+    return by_column
 
 
 def _distances(table: NDArray, independent: NDArray) -> NDArray:

@@ -732,7 +732,7 @@ class QLP(Generic[Held]):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the factorization to an .npz file at exactly `path`, for `load`.
 
-        An existing file is replaced only once the new one is whole.
+        An existing file is replaced only once the new one is complete.
 
         Parameters
         ----------

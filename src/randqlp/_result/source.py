@@ -50,11 +50,11 @@ class Source:
     def _split(self, atol: Real, rtol: Real | None) -> _Split:
         """The latest is remembered."""
         level = self._cutoff(atol, rtol)
-        found = self._splits.get(level)
-        if found is None:
+        known = self._splits.get(level)
+        if known is None:
             self._splits.clear()
-            found = self._splits[level] = _Split(self.factorization, level)
-        return found
+            known = self._splits[level] = _Split(self.factorization, level)
+        return known
 
     def rank(self, atol: Real, rtol: Real | None) -> int:
         level = self._cutoff(atol, rtol)
@@ -66,11 +66,11 @@ class Source:
 
     def truncated(self, atol: Real, rtol: Real | None, *, check: bool = False) -> Triangular:
         """The truncated SVD. With `check`, warn once if the default cutoff misjudges the units."""
-        found = self._split(atol, rtol)
+        solver = self._split(atol, rtol)
         if check and rtol is None and not atol and not self._checked:
-            units.check(self.factorization, found.rank)
+            units.check(self.factorization, solver.rank)
             self._checked = True
-        return found.solver
+        return solver.solver
 
     def solver(self, atol: Real, rtol: Real | None) -> Solver:
         """What to `solve` with. At full rank, an unmixed QR keeps the digits of small entries."""

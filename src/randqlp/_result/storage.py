@@ -53,7 +53,7 @@ def is_saved_result(path: str | os.PathLike[str]) -> bool:
 
 
 class _NotReadableError(ValueError):
-    """The file is whole, but is not one that this version reads."""
+    """The file is intact, but is not one that this version reads."""
 
 
 def read(path: str | os.PathLike[str]) -> Stored:

@@ -1,1 +1,1 @@
-"""Which columns are in unlike units, and which rows are heavy."""
+"""Which columns are badly scaled, and which rows are heavy."""

@@ -20,8 +20,8 @@ def column_weights(
 ) -> Array | None:
     """Powers of two that raise each column to about the size of the largest, or None for all ones.
 
-    The largest column is real data, and so are those that `exact` marks as free of rounding. A
-    column of at most `floor` times the smallest of these is taken as rounding, and gets the weight
+    The largest column is real data, and so are those that `exact` marks as free of roundoff. A
+    column of at most `floor` times the smallest of these is taken as roundoff, and gets the weight
     zero. The others are scaled only if they are further apart than `spread`.
     """
     if not backend.is_uneven(norms, spread):

@@ -2,7 +2,7 @@
 
 Heavy rows are a minority that is far longer than the typical row, as weighted constraints are. They
 cost the other rows digits in a plain QR or SVD, and can hide a direction below the cutoff. Where
-most rows are long, the few short ones may hold nothing but rounding, and no row is heavy.
+most rows are long, the few short ones may hold nothing but roundoff, and no row is heavy.
 """
 
 import numpy as np
@@ -17,7 +17,7 @@ RATIO = 1000.0
 def weights(backend: Backend, norms: Array, floor: float) -> Array | None:
     """Weights that shorten the rows with these `norms` to the median, or None if none is heavy.
 
-    Rows of at most `floor` times the longest may be rounding, and do not count in the median.
+    Rows of at most `floor` times the longest may be roundoff, and do not count in the median.
     """
     if not backend.is_uneven(norms, RATIO):
         return None
@@ -35,16 +35,16 @@ def weights(backend: Backend, norms: Array, floor: float) -> Array | None:
 
 def of_matrix(backend: Backend, a: Array) -> Array | None:
     """The same for the rows of `a`, in its own precision."""
-    found = weights(backend, backend.row_norms(a), backend.eps(a.dtype))
-    if found is None:
+    row_weights = weights(backend, backend.row_norms(a), backend.eps(a.dtype))
+    if row_weights is None:
         return None
-    return backend.cast(found, backend.real_dtype(a.dtype))
+    return backend.cast(row_weights, backend.real_dtype(a.dtype))
 
 
 def are_fewer(norms: NDArray, count: int) -> bool:
     """Whether fewer than `count` rows are within RATIO of the longest.
 
     Singular value number `count` then lies in the light rows, and may be known to far better than
-    eps sigma_1. Reflectors can keep those digits, and mixing cannot.
+    eps sigma_1. Reflectors can keep those digits, and a random transform cannot.
     """
     return bool(np.count_nonzero(norms * RATIO >= norms.max()) < count)

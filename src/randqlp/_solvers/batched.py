@@ -1,7 +1,8 @@
 """A stack of small matrices, nearly all of which have full rank by a wide margin.
 
-A QR proves that, because 1 / ||R^-1||_F <= sigma_min and sigma_1 <= ||R||_F. Each function answers
-for a piece of the stack, and says for which matrices its answer stands. The others take the SVD.
+A QR certifies that, because 1 / ||R^-1||_F <= sigma_min and sigma_1 <= ||R||_F. Each function
+answers for a piece of the stack, and says for which matrices its answer stands. The others take the
+SVD.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,14 +18,14 @@ from randqlp._support.tuning import tuning
 from randqlp._support.types import NDArray
 
 # A product with R^-1 leaves a residual of cond eps, and one refinement makes that (cond eps)^2.
-# Up to cond = 1e7, that is rounding.
+# Up to cond = 1e7, that is roundoff.
 _MOST_CONDITION = 1e7
 
 # Between these, no square that matters has overflowed or underflowed.
 _LEAST_SQUARE = 1e-200
 _MOST_SQUARE = 1e200
 
-# The bounds must clear the cutoff by a factor of 2, which is far more than their rounding.
+# The bounds must clear the cutoff by a factor of 2, which is far more than their roundoff.
 _MARGIN = 2
 
 
@@ -83,23 +84,23 @@ def solve(a: NDArray, b: NDArray, cutoff: Cutoff | None) -> list[NDArray]:
     x = stacks.matmul(left, stacks.matmul(right, b))
     x += stacks.matmul(left, stacks.matmul(right, b - stacks.matmul(f.A, x)))
     if cutoff is not None:
-        proved = f.is_full(*cutoff)
+        certified = f.is_full(*cutoff)
     else:  # no column may be so small that the rule could take it as zero
         rtol = cutoffs.for_least_squares(shape, NUMPY.eps(x.dtype), eps).rtol
         floor = _MARGIN * cutoffs.for_columns(shape, eps)
-        proved = f.is_safe & (
+        certified = f.is_safe & (
             condition < min(_MOST_CONDITION, 1 / (_MARGIN * column_scaling.EVEN_COLUMNS * rtol))
         )
-        proved &= (f.columns > floor**2 * f.square[:, None]).all(axis=1)
+        certified &= (f.columns > floor**2 * f.square[:, None]).all(axis=1)
     squares = stacks.column_squares(b)
-    proved &= ((squares > _LEAST_SQUARE) & (squares < _MOST_SQUARE) | ~b.any(axis=1)).all(axis=1)
+    certified &= ((squares > _LEAST_SQUARE) & (squares < _MOST_SQUARE) | ~b.any(axis=1)).all(axis=1)
     # Heavy rows can cost the others digits only as far as they raise the condition number.
-    doubtful = np.flatnonzero(proved & (condition > heavy_rows.RATIO))
+    doubtful = np.flatnonzero(certified & (condition > heavy_rows.RATIO))
     if len(doubtful):
         weights = heavy_rows.of_matrix(NUMPY, f.A[doubtful])
         if weights is not None:
-            proved[doubtful] = (weights == 1).all(axis=1)
-    return [proved, x]
+            certified[doubtful] = (weights == 1).all(axis=1)
+    return [certified, x]
 
 
 def answered(
@@ -109,17 +110,17 @@ def answered(
 ) -> tuple[NDArray | None, NDArray]:
     """The answers, if `by_qr` gives any, and the ranks. The first of `arrays` is A."""
     with np.errstate(all="ignore"):
-        proved, *found = stacks.mapped(by_qr, *arrays)
+        certified, *parts = stacks.mapped(by_qr, *arrays)
     m, n = arrays[0].shape[-2:]
-    batch = proved.shape
+    batch = certified.shape
     ranks = np.full(batch, min(m, n), np.intp)
-    rest = np.flatnonzero(~proved)
+    rest = np.flatnonzero(~certified)
     # They go in lots of several pieces, from this thread, so that a warning can name the caller.
     lot = max(tuning.stack_lot_entries // (m * n), 1)
     for start in range(0, len(rest), lot):
         places = rest[start : start + lot]
         index = np.unravel_index(places, batch)
         answers, ranks[index] = by_svd(*(stacks.take(a, batch, places) for a in arrays))
-        for each in found:
+        for each in parts:
             each[index] = answers
-    return found[0] if found else None, ranks
+    return parts[0] if parts else None, ranks

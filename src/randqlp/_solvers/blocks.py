@@ -1,7 +1,7 @@
 """The block QR iteration on a lower triangle, which separates its large values from its small.
 
-A step folds B into T by a QR, and goes on with the adjoint. It multiplies the coupling between T
-and a singular value sigma of S by sigma / sigma_min(T).
+A step annihilates B by a QR update of T, and goes on with the adjoint. It multiplies the coupling
+between T and a singular value sigma of S by sigma / sigma_min(T).
 """
 
 import dataclasses
@@ -35,7 +35,7 @@ class Blocks:
     def stepped(
         self, qr: Literal["always", "if tall", "never"] = "if tall", *, overwrite: bool = False
     ) -> "Blocks":
-        """Fold B into T, replace S by the triangle of its `qr`, and go on with the adjoint.
+        """Update T by B, replace S by the triangle of its `qr`, and go on with the adjoint.
 
         With `overwrite`, these blocks came from a step and will not be used again.
         """
@@ -46,7 +46,7 @@ class Blocks:
         if 0 in self.B.shape:
             C = backend.constant(np.zeros((self.order, S.shape[1])), T.dtype)
         else:
-            Z, T, C, S = backend.fold(T, self.B, S, lower=self.lower, overwrite=overwrite)
+            Z, T, C, S = backend.qr_update(T, self.B, S, lower=self.lower, overwrite=overwrite)
             left += ((Z, 0),)
         if qr == "always" or (qr == "if tall" and S.shape[0] > S.shape[1] > 0):
             Z, S = backend.complete_qr(S)

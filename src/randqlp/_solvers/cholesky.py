@@ -1,7 +1,7 @@
 """A tall or wide matrix, by the Cholesky factorization of its Gram matrix G.
 
-If that factorization survives a shift of G by the squared cutoff, plus all that rounding could
-have added, every singular value is above the cutoff. Rounding is relative to each column, so
+If that factorization survives a shift of G by the squared cutoff, plus all that roundoff could
+have added, every singular value is above the cutoff. Roundoff is relative to each column, so
 their units do not matter. If it does not, pivoting may find a few columns that depend on the
 rest. G is too coarse to show that they do so exactly, so that is checked against A itself.
 
@@ -213,9 +213,9 @@ def _gram(A: Problem, count: int) -> NDArray:
 
 def _definite(G: NDArray) -> cholesky_qr.Factor:
     """The factor of a matrix that is already known to have one."""
-    found = cholesky_qr.factor(G)
-    assert found is not None
-    return found
+    factored = cholesky_qr.factor(G)
+    assert factored is not None
+    return factored
 
 
 def _least_eigenvalue(A: Problem) -> float:

@@ -33,10 +33,10 @@ from randqlp._svd import truncated
 FOR_RANK = 0.07
 
 # It turns their vectors by about ||S|| / cutoff. A solution therefore needs ||S|| <= 1e-9 cutoff.
-# One that will be rounded to single precision needs no angle below that rounding.
+# One that will be rounded to single precision needs no angle below that roundoff.
 _FOR_VECTORS = 1e-9
 
-# Rounding leaves ||S|| at up to 8 eps ||A||_F, so no less is ever asked for.
+# Roundoff leaves ||S|| at up to 8 eps ||A||_F, so no less is ever asked for.
 _REACHABLE = 8
 
 # The QR stops on an estimate of ||S||, which may be low by a factor of 2.

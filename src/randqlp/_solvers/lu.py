@@ -22,7 +22,7 @@ from randqlp._solvers.problem import Problem
 from randqlp._support.tuning import tuning
 from randqlp._support.types import NDArray
 
-# With ||I - A X|| <= 0.25, each step of refinement gains two bits. A worse X is declined.
+# With ||I - A X|| <= 0.25, each step of refinement gains two bits. A worse X is not used.
 _MOST_MISS = 0.25
 
 # Eight such steps leave 0.25^9 = 4e-6 at the worst, and far less as a rule.
@@ -155,7 +155,7 @@ class LU(Solver):
     def _refined(
         self, null: NDArray, other: NDArray, negligible: float, adjoint: bool
     ) -> NDArray | None:
-        """The null space of A or of A^H, once it is proved to be one. `other` is the opposite."""
+        """The null space of A or of A^H, once it is certified. `other` is the opposite."""
         A = self._A
         threshold = self._threshold
         for _ in range(_NULL_REFINEMENTS):
@@ -202,7 +202,7 @@ def _plus_product(c: NDArray, s: float, u: NDArray, v: NDArray) -> NDArray:
 
 
 def _tiny(A: Problem) -> float:
-    """Rounding leaves pivots of thousands of eps ||A|| where there should be zeros."""
+    """Roundoff leaves pivots of thousands of eps ||A|| where there should be zeros."""
     return float(A.eps**0.55 * A.norm())
 
 
@@ -212,7 +212,7 @@ def _raise(A: Problem) -> float:
 
 
 def _is_hopeless(A: Problem, leading: NDArray) -> bool:
-    """Whether the LU of this leading block already shows that the proof would fail."""
+    """Whether the LU of this leading block already shows that no rank could be certified."""
     tiny = np.flatnonzero(abs(leading.diagonal()) <= _tiny(A))
     if len(tiny) > tuning.most_nullity * len(leading):
         return True
@@ -228,19 +228,19 @@ def _is_hopeless(A: Problem, leading: NDArray) -> bool:
 
 
 def rank(A: Problem) -> int | None:
-    found = _proved(A, vectors=False)
-    return found.rank if found else None
+    lu = _certified(A, vectors=False)
+    return lu.rank if lu else None
 
 
 def solver(A: Problem) -> LU | None:
-    return _proved(A, vectors=True)
+    return _certified(A, vectors=True)
 
 
-def _proved(A: Problem, *, vectors: bool) -> LU | None:
+def _certified(A: Problem, *, vectors: bool) -> LU | None:
     with blas.serial(), A.flushed():
         packed = np.empty(A.shape, A.dtype, order="F")
         order = elimination.lu(packed, A.copy_into, functools.partial(_is_hopeless, A))
         if order is None:
             return None
-        found = LU(A, packed, order)
-        return found if found.prove_rank(vectors) else None
+        lu = LU(A, packed, order)
+        return lu if lu.prove_rank(vectors) else None

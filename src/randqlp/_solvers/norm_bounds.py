@@ -24,10 +24,10 @@ PROBES = 16
 #: P(chi^2 < 0.3) <= (0.3 / 2)^8 / 8! = 7e-12, for the length chi of 16 normal numbers.
 LEAST_LENGTH = math.sqrt(0.3)
 
-# After j products, upper / lower <= 1 + 25 / j^2 or so. A proof is given up after j = 14.
+# After j products, upper / lower <= 1 + 25 / j^2 or so. The bounds are given up after j = 14.
 _PRODUCTS_FOR_A_PROOF = 14
 
-#: A proof is not begun if it needs a smaller upper / lower than those products give.
+#: No product is spent on a question that needs a smaller upper / lower than those products give.
 CLOSEST = 1 + 25 / _PRODUCTS_FOR_A_PROOF**2
 
 # After j = 80, upper / lower <= 1.004, which is enough to place any cutoff within 1%.
@@ -83,7 +83,7 @@ class NormBounds:
         return not self.is_final and len(self._lengths) < _PRODUCTS_FOR_A_PROOF
 
     def is_below(self, level: float) -> bool:
-        """Whether a few products can prove that the norm is at most `level`."""
+        """Whether a few products can certify that the norm is at most `level`."""
         while self.upper > level >= self.lower * CLOSEST and self.is_worth_tightening:
             self.tighten()
         return self.upper <= level
@@ -131,10 +131,10 @@ def _eigenvalues(beside: NDArray) -> NDArray:
 
 def of_matrix(backend: Backend, M: Array, seed: int, lower: float = 0.0) -> NormBounds:
     """The norm of an array, starting from what its Frobenius norm says."""
-    whole = backend.number(backend.norm(M))
+    frobenius = backend.number(backend.norm(M))
     maps = functools.partial(backend.matmul, M), functools.partial(backend.adjoint_matmul, M)
-    lower = max(lower, whole / math.sqrt(max(min(M.shape), 1)))
-    return NormBounds(backend, maps, M.shape[1], M.dtype, seed, (lower, whole))
+    lower = max(lower, frobenius / math.sqrt(max(min(M.shape), 1)))
+    return NormBounds(backend, maps, M.shape[1], M.dtype, seed, (lower, frobenius))
 
 
 def two_norm(M: NDArray) -> float:

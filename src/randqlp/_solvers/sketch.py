@@ -24,15 +24,15 @@ _MOST_ROUNDS = 3
 
 
 def rank(A: Problem) -> int | None:
-    found = _proved(A, vectors=False)
-    return found.rank if found else None
+    certified = _certified(A, vectors=False)
+    return certified.rank if certified else None
 
 
 def solver(A: Problem) -> Triangular | None:
-    return _proved(A, vectors=True)
+    return _certified(A, vectors=True)
 
 
-def _proved(A: Problem, *, vectors: bool) -> Triangular | None:
+def _certified(A: Problem, *, vectors: bool) -> Triangular | None:
     """With `vectors`, power iterations go on until the singular vectors are accurate too."""
     guess = _guess(A)
     if guess is None:

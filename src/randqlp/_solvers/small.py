@@ -1,6 +1,6 @@
-"""Small, plain matrices, which go straight to LAPACK: any layer above it would take longer.
+"""Small, well-scaled matrices, which go straight to LAPACK: any layer above it would take longer.
 
-A matrix is plain if it is a NumPy array of a LAPACK type, whose squares can be formed. Where the
+The matrix must be a NumPy array of a LAPACK type, whose squares can be formed. Where the
 units of its columns or rows could matter, it must have none that need care. Each function gives
 None for any other call. The general code then gives the same answer, or the error.
 """
@@ -120,7 +120,7 @@ def pinv(a: Any, atol: Any, rtol: Any) -> tuple[NDArray, int] | None:
         return None
     U, s, Vh = _svd(wide, False)
     k = _count(s, a, atol, rtol)
-    if k < len(s) and rtol is None and not atol:  # the units may have cost a direction
+    if k < len(s) and rtol is None and not atol:  # its scaling may have cost a direction
         _, columns, rows = _spreads(wide)
         if columns > cutoffs.harmless_spread(checks.EPS[a.dtype.char]) or rows > heavy_rows.RATIO:
             return None
@@ -139,11 +139,11 @@ def lstsq(a: Any, b: Any, rtol: Any) -> tuple[NDArray, Any, int, None] | None:
     if B is None:
         return None
     assert wide is not None
-    found = _solved(wide, B.reshape(len(b), -1), rtol, checks.EPS[a.dtype.char])
-    if found is None:
+    solved = _solved(wide, B.reshape(len(b), -1), rtol, checks.EPS[a.dtype.char])
+    if solved is None:
         return None
     m, n = a.shape
-    x, k = found
+    x, k = solved
     solution = (x[:n, 0] if b.ndim == 1 else x[:n]).astype(a.dtype)
     if k < n or m == n:
         return solution, np.empty(0, a.dtype), k, None
@@ -165,12 +165,12 @@ def _solved(a: NDArray, b: NDArray, rtol: float | None, eps: float) -> tuple[NDA
         and not (columns * cutoffs.for_columns((m, n), eps) < 1 and m >= n and squares.all())
     ):
         return None
-    # These are the weights of the rule. As powers of two, they add no rounding.
+    # These are the weights of the rule. As powers of two, they add no roundoff.
     weights = 2 ** np.round(np.log2(squares.max() / squares) / 2) if is_scaled else None
     with blas.serial_if_small(min(m, n)):
-        found = lapack.gelsd(a if weights is None else a * weights, b, rtol)
-    if found is None or (must_be_full and found[2] < min(m, n)):
+        answer = lapack.gelsd(a if weights is None else a * weights, b, rtol)
+    if answer is None or (must_be_full and answer[2] < min(m, n)):
         return None
     if weights is not None:
-        found[0][:n] *= weights[:, None]
-    return found[0], found[2]
+        answer[0][:n] *= weights[:, None]
+    return answer[0], answer[2]

@@ -52,7 +52,7 @@ def compressed_rows(a: Any) -> Any:
 
 
 def or_dense(a: Any, sparse: Callable[[], T], dense: Callable[[NDArray], T]) -> T:
-    """The result of `sparse`; or, if that declines and a dense copy fits, the result of `dense`."""
+    """The result of `sparse`, or else that of `dense` on a dense copy, if that fits."""
     try:
         return sparse()
     except NeedsDenseCopy as error:
@@ -119,11 +119,11 @@ def _solve(a: Any, b: NDArray, rule: Rule) -> Solution:
     zeroed = np.zeros(len(columns), bool)
     if not core.nnz:
         return Solution(x, 0, None)
-    rule = rule._replace(whole_columns=lambda: SPARSE.whole_columns(core))
-    found = pipeline.solve(SPARSE, core, b[rows], rule)
-    x[columns] = found.x
-    zeroed[columns] = False if found.zeroed is None else found.zeroed
-    return Solution(x, found.rank, zeroed, is_underfit=found.is_underfit)
+    rule = rule._replace(integer_columns=lambda: SPARSE.integer_columns(core))
+    solution = pipeline.solve(SPARSE, core, b[rows], rule)
+    x[columns] = solution.x
+    zeroed[columns] = False if solution.zeroed is None else solution.zeroed
+    return Solution(x, solution.rank, zeroed, is_underfit=solution.is_underfit)
 
 
 def smallest_value(a: Any) -> float:

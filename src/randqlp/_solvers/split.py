@@ -1,8 +1,8 @@
 """Splitting a QLP at the cutoff, whether or not the singular values have a gap there.
 
 The diagonal of L falls with the singular values, so `partition` cuts L into ``[[T, 0], [B, S]]``,
-where the values of the triangle T are proved to lie above the cutoff. If those of S are proved to
-lie below it, the rank is the order of T.
+where the values of the triangle T are certified to lie above the cutoff. If those of S are
+certified to lie below it, the rank is the order of T.
 
 Otherwise T is cut shorter, until its values are far above the cutoff, and S is a window that
 holds all those in doubt. After one step of the block QR iteration, the values of S near the cutoff
@@ -52,7 +52,7 @@ class Partition(NamedTuple):
 
 
 def partition(backend: Backend, L: Array, threshold: Threshold) -> Partition:
-    """Choose T, with a window only if the diagonal of L does not prove the rank."""
+    """Choose T, with a window only if the diagonal of L does not certify the rank."""
     width = L.shape[1]
     largest = threshold.largest.upper
     if not arrays.is_safe(largest, backend.eps(L.dtype)):
@@ -140,7 +140,7 @@ def _inverse_bounds(backend: Backend, T: Array, seed: int) -> NDArray:
 
 
 def _is_dropped(blocks: Blocks, threshold: Threshold) -> bool:
-    """Whether all of S is proved to lie below the cutoff."""
+    """Whether all of S is certified to lie below the cutoff."""
     if 0 in blocks.S.shape:
         return True
     return threshold.drops(norm_bounds.of_matrix(blocks.backend, blocks.S, threshold.seed))
@@ -188,7 +188,7 @@ def of_factorization(f: Factorization, cutoff: Cutoff) -> tuple[Partition, int]:
     if cutoff.at(largest.upper) < f.eps * largest.lower and is_rounding:
         warn(
             "A cutoff below eps times the largest singular value has kept values that may be only "
-            "the rounding of the factorization, in place of exact zeros. Raise the cutoff, or pass "
+            "the roundoff of the factorization, in place of exact zeros. Raise the cutoff, or pass "
             "a NumPy array to randqlp.linalg, which leaves such cutoffs to LAPACK."
         )
     return p, rank

@@ -41,7 +41,8 @@ def _decided(A: Problem, s: Array) -> tuple[Any, Array]:
 class SVD(Solver):
     """The rank is held as a mask on the singular values, so that it can differ along a stack.
 
-    For one dense matrix, a `rank` that another solver has proved can take the place of the cutoff.
+    For one dense matrix, a `rank` that another solver has certified can take the place of the
+    cutoff.
     """
 
     def __init__(self, A: Problem, rank: int | None = None) -> None:
@@ -52,12 +53,12 @@ class SVD(Solver):
         self._U, self._s, Vh = backend.library_svd(a, full=False)
         self._V = backend.adjoint(Vh)
         if rank is None:
-            found, kept = _decided(A, self._s)
+            ranks, kept = _decided(A, self._s)
         else:
-            found = rank
+            ranks = rank
             kept = np.arange(min(A.shape)) < rank
         self._kept: Array = kept
-        super().__init__(backend, found)
+        super().__init__(backend, ranks)
 
     def _over_values(self, c: Array) -> Array:
         """Each row of `c` over its singular value, or zero if that is dropped.
@@ -137,7 +138,7 @@ class Gelsd(Solver):
 def gelsd(A: Problem) -> Gelsd | None:
     """None means that LAPACK did not converge, or that it took the cutoff for another."""
     with blas.serial_if_small(min(A.shape)):
-        found = lapack.gelsd(A.array(), A.b, A.cutoff.rtol)
-    if found is None or found[2] != A.cutoff.count(found[1]):
+        answer = lapack.gelsd(A.array(), A.b, A.cutoff.rtol)
+    if answer is None or answer[2] != A.cutoff.count(answer[1]):
         return None
-    return Gelsd(A, found[0][: A.shape[1]].copy(), found[2])
+    return Gelsd(A, answer[0][: A.shape[1]].copy(), answer[2])

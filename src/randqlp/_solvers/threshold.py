@@ -43,14 +43,14 @@ class Threshold:
         return int(np.count_nonzero(s > self.lower))
 
     def keeps(self, inverse: NormBounds) -> bool:
-        """Whether a block whose inverse has this norm is proved to lie above the cutoff."""
+        """Whether a block whose inverse has this norm is certified to lie above the cutoff."""
         while not inverse.upper * self.upper < _SLACK:
             if not (inverse.lower * self.lower * CLOSEST < 1 and self._tighten(inverse)):
                 return False
         return True
 
     def drops(self, rest: NormBounds) -> bool:
-        """Whether a block of this norm is proved to lie below the cutoff."""
+        """Whether a block of this norm is certified to lie below the cutoff."""
         while not rest.upper <= _SLACK * self.lower:
             if not (rest.lower * CLOSEST <= self.upper and self._tighten(rest)):
                 return False

@@ -128,7 +128,7 @@ def fit(X: NDArray, k: int, rng: np.random.Generator) -> tuple[principal.Compone
 def _start(Y: NDArray, k: int, rng: np.random.Generator) -> Model:
     """From the PCA of Y, whose missing cells hold their columns' mean of zero."""
     m, n = Y.shape
-    leading = principal.by_route(dense.InMemory(Y, Options(rng)), Request(rng, k))
+    leading = principal.by_truncation(dense.InMemory(Y, Options(rng)), Request(rng, k))
     noise = leading.rest**2 / (m * (n - k))
     return _model(np.zeros(n), leading.Vh.T, leading.s**2 / m - noise, noise)
 
@@ -325,10 +325,10 @@ def scores(X: NDArray, model: Model) -> NDArray:
             "ones. Leave such rows out, or use fewer components.",
             FitWarning,
         )
-    found = np.vstack([posterior.scores for *_, posterior in _posteriors(X, present, model)])
+    expected = np.vstack([posterior.scores for *_, posterior in _posteriors(X, present, model)])
     is_complete = counts == X.shape[1]
-    found[is_complete] = (X[is_complete] - model.mean) @ model.V
-    return found
+    expected[is_complete] = (X[is_complete] - model.mean) @ model.V
+    return expected
 
 
 def log_likelihoods(X: NDArray, model: Model) -> NDArray:

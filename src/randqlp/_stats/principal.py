@@ -20,7 +20,7 @@ from randqlp._support.types import NDArray
 from randqlp._svd import gram, thin, truncated, truncation
 from randqlp._svd.convergence import StoppingRule
 
-# As in scikit-learn, data are long and thin with at most 1000 columns.
+# As in scikit-learn, data are tall-skinny with at most 1000 columns.
 _THIN_COLUMNS = 1000
 
 # They must also have at least 10 rows for each column.
@@ -28,7 +28,7 @@ _THIN = 10
 
 
 # A column whose spread is below 4 eps of its mean, in the data's own type, is constant.
-_ROUNDING = 4
+_ROUNDOFF = 4
 
 # An outlier lies at least 10 standard deviations from the other rows.
 _FAR = 10
@@ -56,7 +56,7 @@ def centre(X: Any, rng: np.random.Generator) -> tuple[Operator, NDArray]:
     A = centred.centred(X, rng)
     mean = A.mean.astype(A.dtype)
     checks.finite(mean, "The mean of the data")
-    # Long, thin data needs few passes, so it is centred as it is read. Other data is copied once.
+    # Tall-skinny data needs few passes, so it is centred as it is read. Other data is copied once.
     if isinstance(A, centred.CentredArray) and X.shape[0] < _THIN * X.shape[1]:
         return dense.InMemory(A.source[:, :], Options(rng, overwrite=True)), mean
     return A, mean
@@ -71,11 +71,10 @@ def standardized(X: Any, rng: np.random.Generator, scale: bool) -> tuple[Operato
     if sparse:
         X = scipy.sparse.csr_array(X.astype(dtype))
         select.operator(X, Options(rng)).norm()  # checks the entries
+    elif select.kind(X) is Kind.DENSE:
+        X = X.astype(dtype, copy=False)
     else:
-        if select.kind(X) is Kind.DENSE:
-            X = X.astype(dtype, copy=False)
-        else:
-            X = View(X, dtype=dtype)
+        X = View(X, dtype=dtype)
     A = centred.centred(X, rng)
     if not np.isfinite(A.mean).all():
         select.operator(X, Options(rng)).norm()  # which says where
@@ -88,11 +87,10 @@ def standardized(X: Any, rng: np.random.Generator, scale: bool) -> tuple[Operato
     weights, constant = _to_unit_variance(norms / np.sqrt(m - 1), A.mean, given)
     if sparse:
         X = X @ scipy.sparse.diags_array(weights)
+    elif select.kind(X) is Kind.DENSE:
+        X = (X - A.mean) * weights
     else:
-        if select.kind(X) is Kind.DENSE:
-            X = (X - A.mean) * weights
-        else:
-            X = View(X, weights=weights)
+        X = View(X, weights=weights)
     return centred.centred(X, rng), constant
 
 
@@ -108,7 +106,7 @@ def scaled_by_present(X: NDArray, missing: NDArray) -> tuple[NDArray, NDArray]:
 
 
 def _to_unit_variance(deviations: NDArray, mean: NDArray, dtype: Any) -> tuple[NDArray, NDArray]:
-    constant = deviations <= _ROUNDING * checks.EPS[dtype.char] * abs(mean)
+    constant = deviations <= _ROUNDOFF * checks.EPS[dtype.char] * abs(mean)
     return np.where(constant, 0, 1 / np.where(constant, 1, deviations)), constant
 
 
@@ -123,7 +121,7 @@ def _sparse_norms(X: Any, mean: NDArray) -> NDArray:
     )
 
 
-def by_route(A: Operator, request: Request) -> Components:
+def by_truncation(A: Operator, request: Request) -> Components:
     """As `randqlp.svd` finds them."""
     if request.tol is not None and A.norm() == 0:
         request = Request(request.rng, 1)
@@ -145,20 +143,20 @@ def by_covariance(A: Operator, rank: int | None, tol: float | None) -> Component
 
 
 def by_svd(A: Operator, rank: int | None, tol: float | None) -> Components:
-    """From the whole SVD, for a matrix that is small or is wanted nearly whole."""
+    """From the thin SVD, for a matrix that is small or of which nearly all is wanted."""
     norm = A.norm()
     core = A.core()
     assert core is not None
     a = core.T.astype(core.dtype, copy=False)
     rng = checks.generator(0)
     is_tall = a.shape[0] >= tuning.qr_first_ratio * a.shape[1]
-    found = thin.right_svd(a, rng) if is_tall else thin.svd(a, rng)
-    s = found.s.astype(a.dtype)
+    svd = thin.right_svd(a, rng) if is_tall else thin.svd(a, rng)
+    s = svd.s.astype(a.dtype)
     if tol is not None:
         left = 1 - np.cumsum((s / (norm or 1.0)) ** 2, dtype=np.float64)
         rank = min(int(np.count_nonzero(left >= tol * tol)) + 1, len(s)) if norm else 1
     return _signed(
-        s[:rank], found.conjugate_V(len(s[:rank])).astype(a.dtype), norm, arrays.norm(s[rank:])
+        s[:rank], svd.conjugate_V(len(s[:rank])).astype(a.dtype), norm, arrays.norm(s[rank:])
     )
 
 

@@ -16,7 +16,7 @@ _STREAM = 0x514C50
 #: The precision of each LAPACK type, by its one-letter code.
 EPS = {code: float(np.finfo(code).eps) for code in "fdFD"}
 
-#: A backward stable step changes A by less than 16 eps ||A||, so anything smaller is rounding.
+#: A backward stable step changes A by less than 16 eps ||A||, so anything smaller is roundoff.
 ROUNDOFF = 16
 
 

@@ -1,7 +1,8 @@
 """Every crossover and block size, as LAPACK's `ilaenv` holds its own.
 
-None of these numbers takes part in a proof: any other value gives as good an answer, in another
-time. They were measured on two cores. `python benchmarks/crossovers.py` prints them.
+They choose the method and the order of the arithmetic, so they change a result's roundoff, signs
+and basis. No accuracy bound or certified rank depends on them.
+They were measured on two cores. `python benchmarks/crossovers.py` prints them.
 """
 
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ Steps = tuple[tuple[int, ...], ...]
 class Tuning:
     # Threads
 
-    #: Waking a thread and trading the GIL with it takes as long as these flops.
+    #: The overhead of waking a thread and trading the GIL with it, in equivalent flops.
     flops_per_thread: float = 8e6
     #: No BLAS starts threads for fewer flops, so there is nothing to hold back.
     unthreaded_flops: int = 2**18
@@ -37,9 +38,9 @@ class Tuning:
     least_strip: int = 32
     #: A square of this side stays in cache while it is transposed.
     copy_tile: int = 256
-    #: Moving one entry through memory takes as long as these flops of a matrix product.
+    #: The cost of moving one entry through memory, in flops of a matrix product.
     flops_per_copy: int = 60
-    #: A multiply-add with an entry of a sparse matrix takes as long as these.
+    #: The cost of a multiply-add with an entry of a sparse matrix, in the same flops.
     flops_per_sparse_entry: int = 30
     #: The rows in one task of a product. With fewer, packing the other operand starts to show.
     product_rows: int = 4096
@@ -69,8 +70,8 @@ class Tuning:
     qr_tiles: Steps = ((0, 160, 32), (600, 128, 64), (1500, 192, 96), (3000, 256, 256))
     #: The same for one leaf of a tall QR. No thread waits for its panels, so they can be wide.
     leaf_tiles: Steps = ((0, 256, 256), (257, 256, 128))
-    #: The same for folding rows into a triangle, by the number of rows.
-    fold_tiles: Steps = ((0, 2**30, 8), (32, 128, 32), (256, 128, 64))
+    #: The same for a QR update, by the number of rows.
+    update_tiles: Steps = ((0, 2**30, 8), (32, 128, 32), (256, 128, 64))
     #: LU: the columns in one task.
     lu_tiles: Steps = ((0, 400), (400, 128), (1500, 192), (3000, 384))
     #: The triangular step by Cholesky: the columns in one task.
@@ -86,8 +87,8 @@ class Tuning:
     applied_columns: int = 1024
     #: Below this width, it outweighs a further thread.
     least_applied_columns: int = 24
-    #: From these rows, a fold finds its reflectors faster by geqrt than by tpqrt.
-    recursive_fold_rows: int = 512
+    #: From these rows, a QR update finds its reflectors faster by geqrt than by tpqrt.
+    recursive_update_rows: int = 512
     #: From this order, the second triangular step is faster by Cholesky than by reflectors.
     cholesky_step_order: int = 450
     #: From this order, singular values come faster through a band than from LAPACK's gesdd.
@@ -96,8 +97,8 @@ class Tuning:
     band_widths: Steps = ((0, 24), (2500, 32))
     #: The same for OpenBLAS's AVX-512 kernels, which lose little on narrow products.
     band_widths_avx512: Steps = ((0, 16), (6000, 32))
-    #: The rows that one small Haar matrix of Omega mixes.
-    mixing_group: int = 32
+    #: The order of the small Haar matrices that Omega is built from.
+    haar_block: int = 32
     #: From this ratio of the sides, a QR saves the SVD more than it costs.
     qr_first_ratio: float = 1.2
     #: From these entries, our QR beats the one inside LAPACK's SVD.
@@ -110,7 +111,7 @@ class Tuning:
 
     # Small matrices, and stacks of them
 
-    #: Up to this m n min(m, n), a plain matrix goes straight to LAPACK: for its SVD, its rank or
+    #: Up to this m n min(m, n), a matrix goes straight to LAPACK: for its SVD, its rank or
     #: its QLP; and for a solution or a pseudoinverse, where an LU has more to gain.
     small_flops: int = 2**21
     small_solver_flops: int = 2**19
@@ -118,14 +119,14 @@ class Tuning:
     stack_piece_entries: int = 2**17
     #: Matrices that need the SVD after all are taken these entries at a time.
     stack_lot_entries: int = 2**19
-    #: Beyond its flops, an entry of a small matrix takes as long as these.
+    #: Overhead for each matrix entry, in equivalent flops.
     stack_entry_cost: int = 2000
     #: Up to these entries in a matrix, Gram-Schmidt across the stack beats LAPACK on each.
     interleaved_entries: int = 256
 
     # Reductions
 
-    #: A matrix is long from this ratio of its sides, and these entries.
+    #: Tall-skinny: m >= `tall_ratio` n, and m n >= `tall_entries`.
     tall_ratio: int = 6
     tall_entries: int = 2**15
     #: The columns of the sample that says whether its Gram matrix is worth forming.
@@ -138,7 +139,7 @@ class Tuning:
     very_tall_ratio: int = 12
     #: The SVD of any other matrix tries the stopped QLP from this short side.
     early_stop_order: int = 300
-    #: That pays if it stops within this share of the short side.
+    #: That is faster if it stops within this share of the short side.
     most_early_stop_width: float = 0.5
     #: From this ratio of the sides, the SVD is faster after our QR than after LAPACK's own.
     own_qr_ratio: float = 2.0
@@ -151,7 +152,8 @@ class Tuning:
     sketch_strip: int = 16
     #: The columns of that sketch beyond the rank.
     sketch_spare: int = 20
-    #: A gap is a fall by `gap_fall` in two pivots, after which `gap_pivots` fall by less in all.
+    #: Gap test: pivot[i] > `gap_fall` pivot[i + 2], and pivot[i + 2] < `gap_fall` times the pivot
+    #: that comes `gap_pivots` later.
     gap_fall: float = 30.0
     gap_pivots: int = 8
     #: Cholesky: m n min(m, n).
@@ -186,15 +188,15 @@ class Tuning:
 
     # `accelerate` takes only the calls that it wins by a margin
 
-    #: An entry takes LAPACK as long as min(m, n) + `lapack_entry_cost` flops.
+    #: LAPACK's time is modelled as m n (min(m, n) + `lapack_entry_cost`) flops.
     lapack_entry_cost: int = 30
-    #: Each matrix of a stack takes as long as these besides.
+    #: Overhead for each matrix of a stack, in equivalent flops.
     lapack_call_cost: int = 3000
-    #: A long matrix or a stack is taken from these flops in all.
+    #: A tall-skinny matrix or a stack is taken from these flops in all.
     accelerated_flops: float = 8e6
     #: Any other matrix is tried from this short side, below which an ill-conditioned one loses.
     accelerated_order: int = 400
-    #: One that cannot be shrunk is taken for its singular values alone from this short side.
+    #: One that cannot be reduced is taken for its singular values alone from this short side.
     accelerated_values_order: int = 2000
 
     # What a sparse solver costs, in the flops that one core's dense product does in that time
@@ -258,12 +260,12 @@ class Tuning:
     column_call_cost: float = 8e6
     #: The same for those of a product, a QR and a small SVD.
     projection_call_cost: float = 5e7
-    #: An SVD of order n takes as long as `svd_cost` n^2 (n + `lapack_half_order`) flops.
+    #: An SVD of order n costs `svd_cost` n^2 (n + `lapack_half_order`) flops.
     svd_cost: float = 14
     lapack_half_order: int = 500
     #: The same for a Hermitian eigensolver.
     eigh_cost: float = 7
-    #: An iteration gives way once it has taken this share of the time of the whole SVD.
+    #: An iteration falls back once it has taken this share of the time of the thin SVD.
     most_wasted: float = 0.15
     #: A column of a dense Gram matrix costs this share of a product's column.
     gram_column_cost: float = 0.55

@@ -1,4 +1,4 @@
-"""Leading eigenpairs of the Gram matrix G that come cheaply, and the proof that none was missed.
+"""Leading eigenpairs of the Gram matrix G that come cheaply, and a check that none was missed.
 
 ARPACK takes the fewest products for a few pairs, but finds a repeated value only once. So it is
 followed by a search from a random start.
@@ -23,7 +23,7 @@ Multiply = Callable[[NDArray], NDArray]
 # From SciPy 1.17, ARPACK takes a generator for the vectors that it draws after a breakdown.
 _TAKES_RNG = "rng" in inspect.signature(scipy.sparse.linalg.eigsh).parameters
 
-# Rounding leaves ARPACK's true residuals up to 7 times its own limit. Where its basis breaks down,
+# Roundoff leaves ARPACK's true residuals up to 7 times its own limit. Where its basis breaks down,
 # at a repeated value, they can be a million times. We accept 32.
 _DRIFT = 32
 
@@ -67,7 +67,7 @@ def by_arpack(
 def none_above(
     multiply: Multiply, locked: NDArray, start: NDArray, level: float, steps: float
 ) -> bool:
-    """Whether these `steps` prove that G has no value from `level` up, beside the `locked` vectors.
+    """Whether these `steps` certify that G has no value from `level` up, outside `locked`.
 
     Lanczos's vectors p_j(G) q have length one. So a value above all the roots of p_j has a share of
     at most 1 / p_j(level) in the random q, and we go on until that is too small to be chance. A

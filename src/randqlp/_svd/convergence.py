@@ -32,7 +32,7 @@ _NOISE = 100
 # By the recurrence, an exact triplet has a residual of at most 8 eps sigma_1.
 RESIDUAL = 8
 
-# Rounding adds about 2 eps sigma_1^2 / sigma to that. Deflating at this ratio of the squares
+# Roundoff adds about 2 eps sigma_1^2 / sigma to that. Deflating at this ratio of the squares
 # keeps the sum below 100 eps sigma_1.
 _EXACT_DEPTH = 1e-3
 
@@ -114,7 +114,7 @@ class StoppingRule:
         return value <= level and (degree - 1) * growth >= math.log(UNLUCKY * math.sqrt(n))
 
     def displacing(self, values: NDArray, k: int) -> float:
-        """A value above this would displace value k, and change it by more than rounding."""
+        """A value above this would displace value k, and change it by more than roundoff."""
         return float(values[k - 1] + ROUNDOFF * self.eps * math.sqrt(values[0] * values[k - 1]))
 
     def count(self, values: NDArray) -> int | None:

@@ -1,6 +1,6 @@
 """What each way to a truncated SVD is likely to take, in the flops of a wide matrix product.
 
-They choose among the routes before any work is done, and say when an iteration must give way.
+They choose among the methods before any work is done, and say when an iteration must fall back.
 """
 
 from randqlp._backends.numpy import NUMPY
@@ -10,7 +10,7 @@ from randqlp._support.tuning import tuning
 
 
 def thin_svd_fits(A: Operator) -> bool:
-    """Whether A is in memory, with room for the copy and the factors of its whole SVD."""
+    """Whether A is in memory, with room for the copy and the factors of its thin SVD."""
     return A.costs.copy_is_cheap and memory.fits(
         3 * memory.for_dense_work(A.shape, NUMPY.double(A.dtype).itemsize)
     )
@@ -27,7 +27,7 @@ def eigh(n: int) -> float:
 
 
 def thin_svd(A: Operator, k: int) -> float:
-    """The whole SVD, with k vectors formed. A long matrix is reduced in about 3 m n^2 flops."""
+    """The thin SVD, with k vectors formed. The reduction takes about 3 m n^2 flops."""
     n, m = sorted(A.shape)
     return svd(n) + (m - n) * n * (3 * n + 2 * k)
 
@@ -54,10 +54,10 @@ def krylov_column(A: Operator, k: int) -> float:
 
 
 def beats_thin_svd(A: Operator, k: int, cost: float) -> bool:
-    """Whether a route of this cost is quicker by more than these estimates may be off."""
+    """Whether a method of this cost is quicker by more than these estimates may be off."""
     return cost < (1 - tuning.most_wasted) * thin_svd(A, k)
 
 
 def iteration_budget(A: Operator, k: int) -> float:
-    """What an iteration may spend, if it can fail and leave the matrix to the whole SVD."""
+    """What an iteration may spend, if it can fail and leave the matrix to the thin SVD."""
     return tuning.most_wasted * thin_svd(A, k)

@@ -1,6 +1,6 @@
 """The leading eigenvectors of the smaller Gram matrix G, from G itself.
 
-Rounding hides the values below eps times the largest. To go deeper, the vectors that are
+Roundoff hides the values below eps times the largest. To go deeper, the vectors that are
 already right are set aside, and A itself is multiplied by the others.
 """
 
@@ -75,7 +75,7 @@ def remaining_cost(A: Operator, G: NDArray, rule: StoppingRule) -> float:
 
 def _least(values: NDArray, k: int, top: float, rule: StoppingRule) -> float:
     """The least of the first k values that must be accurate. One that is clearly below the
-    threshold need not be, if the rounding of `top` hides nothing at that level."""
+    threshold need not be, if the roundoff of `top` hides nothing at that level."""
     level = rule.level(values)
     if k > 1 and values[k - 1] < level / 2 and level > math.sqrt(rule.eps) * top:
         return float(values[k - 2])
@@ -85,7 +85,7 @@ def _least(values: NDArray, k: int, top: float, rule: StoppingRule) -> float:
 def _window(values: NDArray, least: int, rule: StoppingRule) -> int:
     """The fewest leading values, from `least` up, that a gap of eps^(3/4) lambda_1 sets apart.
 
-    Rounding has then turned their vectors towards the rest by at most eps^(1/4).
+    Roundoff has then turned their vectors towards the rest by at most eps^(1/4).
     """
     gaps = values[least - 1 : -1] - values[least:] >= rule.eps**0.75 * values[0]
     return least + int(gaps.argmax()) if gaps.any() else len(values)

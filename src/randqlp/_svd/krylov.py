@@ -1,6 +1,6 @@
 """The leading eigenvectors of the smaller Gram matrix G, by block Krylov.
 
-The basis lies on the short side of A, and a product with G can take a single pass. Rounding
+The basis lies on the short side of A, and a product with G can take a single pass. Roundoff
 hides the values below eps times the largest, so for a steep spectrum the large ones are
 locked once they are exact, and the iteration starts again beside them.
 
@@ -136,9 +136,9 @@ class Search:
         while self._may_go_on and fits(n, max(self._guess, self._locked.shape[1]), self._block):
             capacity = capacity_for(self._guess, self._block)
             lanczos = Lanczos(self._multiply, self._locked, self._block, capacity, self._rng)
-            found = self._iterate(lanczos)
-            if found is not None:
-                return found
+            outcome = self._iterate(lanczos)
+            if outcome is not None:
+                return outcome
         return None
 
     def _advance(self, lanczos: Lanczos) -> Ritz:
@@ -189,10 +189,10 @@ class Search:
         tail = rule.tail(merged, k or len(merged), values[0])
         level = rule.level(merged)
         if values[0] <= (ROUNDOFF * rule.eps) ** 2 * merged[0]:
-            # Only rounding is left, unless A is graded. One full basis is spent on finding out.
+            # Only roundoff is left, unless A is graded. One full basis is spent on finding out.
             self.converged = k is not None and (lanczos.is_full or self._A.costs.pass_is_slow)
         elif max(values[wanted - 1], level) < rule.depth(tail if k else 1.0) * values[0]:
-            # Rounding in the largest values would hide the smallest that is wanted.
+            # Roundoff in the largest values would hide the smallest that is wanted.
             return not self._lock(lanczos, ritz)
         elif k is not None and wanted < len(values):
             allowed = rule.allowance(merged, k, tail)
@@ -237,7 +237,7 @@ class Search:
         if k is None:
             capacity = max(capacity, 2 * lanczos.size)
         elif not self._A.costs.pass_is_slow:
-            # Restarts cost products, so the basis may grow as large as the result's long factor.
+            # Restarts cost products, so the basis may grow as large as the result's tall factor.
             capacity = max(capacity, min(2 * capacity, max(self._A.shape) * k // n, n // 4))
         if not fits(n, self._guess, block) or locked + capacity + block > n:
             self._guess = n

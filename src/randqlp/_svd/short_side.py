@@ -27,7 +27,7 @@ from randqlp._svd.convergence import StoppingRule
 # A Gram matrix of 16 MB is never too large.
 _SMALL_BYTES = 2**24
 
-# A larger one may take as much memory as 4 long blocks of the result's width.
+# A larger one may take as much memory as 4 tall blocks of the result's width.
 _LONG_BLOCKS = 4
 
 # The basis is held in this process, which a cluster's user expects to stay small.
@@ -40,11 +40,11 @@ _SPARE = 20
 _MOST_WORK = 100
 
 # An exact triplet whose residual is above 1000 eps sigma_1 gets a warning.
-_ROUNDING = 1000
+_ROUNDOFF = 1000
 
 
 def accepts(A: Operator, request: Request) -> bool:
-    """Whether these routes can do what is asked."""
+    """Whether these methods can do what is asked."""
     if request.is_full or not (request.adaptive and A.backend.values_on_host):
         return False
     if request.tol is not None:  # the error must show in a difference of squares
@@ -56,7 +56,7 @@ def accepts(A: Operator, request: Request) -> bool:
 
 def _costs(A: Operator, rule: StoppingRule) -> tuple[float, float, float]:
     """In columns of the basis: what block Krylov usually takes; the Gram matrix; and the most that
-    an exact search may waste, if the whole SVD could be left to do the work."""
+    an exact search may waste, if the thin SVD could be left to do the work."""
     guess = krylov.first_guess(rule)
     column = costs.krylov_column(A, guess)
     if costs.thin_svd_fits(A) and rule.exact:
@@ -86,7 +86,7 @@ def krylov_is_faster(A: Operator, request: Request) -> bool:
 
 
 def gram_is_faster(A: Operator, request: Request) -> bool:
-    """Whether it may beat the whole SVD."""
+    """Whether it may beat the thin SVD."""
     k = (request.rank or 0) if request.knows_rank else 0
     return not costs.thin_svd_fits(A) or costs.beats_thin_svd(
         A, k, costs.gram(A) + costs.projection(A, k)
@@ -122,7 +122,7 @@ def by_krylov(A: Operator, request: Request) -> Factorization | None:
 
 
 def by_gram(A: Operator, request: Request) -> Factorization | None:
-    """None means that the values are so many, or fall so far, that the whole SVD is quicker."""
+    """None means that the values are so many, or fall so far, that the thin SVD is quicker."""
     rule = dataclasses.replace(StoppingRule.of(A, request), length=max(A.shape))
     spare = _spare(A, request)
     guess = krylov.first_guess(rule)
@@ -160,7 +160,7 @@ def _from_vectors(A: Operator, P: NDArray, request: Request, *, verify: bool) ->
         _verify(A, f, rank, request.threshold or (0.0, 0.0))
     s = _values(f)
     if s[-1] < math.sqrt(f.eps) * s[0]:
-        # The error of so steep a spectrum is small enough for the rounding in P to show.
+        # The error of so steep a spectrum is small enough for the roundoff in P to show.
         # One power iteration removes it, and ends on the same side as before.
         for right in not tall, tall:
             f = _projected(A, (f.right if right else f.left).matrix(), right=right)
@@ -193,9 +193,9 @@ def _verify(A: Operator, f: Factorization, k: int, threshold: tuple[float, float
     image = A.backend.local(A.adjoint_multiply(Q) if tall else A.multiply(P))
     difference = arrays.matmul(image, U[:, :k]) - arrays.matmul(P if tall else Q, V[:, :k] * s[:k])
     reached = float(arrays.column_norms(difference).max(initial=0)) / (float(s[0]) or 1.0)
-    if reached > _ROUNDING * f.eps:
+    if reached > _ROUNDOFF * f.eps:
         warn(
-            f"exact=True did not converge: a residual is above {_ROUNDING} eps times the largest "
+            f"exact=True did not converge: a residual is above {_ROUNDOFF} eps times the largest "
             "singular value. The values near the cut may be too close to tell apart; try another "
             "rank."
         )

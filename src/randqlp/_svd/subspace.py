@@ -38,7 +38,7 @@ _LEAST_GROWTH = 0.25
 # It is skipped if the basis already has half of its spare columns.
 _ENOUGH_SPARE = 0.5
 
-# If a wider basis leaves 90% of the last error, only rounding is left.
+# If a wider basis leaves 90% of the last error, only roundoff is left.
 _STALLED = 0.9
 
 
@@ -59,7 +59,7 @@ def _is_nearly_full(A: Operator, width: int, request: Request) -> bool:
 
 
 def iterate(A: Operator, request: Request) -> Factorization | None:
-    """None means that the whole SVD is cheaper."""
+    """None means that the thin SVD is cheaper."""
     return Iteration(A, request).run()
 
 
@@ -112,7 +112,7 @@ class Iteration:
             kept = [f.right.matrix()]
             if width < len(s):
                 kept = [f.right.apply(truncation.small_svd(A.backend, f.local_T)[2][:, :width])]
-            del f  # so that only one long block is held at a time
+            del f  # so that only one tall block is held at a time
         return None
 
     def _round(self, kept: list[Array], width: int) -> Factorization | None:
@@ -138,7 +138,7 @@ class Iteration:
         return algorithm1.from_sketch(A, Y, self.power_iterations, orthonormal=orthonormal)
 
     def _budget(self, width: int) -> float:
-        """What it may spend before the whole SVD takes over. The caller's own steps are taken."""
+        """What it may spend before the thin SVD takes over. The caller's own steps are taken."""
         A = self._A
         request = self._request
         if not (costs.thin_svd_fits(A) and request.power_iterations is request.oversample is None):
@@ -207,8 +207,8 @@ class Iteration:
     def _only_rounding_is_left(self, smallest: float, error: float) -> bool:
         stalled = error > _STALLED * self._last_error
         self._last_error = error
-        rounding = ROUNDOFF * self._rule.eps
-        return smallest <= rounding and (stalled or error <= rounding)
+        roundoff = ROUNDOFF * self._rule.eps
+        return smallest <= roundoff and (stalled or error <= roundoff)
 
 
 def _predicted(s: NDArray, rest: float, target: float) -> int:

@@ -120,7 +120,7 @@ def _padded(R: NDArray) -> NDArray:
 
 
 def _padded_if_graded(R: NDArray) -> NDArray:
-    """If its columns are in unlike units, R is padded to the triangle that LAPACK would have had.
+    """If its columns are badly scaled, R is padded to the triangle that LAPACK would have had.
 
     The small values then keep the same digits.
     """

@@ -129,10 +129,10 @@ _MOST_ROUNDING = 1000
 # That is over 1% of a tolerance below 100000 eps, so the error of such a result is measured.
 _MEASURED_BELOW = 100_000
 
-# A cut that misses the tolerance through rounding is moved up to 3 times.
+# A cut that misses the tolerance through roundoff is moved up to 3 times.
 _RETRIES = 3
 
-# Each move allows for 5% more rounding than was measured.
+# Each move allows for 5% more roundoff than was measured.
 _MARGIN = 1.05
 
 
@@ -142,7 +142,7 @@ def resolves(error: float, eps: float) -> bool:
 
 
 def aim(tol: float, eps: float) -> float:
-    """The relative error to aim at, so that ordinary rounding cannot carry it past `tol`."""
+    """The relative error to aim at, so that ordinary roundoff cannot carry it past `tol`."""
     return max(tol - ROUNDOFF / 2 * eps, tol / 2, eps)
 
 
@@ -177,14 +177,14 @@ def residual_norm(
 
 
 def is_fine(tol: float | None, eps: float) -> bool:
-    """Whether rounding could carry the error past this tolerance, so that it must be measured."""
+    """Whether roundoff could carry the error past this tolerance, so that it must be measured."""
     return tol is not None and tol < _MEASURED_BELOW * eps
 
 
 def most_kept(s: NDArray, request: Request, eps: float) -> int:
     """How many of all the singular values `s` are wanted.
 
-    For a tiny tolerance it is too many, so that `cut` can make up for the rounding that it
+    For a tiny tolerance it is too many, so that `cut` can make up for the roundoff that it
     measures.
     """
     k = len(s) if request.rank is None else min(request.rank, len(s))
@@ -224,7 +224,7 @@ def cut(A: Operator, f: Factorization, rest: Residual | None, request: Request) 
 def _needs_measuring(A: Operator, wide: Factorization, tol: float, error: float) -> bool:
     """Whether the relative error that was worked out for the result could be wrong."""
     eps = A.backend.eps(A.dtype)
-    if not A.costs.norm_is_exact:  # probes are too coarse to see rounding in a larger error
+    if not A.costs.norm_is_exact:  # probes are too coarse to see roundoff in a larger error
         return tol < _MOST_ROUNDING * eps
     subtracted = not (wide.complete or wide.is_svd) and resolves(tol, eps)
     return is_fine(tol, eps) or (subtracted and not resolves(error, eps))
@@ -243,7 +243,7 @@ def _to_tolerance(
 
     def smallest(values: NDArray, rest: float) -> int:
         k = first_within(tails(values, rest), target)
-        if k is None:  # then all is kept but what is lost in rounding anyway
+        if k is None:  # then all is kept but what is lost in roundoff anyway
             k = first_within(tails(values, 0.0), min(rest, ROUNDOFF * eps * norm))
         return min(k or 0, limit)
 
@@ -266,8 +266,8 @@ def _to_tolerance(
         error = backend.number(error_of(A, f).value)
         if error <= tol * norm:
             break
-        rounding = error * math.sqrt(max(1 - (tails(values, 0.0)[k] / error) ** 2, 0.0))
-        further = smallest(values, _MARGIN * rounding)
+        roundoff = error * math.sqrt(max(1 - (tails(values, 0.0)[k] / error) ** 2, 0.0))
+        further = smallest(values, _MARGIN * roundoff)
         if further <= k:
             break
         k = further

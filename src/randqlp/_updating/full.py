@@ -1,8 +1,8 @@
 """A full factorization in memory that gains rows.
 
 It is kept as A = Q R, for which an update is one triangular-pentagonal QR, and Q L P^H is made
-from R when something asks for it. Beside R, the same rows are folded into the last L that was
-made, with its P as it was (Stewart's ULV update). That L usually still proves the rank.
+from R when something asks for it. Beside R, the same rows update the last L that was
+made, with its P as it was (Stewart's ULV update). That L usually still certifies the rank.
 """
 
 import dataclasses
@@ -102,7 +102,7 @@ class UpdatedQR:
         if "factorization" in vars(self):
             ulv = _ulv_of(self.factorization)
         if m >= n:
-            T, Z = folded(self.T, B)
+            T, Z = qr_updated(self.T, B)
             left = Chain(self.backend, self.left, len(B), Z, T)
         elif m + len(B) < n:
             T = np.vstack([self.T, B])
@@ -112,7 +112,7 @@ class UpdatedQR:
             left = Chain(self.backend, self.left, len(B), Z, T)
         if ulv is not None:
             rotated = ulv.P.project(B.conj().T).conj().T
-            ulv = _ULV(folded(ulv.reversed_L, rotated[:, ::-1])[0], ulv.P)
+            ulv = _ULV(qr_updated(ulv.reversed_L, rotated[:, ::-1])[0], ulv.P)
         held = held and _Rows(held, B.copy())
         return UpdatedQR(self.backend, left, T, norms, ulv, held, self.exact_norms)
 
@@ -150,7 +150,7 @@ def _ulv_of(f: Factorization) -> _ULV | None:
     return None
 
 
-def folded(R: NDArray, B: NDArray) -> tuple[NDArray, Basis]:
+def qr_updated(R: NDArray, B: NDArray) -> tuple[NDArray, Basis]:
     """The R and the Q of the QR of the triangle R with B below it."""
     R = arrays.upper_triangle(R)
     Q = qr_update.qr(R, arrays.column_major(B))

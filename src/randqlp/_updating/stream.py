@@ -42,7 +42,7 @@ class Stream:
         rows[p] = (self.seen * p / seen) ** 0.5 * (self.offset - mean)
         norms = np.hypot(self.norms, arrays.column_norms(rows))
         if self.whole:
-            held = full.folded(self.held, rows)[0]
+            held = full.qr_updated(self.held, rows)[0]
         else:
             M = np.vstack([self.held, rows])
             s, Vh, dropped = low_rank.leading_rows(M, low_rank.carried_width(self.k, M.shape))

@@ -72,7 +72,7 @@ def _hermitian(H: NDArray) -> NDArray:
 
 
 def _polar(A: NDArray) -> tuple[NDArray, bool]:
-    """The unitary polar factor of a square matrix, and whether A is singular to rounding."""
+    """The unitary polar factor of a square matrix, and whether A is singular to roundoff."""
     n = len(A)
     eps = float(np.finfo(A.dtype).eps)
     X = np.asfortranarray(A / (arrays.norm(A) or 1.0))

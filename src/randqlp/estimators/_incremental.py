@@ -183,8 +183,8 @@ class IncrementalPCA(decomposition.IncrementalPCA):  # type: ignore[misc]
         degrees = max(state.seen - 1, 1)
         others = min(state.seen, Vh.shape[1]) - state.k
         noise = rest**2 / degrees / others if others else 0.0
-        found = Vh, s, s**2 / degrees, share(s, arrays.norm(state.norms)), noise
-        return dict(zip(_ON_DEMAND, found, strict=True))
+        parts = Vh, s, s**2 / degrees, share(s, arrays.norm(state.norms)), noise
+        return dict(zip(_ON_DEMAND, parts, strict=True))
 
     def __getattr__(self, name: str) -> Any:
         if name in _ON_DEMAND and "_stream" in self.__dict__:

@@ -28,7 +28,7 @@ from randqlp.estimators._common import (
     validated,
 )
 
-# scikit-learn takes the whole SVD up to a long side of 500.
+# scikit-learn takes the thin SVD up to a long side of 500.
 _SMALL_SIDE = 500
 
 # It also does from 80% of the components.
@@ -165,10 +165,12 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
             np.isnan(X), int(k), column=str if names is None else lambda j: repr(names[j])
         )
         with progress.bar(X.size >= _SLOW_CELLS and sys.stderr is not None and sys.stderr.isatty()):
-            found, mean = impute.fit(X, int(k), generator(self.random_state))
+            components, mean = impute.fit(X, int(k), generator(self.random_state))
         self._fit_svd_solver = self._sklearn_solver(X, int(k))
         self.mean_ = mean.astype(X.dtype)
-        rounded = found._replace(s=found.s.astype(X.dtype), Vh=found.Vh.astype(X.dtype))
+        rounded = components._replace(
+            s=components.s.astype(X.dtype), Vh=components.Vh.astype(X.dtype)
+        )
         return self._keep(rounded, X.shape)
 
     def _finite(self, X: Any, **checked: Any) -> Any:
@@ -199,34 +201,36 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
         except ValueError:  # the means have found an inf or a NaN, for scikit-learn to word
             self._finite(given)
             raise
-        whole = max(m, n) <= _SMALL_SIDE or (rank or 0) >= _NEARLY_ALL * min(m, n)
+        takes_all = max(m, n) <= _SMALL_SIDE or (rank or 0) >= _NEARLY_ALL * min(m, n)
         if solver == "covariance_eigh" and m >= n:
-            found = principal.by_covariance(A, rank, tol)
-        elif whole and select.kind(X) is Kind.DENSE:
-            found = principal.by_svd(A, rank, tol)
+            components = principal.by_covariance(A, rank, tol)
+        elif takes_all and select.kind(X) is Kind.DENSE:
+            components = principal.by_svd(A, rank, tol)
         else:
             if solver == "randomized" and rank:
                 match_vectors = self._randomized_settings(rank, min(m, n))
             else:
                 match_vectors = None
-            found = principal.by_route(
+            components = principal.by_truncation(
                 A, request_for(X, self.random_state, rank, tol, match_vectors)
             )
-        return self._keep(found, X.shape)
+        return self._keep(components, X.shape)
 
-    def _keep(self, found: principal.Components, shape: tuple[int, int]) -> Self:
+    def _keep(self, components: principal.Components, shape: tuple[int, int]) -> Self:
         """Set scikit-learn's attributes, for data of this shape."""
         m, n = shape
-        s = found.s
+        s = components.s
         root = math.sqrt(max(m - 1, 1))
         self.n_samples_ = m
         self.n_components_ = len(s)
         self.singular_values_ = s
-        self.components_ = found.Vh
+        self.components_ = components.Vh
         self.explained_variance_ = (s / root) ** 2
-        self.explained_variance_ratio_ = share(s, found.norm)
+        self.explained_variance_ratio_ = share(s, components.norm)
         others = min(m, n) - len(s)
-        self.noise_variance_ = s.dtype.type((found.rest / root) ** 2 / others if others else 0.0)
+        self.noise_variance_ = s.dtype.type(
+            (components.rest / root) ** 2 / others if others else 0.0
+        )
         return self
 
     def _sklearn_solver(self, X: Any, rank: int | None) -> str:
@@ -345,7 +349,7 @@ class PCA(decomposition.PCA):  # type: ignore[misc]
     def score_samples(self, X: Any) -> NDArray:
         """The log-likelihood of each sample, under the probabilistic model of PCA.
 
-        It is found without the precision matrix, which would lose it to rounding. With
+        It is found without the precision matrix, which would lose it to roundoff. With
         ``missing="impute"``, that of an incomplete row is that of the cells that are present.
 
         Parameters

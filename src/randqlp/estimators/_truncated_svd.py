@@ -130,7 +130,7 @@ class TruncatedSVD(decomposition.TruncatedSVD):  # type: ignore[misc]
             match_vectors = (self.n_iter, self.n_oversamples)
         else:
             match_vectors = None
-        s, Vh, *_ = principal.by_route(
+        s, Vh, *_ = principal.by_truncation(
             A, request_for(X, self.random_state, rank, tol, match_vectors)
         )
 

@@ -105,11 +105,11 @@ def _with_nan_for_codes(matrix: Any, reading: Reading) -> Any:
     with np.errstate(over="ignore"):  # a float32 file holds its codes rounded
         if is_float:
             codes = codes.astype(matrix.dtype)
-    found = np.isin(matrix.data if is_sparse else matrix, codes)
+    is_code = np.isin(matrix.data if is_sparse else matrix, codes)
     reading.note(f"took {listed([*map(quoted, reading.missing)])} as missing")
-    if found.any():
+    if is_code.any():
         matrix = matrix.astype(matrix.dtype if is_float else float, copy=not reading.is_table)
-        (matrix.data if is_sparse else matrix)[found] = np.nan
+        (matrix.data if is_sparse else matrix)[is_code] = np.nan
     return matrix
 
 

@@ -237,12 +237,16 @@ def _main(names: list[str], reading: Reading) -> str:
     short = [name for name, path in paths.items() if reading.key in (path.name, path.stem)]
     if len(short) == 1:
         return short[0]
-    found = [name for name, path in paths.items() if _SPARSE.fullmatch(path.suffix)]
-    found = found or [name for name, path in paths.items() if _TABLE.fullmatch(path.suffix)]
+    sparse_files = [name for name, path in paths.items() if _SPARSE.fullmatch(path.suffix)]
+    sparse_files = sparse_files or [
+        name for name, path in paths.items() if _TABLE.fullmatch(path.suffix)
+    ]
     # The collection names the main file after its folder, and a right-hand side NAME_b.
     suffix = "_b" if reading.vector else ""
-    found = [n for n in found if paths[n].stem == paths[n].parent.name + suffix] or found
-    if not found and reading.key is None:
+    sparse_files = [
+        n for n in sparse_files if paths[n].stem == paths[n].parent.name + suffix
+    ] or sparse_files
+    if not sparse_files and reading.key is None:
         held = listed([quoted(name) for name in paths]) or "nothing"
         raise FormatError(f"it holds no Matrix Market, Rutherford-Boeing or CSV file, but {held}.")
-    return _common.pick({name: repr(name) for name in paths}, found, reading)
+    return _common.pick({name: repr(name) for name in paths}, sparse_files, reading)

@@ -1,7 +1,7 @@
 """Functions of NumPy, SciPy, scikit-learn and PyTorch that usually go through an SVD.
 
-They take the originals' arguments. The rank is proved to be the SVD's, by the
-cheapest factorization that can prove it. By default, singular values up to
+They take the originals' arguments. The rank is certified to be the SVD's, by the
+cheapest factorization that can certify it. By default, singular values up to
 ``min(max(m, n) * eps, sqrt(eps)) * sigma_1`` count as zero; `lstsq` has a rule of its own.
 They return PyTorch, JAX, CuPy and Dask arrays for such input. They also take sparse matrices,
 which stay sparse in all but `pinv`, `orth`, `svd` and `svdvals`.
@@ -111,7 +111,7 @@ def null_space(
     rcond : float, optional
         The cutoff, relative to the largest singular value.
     overwrite_a : bool
-        Accepted. A is not changed, because the proof of the rank needs it.
+        Accepted. A is not changed, because certifying the rank needs it.
     lapack_driver : {"gesdd", "gesvd"}
         Checked, and otherwise unused.
     check_finite : bool
@@ -261,9 +261,9 @@ def pinv(
     if rcond is not None and rtol is not None:
         raise ValueError("`rtol` and `rcond` can't be both set. You must choose one.")
     if not hermitian:
-        found = small.pinv(a, atol, rtol if rcond is None else rcond)
-        if found:
-            return (found[0], np.intp(found[1])) if return_rank else found[0]
+        direct = small.pinv(a, atol, rtol if rcond is None else rcond)
+        if direct:
+            return (direct[0], np.intp(direct[1])) if return_rank else direct[0]
     backend, matrix = _input.as_matrix(a, "a", rcond, atol, rtol)
     if hermitian:
         matrix = _input.mirrored(backend, matrix)
@@ -355,9 +355,9 @@ def lstsq(
     if rcond is not None:
         cond = rcond
     if not (singular_values or lapack_driver):
-        found = small.lstsq(a, b, cond)
-        if found:
-            return found
+        direct = small.lstsq(a, b, cond)
+        if direct:
+            return direct
     _input.one_of("lapack_driver", lapack_driver or "gelsd", "gelsd", "gelsy", "gelss")
     backend, A = _input.as_matrix(a, "a", b, cond, keep_sparse=not singular_values)
     with backend.working():
@@ -473,8 +473,8 @@ def _answer(
 ) -> tuple[Array, Any]:
     """The answer and the rank, in the caller's library."""
     with backend.working():
-        found, ranks = _traced.answer(job, backend, a, atol, rtol, checks.seed(rng), check_finite)
-        return None if job == "rank" else backend.publish(found), _integers(backend, ranks)
+        answer, ranks = _traced.answer(job, backend, a, atol, rtol, checks.seed(rng), check_finite)
+        return None if job == "rank" else backend.publish(answer), _integers(backend, ranks)
 
 
 def _integers(backend: Backend, ranks: Any) -> Any:

@@ -16,7 +16,7 @@ from randqlp._support.types import Array
 def as_matrix(
     a: Any, name: str, *others: Any, long_double: bool = True, keep_sparse: bool = False
 ) -> tuple[Backend, Array]:
-    """The door of `linalg`. From here on, the backend's `kind` says what the matrix is."""
+    """The entry point of `linalg`. From here on, the backend's `kind` says what the matrix is."""
     return convert.as_array(
         a, name, others, long_double, sparse_or_dense.kept_sparse if keep_sparse else None
     )
@@ -75,9 +75,9 @@ def one_of(name: str, value: Any, *known: Any) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(str, known))}; got {value!r}.")
 
 
-def like(given: Any, found: Array) -> Array:
-    """`found` as an `np.matrix`, if the caller gave one."""
-    return found.view(np.matrix) if isinstance(given, np.matrix) else found
+def like(given: Any, result: Array) -> Array:
+    """`result` as an `np.matrix`, if the caller gave one."""
+    return result.view(np.matrix) if isinstance(given, np.matrix) else result
 
 
 def are_vectors(a: Any, b: Any) -> bool:

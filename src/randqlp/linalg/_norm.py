@@ -27,7 +27,7 @@ def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> A
     ----------
     x : array, sparse matrix or LinearOperator
     ord : {None, 2, -2, "nuc", "fro", 1, -1, inf, -inf} or number
-        For a matrix, 2 is the largest singular value, which is found to rounding by products
+        For a matrix, 2 is the largest singular value, which is found to roundoff by products
         alone. -2 is the smallest, for which a sparse matrix stays sparse. "nuc" is their sum, and
         needs a dense copy. Every other norm is left to NumPy, to SciPy or to the array's
         own library.
@@ -59,9 +59,9 @@ def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> A
         return _passed_on(x, ord, axis, keepdims)
     axes = normalize_axis_tuple(axes, ndim)
     xp = (select.library_of(x) or select.backend_of(x)).xp
-    found = _spectral(x if ndim == 2 else xp.moveaxis(x, axes, (-2, -1)), ord)
+    norms = _spectral(x if ndim == 2 else xp.moveaxis(x, axes, (-2, -1)), ord)
     kept = tuple(1 if i in axes else size for i, size in enumerate(x.shape))
-    return xp.reshape(found, kept) if keepdims else found
+    return xp.reshape(norms, kept) if keepdims else norms
 
 
 @underflow.ignored
@@ -116,10 +116,10 @@ def _extremes(a: Any) -> Array:
 
 def _passed_on(x: Any, ord: Any, axis: Any, keepdims: bool) -> Any:
     if select.kind(x) is Kind.SPARSE:
-        found = scipy.sparse.linalg.norm(x, ord, axis)
+        norms = scipy.sparse.linalg.norm(x, ord, axis)
         if keepdims:
-            return np.expand_dims(found, (0, 1) if axis is None else axis)
-        return found
+            return np.expand_dims(norms, (0, 1) if axis is None else axis)
+        return norms
     if select.kind(x) is Kind.OPERATOR:
         x = select.dense_array(x)
     library = select.library_of(x)

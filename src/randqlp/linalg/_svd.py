@@ -1,4 +1,4 @@
-"""The whole SVD, under NumPy's and SciPy's arguments."""
+"""The SVD, under NumPy's and SciPy's arguments."""
 
 from typing import Any, Literal, overload
 
@@ -37,10 +37,10 @@ def svd(
     *,
     hermitian: bool = False,
 ) -> Any:
-    """The whole singular value decomposition, like `numpy.linalg.svd` and `scipy.linalg.svd`.
+    """The singular value decomposition, like `numpy.linalg.svd` and `scipy.linalg.svd`.
 
-    It is faster on a long matrix with ``full_matrices=False``, and on one of low numerical rank.
-    As in NumPy, a NumPy array is worked in double precision.
+    It is faster on a tall-skinny matrix with ``full_matrices=False``, and on one of low numerical
+    rank. As in NumPy, a NumPy array is worked in double precision.
 
     Parameters
     ----------
@@ -62,7 +62,7 @@ def svd(
     -------
     U : (..., m, m) or (..., m, k) array
     S : (..., k) array
-        In descending order. In one matrix, values below rounding are tiny and positive, except
+        In descending order. In one matrix, values below roundoff are tiny and positive, except
         that empty rows and columns give exact zeros.
     Vh : (..., n, n) or (..., k, n) array
 

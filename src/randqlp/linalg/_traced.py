@@ -1,4 +1,4 @@
-"""`linalg` for traced arrays: the answer from constants, by the usual route, then its formula."""
+"""`linalg` for traced arrays: the answer from constants, by the usual method, then its formula."""
 
 import math
 from collections.abc import Callable
@@ -27,11 +27,11 @@ def _of_constants(
     """``f(backend, *arrays)``, on the host if it can see their values and those of `levels`."""
     arrays = tuple(map(backend.detached, arrays))
     if not backend.on_host(*arrays, *levels):
-        found, ranks = f(backend, *arrays)
-        return found, backend.constant(np.asarray(ranks), None) if type(ranks) is int else ranks
+        result, ranks = f(backend, *arrays)
+        return result, backend.constant(np.asarray(ranks), None) if type(ranks) is int else ranks
     host, a = _input.as_matrix(arrays[0], "a")
-    found, ranks = f(host, a, *map(host.adopt, arrays[1:]))
-    return None if found is None else host.publish(found), host.publish(np.asarray(ranks))
+    result, ranks = f(host, a, *map(host.adopt, arrays[1:]))
+    return None if result is None else host.publish(result), host.publish(np.asarray(ranks))
 
 
 def _is_full(backend: Backend, ranks: Array, n: int) -> bool:
@@ -64,25 +64,25 @@ def answer(
     """`Jobs.answer`, with derivatives if `a` is traced."""
     if not (isinstance(backend, Differentiable) and backend.is_traced(a)):
         return _jobs.of(backend).answer(job, a, atol, rtol, seed, check_finite)
-    found, ranks = _of_constants(
+    constant, ranks = _of_constants(
         backend,
         lambda on, a: _jobs.of(on).answer(job, a, atol, rtol, seed, check_finite),
         (atol, rtol),
         a,
     )
-    if job == "rank" or 0 in found.shape or 0 in a.shape:
-        return found, ranks
+    if job == "rank" or 0 in constant.shape or 0 in a.shape:
+        return constant, ranks
     A = backend.protected(a)
     m, n = a.shape[-2:]
     if job == "pinv" and m == n and _is_full(backend, ranks, n):
-        return backend.attach(found, backend.xp.linalg.inv(A) + 0 * found), ranks
+        return backend.attach(constant, backend.xp.linalg.inv(A) + 0 * constant), ranks
     default = cutoffs.default_rtol((m, n), backend.eps(a.dtype))
     cutoff = Cutoff(0.0 if atol is None else atol, default if rtol is None else rtol)
     A = backend.xp.broadcast_to(A, (*ranks.shape, m, n))
     leading = _leading(backend, A, ranks, cutoff, seed)
     if job == "pinv":
-        return backend.attach(found, inverse.pinv(leading, A)), ranks
-    return inverse.subspace(leading, A, job, found), ranks
+        return backend.attach(constant, inverse.pinv(leading, A)), ranks
+    return inverse.subspace(leading, A, job, constant), ranks
 
 
 def solve(

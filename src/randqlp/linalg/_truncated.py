@@ -136,9 +136,9 @@ def svds(
     return s
 
 
-def _last(found: SVDResult, k: int) -> tuple[Array, Array, Array]:
+def _last(result: SVDResult, k: int) -> tuple[Array, Array, Array]:
     """The last k triplets, in ascending order."""
-    U, s, Vh = found
+    U, s, Vh = result
     xp = (select.library_of(s) or select.backend_of(s)).xp
     last = slice(s.shape[0] - k, None)
     return xp.flip(U[:, last], axis=1), xp.flip(s[last], axis=0), xp.flip(Vh[last, :], axis=0)
@@ -310,10 +310,10 @@ def svd_lowrank(
     if library:
         sparse = library.as_sparse(A, M)
         if sparse is not None:
-            found = svd_lowrank(
+            factors = svd_lowrank(
                 sparse, k, steps, None if M is None else select.to_numpy(M), rng=rng
             )
-            return tuple(library.constant(x, None) for x in found)
+            return tuple(library.constant(x, None) for x in factors)
 
     def of_matrix(a: Any) -> tuple[Array, Array, Array]:
         U, S, Vh = _svd(a, rng, k, match_error=(steps, 0))
@@ -337,7 +337,7 @@ def svd_lowrank(
 
 
 def _of_stack(A: Any, k: int) -> tuple[Array, Array, Array] | None:
-    """By the whole SVD of small matrices, unless they are lazy or a derivative is being taken."""
+    """By the thin SVD of small matrices, unless they are lazy or a derivative is being taken."""
     backend, a = _input.as_matrix(A, "A")
     if backend.kind is Kind.CLUSTER or backend.is_traced(a):
         return None

@@ -132,11 +132,11 @@ class Comparison(NamedTuple):
         return self.results[REFERENCE]
 
     def _significant(self, values: Any) -> NDArray:
-        """Where the SVD's own figure is above rounding, so that a ratio to it means something."""
+        """Where the SVD's own figure is above roundoff, so that a ratio to it means something."""
         return np.asarray(values) > self.rtol * max(self.exact.estimates, default=0.0)
 
     def ratios(self, name: str, field: str) -> NDArray:
-        """A method's estimates or errors over the SVD's; NaN where those are rounding."""
+        """A method's estimates or errors over the SVD's; NaN where those are roundoff."""
         ours = np.array(getattr(self.results[name], field))
         exact = np.array(getattr(self.exact, field))
         good = self._significant(exact if field == "estimates" else self.exact.spectral)
@@ -161,5 +161,5 @@ class Comparison(NamedTuple):
 
 
 def noise_level(A: NDArray) -> float:
-    """The relative size below which a singular value of A is rounding."""
+    """The relative size below which a singular value of A is roundoff."""
     return default_rtol(A.shape, float(np.finfo(A.dtype).eps))

@@ -86,14 +86,14 @@ QUICK = Scale("quick", 250, (100, 200, 400), 0.05)
 
 def find_real(folder: Path) -> dict[str, Path]:
     """The files in `folder` that hold the paper's real matrices."""
-    found: dict[str, Path] = {}
+    by_name: dict[str, Path] = {}
     for name in REAL:
         stems = name, name.replace("_", ""), f"{name}/{name}"
         paths = (folder / f"{stem}{ending}" for stem in stems for ending in _ENDINGS)
         path = next((each for each in paths if each.is_file()), None)
         if path:
-            found[name] = path
-    return found
+            by_name[name] = path
+    return by_name
 
 
 class Reproduction:

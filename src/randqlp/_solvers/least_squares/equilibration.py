@@ -26,9 +26,9 @@ class Rule(NamedTuple):
     #: The arguments of `scaling.column_weights`. With no `floor`, the columns are not scaled.
     floor: float | None = None
     spread: float = column_scaling.EVEN_COLUMNS
-    whole_columns: Callable[[], Array] | None = None
+    integer_columns: Callable[[], Array] | None = None
 
-    #: The lower cutoff of double precision, if `cutoff` allows for rounding in single precision.
+    #: The lower cutoff of double precision, if `cutoff` allows for roundoff in single precision.
     finer: Cutoff | None = None
 
     #: Whether the heavy rows are known to come from weights. The light rows are then as accurate.
@@ -46,11 +46,11 @@ def rule_for(
     seed: int,
     *,
     data_dtype: Any = None,
-    whole_columns: Callable[[], Array] | None = None,
+    integer_columns: Callable[[], Array] | None = None,
 ) -> Rule:
     """The caller's cutoff, or else the default. As in NumPy, the work is in double precision.
 
-    If `a` was made from the data, their type and their columns of whole numbers are given too.
+    If `a` was made from the data, their type and their columns of integers are given too.
     """
     shape = a.shape[-2:]
     dtype = backend.double(a.dtype)
@@ -58,14 +58,16 @@ def rule_for(
         return Rule(cutoff, dtype, result_dtype, seed)
     eps = backend.eps(dtype)
     data_eps = backend.eps(a.dtype if data_dtype is None else data_dtype)
-    whole = functools.cache(whole_columns or functools.partial(backend.whole_columns, a))
+    integers = functools.cache(integer_columns or functools.partial(backend.integer_columns, a))
     finer = cutoffs.for_least_squares(shape, eps, eps)
     coarser = cutoffs.for_least_squares(shape, eps, data_eps)
     rule = Rule(finer, dtype, result_dtype, seed, cutoffs.for_columns(shape, data_eps))
-    rule = rule._replace(whole_columns=whole)
+    rule = rule._replace(integer_columns=integers)
     if coarser == finer:
         return rule
-    rounded = ~backend.xp.all(whole(), axis=-1)  # integers carry no roundoff, whatever their type
+    rounded = ~backend.xp.all(
+        integers(), axis=-1
+    )  # integers carry no roundoff, whatever their type
     if not backend.anywhere(rounded):
         return rule
     if a.ndim > 2 or not backend.is_known(rounded):
@@ -78,7 +80,7 @@ def column_weights(backend: Backend, norms: Array, rule: Rule) -> Array | None:
     if rule.floor is None:
         return None
     return column_scaling.column_weights(
-        backend, norms, rule.floor, rule.spread, rule.whole_columns
+        backend, norms, rule.floor, rule.spread, rule.integer_columns
     )
 
 
@@ -108,7 +110,7 @@ class Equilibrated(Problem):
 
 
 class Factors(NamedTuple):
-    """`solver` has proved the rank of A."""
+    """`solver` has certified the rank of A."""
 
     A: Equilibrated
     solver: Solver

@@ -18,7 +18,7 @@ from randqlp._support.types import NDArray
 # Four normal probes give the norm of a row to within a factor of ten, except once in 5000 times.
 _PROBES = 4
 
-# A row of the null space is taken as rounding up to 30 times the error that is expected in it, but
+# A row of the null space is taken as roundoff up to 30 times the error that is expected in it, but
 # never above a length of 1e-3.
 _MARGIN = 30
 _LONGEST_ROUNDING = 1e-3
@@ -28,15 +28,15 @@ _CANDIDATES = 3
 
 
 class NullProbes(NamedTuple):
-    """Random null vectors of the equilibrated matrix, and the rounding in each of their rows."""
+    """Random null vectors of the equilibrated matrix, and the roundoff in each of their rows."""
 
     N: NDArray
-    rounding: NDArray
+    roundoff: NDArray
 
     @property
     def estimable(self) -> NDArray:
         """The unknowns in which every null vector is zero."""
-        return arrays.column_norms(self.N.T) <= self.rounding
+        return arrays.column_norms(self.N.T) <= self.roundoff
 
 
 def null_probes(factors: Factors, product: Map, seed: int) -> NullProbes:
@@ -92,7 +92,7 @@ def leverages(
     m = A.shape[0]
     projected = A.multiply(solver.solve(checks.generator(seed).standard_normal((m, _PROBES))))
     rows = np.union1d(np.argsort(-arrays.column_norms(projected[:count].T))[:_CANDIDATES], also)
-    units = np.zeros((m, len(rows)))
+    unit_vectors = np.zeros((m, len(rows)))
     columns = np.arange(len(rows))
-    units[rows, columns] = 1
-    return rows, A.multiply(refined(A, solver, units))[rows, columns]
+    unit_vectors[rows, columns] = 1
+    return rows, A.multiply(refined(A, solver, unit_vectors))[rows, columns]

@@ -13,7 +13,7 @@ from randqlp._solvers.problem import Problem
 from randqlp._support import checks
 from randqlp._support.types import Array
 
-# An entry of a unit null vector below 100 eps is rounding, so its column is in no dependency.
+# An entry of a unit null vector below 100 eps is roundoff, so its column is in no dependency.
 _NOT_INVOLVED = 100
 
 
@@ -28,7 +28,7 @@ def unscaled(
     """x = weights y, after the move along the null space that makes it shortest.
 
     A is the matrix with its columns times `weights`, and `solver` knows its null space. If it
-    learnt that from other row weights, A's own `refiner` takes the move's rounding out of the fit.
+    learnt that from other row weights, A's own `refiner` takes the move's roundoff out of the fit.
     """
     if weights is None:
         return y
@@ -108,7 +108,7 @@ def _without_weights(A: Problem, rank: int, weights: Array, b: Array) -> Array:
 def _costs(A: Problem, weights: Array, null_rows: Array) -> Array:
     """The weights, except that a column outside every dependency gets the least.
 
-    Its coefficient cannot change, so its weight does not matter in exact arithmetic. But rounding
+    Its coefficient cannot change, so its weight does not matter in exact arithmetic. But roundoff
     in its row of the null space would carry a huge coefficient into all the others. A column
     that is taken as zero gets the most, so that nothing is gained by moving along it.
     """
@@ -131,7 +131,7 @@ def _graded_solution(
 
 
 def _fits_as_well(A: Problem, moved: Array, y: Array, b: Array) -> Array:
-    """For each column, whether moving the solution changed the fitted values only by rounding."""
+    """For each column, whether moving the solution changed the fitted values only by roundoff."""
     backend = A.backend
     xp = A.backend.xp
     change = backend.column_norms(A.multiply(moved - y))
@@ -141,5 +141,5 @@ def _fits_as_well(A: Problem, moved: Array, y: Array, b: Array) -> Array:
         size = backend.column_norms(backend.column_norms(A.a)[..., None])
     old = checks.ROUNDOFF * A.eps * size * backend.column_norms(y)
     new = checks.ROUNDOFF * A.eps * size * backend.column_norms(moved)
-    # A longer solution brings more rounding. We accept that up to half the digits of b.
+    # A longer solution brings more roundoff. We accept that up to half the digits of b.
     return change <= old + xp.minimum(new, math.sqrt(A.eps) * backend.column_norms(b))

@@ -9,7 +9,7 @@ from randqlp._solvers.least_squares.equilibration import Rule
 from randqlp._support import checks
 from randqlp._support.types import Array
 
-# One residual is materially larger than another if it is 10% larger, beyond rounding.
+# One residual is materially larger than another if it is 10% larger, beyond roundoff.
 _MATERIAL = 1.1
 
 
@@ -21,7 +21,7 @@ def residual(backend: Backend, a: Array, x: Array, b: Array, rule: Rule) -> Arra
     return backend.column_norms(b - backend.matmul(a, x))
 
 
-def rounding(backend: Backend, a: Array, x: Array, dtype: Any = None) -> Array:
+def roundoff(backend: Backend, a: Array, x: Array, dtype: Any = None) -> Array:
     """What rounding to `dtype`, or else to that of `a`, may add to each residual.
 
     An error of eps / 2 in each of a, x, b and the product gives 2 eps sum_j ||a_j|| |x_j|.
@@ -32,13 +32,13 @@ def rounding(backend: Backend, a: Array, x: Array, dtype: Any = None) -> Array:
     return 2 * backend.eps(a.dtype if dtype is None else dtype) * xp.sum(norms * sizes, axis=-2)
 
 
-def is_worse(backend: Backend, residual: Array, other: Array, rounding: Array) -> Array:
+def is_worse(backend: Backend, residual: Array, other: Array, roundoff: Array) -> Array:
     """For each matrix, whether `residual` is materially above `other` in any column."""
-    return backend.xp.any(residual > _MATERIAL * other + rounding, axis=-1)
+    return backend.xp.any(residual > _MATERIAL * other + roundoff, axis=-1)
 
 
 def is_exact(a: Any, x: Array, b: Array) -> bool:
-    """Whether a x = b to rounding, for a dense or sparse matrix and one column."""
+    """Whether a x = b to roundoff, for a dense or sparse matrix and one column."""
     a = a.astype(checks.working_dtype(a.dtype), copy=False)
-    allowed = min(4 * rounding(SPARSE, a, x)[0], 1e-3 * arrays.norm(b))
+    allowed = min(4 * roundoff(SPARSE, a, x)[0], 1e-3 * arrays.norm(b))
     return bool(arrays.norm(b - a @ x) <= allowed)

@@ -35,17 +35,17 @@ def solve(backend: Backend, a: Array, b: Array, rule: Rule) -> Solution:
         sizes = column_scaling.sizes_out_of_range(backend, b)
         if sizes is not None:
             b = b / sizes
-        found = _solve(backend, a, b, rule)
-        if rule.finer is not None and backend.anywhere(found.rank < min(a.shape[-2:])):
-            found = found._replace(is_underfit=_is_underfit(backend, a, b, rule, found.x))
-        return found if sizes is None else found._replace(x=found.x * sizes)
+        solution = _solve(backend, a, b, rule)
+        if rule.finer is not None and backend.anywhere(solution.rank < min(a.shape[-2:])):
+            solution = solution._replace(is_underfit=_is_underfit(backend, a, b, rule, solution.x))
+        return solution if sizes is None else solution._replace(x=solution.x * sizes)
 
 
 def _is_underfit(backend: Backend, a: Array, b: Array, rule: Rule, x: Array) -> Array | None:
     """For each matrix, whether the cutoff of double precision would fit materially better."""
     residual = misfit.residual(backend, a, x, b, rule)
-    rounding = misfit.rounding(backend, a, x)
-    if not backend.anywhere(residual > rounding):
+    roundoff = misfit.roundoff(backend, a, x)
+    if not backend.anywhere(residual > roundoff):
         return None
     assert rule.finer is not None
     try:
@@ -56,4 +56,4 @@ def _is_underfit(backend: Backend, a: Array, b: Array, rule: Rule, x: Array) -> 
     if backend.kind is Kind.DENSE and a.ndim == 2 and len(a) <= _FEW_ROWS:
         numpys = numpy_lstsq(a.astype(rule.dtype), b)[0]
         best = np.fmin(best, misfit.residual(backend, a, numpys, b, rule))
-    return misfit.is_worse(backend, residual, best, rounding)
+    return misfit.is_worse(backend, residual, best, roundoff)

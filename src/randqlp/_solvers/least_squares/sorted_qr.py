@@ -10,7 +10,7 @@ from randqlp._support.types import Array
 
 
 class SortedQR(Solver):
-    """B W = Q R, for the tall one B of `a` and its adjoint. W scales, and permutes or mixes.
+    """B W = Q R, for the tall one B of `a` and its adjoint. W scales, and permutes or rotates.
 
     In a stack, only the columns `kept` of B need be independent, and the others must be zero.
     With `even`, the columns of B are left unscaled, as those that come from a basis can be.
@@ -38,11 +38,11 @@ class SortedQR(Solver):
             size = xp.where(kept, 0 * size, xp.where(size > 0, size, 1 + size))
             eye = backend.constant(np.eye(B.shape[-1]), B.dtype)
             B = xp.concat([B, eye * size[..., None, :]], axis=-2)
-        units = (
+        scales = (
             backend.constant(np.ones(B.shape[-1]), B.dtype) if even else _units(backend, B, tall)
         )[..., None]
-        Q, self._R, W = backend.pivoted_qr(B * backend.transposed(units))
-        self._W = units * W
+        Q, self._R, W = backend.pivoted_qr(B * backend.transposed(scales))
+        self._W = scales * W
         self.Q = Q[..., :rows, :]
 
     def solve(self, b: Array) -> Array:

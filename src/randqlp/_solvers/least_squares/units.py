@@ -40,7 +40,7 @@ def warn_of_lost_directions(
 def _warn_of_single_precision(is_underfit: NDArray) -> None:
     if is_underfit.any():
         warn(
-            "A direction was dropped because it is within the rounding of single precision, but "
+            "A direction was dropped because it is within the roundoff of single precision, but "
             "keeping it would improve the fit. If the data are exact, convert them to float64. "
             "If a column has a large offset, subtract that before rounding to float32.",
             UnitsWarning,
@@ -56,7 +56,7 @@ def _warn_of_zeroed_columns(mask: NDArray, names: Sequence[str] | None) -> None:
     more = f" and {len(zeroed) - len(labels)} more" if len(zeroed) > len(labels) else ""
     warn(
         f"Taken as zero, for being so much smaller than the others: column {', '.join(labels)}"
-        f"{more}{'' if names else ' (counted from 0)'}. If such a column is only rounding, leave "
+        f"{more}{'' if names else ' (counted from 0)'}. If such a column is only roundoff, leave "
         "it out. If it is real, change the units so that the columns are of similar size: for "
         "example, subtract a large offset, or divide each column by its norm.",
         UnitsWarning,

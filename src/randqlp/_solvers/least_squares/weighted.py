@@ -71,39 +71,39 @@ def solve(first: Factors, weights: Array, b: Array) -> Solution:
         return _by_refinement(first, second, weights, b)
     if second is None:
         if first.is_deficient:
-            return _plainly(first, b)
+            return _unweighted(first, b)
         return _by_sorted_qr(first, b)
     # At equal ranks, the second has the more accurate row space.
     is_better = second.solver.rank >= first.solver.rank
     if not backend.anywhere(is_better):
-        return _plainly(first, b)
+        return _unweighted(first, b)
     return _unless_worse(_by_sorted_qr(second, b), is_better, first, b)
 
 
-def _unless_worse(found: Solution, is_better: Array, first: Factors, b: Array) -> Solution:
-    """`found` where it `is_better` in rank and fits no worse, and elsewhere the plain solution.
+def _unless_worse(weighted: Solution, is_better: Array, first: Factors, b: Array) -> Solution:
+    """`weighted` where it `is_better` in rank and fits no worse, and elsewhere the unweighted one.
 
     Rows that shrink smoothly, as Kahan's do, look heavy too. Keeping more of them can give a
-    solution so long that its rounding ruins the fit.
+    solution so long that its roundoff ruins the fit.
     """
     backend = first.A.backend
     a = first.A.given
     rule = first.A.rule
-    if rule.is_weighted:  # only the weights magnify that rounding
-        return found
-    plain = _plainly(first, b)
-    ours = misfit.residual(backend, a, found.x, b, rule)
-    theirs = misfit.residual(backend, a, plain.x, b, rule)
-    # Where both fit to rounding, the plain one may have the smaller residual by chance.
+    if rule.is_weighted:  # only the weights magnify that roundoff
+        return weighted
+    unweighted = _unweighted(first, b)
+    ours = misfit.residual(backend, a, weighted.x, b, rule)
+    theirs = misfit.residual(backend, a, unweighted.x, b, rule)
+    # Where both fit to roundoff, the unweighted one may have the smaller residual by chance.
     chance = checks.ROUNDOFF * backend.eps(rule.dtype) * backend.column_norms(b)
-    rounding = misfit.rounding(backend, a, plain.x, rule.result_dtype) + chance
-    is_better = ~misfit.is_worse(backend, ours, theirs, rounding) & is_better
+    roundoff = misfit.roundoff(backend, a, unweighted.x, rule.result_dtype) + chance
+    is_better = ~misfit.is_worse(backend, ours, theirs, roundoff) & is_better
     if a.ndim == 2 and backend.is_known(is_better):
-        return found if is_better else plain
-    return _either(backend, is_better, found, plain)
+        return weighted if is_better else unweighted
+    return _either(backend, is_better, weighted, unweighted)
 
 
-def _plainly(factors: Factors, b: Array) -> Solution:
+def _unweighted(factors: Factors, b: Array) -> Solution:
     return _solution(factors, *factors, b)
 
 
@@ -145,16 +145,16 @@ def _by_refinement(first: Factors, second: Factors | None, weights: Array, b: Ar
     if best.solver.rank == m:  # every row can be met, so their weights do not matter
         exact = rule._replace(cutoff=Cutoff(0.0, 0.0))
         even = Equilibrated(backend, a, exact, row_weights=weights)
-        found = _plainly(Factors(even, dispatch.solver(even)), b * weights[:, None])
+        start = _unweighted(Factors(even, dispatch.solver(even)), b * weights[:, None])
         if first.is_deficient:
-            return _unless_worse(found, True, first, b)
-        return found
+            return _unless_worse(start, True, first, b)
+        return start
     if best is first and first.is_deficient:
-        return _plainly(first, b)
+        return _unweighted(first, b)
     if best.solver.rank > first.solver.rank or not first.solver.refines_each_row:
         raise NeedsDenseCopy("some of its rows are so heavy that they hide part of the others")
     if best is first or m < n:
-        return _plainly(first, b)
+        return _unweighted(first, b)
     # The null space is more accurate without the heavy rows.
     both = first.A.column_weights, best.A.column_weights
     before, after = (np.ones(n) if each is None else each for each in both)

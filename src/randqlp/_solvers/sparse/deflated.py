@@ -3,8 +3,8 @@
 B is A or A^H, scaled to a norm of at most one, and G = B^H B. With a shift d, the step
 T = d^2 M multiplies a right singular vector by d^2 / (d^2 + sigma^2). So block inverse
 iteration with T finds the vectors V whose values are at most a few times d, and the SVD of B V says
-which of them lie below the cutoff. Outside V, T shrinks random probes quickly. That proves that no
-small value was missed, and that iterative refinement with M converges there.
+which of them lie below the cutoff. Outside V, T shrinks random probes quickly. That certifies that
+no small value was missed, and that iterative refinement with M converges there.
 
 Both iterations apply M only to residuals, with G x formed as B^H (B x). The errors in M therefore
 slow them, but do not limit their accuracy.
@@ -35,19 +35,20 @@ _EPS = checks.EPS["d"]
 # V holds the values up to 3 d. The block must reach 6 d, or it is widened.
 _SMALL = 3
 
-# T then shrinks every vector outside V by d^2 / (d^2 + 9 d^2) = 0.1. The probes are to prove 0.25.
+# T then shrinks every vector outside V by d^2 / (d^2 + 9 d^2) = 0.1. Random probes must
+# confirm a contraction factor of at most 0.25.
 _RATE = 0.25
 
 # They start sqrt(n) long, and gain 2.5 on that rate in each step: 2.5^8 = 1500 in eight steps.
 _PROOF_STEPS = 8
 
-# At that rate, 40 steps shrink an error by 0.25^40 = 1e-24, from any start to rounding.
+# At that rate, 40 steps shrink an error by 0.25^40 = 1e-24, from any start to roundoff.
 _MOST_STEPS = 40
 
 # A step that leaves 90% of the error has stalled.
 _STALLED = 0.9
 
-#: A residual of up to 100 eps ||B|| can be rounding alone.
+#: A residual of up to 100 eps ||B|| can be roundoff alone.
 ROUNDOFF = 100
 
 # The block has 4 columns more than there are expected to be small values.
@@ -109,7 +110,7 @@ class Deflated(Solver):
         return arrays.project_out(self.V, x) if self.V.size else x
 
     def _solve_shifted(self, y: NDArray) -> NDArray:
-        """M y, outside V. M magnifies rounding along V so much that one projection is too few."""
+        """M y, outside V. M magnifies roundoff along V so much that one projection is too few."""
         x = self.inverse.apply(self.project_out(self.project_out(y)))
         return self.project_out(self.project_out(x))
 
@@ -179,7 +180,7 @@ class Deflated(Solver):
         return np.pad(s, (0, len(Wh) - len(s)))[::-1], arrays.matmul(V, Wh[::-1].conj().T.copy())
 
     def _missed(self) -> NDArray | None:
-        """What some steps leave of random probes outside V; or None, if that proves V complete.
+        """What some steps leave of random probes outside V; or None, if that certifies V complete.
 
         The probes have a length of at least `norm_bounds.LEAST_LENGTH` along each singular vector.
         """
@@ -252,9 +253,9 @@ class Deflated(Solver):
     def inverse_rows(self, rows: NDArray) -> Iterator[tuple[NDArray, NDArray]]:
         n = self.B.shape[0 if self.is_adjoint else 1]
         for part in tiling.by_width(len(rows), max(_LONG_ENTRIES // max(self.B.shape), 1)):
-            units = np.zeros((n, part.stop - part.start), self.B.dtype)
-            units[rows[part], np.arange(units.shape[1])] = 1
-            yield rows[part], self._solve(units, not self.is_adjoint).conj() / self.unit
+            unit_vectors = np.zeros((n, part.stop - part.start), self.B.dtype)
+            unit_vectors[rows[part], np.arange(unit_vectors.shape[1])] = 1
+            yield rows[part], self._solve(unit_vectors, not self.is_adjoint).conj() / self.unit
             progress.advance(part.stop / len(rows))
 
     def inverse_row_norms(self, rows: NDArray) -> NDArray:
@@ -268,15 +269,17 @@ class Deflated(Solver):
         for part in tiling.by_width(len(chosen), tuning.fused_columns):
             progress.advance(part.start / len(chosen))
             if self.is_adjoint:
-                units = self.B[chosen[part]].T.conj().toarray()
-                columns = np.vstack([solve_gram(units), V.conj().T @ units / s[:, None] ** 2])
+                unit_vectors = self.B[chosen[part]].T.conj().toarray()
+                columns = np.vstack(
+                    [solve_gram(unit_vectors), V.conj().T @ unit_vectors / s[:, None] ** 2]
+                )
                 norms.append(arrays.column_norms(columns))
             else:
-                units = np.zeros((len(V), len(chosen[part])), V.dtype)
-                at = (chosen[part], np.arange(units.shape[1]))
-                units[at] = 1
+                unit_vectors = np.zeros((len(V), len(chosen[part])), V.dtype)
+                at = (chosen[part], np.arange(unit_vectors.shape[1]))
+                unit_vectors[at] = 1
                 inside = arrays.column_norms((V[chosen[part]] / s).T)
-                norms.append(np.hypot(np.sqrt(abs(solve_gram(units)[at])), inside))
+                norms.append(np.hypot(np.sqrt(abs(solve_gram(unit_vectors)[at])), inside))
         return np.concatenate(norms) / self.unit
 
     def _quick_gram_inverse(self) -> Callable[[NDArray], NDArray]:
@@ -355,7 +358,7 @@ def _require_rounding(residual: NDArray, x: NDArray, b: NDArray) -> None:
 
 
 def deflated(A: Problem) -> Deflated:
-    """By the first factorization that resolves the small values. It raises rather than declines."""
+    """By the first factorization that resolves the small values. If none does, it raises."""
     obstacle = ""
     for factorization in FACTORIZATIONS:
         try:
@@ -372,7 +375,7 @@ def rank(A: Problem) -> int:
 
 
 def solver(A: Problem) -> Deflated:
-    found = deflated(A)
-    if found.rank < found.B.shape[1]:
-        found.refine_null_space()
-    return found
+    resolved = deflated(A)
+    if resolved.rank < resolved.B.shape[1]:
+        resolved.refine_null_space()
+    return resolved

@@ -1,7 +1,7 @@
 """Two sparse factorizations that give (B^H B + d^2 I)^-1, and whether they are affordable.
 
 B has a norm of at most one, and the shift d keeps each factorization from being singular.
-The Gram matrix has the smaller factors, but rounding hides the singular values below about
+The Gram matrix has the smaller factors, but roundoff hides the singular values below about
 sqrt(eps) in it. The augmented matrix resolves them down to a multiple of eps.
 """
 

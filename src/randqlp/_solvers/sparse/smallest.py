@@ -88,17 +88,17 @@ def _next_vectors(solver: Deflated, count: int, rng: np.random.Generator) -> NDA
     )
     products = min(_PRODUCTS + _PRODUCTS_PER_VALUE * count, affordable)
     rule = StoppingRule(count, None, _EPS, exact=True, knows_total=False)
-    found = krylov.Search(inverse, rule, 0, products, rng).run()
-    if found is None:
+    pairs = krylov.Search(inverse, rule, 0, products, rng).run()
+    if pairs is None:
         raise NeedsDenseCopy("so many of its singular values are wanted")
-    return found
+    return pairs
 
 
 def _left_vectors(solver: Deflated, rng: np.random.Generator) -> NDArray:
     """An orthonormal basis for the left vectors that go with the solver's V, largest value first.
 
     B v / sigma has an error of eps / sigma along the other left vectors, which a least-squares fit
-    removes. For a value that is only rounding, the same fit makes a left vector of a random one.
+    removes. For a value that is only roundoff, the same fit makes a left vector of a random one.
     """
     B = solver.B
     s = solver.s[::-1]

@@ -50,7 +50,7 @@ def regress(
         In place of the default rule, drop the singular values of the weighted design up to
         ``atol + rtol * sigma_1``.
     rng : int, Generator or None
-        The seed of the random numbers that prove the rank.
+        The seed of the random numbers that certify the rank.
     cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster"}
         The kind of standard error, under statsmodels' names. The HC kinds allow each row its own
         variance, and "cluster" allows the rows of a group to be correlated too.
@@ -103,12 +103,12 @@ def regress(
     fields = (wide if wide.is_faster(data) else fitting).fit(data, given, checks.seed(rng))
     if columns != names:
         fields["_kept"]["columns"] = columns
-    found = Regression(**fields)
-    if not found.degrees_of_freedom:
+    regression = Regression(**fields)
+    if not regression.degrees_of_freedom:
         warn(
             f"No degrees of freedom are left, so there are no standard errors: a fit of rank "
-            f"{found.rank} meets every row exactly. Use more rows, fewer columns, or a ridge "
+            f"{regression.rank} meets every row exactly. Use more rows, fewer columns, or a ridge "
             "penalty.",
             FitWarning,
         )
-    return found
+    return regression

@@ -81,14 +81,22 @@ class Design:
         return a
 
     def rule(self, cutoff: Cutoff | None, seed: int) -> Rule:
-        """It allows for the rounding of the data as they came, before they were weighted."""
+        """It allows for the roundoff of the data as they came, before they were weighted."""
 
-        def whole_columns() -> NDArray:
-            return np.append(np.ones(self.first, bool), SPARSE.whole_columns(self.X))[self.columns]
+        def integer_columns() -> NDArray:
+            return np.append(np.ones(self.first, bool), SPARSE.integer_columns(self.X))[
+                self.columns
+            ]
 
         given = checks.working_dtype(self.X.dtype)
         rule = equilibration.rule_for(
-            NUMPY, self.a, cutoff, self.a.dtype, seed, data_dtype=given, whole_columns=whole_columns
+            NUMPY,
+            self.a,
+            cutoff,
+            self.a.dtype,
+            seed,
+            data_dtype=given,
+            integer_columns=integer_columns,
         )
         is_weighted = heavy_rows.weights(NUMPY, self.roots, 0.0) is not None
         return rule._replace(keeps_factors=True, is_weighted=is_weighted)

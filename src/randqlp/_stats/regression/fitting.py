@@ -33,8 +33,8 @@ _FALSE_ALARMS = 1e-3
 _LEAST_FREEDOM = 3
 
 # A leverage within 1e-10 of one is that of a row with a coefficient of its own, such as the only
-# row of a category. Residuals below 1e-10 ||y|| are rounding. Neither says anything about a row.
-_ROUNDING = 1e-10
+# row of a category. Residuals below 1e-10 ||y|| are roundoff. Neither says anything about a row.
+_ROUNDOFF = 1e-10
 
 
 class _Fit(NamedTuple):
@@ -57,43 +57,43 @@ def fit(data: Data, cutoff: Cutoff | None, seed: int, *, warns: bool = True) -> 
     design = Design(data)
     first = int(data.intercept)
     ridge = data.ridge
-    found = _solved(design, design.rule(cutoff, seed))
-    x = found.solution.x[:, 0]
-    rank = int(found.solution.rank)
+    fitted = _solved(design, design.rule(cutoff, seed))
+    x = fitted.solution.x[:, 0]
+    rank = int(fitted.solution.rank)
     if warns:
-        units.warn_of_lost_directions(NUMPY, found.solution, data.names)
+        units.warn_of_lost_directions(NUMPY, fitted.solution, data.names)
     if not np.isfinite(x).all():
         raise ValueError("The coefficients overflow. Scale y down, or the columns of X up.")
 
     # The trace of the hat matrix is the rank, less the leverages of the penalty's rows.
-    used = rank - np.nansum((math.sqrt(ridge) * found.unit_errors[first:]) ** 2)
+    used = rank - np.nansum((math.sqrt(ridge) * fitted.unit_errors[first:]) ** 2)
     freedom = max(float(len(design.y) - used), 0.0)
-    freedom = freedom if freedom > _ROUNDING * len(design.y) else 0.0
-    size = arrays.norm(found.residuals)
-    if _is_rounding(design, found.residuals, design.y, x, checks.EPS["d"]):
+    freedom = freedom if freedom > _ROUNDOFF * len(design.y) else 0.0
+    size = arrays.norm(fitted.residuals)
+    if _is_rounding(design, fitted.residuals, design.y, x, checks.EPS["d"]):
         size = 0.0
     sigma = size / math.sqrt(freedom) if freedom else math.nan
     row = None
     data_eps = NUMPY.eps(checks.working_dtype(data.X.dtype))
-    if size > max(_ROUNDING, 10 * data_eps) * arrays.norm(design.roots * design.y):
-        row = _dominant_row(found, found.residuals / size, freedom)
-    standard_errors = sigma * found.unit_errors
-    kept = prediction.to_keep(design, found.solution, found.null, data_eps)
+    if size > max(_ROUNDOFF, 10 * data_eps) * arrays.norm(design.roots * design.y):
+        row = _dominant_row(fitted, fitted.residuals / size, freedom)
+    standard_errors = sigma * fitted.unit_errors
+    kept = prediction.to_keep(design, fitted.solution, fitted.null, data_eps)
     with np.errstate(all="ignore"):
         S = None
-        if data.cov_type != "nonrobust" and sigma > 0 and found.influence:
-            S, standard_errors = _robust_errors(design, found, sigma)
-        kept |= _for_covariance(design, found, S, sigma, (cutoff and tuple(cutoff), seed))
+        if data.cov_type != "nonrobust" and sigma > 0 and fitted.influence:
+            S, standard_errors = _robust_errors(design, fitted, sigma)
+        kept |= _for_covariance(design, fitted, S, sigma, (cutoff and tuple(cutoff), seed))
     return {
         "coefficients": x,
         "standard_errors": standard_errors,
         "residuals": data.y - prediction.affine(data.X, x[:, None], first)[:, 0],
         "rank": rank,
-        "r_squared": r_squared(size, design.y, design.roots, found.spans_constant),
+        "r_squared": r_squared(size, design.y, design.roots, fitted.spans_constant),
         "names": data.names,
         "degrees_of_freedom": freedom,
         "sigma": sigma,
-        "redundant": [data.names[j] for j in np.flatnonzero(np.isnan(found.unit_errors))],
+        "redundant": [data.names[j] for j in np.flatnonzero(np.isnan(fitted.unit_errors))],
         "dominant_row": None if row is None else str(data.labels[design.counted[row]]),
         "ridge": ridge,
         "cov_type": data.cov_type,
@@ -102,12 +102,12 @@ def fit(data: Data, cutoff: Cutoff | None, seed: int, *, warns: bool = True) -> 
     }
 
 
-def _robust_errors(design: Design, found: _Fit, sigma: float) -> tuple[Any, NDArray]:
+def _robust_errors(design: Design, fitted: _Fit, sigma: float) -> tuple[Any, NDArray]:
     """The S of `sandwich.py`, and the errors."""
-    assert found.influence
-    scores = sandwich.scores(design, found.influence, found.residuals, int(found.solution.rank))
-    values = design.of_all_columns(sandwich.errors(found.influence, scores, sigma), np.nan)
-    lost = np.flatnonzero(np.isnan(values) & ~np.isnan(found.unit_errors))
+    assert fitted.influence
+    scores = sandwich.scores(design, fitted.influence, fitted.residuals, int(fitted.solution.rank))
+    values = design.of_all_columns(sandwich.errors(fitted.influence, scores, sigma), np.nan)
+    lost = np.flatnonzero(np.isnan(values) & ~np.isnan(fitted.unit_errors))
     if len(lost):
         names = text.listed([repr(design.data.names[j]) for j in lost])
         warn(
@@ -121,11 +121,11 @@ def _robust_errors(design: Design, found: _Fit, sigma: float) -> tuple[Any, NDAr
 
 
 def _for_covariance(
-    design: Design, found: _Fit, S: Any, sigma: float, settings: tuple[Any, int]
+    design: Design, fitted: _Fit, S: Any, sigma: float, settings: tuple[Any, int]
 ) -> dict[str, Any]:
     """An F for which F F^T is the covariance; or a sparse design, which is smaller."""
-    influence = found.influence
-    if influence is None or not found.solution.rank or not sigma > 0:
+    influence = fitted.influence
+    if influence is None or not fitted.solution.rank or not sigma > 0:
         return {"factor": np.zeros((len(design.columns), 0))}
     if influence.A.kind is Kind.SPARSE:
         X, y, weights, ridge, *_ = design.data
@@ -175,39 +175,39 @@ def _solved_by(backend: Backend, a: Any, design: Design, rule: Rule) -> _Fit:
         nothing = Solution(np.zeros((n, 1)), 0, None)
         return _Fit(nothing, b[:count, 0], np.full(n, np.nan), none, none, False)
     progress.step("solving")
-    found = pipeline.solve(backend, a, b[design.rows], rule)
-    assert found.factors
-    assert found.solved
-    A, solver, weights = found.solved
+    solution = pipeline.solve(backend, a, b[design.rows], rule)
+    assert solution.factors
+    assert solution.solved
+    A, solver, weights = solution.solved
     progress.step("standard errors")
     with np.errstate(all="ignore"):
-        residuals = _residuals(backend, a, design, found, b)
+        residuals = _residuals(backend, a, design, solution, b)
         held = design.rows[:count]
-        null = errors.null_probes(found.factors, design.product, seed)
+        null = errors.null_probes(solution.factors, design.product, seed)
         estimable = null.estimable
         unit_errors = design.of_all_columns(errors.unit_errors(solver, weights, estimable), np.nan)
         worst = np.argsort(-abs(residuals[held]))[:1]
         rows = none
         leverages = none
-        if found.rank:
+        if solution.rank:
             rows, leverages = errors.leverages(A, solver, int(held.sum()), worst, seed)
-        spans_constant = _spans_constant(backend, a, design, found)
-    if found.zeroed is None:
+        spans_constant = _spans_constant(backend, a, design, solution)
+    if solution.zeroed is None:
         zeroed = None
     else:
-        zeroed = design.of_all_columns(found.zeroed, False)
-    found = found._replace(x=design.of_all_columns(found.x, 0.0), zeroed=zeroed)
+        zeroed = design.of_all_columns(solution.zeroed, False)
+    solution = solution._replace(x=design.of_all_columns(solution.x, 0.0), zeroed=zeroed)
     influence = Influence(A, solver, np.ones(a.shape[1]) if weights is None else weights, estimable)
     rows = np.flatnonzero(held)[rows]
-    return _Fit(found, residuals, unit_errors, rows, leverages, spans_constant, influence, null)
+    return _Fit(solution, residuals, unit_errors, rows, leverages, spans_constant, influence, null)
 
 
-def _residuals(backend: Backend, a: Any, design: Design, found: Solution, b: NDArray) -> NDArray:
-    """b - a x, less its part in the range of `a`: rounding, which a heavy row would magnify."""
-    assert found.solved
-    A, solver, _ = found.solved
+def _residuals(backend: Backend, a: Any, design: Design, solution: Solution, b: NDArray) -> NDArray:
+    """b - a x, less its part in the range of `a`: roundoff, which a heavy row would magnify."""
+    assert solution.solved
+    A, solver, _ = solution.solved
     residuals = b.copy()
-    r = b[design.rows] - backend.matmul(a, found.x)
+    r = b[design.rows] - backend.matmul(a, solution.x)
     before = math.inf
     size = arrays.norm(r)
     while 0 < size < before / 2:  # each step leaves eps times that part
@@ -218,7 +218,7 @@ def _residuals(backend: Backend, a: Any, design: Design, found: Solution, b: NDA
     return residuals[: len(design.y), 0]
 
 
-def _spans_constant(backend: Backend, a: Any, design: Design, found: Solution) -> bool:
+def _spans_constant(backend: Backend, a: Any, design: Design, solution: Solution) -> bool:
     """Whether some combination of the columns is constant, as a full set of dummies is."""
     data = design.data
     ones = np.ones(len(design.y))
@@ -227,11 +227,11 @@ def _spans_constant(backend: Backend, a: Any, design: Design, found: Solution) -
     if data.ridge:  # the penalty would shrink that combination
         plain = Design(data._replace(y=np.ones(len(data.y)), ridge=0.0))
         return _solved(plain, plain.rule(None, 0)).spans_constant
-    assert found.solved
-    A, solver, weights = found.solved
+    assert solution.solved
+    A, solver, weights = solution.solved
     b = design.right_hand_side(ones)
     x = refined(A, solver, b[design.rows]) * (1 if weights is None else weights[:, None])
-    residuals = _residuals(backend, a, design, found._replace(x=x), b)
+    residuals = _residuals(backend, a, design, solution._replace(x=x), b)
     eps = NUMPY.eps(checks.working_dtype(data.X.dtype))
     return _is_rounding(design, residuals, ones, design.of_all_columns(x[:, 0], 0.0), eps)
 
@@ -249,21 +249,21 @@ def _is_rounding(design: Design, residuals: NDArray, y: NDArray, x: NDArray, eps
     return bool(size <= 2 * eps * (whole + terms))
 
 
-def _dominant_row(found: _Fit, residuals: NDArray, freedom: float) -> int | None:
+def _dominant_row(fitted: _Fit, residuals: NDArray, freedom: float) -> int | None:
     """A row that makes most of the residual, or moves the fit by many standard errors.
 
     The `residuals` have norm one. Each row is judged by the fit of the others: t is its
     externally studentized residual, and the move is Cook's distance with that same scale.
     """
-    rows = found.rows[found.leverages < 1 - _ROUNDING]
-    h = found.leverages[found.leverages < 1 - _ROUNDING]
+    rows = fitted.rows[fitted.leverages < 1 - _ROUNDOFF]
+    h = fitted.leverages[fitted.leverages < 1 - _ROUNDOFF]
     if freedom < _LEAST_FREEDOM or not len(rows):
         return None
     share = residuals[rows] ** 2 / (1 - h)
-    squares = (freedom - 1) * share / np.maximum(1 - share, _ROUNDING)
+    squares = (freedom - 1) * share / np.maximum(1 - share, _ROUNDOFF)
     limit = scipy.special.stdtrit(freedom - 1, _FALSE_ALARMS / (2 * len(residuals))) ** 2
     scores = np.maximum(
-        squares / max(freedom, limit), squares * h / (1 - h) / found.solution.rank / limit
+        squares / max(freedom, limit), squares * h / (1 - h) / fitted.solution.rank / limit
     )
     return int(rows[scores.argmax()]) if scores.max() > 1 else None
 

@@ -18,30 +18,30 @@ from randqlp._support.types import NDArray
 def to_keep(
     design: Design, solution: Solution, null: NullProbes | None, data_eps: float
 ) -> dict[str, Any]:
-    """A row x is determined if ||x N|| <= |x| rounding, and it is small in the `unseen` columns."""
+    """A row x is determined if ||x N|| <= |x| roundoff, and it is small in the `unseen` columns."""
     kept: dict[str, Any] = {"intercept": design.data.intercept}
     p = len(design.columns)
     if solution.rank == p:
         return kept
     N = np.zeros((p, 0))
-    rounding = np.zeros(p)
+    roundoff = np.zeros(p)
     weights = np.zeros(p)
     if null and solution.factors:
         scales = solution.factors.A.column_weights
         weights = design.of_all_columns(np.ones(len(null.N)) if scales is None else scales, 0.0)
-        N, rounding = (design.of_all_columns(each, 0.0) for each in null)
-        rounding = (rounding + 4 * data_eps * NUMPY.row_norms(N)) * weights
+        N, roundoff = (design.of_all_columns(each, 0.0) for each in null)
+        roundoff = (roundoff + 4 * data_eps * NUMPY.row_norms(N)) * weights
         N = N * weights[:, None]
         # The rows of the fit are determined, whatever part of them the cutoff has dropped.
         off = NUMPY.row_norms(affine(design.X, N, design.first))
         sizes = _absolute(design.X, weights, design.first)
-        rounding += 10 * np.max(off / np.where(sizes > 0, sizes, 1)) * weights
+        roundoff += 10 * np.max(off / np.where(sizes > 0, sizes, 1)) * weights
     unseen = np.flatnonzero(weights[design.first :] == 0)
     if len(unseen):
         limits = 10 * SPARSE.column_norms(1.0 * design.X[:, unseen])
     else:
         limits = np.zeros(0)
-    return kept | {"null": N, "rounding": rounding, "unseen": unseen, "limits": limits}
+    return kept | {"null": N, "rounding": roundoff, "unseen": unseen, "limits": limits}
 
 
 def undetermined(X: Any, kept: dict[str, Any]) -> NDArray:

@@ -41,7 +41,7 @@ class Regression:
         The rows of positive weight less the rank, or less the effective rank under a ridge penalty.
     sigma : float
         The estimated standard deviation of the noise in a row of weight one. It is zero if the
-        residuals are only rounding.
+        residuals are only roundoff.
     redundant : list of str
         The columns that the data cannot tell apart. Their coefficients mean nothing singly.
     dominant_row : str or None
@@ -221,7 +221,7 @@ class Regression:
             ("residual std. dev.", noise if freedom else none_left),
         ]
         if self.sigma == 0:
-            rows.append(("exact fit", "the residuals are only rounding, so there is no t and no p"))
+            rows.append(("exact fit", "the residuals are only roundoff, so there is no t and no p"))
         if self.clusters is not None:
             rows.append(("errors", f"clustered, in {self.clusters} groups"))
         elif not self.ridge:

@@ -20,7 +20,7 @@ from randqlp._support import checks, progress
 from randqlp._support.types import NDArray
 
 # A leverage within 1e-10 of one is that of a row with a coefficient of its own. An influence below
-# 1e-7 of the usual is rounding, since the standard errors are promised only to that.
+# 1e-7 of the usual is roundoff, since the standard errors are promised only to that.
 _LEVERAGE_ROUNDING = 1e-10
 _NEGLIGIBLE = 1e-7
 
@@ -49,7 +49,7 @@ class Influence(NamedTuple):
         return self.solver.inverse_rows(chosen)
 
     def leverages(self) -> NDArray:
-        """h_i = sum_j A_ij A^+_ji. It is exactly one wherever rounding cannot tell it from one."""
+        """h_i = sum_j A_ij A^+_ji. It is exactly one wherever roundoff cannot tell it from one."""
         m, n = self.A.shape
         a = self.A.array()
         h = np.zeros(m)

@@ -45,22 +45,22 @@ def fit(data: Data, cutoff: Cutoff | None, seed: int) -> dict[str, Any]:
     else:
         Q, R = NUMPY.qr(B)
     names = data.names[:first] + inputs.numbered(len(R))
-    found = fitting.fit(data._replace(X=R.T, names=names), cutoff, seed, warns=False)
+    fields = fitting.fit(data._replace(X=R.T, names=names), cutoff, seed, warns=False)
 
     def lifted(small: NDArray) -> NDArray:
         return np.vstack([small[:first], arrays.matmul(Q, small[first:])])
 
-    F = lifted(found["_kept"]["factor"])
-    prior = found["sigma"] / math.sqrt(data.ridge)
+    F = lifted(fields["_kept"]["factor"])
+    prior = fields["sigma"] / math.sqrt(data.ridge)
     errors = np.hypot(NUMPY.row_norms(F), prior * np.append(np.zeros(first), _outside(Q)))
-    if found["redundant"]:  # the penalty is lost in rounding
+    if fields["redundant"]:  # the penalty is lost in roundoff
         errors[:] = np.nan
-    return found | {
-        "coefficients": lifted(found["coefficients"][:, None])[:, 0],
+    return fields | {
+        "coefficients": lifted(fields["coefficients"][:, None])[:, 0],
         "standard_errors": errors,
-        "rank": found["rank"] + len(Q) - len(R),
+        "rank": fields["rank"] + len(Q) - len(R),
         "names": data.names,
-        "redundant": data.names * bool(found["redundant"]),
+        "redundant": data.names * bool(fields["redundant"]),
         "_kept": {"intercept": data.intercept, "factor": F, "basis": Q},
     }
 

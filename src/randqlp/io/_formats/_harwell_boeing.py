@@ -97,8 +97,8 @@ def _line(lines: Lines, section: str) -> str:
 
 
 def _formats(line: str, count: int) -> list[_Format]:
-    found = re.findall(r"\((?:[^()]|\([^()]*\))*\)", re.sub(r"\s", "", line[:200]))
-    matches = [match for text in found[:count] if (match := _FORMAT.fullmatch(text))]
+    bracketed = re.findall(r"\((?:[^()]|\([^()]*\))*\)", re.sub(r"\s", "", line[:200]))
+    matches = [match for text in bracketed[:count] if (match := _FORMAT.fullmatch(text))]
     formats = [
         _Format(int(m[2] or 1), int(m[4]), int(m[5] or 0), int(m[1] or m[3] or 0)) for m in matches
     ]

@@ -116,11 +116,11 @@ def decimal(
         return reading.decimal, True
     votes: Counter[str] = Counter()
     doubtful: dict[str, tuple[str, int, int]] = {}
-    whole = False
+    has_integers = False
     marks = set()
     for cell, line, column in cells:
         point, comma = (_numbers.parse(cell, mark, grouped=True) for mark in ".,")
-        whole = whole or cell.isdigit()
+        has_integers = has_integers or cell.isdigit()
         marks |= set(cell)
         if (point is None) != (comma is None) or (point != comma and "$" in cell):
             votes["," if point is None else "."] += 1
@@ -132,7 +132,7 @@ def decimal(
         message = f"the comma in {quoted(cell)} may mark decimals or thousands; {remedy}."
         raise FormatError(message, line, column)
     mark, other = (",", ".") if votes[","] > votes["."] else (".", ",")
-    if not votes and doubtful and (delimiter == ";" or (whole and delimiter != ",")):
+    if not votes and doubtful and (delimiter == ";" or (has_integers and delimiter != ",")):
         cell = quoted(doubtful["."][0])
         reading.assume(f"the point in {cell} was taken as a decimal point; {remedy}")
     if other in doubtful:

@@ -57,21 +57,21 @@ class Columns:
 
     def find(self, items: Sequence[int | str], within: Sequence[int] | None = None) -> list[int]:
         """A range takes only the positions `within`."""
-        found: list[int] = []
+        places: list[int] = []
         allowed = set(range(self._width) if within is None else within) if items else set()
         for item in items:
             one = self._one(item)
             if one is not None:
-                found.append(one)
+                places.append(one)
             elif not isinstance(item, str) or isinstance(item, Name):
                 raise self._absent(str(item))
             elif (many := self._range(item)) is not None:
-                found += [i for i in many if i in allowed]
+                places += [i for i in many if i in allowed]
             elif (pieces := parts(item)) and pieces != [item]:
-                found += self.find(pieces, within)
+                places += self.find(pieces, within)
             else:
                 raise self._absent(item)
-        return list(dict.fromkeys(found))
+        return list(dict.fromkeys(places))
 
     def called(self, i: int) -> str:
         if self._names and self._names[i]:

@@ -59,8 +59,8 @@ def counts_up(cells: list[str]) -> bool:
 
 
 def _values(row: Row, columns: list[int]) -> list[float]:
-    found = (_numbers.parse(row.cell(i).replace(",", ".")) for i in columns)
-    return [value.real for value in found if value is not None]
+    parsed = (_numbers.parse(row.cell(i).replace(",", ".")) for i in columns)
+    return [value.real for value in parsed if value is not None]
 
 
 def _is_sorted(values: list[float]) -> bool:
@@ -108,15 +108,15 @@ def is_heading(row: Row, above: Row | None, below: list[Row], table: Any) -> boo
     named = row.kinds[first] == "t" and any(map(_HEADS.fullmatch, words))
     named = named and (bool(labels) or not above)
     ordered = _is_sorted(numbers)
-    whole = _integers([row.cells[i] for i in columns]) is not None
-    years = whole and ordered and all(1800 <= year <= 2200 for year in numbers)
+    integers = _integers([row.cells[i] for i in columns]) is not None
+    years = integers and ordered and all(1800 <= year <= 2200 for year in numbers)
     years = years and not any(1800 <= value <= 2200 for value in nexts[0][:1])
     if above and "n" not in above.at(values):  # only a second level can follow a header of text
         names = [above.cell(i) for i in values]
         header = doubt = (
             bool(labels and words)
             and 2 * len(set(names)) <= len(names)
-            and whole
+            and integers
             and _has_fractions(below, values)
         )
     elif above and not (labels and words):
@@ -132,10 +132,10 @@ def is_heading(row: Row, above: Row | None, below: list[Row], table: Any) -> boo
             and (apart or not any(map(_is_sorted, nexts[1:] or nexts)))
         )
         fractions = _has_fractions(below, values)
-        positions = whole and ordered and numbers == list(range(len(numbers)))
+        positions = integers and ordered and numbers == list(range(len(numbers)))
         unlike = bool(labels and words) and not _SUMMARY.fullmatch(corner)
         header = named or years or (positions and fractions) or (run and unlike)
-        rising = whole and ordered and fractions and len(numbers) > 2
+        rising = integers and ordered and fractions and len(numbers) > 2
         doubt = header or positions or run or rising or (apart and (unlike or len(numbers) > 2))
     if doubt:
         _doubt_heading(row, bool(header), reading)
@@ -174,13 +174,13 @@ def is_index(
     index = [row.cells[column] for row in data]
     header = headers[-1]
     remedy = reading.remedy("labels", 1, 0)
-    whole = _integers(index) is not None and len(set(index)) == len(index)
+    integers = _integers(index) is not None and len(set(index)) == len(index)
     if len(header.cells) == width - 1 and data[0].kinds[-1] != " ":
         if all(row.text.lstrip().startswith('"') for row in data) or (
             counts_up(index) and width > 2
         ):
             return True
-        if whole and (width > 2 or "," in data[0].text or counts_up(index)):
+        if integers and (width > 2 or "," in data[0].text or counts_up(index)):
             raise FormatError(
                 "this line is one cell shorter than the rows below, so their first column may "
                 f"be labels or data; {remedy}.",
@@ -193,7 +193,7 @@ def is_index(
     lone = len(headers) > 2 and header.kinds.strip() == "t"
     if not (lone or header.cell(column).lower() in ("", "unnamed: 0")):
         return False
-    if not whole:
+    if not integers:
         reading.assume(f"the first column has no name, and was taken as row labels; {remedy}")
     return True
 

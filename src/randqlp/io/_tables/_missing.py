@@ -30,8 +30,8 @@ class Codes:
         self.numbers = {value for text in self.texts for value in self._value(text)}
 
     def _value(self, text: str) -> list[float]:
-        found = (_numbers.parse(text, mark) for mark in (self._decimal, "."))
-        return [value.real for value in found if value is not None and not value.imag][:1]
+        parsed = (_numbers.parse(text, mark) for mark in (self._decimal, "."))
+        return [value.real for value in parsed if value is not None and not value.imag][:1]
 
     def __contains__(self, cell: str) -> bool:
         if cell in self.texts or not self.numbers:

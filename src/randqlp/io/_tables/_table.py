@@ -236,10 +236,10 @@ class _Body:
             return False
         if not self._others.issuperset(self._texts):
             return False
-        found: dict[int, list[str]] = {i: [] for i in self._texts}
+        text_cells: dict[int, list[str]] = {i: [] for i in self._texts}
         converters: dict[int, Any] = dict.fromkeys(self._others, len)
         converters |= {
-            i: lambda cell, cells=cells: cells.append(cell) or 0 for i, cells in found.items()
+            i: lambda cell, cells=cells: cells.append(cell) or 0 for i, cells in text_cells.items()
         }
         values = _numbers.parse_block(
             [line.translate(marks) for line in lines] if marks else lines,
@@ -256,7 +256,7 @@ class _Body:
         if not self._reading.drop_missing and np.isin(values, [*self._codes.numbers]).any():
             return False
         self.rows.extend(values)
-        for i, cells in found.items():
+        for i, cells in text_cells.items():
             self._texts[i] += [cell.translate(marks).strip().strip('"') for cell in cells]
         return True
 
@@ -433,16 +433,16 @@ class _Body:
         reading = self._reading
         values = self._layout.values
         names = reading.column_names or [""] * len(values)
-        for i, found in sorted(self._late.items()):
-            line, cell = found[0]
+        for i, late in sorted(self._late.items()):
+            line, cell = late[0]
             j = values.index(i)
             numbers = matrix[~np.isnan(matrix[:, j]), j]
-            if len(numbers) >= len(found) or len(self._late) == len(values):
+            if len(numbers) >= len(late) or len(self._late) == len(values):
                 raise FormatError(self._complaint(cell, i), line, i + 1)
             called = f"{i + 1} ({quoted(names[j] or cell)})"
             reading.note(f"left out the text in column {called}")
             reading.text_columns.append(names[j] or str(i + 1))
-            cells = [*map("{:g}".format, numbers[:1]), *(text for _, text in found)]
+            cells = [*map("{:g}".format, numbers[:1]), *(text for _, text in late)]
             _lookalikes.check_text_column(cells, called, i, False, reading)
         kept = [j for j, i in enumerate(values) if i not in self._late]
         reading.positions = [values[j] for j in kept]
