@@ -29,6 +29,7 @@ ENROLLED = {
     "krylov": (["numpy", "torch", "dask"], 0.1),
     "gram": (["numpy", "torch", "dask"], 0.5),
     "subspace": (["numpy", "dask", *DEVICES], 0.3),
+    "triangle": (["numpy"], 0.05),
     "svd": (["numpy", "torch"], 0.9),
     "QR steps": (["numpy", "torch"], 0.9),
     "algorithm 1": (["numpy", "dask", *DEVICES], 1),
@@ -39,6 +40,7 @@ METHODS = {
     "krylov": (short_side.by_krylov, short_side.accepts),
     "gram": (short_side.by_gram, short_side.accepts),
     "subspace": (subspace.iterate, lambda A, request: not request.exact),
+    "triangle": (short_side.by_triangle, lambda A, request: short_side.has_triangle(A)),
     "svd": (truncated.by_thin_svd, lambda A, request: True),
     "QR steps": (truncated.by_full_qlp, lambda A, request: True),
     "algorithm 1": (truncated.by_full_qlp, lambda A, request: True),
@@ -68,6 +70,10 @@ def forced(name, monkeypatch):
         return result
 
     tuning.small_flops = 0
+    if name == "triangle":
+        tuning.tall_ratio = 1
+        tuning.tall_entries = tuning.tall_sketch_order = tuning.tall_sketch_flops = 0
+        tuning.very_tall_ratio = 0
     monkeypatch.setattr(truncated, "methods", lambda A, request: [attempt, truncated.by_full_qlp])
     if name != "QR steps":
         monkeypatch.setattr(truncated, "full_qlp", algorithm1.in_full)

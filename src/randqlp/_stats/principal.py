@@ -150,7 +150,7 @@ def by_svd(A: Operator, rank: int | None, tol: float | None) -> Components:
     a = core.T.astype(core.dtype, copy=False)
     rng = checks.generator(0)
     is_tall = a.shape[0] >= tuning.qr_first_ratio * a.shape[1]
-    svd = thin.right_svd(a, rng) if is_tall else thin.svd(a, rng)
+    svd = thin.right_svd(a, rng, a.dtype) if is_tall else thin.svd(a, rng)
     s = svd.s.astype(a.dtype)
     if tol is not None:
         left = 1 - np.cumsum((s / (norm or 1.0)) ** 2, dtype=np.float64)

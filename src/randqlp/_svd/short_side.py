@@ -17,18 +17,19 @@ from randqlp._operators.base import Operator
 from randqlp._qlp import estimates
 from randqlp._qlp.factorization import Factorization
 from randqlp._qlp.request import Request
+from randqlp._reduction import plan
 from randqlp._support import memory, progress
 from randqlp._support.tuning import tuning
 from randqlp._support.types import Array, NDArray
 from randqlp._support.warn import warn
-from randqlp._svd import costs, gram, krylov, truncation
+from randqlp._svd import costs, gram, krylov, thin, truncation
 from randqlp._svd.convergence import StoppingRule
 
 # A Gram matrix of 16 MB is never too large.
 _SMALL_BYTES = 2**24
 
 # A larger one may take as much memory as 4 tall blocks of the result's width.
-_LONG_BLOCKS = 4
+_TALL_BLOCKS = 4
 
 # The basis is held in this process, which a cluster's user expects to stay small.
 _MOST_LOCAL_BYTES = 2**30
@@ -80,8 +81,8 @@ def krylov_is_faster(A: Operator, request: Request) -> bool:
     """
     rule = StoppingRule.of(A, request)
     usual, direct, most = _costs(A, rule)
-    long_block = max(A.shape) * (krylov.first_guess(rule) + _SPARE) * A.dtype.itemsize
-    too_large = gram.size_in_bytes(A) > max(_SMALL_BYTES, _LONG_BLOCKS * long_block)
+    tall_block = max(A.shape) * (krylov.first_guess(rule) + _SPARE) * A.dtype.itemsize
+    too_large = gram.size_in_bytes(A) > max(_SMALL_BYTES, _TALL_BLOCKS * tall_block)
     return usual / 2 <= most and (too_large or direct > usual * (1 + 2 * A.costs.pass_is_slow))
 
 
@@ -135,6 +136,31 @@ def by_gram(A: Operator, request: Request) -> Factorization | None:
     _, V, k = gram.leading(A, rule, spare, G)
     V = V[:, : k + spare].astype(A.dtype)
     return _from_vectors(A, V, request, verify=False)
+
+
+def has_triangle(A: Operator) -> bool:
+    """Whether A is a tall-skinny array in memory, or the transpose of one."""
+    return A.costs.copy_is_cheap and plan.is_tall_skinny(A.shape)
+
+
+def triangle_saves_memory(A: Operator, request: Request) -> bool:
+    """The thin SVD is faster, but would hold a basis of a single-precision A in double."""
+    is_few = not request.knows_rank or _TALL_BLOCKS * (request.rank or 0) < min(A.shape)
+    is_large = math.prod(A.shape) * A.dtype.itemsize > _SMALL_BYTES
+    return is_few and is_large and A.dtype != NUMPY.double(A.dtype)
+
+
+def by_triangle(A: Operator, request: Request) -> Factorization | None:
+    """From the SVD of the R of A = Q R, without Q. None means that most vectors are wanted."""
+    core = A.core()
+    assert core is not None
+    tall = A.shape[0] >= A.shape[1]
+    svd = thin.right_svd(core.T if tall else core.T.T, request.rng, A.dtype)
+    k = max(truncation.most_kept(svd.s, request, NUMPY.eps(A.dtype)), 1)
+    if _TALL_BLOCKS * k > min(A.shape) and costs.thin_svd_fits(A):
+        return None
+    P = svd.conjugate_V(k).astype(A.dtype)
+    return _from_vectors(A, P.conj() if tall else P, request, verify=False)
 
 
 def largest_value(A: Operator, rng: np.random.Generator) -> float:

@@ -61,14 +61,14 @@ def reduced_svd(a: NDArray, plan: Plan, rng: np.random.Generator) -> SVD | None:
     return _oriented(a, _of_reduction(reduction))
 
 
-def right_svd(B: NDArray, rng: np.random.Generator) -> SVD:
-    """The values and the right vectors of a tall B, which is reduced in its own precision.
+def right_svd(B: NDArray, rng: np.random.Generator, dtype: DType) -> SVD:
+    """The values and the right vectors of a tall B, which is reduced in `dtype`.
 
     They are those of its R. The left vectors of the result are not B's.
     """
-    reduction = reduce(B, B.dtype, plan(B.shape, Job.RIGHT_VECTORS), rng)
+    reduction = reduce(B, dtype, plan(B.shape, Job.RIGHT_VECTORS), rng)
     if reduction is None:
-        return svd(B, rng)
+        return svd(B.astype(dtype, copy=False), rng)
     return svd(_padded(reduction.projection()), rng)
 
 

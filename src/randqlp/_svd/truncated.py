@@ -52,7 +52,8 @@ def methods(A: Operator, request: Request) -> Iterator[Method]:
     1. Block Krylov on the Gram matrix of the short side, for a few vectors.
     2. That Gram matrix itself, for more.
     3. Subspace iteration, for set steps, on a device, or for a tolerance that squares cannot show.
-    4. The thin SVD of a matrix that this process can hold, and otherwise the full QLP.
+    4. The triangle of a tall-skinny matrix in single precision, for a few vectors.
+    5. The thin SVD of a matrix that this process can hold, and otherwise the full QLP.
     """
     can_square = short_side.accepts(A, request)
     if can_square and short_side.krylov_is_faster(A, request):
@@ -63,6 +64,8 @@ def methods(A: Operator, request: Request) -> Iterator[Method]:
     is_high_rank = can_square and not request.knows_rank and costs.thin_svd_fits(A)
     if not (request.exact or is_high_rank):
         yield subspace.iterate
+    if short_side.has_triangle(A) and short_side.triangle_saves_memory(A, request):
+        yield short_side.by_triangle
     yield by_thin_svd if A.backend.uses_host_memory else by_full_qlp
 
 
