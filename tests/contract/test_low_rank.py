@@ -46,7 +46,7 @@ METHODS = {
     "algorithm 1": (truncated.by_full_qlp, lambda A, request: True),
 }
 PATHS = [(name, library) for name, (libraries, _) in ENROLLED.items() for library in libraries]
-PCA_METHODS = ["by_covariance", "by_truncation", "by_svd"]
+PCA_METHODS = ["by_covariance", "by_svd", "by_truncation"]
 
 SIDES = (2, 7, 45, 130, 200)
 CASES = {"numpy": 90, "jax": 3, "dask": 6}
