@@ -90,7 +90,10 @@ class QLP(Generic[Held]):
 
     Methods that take ``atol`` and ``rtol`` share one decision: singular values at or below
     ``atol + rtol * sigma_1`` count as zero. The default ``rtol`` is
-    ``min(max(m, n) * eps, sqrt(eps))``.
+    ``min(max(m, n) * eps, sqrt(eps))``. A cutoff that is negative or not finite raises a
+    ValueError. If the default drops a direction only because of the units of the columns or rows,
+    `solve`, `pinv`, `interpolative` and `independent_columns` give a `UnitsWarning`, once.
+    `randqlp.linalg.lstsq` keeps such a direction.
 
     Examples
     --------
@@ -219,19 +222,9 @@ class QLP(Generic[Held]):
     def rank(self, *, atol: Real = 0, rtol: Real | None = None) -> int:
         """The numerical rank, which is the number of singular values above the cutoff.
 
-        Parameters
-        ----------
-        atol, rtol : float, optional
-            Singular values up to ``atol + rtol * sigma_1`` count as zero.
-
         Returns
         -------
         rank : int
-
-        Raises
-        ------
-        ValueError
-            If a cutoff is negative or not finite.
 
         Examples
         --------
@@ -246,19 +239,9 @@ class QLP(Generic[Held]):
     def column_space(self, *, atol: Real = 0, rtol: Real | None = None) -> Held:
         """An orthonormal basis of the range of A.
 
-        Parameters
-        ----------
-        atol, rtol : float, optional
-            Singular values up to ``atol + rtol * sigma_1`` count as zero.
-
         Returns
         -------
         basis : (m, rank) array
-
-        Raises
-        ------
-        ValueError
-            If a cutoff is negative or not finite.
 
         Examples
         --------
@@ -273,19 +256,9 @@ class QLP(Generic[Held]):
     def row_space(self, *, atol: Real = 0, rtol: Real | None = None) -> Held:
         """An orthonormal basis of the range of A^H.
 
-        Parameters
-        ----------
-        atol, rtol : float, optional
-            Singular values up to ``atol + rtol * sigma_1`` count as zero.
-
         Returns
         -------
         basis : (n, rank) array
-
-        Raises
-        ------
-        ValueError
-            If a cutoff is negative or not finite.
 
         Examples
         --------
@@ -300,11 +273,6 @@ class QLP(Generic[Held]):
     @_working
     def null_space(self, *, atol: Real = 0, rtol: Real | None = None) -> Held:
         """An orthonormal basis of the vectors v with A v = 0.
-
-        Parameters
-        ----------
-        atol, rtol : float, optional
-            Singular values up to ``atol + rtol * sigma_1`` count as zero.
 
         Returns
         -------
@@ -331,11 +299,6 @@ class QLP(Generic[Held]):
     @_working
     def left_null_space(self, *, atol: Real = 0, rtol: Real | None = None) -> Held:
         """An orthonormal basis of the vectors u with A^H u = 0.
-
-        Parameters
-        ----------
-        atol, rtol : float, optional
-            Singular values up to ``atol + rtol * sigma_1`` count as zero.
 
         Returns
         -------
@@ -385,26 +348,10 @@ class QLP(Generic[Held]):
     def independent_columns(self, *, atol: Real = 0, rtol: Real | None = None) -> Held:
         """As many well-conditioned columns of A as its rank.
 
-        Parameters
-        ----------
-        atol, rtol : float, optional
-            Singular values up to ``atol + rtol * sigma_1`` count as zero.
-
         Returns
         -------
         columns : (rank,) array of int
             Their indices, in ascending order.
-
-        Raises
-        ------
-        ValueError
-            If a cutoff is negative or not finite.
-
-        Warns
-        -----
-        UnitsWarning
-            Once, if the default cutoff drops a direction only because of the units of the
-            columns or rows.
 
         Examples
         --------
@@ -425,26 +372,10 @@ class QLP(Generic[Held]):
         The entries of X are near or below 2 in size. The error is what the cutoff and a low
         rank have dropped, times a factor that is usually below ten.
 
-        Parameters
-        ----------
-        atol, rtol : float, optional
-            Singular values up to ``atol + rtol * sigma_1`` count as zero.
-
         Returns
         -------
         columns : (rank,) array of int
         X : (rank, n) array
-
-        Raises
-        ------
-        ValueError
-            If a cutoff is negative or not finite.
-
-        Warns
-        -----
-        UnitsWarning
-            Once, if the default cutoff drops a direction only because of the units of the
-            columns or rows.
 
         Examples
         --------
@@ -469,8 +400,6 @@ class QLP(Generic[Held]):
         ----------
         b : (m,) or (m, k) array
             One right-hand side, or one in each column.
-        atol, rtol : float, optional
-            Singular values up to ``atol + rtol * sigma_1`` count as zero.
 
         Returns
         -------
@@ -480,12 +409,6 @@ class QLP(Generic[Held]):
         ------
         ValueError
             If `b` has the wrong shape, or holds an inf or a NaN.
-
-        Warns
-        -----
-        UnitsWarning
-            Once, if the default cutoff drops a direction only because of the columns' units.
-            `randqlp.linalg.lstsq` keeps such a direction.
 
         Examples
         --------
@@ -514,27 +437,14 @@ class QLP(Generic[Held]):
     def pinv(self, *, atol: Real = 0, rtol: Real | None = None) -> Held:
         """The pseudoinverse. To apply it, `solve` is faster.
 
-        Parameters
-        ----------
-        atol, rtol : float, optional
-            Singular values up to ``atol + rtol * sigma_1`` count as zero.
-
         Returns
         -------
         X : (n, m) array
 
         Raises
         ------
-        ValueError
-            If a cutoff is negative or not finite.
         MemoryError
             If the result cannot fit in memory.
-
-        Warns
-        -----
-        UnitsWarning
-            Once, if the default cutoff drops a direction only because of the units of the
-            columns or rows.
 
         Examples
         --------
