@@ -166,7 +166,7 @@ def test_gct_with_many_annotations(table, annotations):
     assert table(text, skip_labels=[201]).row_names == ["200", "202", "203"]
 
 
-def test_a_formatted_cell_far_away(tmp_path):
+def test_a_formatted_cell_far_away_in_a_workbook(tmp_path):
     book = openpyxl.Workbook()
     for row in ["a", "b"], [1, 2], [3, 4]:
         book.active.append(row)

@@ -36,7 +36,10 @@ def validated(estimator: Any, given: Any, **checked: Any) -> Any:
     checks.unmasked(given, "X")
     X = select.unwrapped(given, "X")
     if select.kind(X) is not Kind.CLUSTER:
-        return validate_data(estimator, given, **FORMATS, **checked)
+        X = validate_data(estimator, given, **FORMATS, **checked)
+        if X.dtype.char == "g":  # on Windows it equals float64, so scikit-learn lets it pass
+            X = X.astype("d", copy=True)
+        return X
     if checks.working_dtype(X.dtype, "X").kind == "c":
         raise ValueError("Complex data not supported. Use randqlp.svd.")
     m, n = select.operator(X, Options(generator(0))).shape
