@@ -92,7 +92,7 @@ STRUCTURES = {
 }
 
 
-def with_rounding(rng, A, eps, axis):
+def with_roundoff(rng, A, eps, axis):
     """One row or column holds nothing else."""
     line = np.moveaxis(A, axis, 0)[rng.integers(A.shape[axis])]
     line[:] = eps * 10 ** rng.uniform(-1, 1) * rng.standard_normal(len(line))
@@ -105,7 +105,7 @@ def with_twins(rng, A, factor):
     return A
 
 
-def with_whole_numbers(rng, A, eps):
+def with_integers(rng, A, eps):
     """Integers, of which some columns may be huge."""
     huge = rng.random(A.shape[1]) < pick(rng, [0, 0.3])
     return np.where(huge, A / eps ** rng.uniform(0.5, 1.3), np.round(A * pick(rng, [1, 9, 2000])))
@@ -122,9 +122,9 @@ CHANGES = {
     "empty columns": lambda rng, A, eps: A * (rng.random(A.shape[1]) < rng.uniform(0.5, 1)),
     "twins": lambda rng, A, eps: with_twins(rng, A, 2.54),
     "tiny twins": lambda rng, A, eps: with_twins(rng, A, eps ** rng.uniform(0.2, 0.9)),
-    "a row of roundoff": lambda rng, A, eps: with_rounding(rng, A, eps, 0),
-    "a column of roundoff": lambda rng, A, eps: with_rounding(rng, A, eps, 1),
-    "integers": with_whole_numbers,
+    "a row of roundoff": lambda rng, A, eps: with_roundoff(rng, A, eps, 0),
+    "a column of roundoff": lambda rng, A, eps: with_roundoff(rng, A, eps, 1),
+    "integers": with_integers,
 }
 
 

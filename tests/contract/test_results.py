@@ -46,7 +46,7 @@ def test_a_result_knows_its_error(xp):
 
 @pytest.mark.parametrize("xp", ["numpy"], indirect=True)
 @pytest.mark.parametrize("options", [{}, {"power_iterations": 1}])
-def test_one_identity_holds_to_rounding(xp, options):
+def test_one_identity_holds_to_roundoff(xp, options):
     for A, svd, k in cases(xp):
         U, S, Vh = map(svd.wide, randqlp.svd(A, rank=k // 4 + 1, **options))
         S = S / svd.unit

@@ -184,7 +184,7 @@ def test_failure_to_converge_is_a_warning(monkeypatch):
     np.testing.assert_allclose(S, 1, atol=1e-3)
 
 
-def test_a_slow_search_gives_way_to_the_gram_matrix():
+def test_a_slow_search_falls_back_to_the_gram_matrix():
     s = np.cos(np.linspace(0, 0.1, 500))
     A = scipy.sparse.diags_array(s)
     assert_exact(A.toarray(), randqlp.svd(A, rank=3, exact=True), s)
@@ -207,7 +207,7 @@ def test_deflation_in_a_window(dtype, fall, plateau, monkeypatch):
 
 
 @pytest.mark.parametrize("fall", [100, 250, 1000])
-def test_a_long_matrix_is_as_exact_as_lapack_makes_it(fall):
+def test_a_tall_matrix_is_as_exact_as_lapack_makes_it(fall):
     s = np.r_[np.geomspace(1, 1 / fall, 10), np.linspace(0.99, 0.5, 50) / fall]
     U, S, Vh = randqlp.svd(A := spec(20_000, 60, s), rank=10, exact=True)
     assert np.linalg.norm(A.T @ U - Vh.T * S, axis=0).max() < 2 * 20_000**0.5 * np.finfo(float).eps

@@ -53,7 +53,7 @@ def test_a_tolerance_is_met_at_nearly_the_least_rank(name):
 @pytest.mark.parametrize("shape", [(500, 400), (400, 500), (3000, 120)])
 @pytest.mark.parametrize("tol", [1e-1, 1e-3, 1e-6, 1e-8, 1e-10, 1e-12])
 @pytest.mark.slow
-def test_tolerances_down_to_rounding(tol, shape, store):
+def test_tolerances_down_to_roundoff(tol, shape, store):
     s = 0.75 ** np.arange(120)
     A, best = spec(*shape, s), optimal_errors(s)
     f = qlp(store(A), tol=tol)
@@ -106,7 +106,7 @@ def test_zero_and_exactly_low_rank(rank, store, shape):
     ("dtype", "tol"), [(np.float32, 1e-9), (np.float64, 1e-18), (np.float64, 0)]
 )
 @pytest.mark.parametrize("rank", [10, 200])
-def test_a_tolerance_below_rounding_warns(dtype, tol, store, rank):
+def test_a_tolerance_below_roundoff_warns(dtype, tol, store, rank):
     A = spec(300, 200, np.ones(rank), dtype)
     with pytest.warns(UserWarning, match="limit of float") as caught:
         f = qlp(store(A), tol=tol)
@@ -161,7 +161,7 @@ def test_a_low_rank_result_solves():
 @pytest.mark.parametrize("shape", [(400, 1000), (1000, 400), (400, 400)])
 @pytest.mark.parametrize("steep", [False, True])
 @pytest.mark.parametrize("options", [{}, {"power_iterations": 1}])
-def test_which_side_of_an_approximate_svd_holds_to_rounding(shape, steep, options):
+def test_which_side_of_an_approximate_svd_holds_to_roundoff(shape, steep, options):
     A = spec(*shape, np.r_[1e9 if steep else 1, np.linspace(1, 0.5, 399)])
     U, S, Vh = randqlp.svd(A, rank=10, **options)
     on_the_right = shape[0] >= shape[1] and not options

@@ -55,7 +55,7 @@ def test_around_block_boundaries(n):
 
 
 @pytest.mark.parametrize("shape", [(8192, 30), (30, 8193), (20000, 1)])
-def test_very_long_matrices(shape):
+def test_very_tall_matrices(shape):
     for A in gaussian(*shape, np.complex64), np.ones(shape):
         assert_qlp(A, qlp(A))
 
@@ -187,7 +187,7 @@ def test_an_ill_conditioned_triangle_is_left_alone():
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("wide", [False, True])
 @pytest.mark.parametrize("digits", [0, 0.1, 0.3, 0.42, 0.5, 1])
-def test_a_long_matrix_is_as_accurate_at_any_condition_number(digits, wide, dtype):
+def test_a_tall_matrix_is_as_accurate_at_any_condition_number(digits, wide, dtype):
     """CholeskyQR takes one pass, then two, and then falls back to reflectors."""
     eps = np.finfo(dtype).eps
     A = spec(1500, 40, np.geomspace(1, float(eps) ** digits, 40), dtype)
@@ -205,7 +205,7 @@ def test_a_long_matrix_is_as_accurate_at_any_condition_number(digits, wide, dtyp
 
 
 @pytest.mark.parametrize("wide", [False, True])
-def test_a_long_result_keeps_its_own_copy_and_has_both_null_spaces(wide):
+def test_a_tall_result_keeps_its_own_copy_and_has_both_null_spaces(wide):
     A = gaussian(*(900, 40)[:: -1 if wide else 1], complex)
     f = qlp(given := A.copy())
     given[:] = 0

@@ -1,6 +1,7 @@
 """CholeskyQR: the Cholesky factor R of the Gram matrix G = B^H B is the R of B's QR.
 
-Q = B R^-1 is then all matrix products, but is orthonormal only to cond(B)^2 eps.
+Q = B R^-1 is then all matrix products, but is orthonormal only to cond(B)^2 eps. A second pass,
+on Q, removes that error: this is CholeskyQR2.
 """
 
 import functools

@@ -1,4 +1,7 @@
-"""LU with partial pivoting, in place, as a graph of tasks that can give up early."""
+"""LU with partial pivoting, in place, as a graph of tasks that can give up early.
+
+``P A = L U``, as LAPACK's `getrf` packs it.
+"""
 
 from collections.abc import Callable
 

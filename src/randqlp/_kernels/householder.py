@@ -1,4 +1,7 @@
-"""Householder QR of a dense matrix, in place, as a graph of tasks."""
+"""Householder QR of a dense matrix, in place, as a graph of tasks.
+
+Each panel gives a block reflector ``I - V T V^H``, in the compact WY form of LAPACK's `geqrt`.
+"""
 
 from dataclasses import dataclass
 from typing import Protocol

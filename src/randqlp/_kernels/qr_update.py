@@ -1,4 +1,7 @@
-"""A QR update: the QR of an upper triangular R with a block B below it."""
+"""A QR update: the QR of an upper triangular R with a block B below it.
+
+``[R; B] = Z [R'; 0]``. This is LAPACK's `tpqrt`, cut into tasks.
+"""
 
 from dataclasses import dataclass
 

@@ -2,7 +2,7 @@
 
 For a B with no more rows than columns and a random orthogonal Omega, the QR of B^H Omega gives
 B = Omega R^H Q^H. Omega makes every column of B^H Omega a fair sample of the others, so the QR
-needs no pivoting, and can tell when to stop.
+needs no pivoting, and can tell when to stop. It is the second line of Algorithm 1.
 """
 
 import math

@@ -9,7 +9,10 @@ If B is well conditioned, one pass of CholeskyQR is enough. Otherwise a sketch p
     B = Q (C T P^H D)
 
 At a high rank there is little to drop, so a QR takes the place of the QLP, and P = I. Either way,
-the error is roundoff beside each column, whatever their units.
+the error is roundoff beside each column, however they are scaled.
+
+This is the scheme of CQRRPT, as RandLAPACK has it in `rl_cqrrpt.hh`, with the QLP in place of its
+pivoted QR of the sketch.
 """
 
 import dataclasses

@@ -2,7 +2,7 @@
 
 If that factorization survives a shift of G by the squared cutoff, plus all that roundoff could
 have added, every singular value is above the cutoff. Roundoff is relative to each column, so
-their units do not matter. If it does not, pivoting may find a few columns that depend on the
+their scales do not matter. If it does not, pivoting may find a few columns that depend on the
 rest. G is too coarse to show that they do so exactly, so that is checked against A itself.
 
 B is the tall one of A and A^H, and G = B^H B.

@@ -1,7 +1,7 @@
 """Small, well-scaled matrices, which go straight to LAPACK: any layer above it would take longer.
 
 The matrix must be a NumPy array of a LAPACK type, whose squares can be formed. Where the
-units of its columns or rows could matter, it must have none that need care. Each function gives
+scales of its columns or rows could matter, it must be well scaled. Each function gives
 None for any other call. The general code then gives the same answer, or the error.
 """
 

@@ -1,4 +1,4 @@
-"""Proving on which side of the cutoff the singular values of a block lie."""
+"""Certifying on which side of the cutoff the singular values of a block lie."""
 
 import numpy as np
 

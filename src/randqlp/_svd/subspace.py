@@ -2,6 +2,9 @@
 
 With a tolerance, new columns join the ones already found, so the products that bring them in
 are further power iterations for the rest.
+
+A round is ``Q = orth(A P)`` and ``P L^H = A^H Q``, the last two lines of the paper's algorithm.
+That is the power iteration of scikit-learn's `randomized_range_finder`, with a QR at each half.
 """
 
 import math
