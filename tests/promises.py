@@ -162,7 +162,7 @@ class Reference:
         assert not S[most:].any()
         np.testing.assert_allclose(self.wide(S) / self.unit, self.s[:-1], atol=self.noise, rtol=0)
 
-    def whole_svd(self, U, S, Vh):
+    def thin_svd(self, U, S, Vh):
         """LAPACK's three ratios, and a residual as small as the other promises allow."""
         self.values(S)
         self.low_rank(U, S, Vh, rank=min(self.A.shape), exact=True)

@@ -55,9 +55,9 @@ def test_on_every_workload(name, dtype, rtol):
         svd.rank(k + 9)
 
     U, s = U[:, : len(s)], np.maximum(s, 1e-30)
-    assert_judges(lambda s: svd.whole_svd(U, s, Vh), s)
-    assert_judges(lambda U: svd.whole_svd(U, s, Vh), U)
-    assert_judges(lambda Vh: svd.whole_svd(U, s, Vh), Vh)
+    assert_judges(lambda s: svd.thin_svd(U, s, Vh), s)
+    assert_judges(lambda U: svd.thin_svd(U, s, Vh), U)
+    assert_judges(lambda Vh: svd.thin_svd(U, s, Vh), Vh)
 
     U, s, Vh = U[:, :3], s[:3], Vh[:3]
     assert_judges(lambda s: svd.low_rank(U, s, Vh, rank=3, exact=True), s)

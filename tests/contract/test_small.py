@@ -45,7 +45,7 @@ def checked_answers(case, seed):
         before, fit = len(caught), linalg.lstsq(A, b[:, 1])
         if len(caught) == before:
             promises.fits_as_well_as_numpy(A, fit[0][:, None], b[:, 1:])
-        svd.whole_svd(*(whole := linalg.svd(A, False)))
+        svd.thin_svd(*(whole := linalg.svd(A, False)))
         svd.values(values := linalg.svd(A, compute_uv=False))
         k = 1 + seed % min(A.shape)
         svd.low_rank(*(leading := randqlp.svd(A, rank=k, exact=True)), rank=k, exact=True)

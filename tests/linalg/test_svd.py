@@ -13,7 +13,7 @@ from helpers import DTYPES, assert_reconstructs, gaussian, hard_matrices, peak_b
 
 
 def check(A):
-    promises.Reference(A).whole_svd(*(found := linalg.svd(A, full_matrices=False)))
+    promises.Reference(A).thin_svd(*(found := linalg.svd(A, full_matrices=False)))
     return found
 
 

@@ -26,8 +26,8 @@ def check(case):
     A, svd = case.A, promises.Reference(case.A)
     A.flags.writeable = False
     with about(case):
-        svd.whole_svd(*linalg.svd(A, full_matrices=False))
-        svd.whole_svd(*randqlp.svd(A, rng=len(case.label)))
+        svd.thin_svd(*linalg.svd(A, full_matrices=False))
+        svd.thin_svd(*randqlp.svd(A, rng=len(case.label)))
         svd.values(linalg.svd(A, compute_uv=False))
         np.testing.assert_allclose(linalg.svdvals(A) / svd.unit, svd.s[:-1], atol=svd.noise)
         assert_qlp(A, randqlp.qlp(A, rng=len(case.label)))

@@ -1,0 +1,50 @@
+"""Each reduction gives B = Q R P^H, with an R that is as small as it promises."""
+
+import numpy as np
+import pytest
+
+from randqlp._reduction.plan import Job, Method, Plan, plan
+from randqlp._reduction.reduce import reduce
+
+from helpers import DTYPES, assert_reconstructs, gaussian, spec
+
+
+def reduced(B, method):
+    return reduce(B, B.dtype, Plan(Job.VECTORS, (method,)), np.random.default_rng(0))
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize(
+    ("method", "shape", "values", "most_rows"),
+    [
+        (Method.CHOLESKY_QR, (4000, 100), np.ones(100), 100),
+        (Method.CHOLESKY_QR, (4000, 100), np.geomspace(1, 1e-4, 100), 100),
+        (Method.CHOLESKY_QR, (4000, 100), np.ones(10), 20),
+        (Method.EARLY_STOP, (500, 400), np.ones(10), 200),
+        (Method.HOUSEHOLDER, (300, 100), np.ones(10), 100),
+    ],
+)
+def test_the_factors_give_the_matrix_back(method, shape, values, most_rows, dtype):
+    B = spec(*shape, values, dtype)
+    given = B.copy()
+    reduction = reduced(given, method)
+    w, n = reduction.R.shape
+    Q = reduction.Q.columns(0, w)
+    P = np.eye(n, dtype=dtype) if reduction.P is None else reduction.P.columns(0, n)
+    assert w <= most_rows
+    assert_reconstructs(B, Q, reduction.R, P)
+    np.testing.assert_array_equal(given, B)
+
+
+@pytest.mark.parametrize("method", Method)
+@pytest.mark.parametrize("entry", [np.nan, np.inf, 1e300])
+def test_what_is_not_safe_to_square_is_left_to_lapack(method, entry):
+    B = gaussian(4000, 100)
+    B[7, 7] = entry
+    assert reduced(B, method) is None
+
+
+@pytest.mark.parametrize("job", Job)
+@pytest.mark.parametrize("shape", [(3, 3), (2000, 2000), (2000, 500), (100_000, 20)])
+def test_a_matrix_and_its_transpose_have_one_plan(shape, job):
+    assert plan(shape, job) == plan(shape[::-1], job)
