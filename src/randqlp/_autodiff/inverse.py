@@ -10,7 +10,7 @@ import numpy as np
 from randqlp._autodiff.riccati import Leading
 from randqlp._backends.differentiable import Differentiable
 from randqlp._scaling import heavy_rows
-from randqlp._solvers.least_squares.sorted_qr import SortedQR
+from randqlp._solvers.least_squares.sorted_qr import SortedQR, column_scales
 from randqlp._support import checks
 from randqlp._support.types import Array
 
@@ -85,7 +85,8 @@ def _with_heavy_rows(leading: Leading, A: Array, b: Array, y: Array, V: Array | 
     B = A if V is None else A @ V
     B0 = backend.detached(B)
     b0 = backend.detached(b)
-    qr = SortedQR(backend, B0, leading.kept, tall=True)
+    scales = column_scales(backend, B0, without_heavy_rows=True)
+    qr = SortedQR(backend, B0, leading.kept, scales)
     Q = qr.Q
     W = qr.inverse_factor()
     r = b0

@@ -5,8 +5,7 @@ from randqlp._backends.numpy import NUMPY
 from randqlp._qlp.factorization import Factorization
 from randqlp._solvers import cutoff, split
 from randqlp._solvers.base import Solver
-from randqlp._solvers.least_squares import units
-from randqlp._solvers.least_squares.sorted_qr import SortedQR
+from randqlp._solvers.least_squares import sorted_qr, units
 from randqlp._solvers.triangular import Triangular
 from randqlp._support import checks
 from randqlp._support.caching import cached_property
@@ -82,7 +81,7 @@ class Source:
     def _unmixed(self) -> Solver | None:
         f = self._updated.unmixed if self._updated else self.factorization
         if f.matrix is not None:
-            return SortedQR(NUMPY, f.matrix, tall=f.shape[0] >= f.shape[1])
+            return sorted_qr.factor(NUMPY, f.matrix)
         if f.qr is None:
             return None
         return Triangular(f.backend, f.qr.left, f.qr.T, f.qr.right, lower=False)

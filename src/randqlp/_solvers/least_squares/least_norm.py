@@ -6,7 +6,7 @@ import numpy as np
 
 from randqlp._backends.base import Kind
 from randqlp._solvers import cholesky, dispatch, norm_bounds
-from randqlp._solvers.base import NeedsDenseCopy, Solver, refined
+from randqlp._solvers.base import NeedsDenseCopy, Solver, oriented, refined
 from randqlp._solvers.cutoff import Cutoff
 from randqlp._solvers.least_squares.sorted_qr import SortedQR
 from randqlp._solvers.problem import Problem
@@ -127,7 +127,8 @@ def _graded_solution(
         solver = cholesky.solver(small)
         if solver and solver.rank == min(B.shape):
             return refined(small, solver, c)
-    return SortedQR(A.backend, B, kept, tall=tall, even=True).solve(c)
+    qr = SortedQR(A.backend, B if tall else A.backend.adjoint(B), kept)
+    return oriented(qr, tall).solve(c)
 
 
 def _fits_as_well(A: Problem, moved: Array, y: Array, b: Array) -> Array:

@@ -14,9 +14,9 @@ from randqlp._scaling import heavy_rows
 from randqlp._solvers import dispatch
 from randqlp._solvers.base import NeedsDenseCopy, Solver, refined
 from randqlp._solvers.cutoff import Cutoff
-from randqlp._solvers.least_squares import least_norm, misfit
+from randqlp._solvers.least_squares import least_norm, misfit, sorted_qr
 from randqlp._solvers.least_squares.equilibration import Equilibrated, Factors, Solution
-from randqlp._solvers.least_squares.sorted_qr import OnSubspace, SortedQR
+from randqlp._solvers.least_squares.sorted_qr import OnSubspace
 from randqlp._solvers.problem import Problem
 from randqlp._support import checks
 from randqlp._support.types import Array
@@ -130,7 +130,7 @@ def _by_sorted_qr(factors: Factors, b: Array) -> Solution:
     a = backend.cast(a, rule.dtype)
     if weights is not None:
         a = a * backend.cast(weights > 0, a.dtype)[..., None, :]
-    qr = SortedQR(backend, a, tall=a.shape[-2] >= a.shape[-1])
+    qr = sorted_qr.factor(backend, a)
     A = Problem(backend, a, rule.cutoff, rule.seed)
     return Solution(qr.solve(b), solver.rank, scaled.zeroed, factors, (A, qr, None))
 
