@@ -109,7 +109,7 @@ def _as_given(backend: Differentiable, a: Array, dtype: Any, request: Request) -
 
     def wide(a: Array) -> Factorization:
         rng = copy.deepcopy(request.rng)
-        same = Request(rng, steps.width, None, steps.power_iterations, 0, request.sketch)
+        same = Request(rng, steps.width, steps.power_iterations, 0, request.sketch)
         return truncated.factorize(OnDevice(a, options, backend), same)
 
     if steps.width == k:

@@ -10,16 +10,14 @@ from randqlp._support import progress
 from randqlp._support.types import Array
 
 
-@dataclass(frozen=True)
-class Request:
-    """The arguments of `qlp`."""
+@dataclass(frozen=True, kw_only=True)
+class Accuracy:
+    """Where to truncate, and how accurate that must be. Requests and stopping rules share it."""
 
-    rng: np.random.Generator
-    rank: int | None = None
+    #: The relative error that may be left, in the Frobenius norm.
     tol: float | None = None
-    power_iterations: int | None = None
-    oversample: int | None = None
-    sketch: Any = "auto"
+
+    #: Whether each triplet must be accurate to roundoff.
     exact: bool = False
 
     #: The power iterations and the oversampling of scikit-learn's randomized SVD. If they are
@@ -33,13 +31,24 @@ class Request:
     threshold: tuple[float, float] | None = None
 
     @property
-    def is_full(self) -> bool:
-        return self.rank is None and self.tol is None and self.threshold is None
-
-    @property
     def knows_rank(self) -> bool:
         """Whether `rank` is the rank of the result, and no mere cap."""
         return self.tol is None and self.threshold is None
+
+
+@dataclass(frozen=True)
+class Request(Accuracy):
+    """The arguments of `qlp`."""
+
+    rng: np.random.Generator
+    rank: int | None = None
+    power_iterations: int | None = None
+    oversample: int | None = None
+    sketch: Any = "auto"
+
+    @property
+    def is_full(self) -> bool:
+        return self.rank is None and self.knows_rank
 
     @property
     def automatic(self) -> bool:

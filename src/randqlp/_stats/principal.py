@@ -133,7 +133,7 @@ def by_truncation(A: Operator, request: Request) -> Components:
 def by_covariance(A: Operator, rank: int | None, tol: float | None) -> Components:
     """From the Gram matrix of a tall A, in one pass unless its spectrum is too steep for that."""
     rule = StoppingRule(
-        A.shape[1] if rank is None else rank, tol, NUMPY.eps(A.dtype), approximates=False
+        A.shape[1] if rank is None else rank, NUMPY.eps(A.dtype), tol=tol, approximates=False
     )
     values, V, k = gram.leading(A, rule, spare=1)
     norm = A.norm()

@@ -11,7 +11,7 @@ from typing import Literal
 import numpy as np
 
 from randqlp._operators.base import Operator
-from randqlp._qlp.request import Request
+from randqlp._qlp.request import Accuracy, Request
 from randqlp._support.checks import ROUNDOFF
 from randqlp._support.types import NDArray
 
@@ -59,14 +59,15 @@ UNLUCKY = 1000
 
 
 @dataclasses.dataclass(frozen=True)
-class StoppingRule:
-    """At most `rank` values; with `tol`, only as many as leave a share tol^2."""
+class StoppingRule(Accuracy):
+    """At most `rank` values; with `tol`, only as many as leave a share tol^2.
+
+    The `atol` of a `threshold` is here a share of ||A||. The first value below it is counted too,
+    because finding it shows that none above it is missing.
+    """
 
     rank: int
-    tol: float | None
     eps: float
-    exact: bool = False
-    match_vectors: tuple[int, int] | None = None  #: as in `Request`
 
     #: Whether the values are true shares. An operator's norm is only estimated.
     knows_total: bool = True
@@ -74,30 +75,25 @@ class StoppingRule:
     #: Whether the error of the approximation matters, or only the values and vectors do.
     approximates: bool = True
 
-    #: As in `Request`, but with `atol` as a share of ||A||. The first value below it is counted
-    #: too, because finding it shows that none above it is missing.
-    threshold: tuple[float, float] | None = None
-
-    match_error: tuple[int, int] | None = None  #: as in `Request`
-
-    #: The long side of A, if the values come from the whole Gram matrix. See `depth`.
+    #: The longer side of A, if the values come from the Gram matrix itself. See `depth`.
     length: int = 0
 
     @classmethod
     def of(cls, A: Operator, request: Request) -> "StoppingRule":
-        rank = min(A.shape) if request.rank is None else request.rank
-        eps = A.backend.eps(A.dtype)
-        rule = cls(
-            rank, request.tol, eps, request.exact, request.match_vectors, A.costs.norm_is_exact
+        threshold = request.threshold
+        if threshold is not None:
+            atol, rtol = threshold
+            threshold = (min(atol / (A.norm() or 1.0), 1e10), rtol)
+        return cls(
+            rank=min(A.shape) if request.rank is None else request.rank,
+            eps=A.backend.eps(A.dtype),
+            knows_total=A.costs.norm_is_exact,
+            tol=request.tol,
+            exact=request.exact,
+            match_vectors=request.match_vectors,
+            match_error=request.match_error if threshold is None else None,
+            threshold=threshold,
         )
-        if request.threshold is None:
-            return dataclasses.replace(rule, match_error=request.match_error)
-        atol, rtol = request.threshold
-        return dataclasses.replace(rule, threshold=(min(atol / (A.norm() or 1.0), 1e10), rtol))
-
-    @property
-    def knows_rank(self) -> bool:
-        return self.tol is None and self.threshold is None
 
     def level(self, values: NDArray) -> float:
         """The values up to this are not wanted."""

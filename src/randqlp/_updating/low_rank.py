@@ -93,7 +93,7 @@ def leading_rows(M: NDArray, width: int) -> tuple[NDArray, NDArray, float]:
     if M.shape[0] >= M.shape[1] >= tuning.update_iteration_ratio * width:
         norm = A.norm()
         if norm:
-            rule = StoppingRule(width, None, NUMPY.eps(M.dtype), exact=True)
+            rule = StoppingRule(width, NUMPY.eps(M.dtype), exact=True)
             values, V, _ = gram.leading(A, rule)
             s = norm * np.sqrt(values[:width])
             rest = norm * float(np.sqrt(values[width:].sum()))

@@ -27,7 +27,7 @@ def request_for(
     if X.shape[0] * X.shape[1] <= tuning.always_exact_entries:
         match_vectors = None
     return Request(
-        generator(seed), rank, tol, exact=match_vectors is None, match_vectors=match_vectors
+        generator(seed), rank, tol=tol, exact=match_vectors is None, match_vectors=match_vectors
     )
 
 

@@ -87,7 +87,7 @@ def _next_vectors(solver: Deflated, count: int, rng: np.random.Generator) -> NDA
         tuning.dense_svd_cost * shifted.budget(solver.B) / costs.krylov_column(inverse, count)
     )
     products = min(_PRODUCTS + _PRODUCTS_PER_VALUE * count, affordable)
-    rule = StoppingRule(count, None, _EPS, exact=True, knows_total=False)
+    rule = StoppingRule(count, _EPS, exact=True, knows_total=False)
     pairs = krylov.Search(inverse, rule, 0, products, rng).run()
     if pairs is None:
         raise NeedsDenseCopy("so many of its singular values are wanted")
