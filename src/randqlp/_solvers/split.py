@@ -184,8 +184,8 @@ def of_factorization(f: Factorization, cutoff: Cutoff) -> tuple[Partition, int]:
     largest = norm_bounds.of_matrix(backend, L, seed, float(diagonal.max(initial=0)))
     p = partition(backend, L, Threshold(cutoff, largest, seed))
     rank = count(p)
-    is_rounding = diagonal[:rank].min(initial=math.inf) < checks.ROUNDOFF * f.eps * largest.upper
-    if cutoff.at(largest.upper) < f.eps * largest.lower and is_rounding:
+    is_roundoff = diagonal[:rank].min(initial=math.inf) < checks.ROUNDOFF * f.eps * largest.upper
+    if cutoff.at(largest.upper) < f.eps * largest.lower and is_roundoff:
         warn(
             "A cutoff below eps times the largest singular value has kept values that may be only "
             "the roundoff of the factorization, in place of exact zeros. Raise the cutoff, or pass "

@@ -60,7 +60,7 @@ def by_arpack(
         values = values[:count]
         V = V[:, :count]
         residuals = arrays.column_norms(multiply(V) - V * values)
-        count = int(np.cumprod(rule.at_rounding(values, residuals / _DRIFT)).sum())
+        count = int(np.cumprod(rule.at_roundoff(values, residuals / _DRIFT)).sum())
     return values[:count], V[:, :count]
 
 

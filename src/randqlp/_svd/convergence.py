@@ -152,7 +152,7 @@ class StoppingRule(Accuracy):
         """How far below the largest value a pair is accurate enough to be deflated."""
         return max(float(self.eps**0.3), _EXACT_DEPTH if self.exact else 0.0)
 
-    def at_rounding(self, values: NDArray, residuals: NDArray) -> NDArray:
+    def at_roundoff(self, values: NDArray, residuals: NDArray) -> NDArray:
         return residuals <= RESIDUAL * self.eps * np.sqrt(values[0] * values)
 
     def allowance(self, values: NDArray, k: int, tail: float) -> float:
@@ -172,7 +172,7 @@ class StoppingRule(Accuracy):
         self, values: NDArray, residuals: NDArray, k: int, allowed: float, least_gap: float = 0.0
     ) -> bool:
         """Whether the first k Ritz pairs are good enough, given at least this relative gap."""
-        done = self.at_rounding(values, residuals)[:k]
+        done = self.at_roundoff(values, residuals)[:k]
         if self.exact or done.all():
             return bool(done.all())
         if not values[k - 1] > 0:

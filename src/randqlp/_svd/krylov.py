@@ -167,7 +167,7 @@ class Search:
             wanted = len(ritz.values)
             if k is not None:  # of the k values, these are not among the locked ones
                 wanted = min(max(k - int(np.sum(self._values >= merged[k - 1])), 1), wanted)
-            if not self._can_go_on(lanczos, ritz, merged, k, wanted):
+            if not self._judge(lanczos, ritz, merged, k, wanted):
                 return None
             if not (self.converged or self._may_go_on):
                 return None
@@ -177,7 +177,7 @@ class Search:
             if lanczos.is_full and not self._make_room(lanczos, ritz, merged, k, wanted):
                 return None
 
-    def _can_go_on(
+    def _judge(
         self, lanczos: Lanczos, ritz: Ritz, merged: NDArray, k: int | None, wanted: int
     ) -> bool:
         """Judge the Ritz pairs, and set `converged`.
@@ -218,7 +218,7 @@ class Search:
         """Set the leading pairs aside if they are exact and far above the rest, and say if so."""
         values, _, residuals = ritz
         depth = self._rule.exact_depth
-        exact = self._rule.at_rounding(values, residuals) & (values >= depth * values[0])
+        exact = self._rule.at_roundoff(values, residuals) & (values >= depth * values[0])
         count = int(np.argmin(exact))
         if not (count and values[count] < math.sqrt(depth) * values[0]):
             return False

@@ -197,7 +197,7 @@ class Iteration:
         norm = tails(s, error)[0]
         if rest is not None:
             k = first_within(tails(s, rest.bound), truncation.aim(tol, f.eps) * norm)
-            if k is None and self._only_rounding_is_left(s[-1] / norm, error / norm):
+            if k is None and self._note_error(s[-1] / norm, error / norm):
                 return 0
         rank = min(_predicted(s, error, tol * norm) if k is None else k, self._rule.rank)
         wanted = min(width_for(self._A, rank, self._request), self._widest)
@@ -207,7 +207,8 @@ class Iteration:
             return 0
         return min(wanted, width)
 
-    def _only_rounding_is_left(self, smallest: float, error: float) -> bool:
+    def _note_error(self, smallest: float, error: float) -> bool:
+        """Keep this error for the next round, and say whether only roundoff is left."""
         stalled = error > _STALLED * self._last_error
         self._last_error = error
         roundoff = ROUNDOFF * self._rule.eps

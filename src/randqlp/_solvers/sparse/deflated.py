@@ -211,7 +211,7 @@ class Deflated(Solver):
         x = _refined(
             lambda x: self._solve_shifted(SPARSE.adjoint_matmul(B, b - B @ x)), len(self.V), b
         )
-        _require_rounding(self.project_out(SPARSE.adjoint_matmul(B, b - B @ x)), x, b)
+        _require_roundoff(self.project_out(SPARSE.adjoint_matmul(B, b - B @ x)), x, b)
         return x
 
     def shortest(self, c: NDArray) -> NDArray:
@@ -220,7 +220,7 @@ class Deflated(Solver):
         x = _refined(
             lambda x: B @ self._solve_shifted(c - SPARSE.adjoint_matmul(B, x)), B.shape[0], c
         )
-        _require_rounding(self.project_out(c - SPARSE.adjoint_matmul(B, x)), x, c)
+        _require_roundoff(self.project_out(c - SPARSE.adjoint_matmul(B, x)), x, c)
         return x
 
     def solve_gram(self, c: NDArray) -> NDArray:
@@ -351,7 +351,7 @@ def _refined(correction: Callable[[NDArray], NDArray], rows: int, like: NDArray)
     return x
 
 
-def _require_rounding(residual: NDArray, x: NDArray, b: NDArray) -> None:
+def _require_roundoff(residual: NDArray, x: NDArray, b: NDArray) -> None:
     allowed = ROUNDOFF * _EPS * (arrays.column_norms(x) + arrays.column_norms(b))
     if not (arrays.column_norms(residual) <= allowed).all():
         raise NeedsDenseCopy("refinement with its sparse factors did not converge")

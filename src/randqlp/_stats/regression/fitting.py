@@ -70,7 +70,7 @@ def fit(data: Data, cutoff: Cutoff | None, seed: int, *, warns: bool = True) -> 
     freedom = max(float(len(design.y) - used), 0.0)
     freedom = freedom if freedom > _ROUNDOFF * len(design.y) else 0.0
     size = arrays.norm(fitted.residuals)
-    if _is_rounding(design, fitted.residuals, design.y, x, checks.EPS["d"]):
+    if _is_roundoff(design, fitted.residuals, design.y, x, checks.EPS["d"]):
         size = 0.0
     sigma = size / math.sqrt(freedom) if freedom else math.nan
     row = None
@@ -233,10 +233,10 @@ def _spans_constant(backend: Backend, a: Any, design: Design, solution: Solution
     x = refined(A, solver, b[design.rows]) * (1 if weights is None else weights[:, None])
     residuals = _residuals(backend, a, design, solution._replace(x=x), b)
     eps = NUMPY.eps(checks.working_dtype(data.X.dtype))
-    return _is_rounding(design, residuals, ones, design.of_all_columns(x[:, 0], 0.0), eps)
+    return _is_roundoff(design, residuals, ones, design.of_all_columns(x[:, 0], 0.0), eps)
 
 
-def _is_rounding(design: Design, residuals: NDArray, y: NDArray, x: NDArray, eps: float) -> bool:
+def _is_roundoff(design: Design, residuals: NDArray, y: NDArray, x: NDArray, eps: float) -> bool:
     """Whether y - X x, without the weights, is within 2 eps (||y|| + sum_j ||X_j|| |x_j|).
 
     That bound is as large as y itself for a long enough x, so it is capped at eps^(1/3) ||y||.

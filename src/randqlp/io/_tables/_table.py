@@ -290,7 +290,7 @@ class _Body:
                 if marked or cells == layout.header:
                     self._skip(row, marked)
                     continue
-                if self.rows.count + len(rows) and self._is_footing(row):
+                if self.rows.count + len(rows) and self._end_at_footing(row):
                     going = False
                     break
                 values = self._mended(row, values)
@@ -348,8 +348,8 @@ class _Body:
             if not any("was left out, but" in earlier for earlier in self._reading.assumptions):
                 _lookalikes.check_left_out(row, self._layout.width, self._reading)
 
-    def _is_footing(self, row: Row) -> bool:
-        """Whether a row is a remark, or begins another table, and is no damaged row of this one."""
+    def _end_at_footing(self, row: Row) -> bool:
+        """End the table if this row is a remark or begins another, and say whether it did."""
         layout = self._layout
         own = row.at(self._layout.values)
         remark = _REMARK.match(row.text.strip('" \t,;')) and row.kinds.strip()[0] == "t"
