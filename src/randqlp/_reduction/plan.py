@@ -19,13 +19,20 @@ class Job(enum.Enum):
     RIGHT_VECTORS = "those, and the singular vectors of the short side"
     VECTORS = "the thin SVD"
     QLP = "the full QLP"
+    QR = "the thin QR"
+    TRIANGLE = "its R alone"
     RANK = "the rank"
     SOLVE = "a solution, a subspace or the pseudoinverse"
 
     @property
     def needs_basis(self) -> bool:
         """Whether Q is wanted. Without it, nothing as large as the matrix need be kept."""
-        return self in (Job.VECTORS, Job.QLP, Job.SOLVE)
+        return self in (Job.VECTORS, Job.QLP, Job.QR, Job.SOLVE)
+
+    @property
+    def needs_every_row(self) -> bool:
+        """Whether R must be square at any rank, so that its diagonal marks dependent columns."""
+        return self in (Job.QR, Job.TRIANGLE)
 
 
 class Method(enum.Enum):
@@ -83,6 +90,24 @@ def is_tall_skinny(shape: tuple[int, ...]) -> bool:
     """Whether the matrix or its transpose is."""
     n, m = sorted(shape[-2:])
     return m >= tuning.tall_ratio * n and m * n >= tuning.tall_entries
+
+
+def qr_is_faster(shape: tuple[int, ...]) -> bool:
+    """Whether the thin QR of an m x n matrix beats LAPACK's at any condition number.
+
+    That is where a sketch can step in, so that a failed pass of CholeskyQR wastes nothing.
+    """
+    m, n = shape
+    is_sketched = n >= tuning.tall_sketch_order and m * n * n >= tuning.tall_sketch_flops
+    return is_sketched and is_tall_skinny(shape) and m >= tuning.very_tall_ratio * n
+
+
+def has_square_factor(shape: tuple[int, ...]) -> bool:
+    """Whether the square Q or U of such a matrix is faster to form by one product."""
+    if len(shape) != 2:
+        return False
+    n, m = sorted(shape)
+    return n >= 2 and m >= tuning.tall_ratio * n and m * m * n >= tuning.square_factor_flops
 
 
 def is_small(shape: tuple[int, ...], job: Job) -> bool:

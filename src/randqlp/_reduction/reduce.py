@@ -18,7 +18,7 @@ from randqlp._backends.numpy import NUMPY
 from randqlp._kernels import arrays, householder, subnormals
 from randqlp._qlp import early_stop
 from randqlp._reduction import tall_skinny
-from randqlp._reduction.plan import Method, Plan
+from randqlp._reduction.plan import Job, Method, Plan
 from randqlp._reduction.tall_skinny import TallBasis
 from randqlp._scaling import heavy_rows
 from randqlp._support import progress, trace
@@ -52,7 +52,7 @@ def reduce(B: NDArray, dtype: DType, plan: Plan, rng: np.random.Generator) -> Re
     for method in plan.methods:
         with np.errstate(all="ignore"), subnormals.flushed(widens=B.dtype != dtype):
             if method is Method.CHOLESKY_QR:
-                reduction = _by_cholesky_qr(B, dtype, rng, plan.job.needs_basis)
+                reduction = _by_cholesky_qr(B, dtype, rng, plan.job)
             elif not arrays.is_safe(arrays.norm(B), NUMPY.eps(dtype)):
                 return None
             elif method is Method.EARLY_STOP:
@@ -65,10 +65,10 @@ def reduce(B: NDArray, dtype: DType, plan: Plan, rng: np.random.Generator) -> Re
 
 
 def _by_cholesky_qr(
-    B: NDArray, dtype: DType, rng: np.random.Generator, needs_basis: bool
+    B: NDArray, dtype: DType, rng: np.random.Generator, job: Job
 ) -> Reduction | None:
     progress.step("reducing to square")
-    qr = tall_skinny.qr(B, dtype, rng, needs_basis)
+    qr = tall_skinny.qr(B, dtype, rng, job)
     if qr is None:
         return None
     return Reduction(qr.Q, qr.R, error=qr.error, shift=qr.shift)

@@ -26,6 +26,7 @@ from randqlp._backends.base import Rotations
 from randqlp._backends.numpy import NUMPY
 from randqlp._kernels import arrays, cholesky_qr, lapack, scheduler, sparse_sign, subnormals, tiling
 from randqlp._qlp import early_stop, estimates
+from randqlp._reduction.plan import Job
 from randqlp._scaling import heavy_rows
 from randqlp._support import trace
 from randqlp._support.tuning import tuning
@@ -75,6 +76,15 @@ class TallBasis:
         ((U, _),) = rotations
         return TallBasis(self.Y, arrays.matmul(self.W, U), self.is_borrowed)
 
+    def signed(self, signs: NDArray, order: Literal["C", "F"]) -> NDArray:
+        """Q diag(signs), in this memory order. It may take the place of Y, like `columns`."""
+        assert self.Y is not None
+        basis = TallBasis(self.Y, self.W * signs, self.is_borrowed)
+        if _order(self.Y) == order:
+            return basis.columns(0, len(signs))
+        Q = np.empty(self.Y.shape, self.W.dtype, order)
+        return basis.apply(np.eye(len(signs), dtype=Q.dtype), Q)
+
     def columns(self, start: int, stop: int) -> NDArray:
         """The first `stop` <= n columns. They may take the place of Y, so this is its last use.
 
@@ -112,14 +122,14 @@ class _Sketch(NamedTuple):
     scales: NDArray  #: the same, but positive for an empty column too
 
 
-def qr(B: NDArray, dtype: DType, rng: np.random.Generator, needs_basis: bool) -> QR | None:
+def qr(B: NDArray, dtype: DType, rng: np.random.Generator, job: Job) -> QR | None:
     """The QR, worked in `dtype`.
 
     None leaves B to Householder QR, for one of these reasons: that would be as fast; B is not
     finite, is near overflow or underflow, or has its weight in a few rows; the sketch was unlucky.
     """
     m, n = B.shape
-    if sampled_condition(B, dtype) <= 2 * _MOST_CONDITION:
+    if may_take_one_pass(B, dtype):
         factor = NUMPY.cholesky_qr(B, dtype, _MOST_CONDITION)
         if factor is not None:
             trace.answered("CholeskyQR")
@@ -129,11 +139,16 @@ def qr(B: NDArray, dtype: DType, rng: np.random.Generator, needs_basis: bool) ->
     sketch = _sketch(B, dtype, rng)
     if sketch is None:
         return None
-    if early_stop.may_stop_early(sketch.Z, dtype):
-        return _at_low_rank(B, sketch, rng, needs_basis)
-    if needs_basis or m >= tuning.very_tall_ratio * n:
-        return _at_full_rank(B, sketch, rng, needs_basis)
+    if not job.needs_every_row and early_stop.may_stop_early(sketch.Z, dtype):
+        return _at_low_rank(B, sketch, rng, job.needs_basis)
+    if job.needs_basis or m >= tuning.very_tall_ratio * n:
+        return _at_full_rank(B, sketch, rng, job.needs_basis)
     return None
+
+
+def may_take_one_pass(B: NDArray, dtype: DType) -> bool:
+    """Whether a sample suggests that CholeskyQR will need no sketch."""
+    return sampled_condition(B, dtype) <= 2 * _MOST_CONDITION
 
 
 def sampled_condition(B: NDArray, dtype: DType) -> float:

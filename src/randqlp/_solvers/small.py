@@ -71,7 +71,7 @@ def svd(a: Any, full: bool) -> tuple[NDArray, NDArray, NDArray] | None:
     wide = _plain(a)
     if wide is None:
         return None
-    if full and max(a.shape) ** 2 > tuning.small_flops:
+    if full and (plan.has_square_factor(a.shape) or max(a.shape) ** 2 > tuning.small_flops):
         return None
     U, s, Vh = _svd(wide, full)
     s = zeros.completed(s, a)

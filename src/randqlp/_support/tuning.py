@@ -143,6 +143,9 @@ class Tuning:
     most_early_stop_width: float = 0.5
     #: From this ratio of the sides, the SVD is faster after our QR than after LAPACK's own.
     own_qr_ratio: float = 2.0
+    #: A square Q or U is formed by one product from this m^2 n, in tiles of this side.
+    square_factor_flops: float = 2e7
+    square_factor_tile: int = 256
 
     # Solvers. Each is tried from the size at which it beats LAPACK's SVD.
 

@@ -5,16 +5,22 @@ B is the tall one of A and A^T::
     B = Q R P^H        R = U_R diag(s) V_R^H        U = Q U_R        V = P V_R
 
 A matrix that cannot be reduced goes to LAPACK as it is.
+
+LAPACK itself takes a Householder QR first, from m = 11 n / 6 or so. So its SVD of R gives its own
+singular vectors of B, signs included, once the rows of R have Householder's signs.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.linalg import qr as numpy_qr
 
 from randqlp._backends.numpy import NUMPY, numpys_svd
-from randqlp._kernels import arrays, lapack
+from randqlp._kernels import arrays, blas, lapack
+from randqlp._reduction import signs
 from randqlp._reduction.plan import Job, Plan, plan
 from randqlp._reduction.reduce import Reduction, reduce
 from randqlp._scaling import heavy_rows
@@ -22,8 +28,59 @@ from randqlp._support import checks, progress
 from randqlp._support.types import DType, NDArray
 from randqlp._svd import zeros
 
+# Without an LQ, the signs of a 4-row matrix differ more often than not, so 8 such matrices show it.
+_PROBE_ROWS = 4
+_PROBES = 8
+
+# Every library has begun to take the LQ by this ratio of the sides.
+_MOST_RATIO = 64
+
 #: The first k singular vectors of one side, as columns. It may be called only once.
 Vectors = Callable[[int], NDArray]
+
+#: The U, s and Vh of a small factor, as one of NumPy's or SciPy's functions would find them.
+Driver = Callable[[NDArray], tuple[NDArray, NDArray, NDArray]]
+
+
+def numpys_driver(R: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+    """gesdd, in double precision."""
+    return NUMPY.library_svd(R, full=True)
+
+
+@functools.cache
+def scipys_driver(name: str, dtype: DType) -> Driver:
+    """gesdd or gesvd, in the precision of `dtype`. Each has signs of its own."""
+    if name == "gesdd" and dtype == NUMPY.double(dtype):
+        return numpys_driver
+
+    def driver(R: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+        scale = 2.0 ** arrays.safe_exponent(arrays.norm(R), dtype)
+        with blas.serial_if_small(len(R)):
+            U, s, Vh = lapack.svd(name, (R / scale).astype(dtype), True, True)
+        return U.astype(R.dtype), s.astype(R.real.dtype) * scale, Vh.astype(R.dtype)
+
+    return driver
+
+
+def starts_with_lq(driver: Driver, a: NDArray) -> bool:
+    """Whether the library takes an LQ of this wide matrix first, as LAPACK does from m = 2 n.
+
+    For a real one, MKL does so only from m = 20 n. A tiny matrix of the same ratio tells.
+    """
+    n, m = a.shape
+    columns = min(_PROBE_ROWS * m // n, _PROBE_ROWS * _MOST_RATIO)
+    return _probe_starts_with_lq(driver, NUMPY.double(a.dtype), columns)
+
+
+@functools.cache
+def _probe_starts_with_lq(driver: Driver, dtype: DType, columns: int) -> bool:
+    rng = checks.generator(0)
+    for _ in range(_PROBES):
+        probe = NUMPY.random(_PROBE_ROWS, columns, dtype, rng, gaussian=True)
+        L = numpy_qr(probe.T).R.T
+        if not np.allclose(driver(probe)[0], driver(L)[0], atol=0.1):
+            return False
+    return True
 
 
 class SVD(NamedTuple):
@@ -42,23 +99,64 @@ class SVD(NamedTuple):
     def Vh(self, k: int) -> NDArray:
         return self.conjugate_V(k).T
 
+    def transposed(self) -> "SVD":
+        return SVD(self.s, self.conjugate_V, self.U)
 
-def svd(a: NDArray, rng: np.random.Generator) -> SVD:
+
+def svd(a: NDArray, rng: np.random.Generator, *, numpys_signs: bool = False) -> SVD:
     """In double precision, for a matrix of a LAPACK type that is not empty. It is checked here."""
-    reduced = reduced_svd(a, plan(a.shape, Job.VECTORS), rng)
+    driver = numpys_driver if numpys_signs else None
+    reduced = reduced_svd(a, plan(a.shape, Job.VECTORS), rng, driver)
     if reduced is not None:
         return reduced
     _checked_norm(a)
-    U, s, Vh = numpys_svd(_tall(a).astype(NUMPY.double(a.dtype), copy=False), False)
-    return _oriented(a, SVD(s, lambda k: U[:, :k], lambda k: Vh[:k].T))
+    B = a if numpys_signs else _tall(a)  # LAPACK is faster on the tall one
+    U, s, Vh = numpys_svd(B.astype(NUMPY.double(a.dtype), copy=False), False)
+    of_B = SVD(zeros.completed(s, a), lambda k: U[:, :k], lambda k: Vh[:k].T)
+    return of_B if B is a else of_B.transposed()
 
 
-def reduced_svd(a: NDArray, plan: Plan, rng: np.random.Generator) -> SVD | None:
-    """The same, or None if no reduction of the plan succeeds."""
-    reduction = reduce(_tall(a), NUMPY.double(a.dtype), plan, rng)
+def reduced_svd(
+    a: NDArray, plan: Plan, rng: np.random.Generator, driver: Driver | None = None
+) -> SVD | None:
+    """The same, or None if no reduction of the plan succeeds.
+
+    With a `driver`, the vectors have its signs, if at most the last column of B is dependent.
+    """
+    B = _tall(a)
+    reduction = reduce(B, NUMPY.double(a.dtype), plan, rng)
     if reduction is None:
         return None
-    return _oriented(a, _of_reduction(reduction))
+    progress.step("SVD of the triangle")
+    R = reduction.R
+    w, n = R.shape
+    if driver is not None and reduction.P is None and w >= n - 1:
+        S = signs.of_householder_qr(B, R)
+        of_R = _with_signs(_padded(R), np.pad(S, (0, n - w), constant_values=1), driver, a)
+    else:
+        of_R = numpys_driver(_padded_if_graded(reduction.projection()))
+    of_B = _of_reduction(reduction, *of_R)
+    of_B = of_B._replace(s=zeros.completed(of_B.s, a))
+    return of_B if B is a else of_B.transposed()
+
+
+def _with_signs(
+    R: NDArray, S: NDArray, driver: Driver, a: NDArray
+) -> tuple[NDArray, NDArray, NDArray]:
+    """The SVD of R, from that of the triangle that LAPACK would have had.
+
+    That is S R, or for a wide matrix the L = (S R)^T of its LQ.
+    """
+    triangle = S[:, None] * R
+    if a.shape[0] >= a.shape[1]:
+        U, s, Vh = driver(triangle)
+        return S[:, None] * U, s, Vh
+    n = len(R)
+    L = triangle.T
+    if not starts_with_lq(driver, a):  # [L, 0] is then bidiagonalized directly, as A would be
+        L = np.pad(L, ((0, 0), (0, n)))
+    U, s, Vh = driver(L)
+    return S[:, None] * Vh[:n, :n].T, s, U.T
 
 
 def right_svd(B: NDArray, rng: np.random.Generator, dtype: DType) -> SVD:
@@ -99,13 +197,6 @@ def _tall(a: NDArray) -> NDArray:
     return a if a.shape[0] >= a.shape[1] else a.T
 
 
-def _oriented(a: NDArray, of_tall: SVD) -> SVD:
-    s = zeros.completed(of_tall.s, a)
-    if a.shape[0] >= a.shape[1]:
-        return of_tall._replace(s=s)
-    return SVD(s, of_tall.conjugate_V, of_tall.U)
-
-
 def _checked_norm(a: NDArray) -> float:
     norm = arrays.norm(a)
     if not math.isfinite(norm):
@@ -130,18 +221,16 @@ def _padded_if_graded(R: NDArray) -> NDArray:
     return R
 
 
-def _of_reduction(reduction: Reduction) -> SVD:
-    progress.step("SVD of the triangle")
+def _of_reduction(reduction: Reduction, U_R: NDArray, s: NDArray, Vh_R: NDArray) -> SVD:
+    """From the SVD of its R, which may have been padded."""
     Q = reduction.Q
     P = reduction.P
     w = len(reduction.R)
-    R = _padded_if_graded(reduction.projection())
-    U_R, s, Vh_R = NUMPY.library_svd(R, full=True)
-    if len(R) > w:  # the vectors for the rows of zeros are of no use
+    if len(U_R) > w:  # the vectors for the rows of zeros are of no use
         U_R = NUMPY.qr(U_R[:w, :w])[0]
         s = s[:w]
     elif reduction.shift is not None:
-        s = _unlifted(s, R)
+        s = _unlifted(s, reduction.projection())
 
     def U(k: int) -> NDArray:
         return Q.rotated(((U_R, 0),)).columns(0, k)

@@ -39,8 +39,9 @@ def svd(
 ) -> Any:
     """The singular value decomposition, like `numpy.linalg.svd` and `scipy.linalg.svd`.
 
-    It is faster on a tall-skinny matrix with ``full_matrices=False``, and on one of low numerical
-    rank. As in NumPy, a NumPy array is worked in double precision.
+    It is faster on a tall-skinny matrix or its transpose, and on one of low numerical rank. As in
+    NumPy, a NumPy array is worked in double precision. The vectors of a tall or wide one have
+    NumPy's signs, if it is short of full rank by at most its last column or row.
 
     Parameters
     ----------

@@ -14,7 +14,7 @@ from randqlp._solvers.cutoff import Cutoff
 from randqlp._support import checks, memory
 from randqlp._support.tuning import tuning
 from randqlp._support.types import NDArray
-from randqlp._svd import thin, zeros
+from randqlp._svd import square, thin, zeros
 from randqlp.linalg import _stacks
 from randqlp.linalg._jobs.base import Jobs, LeastSquares, Question, as_stacks
 
@@ -87,6 +87,10 @@ class DenseJobs(Jobs):
         if hermitian:  # the eigenvectors take less than half the time
             self.require_finite(a, "a")
             return tuple(numpy_svd(a, hermitian=True))
+        if full and plan.has_square_factor(a.shape):
+            svd = square.svd(a, NUMPY.double(a.dtype), thin.numpys_driver)
+            if svd is not None:
+                return svd.U("C"), svd.s, svd.Vh("C")
         if (full and m != n) or (batch and not plan.is_reducible(a.shape)):
             self.require_finite(a, "a")
             return _lapack_svd(a, full)
@@ -105,7 +109,7 @@ class DenseJobs(Jobs):
 
 
 def _thin_svd(a: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-    svd = thin.svd(a, checks.generator(0))
+    svd = thin.svd(a, checks.generator(0), numpys_signs=True)
     k = min(a.shape)
     U = NUMPY.cast(svd.U(k), a.dtype)
     Vh = NUMPY.cast(svd.Vh(k), a.dtype)
