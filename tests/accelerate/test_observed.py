@@ -100,6 +100,14 @@ def every_call(A):
     yield N.pinv, (A,), {"rtol": None}, plain, None
     yield S.pinv, (A,), {"rtol": 1e-4, "return_rank": True}, plain, None
     if A.ndim == 2:
+        yield N.svd, (A,), {}, distance.of_svds, 1
+        yield S.svd, (A,), {}, distance.of_svds, 1
+        yield S.svd, (A,), {"lapack_driver": "gesvd"}, distance.of_svds, 1
+        if A.shape[0] > A.shape[1]:
+            for mode in "reduced", "complete", "r":
+                yield N.qr, (A, mode), {}, distance.of_qrs, None
+            for mode in "economic", "full", "r":
+                yield S.qr, (A,), {"mode": mode}, distance.of_qrs, None
         yield S.orth, (A, 1e-4), {}, distance.of_bases, None
         yield S.null_space, (A, 1e-4), {}, distance.of_bases, None
         yield N.lstsq, (A, b, 1e-4), {}, of_lstsq, 3
@@ -171,7 +179,7 @@ def test_every_function_on_awkward_matrices(kind, shape, dtype):
     np.testing.assert_array_equal(A, before)
     taken = sum(row.calls for (*_, outcome), row in report.rows().items() if outcome == "randqlp")
     if is_finite and kind not in ("byte-swapped", "booleans", "overflowing", "subnormal"):
-        assert taken >= (len(calls) - 1 if kind == "plain" and shape != (40, 40) else 2)
+        assert taken >= (len(calls) - 4 if kind == "plain" and shape != (40, 40) else 2)
 
 
 def test_that_comparison_sees_each_difference():

@@ -278,7 +278,7 @@ def test_the_report():
         np.linalg.svd(gaussian(400, 400))
         np.linalg.norm(np.ones(3))
     text = str(report)
-    assert len(text.splitlines()) == 45
+    assert len(text.splitlines()) == 46
     assert re.search(r"numpy.linalg.svd +other shapes +259 .* too small", text)
     assert re.search(r"400 x 400 +1 .* neither tall-skinny nor of low rank", text)
     assert re.search(r"5000 x 40 +1 +\S+ +randqlp +\S+x +\de-1[456]", text)

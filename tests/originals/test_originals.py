@@ -166,6 +166,7 @@ def test_scipys_tests_of_svd(tmp_path, forced):
 
 
 LINALG = "svd or pinv or lstsq or rank or cond or norm or orth or null_space or polar or angles"
+LINALG += " or qr"
 ACCELERATED = {
     "numpy": (["linalg.tests.test_linalg", "linalg.tests.test_regression"], LINALG, 10),
     "scipy": (

@@ -19,7 +19,8 @@ def accelerate(*, check: bool = False) -> Iterator[Report]:
 
     They are NumPy's `svd`, `svdvals`, `pinv`, `lstsq`, `matrix_rank`, `cond` and 2-norm, and
     SciPy's `svd`, `svdvals`, `pinv`, `lstsq`, `orth` and `null_space`, in every thread and package,
-    whenever they were imported. Only roundoff, signs and the choice of a basis may change.
+    whenever they were imported. Only roundoff may change; and signs and the choice of a basis, for
+    a matrix that is square or is short of full rank by two or more.
 
     Parameters
     ----------

@@ -4,6 +4,7 @@ Each either answers or raises `FallBack`, and the call then goes to the original
 then gives the answer the original's container, and its matrices their dtype and memory order.
 """
 
+import functools
 import math
 import numbers
 from typing import Any
@@ -13,16 +14,17 @@ import scipy.linalg
 
 from randqlp import linalg
 from randqlp._backends.numpy import NUMPY, UNDIVIDED
-from randqlp._kernels import arrays, scheduler
+from randqlp._kernels import arrays, compact_wy, scheduler
+from randqlp._kernels.compact_wy import Order
 from randqlp._operators import convert
-from randqlp._reduction import plan, tall_skinny
+from randqlp._reduction import plan, qr, tall_skinny
 from randqlp._reduction.plan import Job
 from randqlp._scaling import heavy_rows
 from randqlp._solvers.cutoff import Cutoff
 from randqlp._support import checks, memory
 from randqlp._support.tuning import tuning
 from randqlp._support.types import DType, NDArray
-from randqlp._svd import thin, zeros
+from randqlp._svd import square, thin, zeros
 
 # Our roundoff can lift a zero to 5 eps sigma_1, so a lower cutoff is raised to 8 eps.
 _LEAST_CUTOFF = 8
@@ -43,6 +45,12 @@ _NARROW = "narrow and ill conditioned"
 _AT_ROUNDOFF = "a cutoff at roundoff"
 _EMPTY = "empty rows or columns"
 _OVERFLOW = "it overflows"
+_OWN_BASIS = "only an SVD gives its basis"
+_NOT_FINITE = "not finite"
+_RANGE = "its norm is extreme"
+_DRIVER = "another driver"
+_NOT_TALL = "not tall enough"
+_NO_PRECONDITIONER = "no sketch preconditions it"
 _MEMORY = "too little memory"
 
 
@@ -59,7 +67,7 @@ def reason_for(error: Exception, arguments: list[Any]) -> str | None:
     for a in map(convert.plain_array, arguments) if isinstance(error, ValueError) else ():
         if a is not None and a.dtype.char in "fdFD":
             if not np.isfinite(a).all():
-                return "not finite"
+                return _NOT_FINITE
             if arrays.norm(a.reshape(-1)) > float(np.finfo(a.dtype).max):
                 return _OVERFLOW
     return None
@@ -151,32 +159,68 @@ def _not_reduced(a: NDArray) -> FallBack:
     return FallBack(_NARROW if plan.is_tall_skinny(a.shape) else _IRREDUCIBLE)
 
 
-def _svd(a: NDArray, *, divides: bool = True) -> thin.SVD:
+def _svd(a: NDArray, driver: thin.Driver | None = None, *, divides: bool = True) -> thin.SVD:
     """The SVD, for an original that `divides` and conquers, or else takes the QR iteration.
 
     Dividing and conquering lifts every zero to about eps sigma_1, and programs divide by that.
+    With the original's `driver`, the vectors have its signs.
     """
     if not divides or min(a.shape) <= UNDIVIDED:
         _require_no_empty_lines(a)
     methods = plan.plan(a.shape, Job.VECTORS).with_clear_gain()
-    svd = thin.reduced_svd(a, methods, checks.generator(0))
+    svd = thin.reduced_svd(a, methods, checks.generator(0), driver)
     if svd is None:
         raise _not_reduced(a)
     s = _in_range(svd.s, a.dtype)
     return svd._replace(s=zeros.positive(s, len(s)))
 
 
-def _triplets(a: NDArray, full: Any, *, divides: bool = True) -> tuple[NDArray, NDArray, NDArray]:
+@functools.cache
+def _order_of(original: Any) -> Order:
+    """That of its first factor, which differs between versions. Ours then needs no copy."""
+    return "F" if original(np.eye(3, 2))[0].flags.f_contiguous else "C"
+
+
+def _square_svd(a: NDArray, dtype: DType, driver: thin.Driver, *, divides: bool) -> square.SVD:
+    """Worked in `dtype`."""
+    if not divides or min(a.shape) <= UNDIVIDED:
+        _require_no_empty_lines(a)
+    _require(a.shape[0] > a.shape[1] or thin.starts_with_lq(driver, a), _OWN_BASIS)
+    _require_safe(a)
+    svd = square.svd(a, dtype, driver)
+    if svd is None:
+        raise FallBack(_RANGE)
+    return svd._replace(s=zeros.positive(svd.s, len(svd.s)))
+
+
+def _require_safe(a: NDArray) -> None:
+    norm = arrays.norm(a)
+    _require(math.isfinite(norm) or np.isfinite(a).all(), _NOT_FINITE)
+    _require(arrays.is_safe(norm, NUMPY.eps(a.dtype)), _RANGE)
+
+
+def _triplets(a: Any, full: Any, name: str | None = None) -> tuple[NDArray, NDArray, NDArray]:
+    """NumPy's; or SciPy's, by the driver of this `name`."""
+    is_numpys = name is None
+    divides = name != "gesvd"
+    is_square = full and plan.has_square_factor(a.shape)
+    a = _array(a) if is_square else _matrix(a, stacks=is_numpys or _SCIPY_STACKS)
+    dtype = NUMPY.double(a.dtype) if is_numpys else a.dtype
+    driver = thin.scipys_driver(name or "gesdd", dtype)
+    if is_square:
+        order = _order_of(np.linalg.svd if is_numpys else scipy.linalg.svd)
+        full_svd = _square_svd(a, dtype, driver, divides=divides)
+        return full_svd.U(order), full_svd.s, full_svd.Vh(order)
     m, n = a.shape[-2:]
     k = min(m, n)
     is_thin = not full or m == n
     if a.ndim == 2:
         _require(is_thin, "full_matrices=True")
-        svd = _svd(a, divides=divides)
+        svd = _svd(a, driver, divides=divides)
         return svd.U(k), zeros.rounded(svd.s, a.dtype), svd.Vh(k)
+    _require(driver is thin.numpys_driver, "a stack in single precision" if divides else _DRIVER)
     _require(is_thin or not plan.is_reducible(a.shape), "full_matrices=True")
     _require(k < tuning.accelerated_order or plan.is_tall_skinny(a.shape), _STACK)
-    _require(divides, "another driver")
     if plan.is_reducible(a.shape):  # any other matrix of a stack gets LAPACK's own SVD
         _require_no_empty_lines(a)
     U, s, Vh = linalg.svd(a, bool(full))
@@ -279,6 +323,50 @@ def _lstsq(original: Any, a: Any, b: Any, rtol: float) -> tuple[Any, Any, Any, N
     return x, residues, rank, zeros.rounded(svd.s, dtype)
 
 
+def _require_dependent(a: NDArray, rtol: float) -> None:
+    """Unless two lines or more are dependent, LAPACK's basis is determined, and must be kept."""
+    _require(linalg.matrix_rank(a, rtol=rtol) < min(a.shape) - 1, _OWN_BASIS)
+
+
+def _for_qr(a: Any, is_square: bool) -> NDArray:
+    shape = a.shape
+    _require(len(shape) == 2, "a stack")
+    _require(shape[0] >= tuning.tall_ratio * shape[1], _NOT_TALL)
+    if is_square:
+        _require(plan.has_square_factor(shape), SMALL)
+    else:
+        _require(shape[0] >= tuning.very_tall_ratio * shape[1], _NOT_TALL)
+        _require(plan.qr_is_faster(shape), SMALL)
+    return _array(a)
+
+
+def _thin_qr(
+    a: NDArray, dtype: DType, order: Order | None, *, may_sketch: bool = False
+) -> tuple[Any, NDArray]:
+    """With a sketch, we clearly beat only NumPy's Q and R. The others measured 0.7 to 1.4 times."""
+    _require(may_sketch or tall_skinny.may_take_one_pass(a, dtype), "ill conditioned")
+    factors = qr.thin(a, dtype, order)
+    if factors is None:
+        _require_safe(a)
+        raise FallBack(_NO_PRECONDITIONER)
+    return factors[0], _in_range(factors[1], a.dtype)
+
+
+def _square_qr(a: NDArray, dtype: DType, order: Order) -> tuple[NDArray, NDArray]:
+    _require_safe(a)
+    factors = compact_wy.qr(a, dtype)
+    if factors is None:
+        raise FallBack(_RANGE)
+    return factors.square(a.dtype, order), _above_zeros(factors.R, a)
+
+
+def _above_zeros(R: NDArray, a: NDArray) -> NDArray:
+    """R in the shape and the type of `a`."""
+    padded = np.zeros(a.shape, a.dtype)
+    padded[: len(R)] = R
+    return padded
+
+
 def _right_hand_side(b: Any) -> NDArray:
     _require(getattr(b, "shape", ()), "the type of b")
     return _array(b)
@@ -293,7 +381,7 @@ def numpy_svd(
     _require(not hermitian, "hermitian=True")
     if not compute_uv:
         return numpy_svdvals(a)
-    return _triplets(_matrix(a), full_matrices)
+    return _triplets(a, full_matrices)
 
 
 def numpy_svdvals(x: Any, /) -> NDArray:
@@ -350,6 +438,17 @@ def numpy_lstsq(a: Any, b: Any, rcond: Any = None) -> Any:
     return _lstsq(np.linalg.lstsq, a, b, checks.EPS["d"] / 2 if rtol <= 0 else rtol)
 
 
+def numpy_qr(a: Any, mode: Any = "reduced") -> Any:
+    _require(mode in ("reduced", "complete", "r"), "another mode")
+    a = _for_qr(a, mode == "complete")
+    dtype = NUMPY.double(a.dtype)
+    if mode == "complete":
+        return _square_qr(a, dtype, "C")
+    if mode == "r":
+        return _thin_qr(a, dtype, None)[1]
+    return _thin_qr(a, dtype, "C", may_sketch=True)
+
+
 # SciPy works in the matrix's own precision. It takes stacks from version 1.16.
 
 _SCIPY_STACKS = tuple(map(int, scipy.__version__.split(".")[:2])) >= (1, 16)
@@ -366,8 +465,7 @@ def scipy_svd(
     _require(lapack_driver in ("gesdd", "gesvd"))
     if not compute_uv:
         return scipy_svdvals(a)
-    a = _matrix(a, stacks=_SCIPY_STACKS)
-    return _triplets(a, full_matrices, divides=lapack_driver == "gesdd")
+    return _triplets(a, full_matrices, lapack_driver)
 
 
 def scipy_svdvals(a: Any, overwrite_a: Any = False, check_finite: Any = True) -> NDArray:
@@ -398,7 +496,7 @@ def scipy_lstsq(
     check_finite: Any = True,
     lapack_driver: Any = None,
 ) -> Any:
-    _require(lapack_driver in (None, "gelsd"), "another driver")
+    _require(lapack_driver in (None, "gelsd"), _DRIVER)
     a = _matrix(a, stacks=False)
     b = _right_hand_side(b)
     _require(cond is None or isinstance(cond, numbers.Real))
@@ -408,7 +506,14 @@ def scipy_lstsq(
 
 def scipy_orth(A: Any, rcond: Any = None) -> NDArray:
     A = _matrix(A, to_solve=True, stacks=False)
-    return linalg.orth(A, _relative(A, _level(rcond, _rule(A))))
+    rtol = _relative(A, _level(rcond, _rule(A)))
+    if A.shape[0] != A.shape[1]:
+        _require(A.dtype == NUMPY.double(A.dtype), _OWN_BASIS)  # our SVD would be in double
+        if plan.is_tall_skinny(A.shape):
+            svd = _svd(A, thin.numpys_driver)
+            return svd.U(Cutoff(0.0, rtol).count(svd.s))
+        _require_dependent(A, rtol)
+    return linalg.orth(A, rtol)
 
 
 def scipy_null_space(
@@ -420,5 +525,36 @@ def scipy_null_space(
     lapack_driver: Any = "gesdd",
 ) -> NDArray:
     _require(lapack_driver in ("gesdd", "gesvd"))
-    A = _matrix(A, to_solve=True, stacks=False)
-    return linalg.null_space(A, _relative(A, _level(rcond, _rule(A))))
+    is_square = plan.has_square_factor(A.shape)
+    A = _array(A) if is_square else _matrix(A, to_solve=True, stacks=False)
+    rtol = _relative(A, _level(rcond, _rule(A)))
+    if is_square:
+        driver = thin.scipys_driver(lapack_driver, A.dtype)
+        svd = _square_svd(A, A.dtype, driver, divides=True)
+        rank = Cutoff(0.0, rtol).count(svd.s)
+        return arrays.adjoint_in_place(svd.Vh(_order_of(scipy.linalg.svd))[rank:])
+    m, n = A.shape
+    if m < n:
+        _require_dependent(A, rtol)
+    N = linalg.null_space(A, rtol)
+    _require(m <= n or N.shape[1] != 1, _OWN_BASIS)
+    return N
+
+
+def scipy_qr(
+    a: Any,
+    overwrite_a: Any = False,
+    lwork: Any = _UNSET,
+    mode: Any = "full",
+    pivoting: Any = False,
+    check_finite: Any = True,
+) -> Any:
+    _require(not pivoting, "pivoting=True")
+    _require(mode in ("full", "economic", "r"), "another mode")
+    _require(lwork is _UNSET or lwork is None)
+    a = _for_qr(a, mode == "full")
+    if mode == "full":
+        return _square_qr(a, a.dtype, _order_of(scipy.linalg.qr))
+    if mode == "r":
+        return (_above_zeros(_thin_qr(a, a.dtype, None)[1], a),)
+    return _thin_qr(a, a.dtype, _order_of(scipy.linalg.qr))

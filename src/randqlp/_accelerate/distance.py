@@ -35,6 +35,35 @@ def of_svds(ours: Any, theirs: Any) -> float:
     return max(of_arrays(ours[1], theirs[1]), of_arrays(*images))
 
 
+def flipped(ours: Any, theirs: Any) -> tuple[int, int] | None:
+    """How many of the leading singular vectors differ in sign, and how many are leading.
+
+    Those are the ones above sqrt(eps) sigma_1. A complex vector counts if its phase is far off.
+    """
+    if not isinstance(theirs, tuple | list):
+        return None
+    s = theirs[1]
+    k = s.shape[-1]
+    cosines = np.vecdot(ours[2][..., :k, :], theirs[2][..., :k, :])
+    is_leading = s > np.sqrt(np.finfo(s.dtype).eps) * s[..., :1]
+    is_flipped = cosines.real < 0.5 * abs(cosines)
+    return int(np.count_nonzero(is_flipped & is_leading)), int(np.count_nonzero(is_leading))
+
+
+def of_qrs(ours: Any, theirs: Any) -> float:
+    """In Q R x, or without Q in R^H R x, for a random x."""
+
+    def image(result: Any) -> NDArray:
+        *Q, R = result if isinstance(result, tuple | list) else [result]
+        y = R @ cholesky_qr.start(R.shape[-1])
+        if Q:
+            return Q[0] @ y
+        arrays.times_power_of_two(y, -math.frexp(arrays.norm(y))[1])  # the square must be in range
+        return R.conj().T @ y
+
+    return of_arrays(image(ours), image(theirs))
+
+
 def of_bases(ours: NDArray, theirs: NDArray) -> float:
     """In the projections of a random vector."""
     return of_arrays(*(Q @ (Q.conj().T @ cholesky_qr.start(len(Q))) for Q in (ours, theirs)))

@@ -48,6 +48,7 @@ class Hook:
     """`ours` stands in for the function at `path`. `measure` compares their answers.
 
     It is tested on matrices of this `shape`, which it must take. `probe` gives the other arguments.
+    `forms_square` says from a call's arguments whether it may form a factor of order max(m, n).
     """
 
     def __init__(
@@ -58,13 +59,16 @@ class Hook:
         probe: Callable[[Any], tuple[Any, ...]] = lambda a: (),
         name: str | None = None,
         shape: tuple[int, int] = (5000, 40),
+        forms_square: Callable[[tuple[Any, ...], dict[str, Any]], bool] | None = None,
     ) -> None:
         self._path = path
         self._ours = ours
         self._measure = measure
+        self._is_svd = measure is distance.of_svds
         self._probe = probe
         self._name = name or path.replace(":", ".")
         self._shape = shape
+        self._forms_square = forms_square
         self._function: Any = None
         self._original: Any = None
         self._is_sound: bool | None = None
@@ -118,10 +122,15 @@ class Hook:
         outcome = calls.SMALL if shape else "its type"
         listening = reports
         comparison = None
+        is_square = (
+            self._forms_square is not None
+            and plan.has_square_factor(shape)
+            and self._forms_square(arguments, keywords)
+        )
         start = time.perf_counter()
         try:
             _thread.is_inside = True
-            if plan.is_large(shape):
+            if is_square or plan.is_large(shape):
                 # Whatever the attempt does to `np.errstate` stays in the copy of the context.
                 outcome, answer = contextvars.copy_context().run(self._attempt, arguments, keywords)
             if outcome != TAKEN:
@@ -138,6 +147,8 @@ class Hook:
             seconds = time.perf_counter() - start
             for report in listening:
                 report.add(self._name, shape, outcome, seconds, comparison)
+                if is_square and self._is_svd:
+                    report.square_factors.add(shape)
 
     def _attempt(self, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> tuple[str, Any]:
         """The outcome; and our answer, or the description of our fault."""
@@ -187,7 +198,8 @@ class Hook:
         seconds = time.perf_counter() - start
         with np.errstate(all="ignore"):
             apart = np.nan if theirs is None else self._measure(ours, theirs)
-        return Comparison(seconds, apart), time.perf_counter() - start
+            flipped = distance.flipped(ours, theirs) if self._is_svd else None
+        return Comparison(seconds, apart, flipped), time.perf_counter() - start
 
     def _passes_its_test(self) -> bool:
         """Whether the original still has the types, the defaults and the cutoff that we give it."""
@@ -247,8 +259,34 @@ def _with_b(a: Any) -> tuple[Any, ...]:
     return (checks.generator(0).standard_normal(len(a)),)
 
 
+def _is_full_svd(arguments: tuple[Any, ...], keywords: dict[str, Any]) -> bool:
+    """Both libraries take `full_matrices` and `compute_uv` next after the matrix."""
+    flags = *arguments[1:3], keywords.get("full_matrices"), keywords.get("compute_uv")
+    return not any(isinstance(flag, int | np.bool) and not flag for flag in flags)
+
+
+def _has_mode(mode: str, place: int, default: str) -> Callable[..., bool]:
+    def has_mode(arguments: tuple[Any, ...], keywords: dict[str, Any]) -> bool:
+        given = arguments[place] if len(arguments) > place else keywords.get("mode", default)
+        return isinstance(given, str) and given == mode
+
+    return has_mode
+
+
 HOOKS = [
-    Hook("numpy.linalg:svd", calls.numpy_svd, distance.of_svds, lambda a: (False,)),
+    Hook(
+        "numpy.linalg:svd",
+        calls.numpy_svd,
+        distance.of_svds,
+        lambda a: (False,),
+        forms_square=_is_full_svd,
+    ),
+    Hook(
+        "numpy.linalg:qr",
+        calls.numpy_qr,
+        distance.of_qrs,
+        forms_square=_has_mode("complete", 1, "reduced"),
+    ),
     Hook("numpy.linalg:svdvals", calls.numpy_svdvals),
     Hook("numpy.linalg:pinv", calls.numpy_pinv),
     Hook("numpy.linalg:lstsq", calls.numpy_lstsq, probe=_with_b),
@@ -260,10 +298,29 @@ HOOKS = [
         probe=lambda a: (0, 1, np.amax),
         name="numpy.linalg.norm",
     ),
-    Hook("scipy.linalg:svd", calls.scipy_svd, distance.of_svds, lambda a: (False,)),
+    Hook(
+        "scipy.linalg:svd",
+        calls.scipy_svd,
+        distance.of_svds,
+        lambda a: (False,),
+        forms_square=_is_full_svd,
+    ),
+    Hook(
+        "scipy.linalg:qr",
+        calls.scipy_qr,
+        distance.of_qrs,
+        shape=(800, 40),
+        forms_square=_has_mode("full", 3, "full"),
+    ),
     Hook("scipy.linalg:svdvals", calls.scipy_svdvals),
     Hook("scipy.linalg:pinv", calls.scipy_pinv),
     Hook("scipy.linalg:lstsq", calls.scipy_lstsq, probe=_with_b),
     Hook("scipy.linalg:orth", calls.scipy_orth, distance.of_bases),
-    Hook("scipy.linalg:null_space", calls.scipy_null_space, distance.of_bases, shape=(400, 400)),
+    Hook(
+        "scipy.linalg:null_space",
+        calls.scipy_null_space,
+        distance.of_bases,
+        shape=(400, 400),
+        forms_square=lambda arguments, keywords: True,
+    ),
 ]

@@ -46,6 +46,10 @@ def like(model: Any, answer: Any) -> Any:
         return getattr(type(model), "_make", type(model))(parts)
     if np.ndim(answer) < 2:
         return answer
+    is_c = answer.flags.c_contiguous and model.flags.c_contiguous
+    is_f = answer.flags.f_contiguous and model.flags.f_contiguous
+    if model.dtype == answer.dtype and (is_c or is_f):
+        return answer
     copy = np.empty_like(model, shape=answer.shape)
     if copy.dtype == answer.dtype and copy.strides == answer.strides:
         return answer

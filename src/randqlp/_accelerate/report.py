@@ -28,6 +28,9 @@ class Comparison(NamedTuple):
     seconds: float  #: of the original
     distance: float
 
+    #: For an SVD: the leading vectors that differ in sign, and all the leading ones.
+    flipped: tuple[int, int] | None = None
+
 
 @dataclass(slots=True)
 class Row:
@@ -39,6 +42,10 @@ class Row:
     theirs: float = 0.0
     distance: float = 0.0
 
+    #: Their leading singular vectors, and those among them that differed in sign.
+    vectors: int = 0
+    flipped: int = 0
+
     def add(self, seconds: float, comparison: Comparison | None) -> None:
         self.calls += 1
         self.seconds += seconds
@@ -46,6 +53,9 @@ class Row:
             self.ours += seconds
             self.theirs += comparison.seconds
             self.distance = float(np.maximum(self.distance, comparison.distance))  # a NaN stays
+            if comparison.flipped:
+                self.flipped += comparison.flipped[0]
+                self.vectors += comparison.flipped[1]
 
 
 class Report:
@@ -57,6 +67,8 @@ class Report:
 
     def __init__(self, check: bool) -> None:
         self.check = check
+        #: The shapes of the matrices whose SVD was asked for with a large square factor.
+        self.square_factors: set[Shape] = set()
         self._queued: deque[tuple[str, Shape, str, float, Comparison | None]] = deque()
         self._rows: dict[Key, Row] = {}
         self._shapes = Counter[str]()
@@ -118,7 +130,23 @@ class Report:
             total += (
                 f" The originals took {sum(row.theirs for row in taken):.3g} s for those checked."
             )
-        return "\n".join([*table, total])
+        return "\n".join([*table, total, *self._remarks(taken)])
+
+    def _remarks(self, taken: list[Row]) -> list[str]:
+        remarks = []
+        vectors = sum(row.vectors for row in taken)
+        if vectors:
+            flipped = sum(row.flipped for row in taken)
+            remarks.append(f"{flipped} of {vectors} leading singular vectors changed sign.")
+        if self.square_factors:
+            shape = max(self.square_factors.copy(), key=max)
+            n, m = sorted(shape)
+            remarks.append(
+                f"With full_matrices=True, the SVD of {shape[0]} x {shape[1]} has a factor of "
+                f"{m} x {m}. If its first {n} vectors will do, full_matrices=False spares that "
+                "memory."
+            )
+        return remarks
 
 
 if hasattr(os, "register_at_fork"):
