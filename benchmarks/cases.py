@@ -11,6 +11,13 @@ from harness import gaussian, options
 FLOW = {"help": "a .npy file of 12288 x 599 snapshots, in place of the simulated ones"}
 
 
+def measured(m: int, n: int) -> np.ndarray:
+    """200 factors that fall as i^-0.8, over a floor of noise, as spectra and images have."""
+    rng = np.random.default_rng(0)
+    factors = rng.standard_normal((m, 200)) * np.arange(1, 201) ** -0.8
+    return factors @ rng.standard_normal((200, n)) + 0.05 * rng.standard_normal((m, n))
+
+
 def with_values(m: int, n: int, s: np.ndarray, dtype: str = "f8") -> np.ndarray:
     U, V = (np.linalg.qr(gaussian(rows, len(s), dtype, seed)).Q for seed, rows in enumerate((m, n)))
     return (U * s) @ V.conj().T

@@ -34,6 +34,40 @@ def tall() -> None:
         _thin(title, build(), others=True)
 
 
+def _switched(original: Callable[[np.ndarray], Any], A: np.ndarray) -> dict[str, float]:
+    def ours() -> Any:
+        with randqlp.accelerate():
+            return original(A)
+
+    ours()  # the first call also tests the hook
+    return race({"ours": ours, "NumPy": lambda: original(A)})
+
+
+def square() -> None:
+    """NumPy's default, full_matrices=True, with the switch on. The note is our peak memory."""
+    for m, n in (5000, 3), (10_000, 20), (8000, 400):
+        _, peak = harness.in_new_process(_square_svd, m, n)
+        times = _switched(np.linalg.svd, gaussian(m, n))
+        report(f"default svd, {m} x {n}", times, note=f"{peak / (8 * (m * m + n * n)):.2f} results")
+
+
+def _square_svd(m: int, n: int) -> Callable[[], Any]:
+    return functools.partial(linalg.svd, gaussian(m, n))
+
+
+def qr() -> None:
+    """NumPy's qr with the switch on. Both form Q and R."""
+    rng = np.random.default_rng(0)
+    for title, A in (
+        ("Gaussian, 100000 x 200", gaussian(100_000, 200)),
+        ("Gaussian, 100000 x 20", gaussian(100_000, 20)),
+        ("uniform, 10000 x 100", rng.random((10_000, 100))),
+        ("measured data, 30000 x 300", cases.measured(30_000, 300)),
+        ("values to 1e-10, 30000 x 300", cases.with_values(30_000, 300, np.logspace(0, -10, 300))),
+    ):
+        report(f"qr, {title}", _switched(np.linalg.qr, A))
+
+
 def _of_low_rank() -> dict[str, np.ndarray]:
     return {
         "Gaussian kernel, n = 2000": gallery.gaussian_kernel(2000, width=0.25),
@@ -149,5 +183,5 @@ def memory() -> None:
 
 
 if __name__ == "__main__":
-    parts = [tall, low_rank, values, irreducible, exact, cuts, loop, memory]
+    parts = [tall, square, qr, low_rank, values, irreducible, exact, cuts, loop, memory]
     harness.main(__doc__, parts, flow=cases.FLOW)
