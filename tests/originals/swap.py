@@ -15,6 +15,7 @@ import pytest
 import tunings
 
 import randqlp
+from randqlp._support.tuning import tuning
 
 SWAPS = {
     "scipy": ("scipy.linalg", "randqlp.linalg", ["lstsq", "pinv", "orth", "null_space"]),
@@ -41,6 +42,8 @@ def watched(function):
 def switch_on():
     """Leave the originals in place, and let `accelerate` take every call that it can."""
     tunings.use(tunings.ALWAYS_ACCELERATED)
+    if os.environ["SWAP_FORCED"]:  # the tests of qr use matrices that are barely tall
+        tuning.tall_ratio = 1
     report = switch.enter_context(randqlp.accelerate())
     report.add = lambda name, shape, outcome, *_: outcome == "randqlp" and calls.append(1)
 

@@ -166,7 +166,6 @@ def test_scipys_tests_of_svd(tmp_path, forced):
 
 
 LINALG = "svd or pinv or lstsq or rank or cond or norm or orth or null_space or polar or angles"
-LINALG += " or qr"
 ACCELERATED = {
     "numpy": (["linalg.tests.test_linalg", "linalg.tests.test_regression"], LINALG, 10),
     "scipy": (
@@ -199,3 +198,13 @@ def test_with_the_switch_on(library, tmp_path):
     assert len(found) >= least
     failed = {name.rpartition("::")[2].partition("[")[0] for name in failures(found)}
     assert failed <= UNDER_THE_SWITCH.keys()
+
+
+@pytest.mark.parametrize(
+    ("module", "least"),
+    [("numpy.linalg.tests.test_linalg", 1), ("scipy.linalg.tests.test_decomp", 10)],
+)
+def test_the_tests_of_qr(module, least, tmp_path):
+    found = outcomes("accelerate", [module], "TestQR", tmp_path, True)
+    assert len(found) >= least
+    assert failures(found) == {}

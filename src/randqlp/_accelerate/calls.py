@@ -550,6 +550,7 @@ def scipy_qr(
     check_finite: Any = True,
 ) -> Any:
     _require(not pivoting, "pivoting=True")
+    _require(not overwrite_a, "overwrite_a=True")  # its Q may then take the memory of `a`
     _require(mode in ("full", "economic", "r"), "another mode")
     _require(lwork is _UNSET or lwork is None)
     a = _for_qr(a, mode == "full")
