@@ -54,8 +54,8 @@ def test_the_readme_shows_its_report():
         text=True,
         check=True,
     )
-    # The times and their ratio vary, and so does a difference at the level of roundoff.
-    measured = re.compile(r"[\d.]+(?= s\b|x)|\d+\.\d+|\de-1[3-6]")
+    # The times and their ratio vary, and so do a difference at roundoff and the signs at low rank.
+    measured = re.compile(r"[\d.]+(?= s\b|x)|\d+\.\d+|\de-1[3-6]|\d+ of \d+(?= leading)")
     assert measured.sub("#", done.stdout + done.stderr).split() == measured.sub("#", shown).split()
 
 

@@ -83,7 +83,8 @@ def compare(A):
 def test_every_function_keeps_its_meaning(dtype, shape, rank, small_blocks):
     tunings.use(tunings.ALWAYS_ACCELERATED)
     count, answered = compare(spec(*shape, np.linspace(2, 1, rank), dtype))
-    assert answered >= (count if shape != (40, 40) else 7)
+    left = np.finfo(dtype).bits == 32  # SciPy's orth, whose basis is that of a single-precision SVD
+    assert answered >= (count - left if shape != (40, 40) else 7)
 
 
 @pytest.mark.parametrize("A", [LONG, (LONG * 9).astype(int), np.asfortranarray(LONG)[::-1]])
