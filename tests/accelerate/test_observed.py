@@ -10,6 +10,7 @@ import sys
 import threading
 import traceback
 import warnings
+from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -177,9 +178,13 @@ def test_every_function_on_awkward_matrices(kind, shape, dtype):
             error.add_note(f"in {function.__module__}.{function.__name__}, with {[*options]}")
             raise
     np.testing.assert_array_equal(A, before)
-    taken = sum(row.calls for (*_, outcome), row in report.rows().items() if outcome == "randqlp")
+    outcomes = Counter()
+    for (*_, outcome), row in report.rows().items():
+        outcomes[outcome] += row.calls
     if is_finite and kind not in ("byte-swapped", "booleans", "overflowing", "subnormal"):
-        assert taken >= (len(calls) - 4 if kind == "plain" and shape != (40, 40) else 2)
+        assert outcomes["randqlp"] >= 2
+    if kind == "plain" and shape != (40, 40):
+        assert outcomes["randqlp"] + outcomes["only an SVD gives its basis"] >= len(calls) - 1
 
 
 def test_that_comparison_sees_each_difference():

@@ -60,7 +60,7 @@ def all_results(ours, theirs):
 
 
 def compare(A):
-    """Return how many calls there were, and how many were taken."""
+    """Return how many calls there were, and how many were taken, or left for the original's basis."""
     count, eps = 0, np.finfo(np.result_type(A, "f4")).eps
     for function, arguments, options, measure in (cases := list(calls(A))):
         theirs = function(*arguments, **options)
@@ -73,7 +73,7 @@ def compare(A):
             assert all(
                 x.flags.c_contiguous for x in (ours if type(ours) is not np.ndarray else [ours])
             )
-        count += taken(report)
+        count += taken(report) or "only an SVD gives its basis" in str(report)
     return len(cases), count
 
 
@@ -83,8 +83,7 @@ def compare(A):
 def test_every_function_keeps_its_meaning(dtype, shape, rank, small_blocks):
     tunings.use(tunings.ALWAYS_ACCELERATED)
     count, answered = compare(spec(*shape, np.linspace(2, 1, rank), dtype))
-    left = np.finfo(dtype).bits == 32  # SciPy's orth, whose basis is that of a single-precision SVD
-    assert answered >= (count - left if shape != (40, 40) else 7)
+    assert answered >= (count if shape != (40, 40) else 7)
 
 
 @pytest.mark.parametrize("A", [LONG, (LONG * 9).astype(int), np.asfortranarray(LONG)[::-1]])
