@@ -60,7 +60,7 @@ def all_results(ours, theirs):
 
 
 def compare(A):
-    """Return how many calls there were, and how many were taken, or left for the original's basis."""
+    """The number of calls, and of those that were taken or left for the original's basis."""
     count, eps = 0, np.finfo(np.result_type(A, "f4")).eps
     for function, arguments, options, measure in (cases := list(calls(A))):
         theirs = function(*arguments, **options)

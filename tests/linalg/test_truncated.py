@@ -230,7 +230,6 @@ def test_an_operator_whose_products_are_attributes():
 
 @pytest.mark.parametrize("order", [2, -2, "nuc", "fro"])
 def test_the_norm_of_a_labelled_array_over_two_axes(order):
-    import xarray
-
+    xarray = pytest.importorskip("xarray")
     x = xarray.DataArray(gaussian(6, 4).reshape(2, 3, 4))
     np.testing.assert_allclose(linalg.norm(x, order, (0, 2)), np.linalg.norm(x, order, (0, 2)))
