@@ -56,6 +56,8 @@ def assert_same_arrays(ours, original, A):
 
     is_same = same(ours)
     is_excused = is_same.copy()
+    if is_deficient(A):  # roundoff alone chooses the last vector, and all that complete the basis
+        is_excused |= np.concatenate([np.arange(y.shape[1]) >= min(A.shape) - 1 for y in theirs])
     for seed in range(PERTURBATIONS):
         if is_excused.all():
             break
@@ -70,16 +72,21 @@ def assert_same_arrays(ours, original, A):
     return is_same.mean()
 
 
+def is_deficient(A):
+    s = np.linalg.svdvals(A)
+    return s[-1] <= 30 * np.finfo(A.dtype).eps * s[0]
+
+
 def hangs_on_the_last_pivot(original, A):
     """Whether LAPACK's signs change with the size of a last entry of R that is only roundoff.
 
     Noise in A can only raise that entry, so R itself is given, with the entry lowered.
     """
+    if not is_deficient(A):
+        return False
     is_tall = A.shape[0] > A.shape[1]
     R = scipy.linalg.qr(A if is_tall else A.T, mode="r")[0]
     last = min(A.shape) - 1
-    if abs(R[last, last]) > 30 * np.finfo(A.dtype).eps * np.linalg.norm(R):
-        return False
     before = vectors(original(R if is_tall else R.T))[0]
     R[last, last] /= 4
     after = vectors(original(R if is_tall else R.T))[0]
