@@ -42,7 +42,7 @@ SCIPY_DIFFERENCES = {
 
 
 # SciPy's tests of the limits of its own LAPACK. They check no answer, or take up to 20 GB.
-NOT_HUGE = "not nofegfault and not large_matrix and not crash_2609"
+NOT_HUGE = "not nofegfault and not nosegfault and not large_matrix and not crash_2609"
 
 
 def outcomes(library, modules, selection, folder, forced=False):
