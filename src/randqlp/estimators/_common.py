@@ -39,6 +39,8 @@ def validated(estimator: Any, given: Any, **checked: Any) -> Any:
         X = validate_data(estimator, given, **FORMATS, **checked)
         if X.dtype.char == "g":  # on Windows it equals float64, so scikit-learn lets it pass
             X = X.astype("d", copy=True)
+            if not isinstance(X, np.ndarray):  # SciPy's conversion keeps an equal type
+                X.data = checks.without_alias(X.data)
         return X
     if checks.working_dtype(X.dtype, "X").kind == "c":
         raise ValueError("Complex data not supported. Use randqlp.svd.")
