@@ -218,7 +218,10 @@ def _triplets(a: Any, full: Any, name: str | None = None) -> tuple[NDArray, NDAr
         _require(is_thin, "full_matrices=True")
         svd = _svd(a, driver, divides=divides)
         return svd.U(k), zeros.rounded(svd.s, a.dtype), svd.Vh(k)
-    _require(driver is thin.numpys_driver, "a stack in single precision" if divides else _DRIVER)
+    _require(dtype == NUMPY.double(dtype), "a stack in single precision")
+    _require(divides, _DRIVER)
+    # Stacks go to NumPy's LAPACK, which may divide and conquer with other signs than SciPy's.
+    _require(is_numpys or m == n or k <= UNDIVIDED, _STACK)
     _require(is_thin or not plan.is_reducible(a.shape), "full_matrices=True")
     _require(k < tuning.accelerated_order or plan.is_tall_skinny(a.shape), _STACK)
     if plan.is_reducible(a.shape):  # any other matrix of a stack gets LAPACK's own SVD
@@ -510,7 +513,7 @@ def scipy_orth(A: Any, rcond: Any = None) -> NDArray:
     if A.shape[0] != A.shape[1]:
         _require(A.dtype == NUMPY.double(A.dtype), _OWN_BASIS)  # our SVD would be in double
         if plan.is_tall_skinny(A.shape):
-            svd = _svd(A, thin.numpys_driver)
+            svd = _svd(A, thin.scipys_driver("gesdd", A.dtype))
             return svd.U(Cutoff(0.0, rtol).count(svd.s))
         _require_dependent(A, rtol)
     return linalg.orth(A, rtol)

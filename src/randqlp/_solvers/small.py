@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from randqlp._backends.numpy import NUMPY, checked_svd
+from randqlp._backends.numpy import NUMPY, UNDIVIDED, checked_svd, numpys_svd
 from randqlp._kernels import arrays, blas, lapack
 from randqlp._operators import select
 from randqlp._reduction import plan
@@ -73,7 +73,11 @@ def svd(a: Any, full: bool) -> tuple[NDArray, NDArray, NDArray] | None:
         return None
     if full and (plan.has_square_factor(a.shape) or max(a.shape) ** 2 > tuning.small_flops):
         return None
-    U, s, Vh = _svd(wide, full)
+    if min(a.shape) > UNDIVIDED:  # the two builds of LAPACK may divide with different signs
+        with blas.serial_if_small(min(a.shape)):
+            U, s, Vh = numpys_svd(wide, full)
+    else:
+        U, s, Vh = _svd(wide, full)
     s = zeros.completed(s, a)
     if wide is a:
         return U, s, Vh

@@ -43,15 +43,16 @@ Driver = Callable[[NDArray], tuple[NDArray, NDArray, NDArray]]
 
 
 def numpys_driver(R: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-    """gesdd, in double precision."""
-    return NUMPY.library_svd(R, full=True)
+    """NumPy's own gesdd. SciPy's wheels have another build of LAPACK, whose signs can differ."""
+    with blas.serial_if_small(min(R.shape)):
+        return numpys_svd(R, True)
 
 
 @functools.cache
 def scipys_driver(name: str, dtype: DType) -> Driver:
     """gesdd or gesvd, in the precision of `dtype`. Each has signs of its own."""
     if name == "gesdd" and dtype == NUMPY.double(dtype):
-        return numpys_driver
+        return functools.partial(NUMPY.library_svd, full=True)
 
     def driver(R: NDArray) -> tuple[NDArray, NDArray, NDArray]:
         scale = 2.0 ** arrays.safe_exponent(arrays.norm(R), dtype)
@@ -134,7 +135,7 @@ def reduced_svd(
         S = signs.of_householder_qr(B, R)
         of_R = _with_signs(_padded(R), np.pad(S, (0, n - w), constant_values=1), driver, a)
     else:
-        of_R = numpys_driver(_padded_if_graded(reduction.projection()))
+        of_R = NUMPY.library_svd(_padded_if_graded(reduction.projection()), full=True)
     of_B = _of_reduction(reduction, *of_R)
     of_B = of_B._replace(s=zeros.completed(of_B.s, a))
     return of_B if B is a else of_B.transposed()
