@@ -155,7 +155,9 @@ def matmul(a: NDArray, b: NDArray, out: NDArray | None = None) -> NDArray:
 
         scheduler.run(term, range(len(parts)), flops=flops)
         return terms.sum(axis=0)
-    c = np.empty((m, n), dtype, order="F" if k > 4 * n else "C") if out is None else out
+    c = out
+    if c is None:
+        c = np.empty((m, n), dtype, order="F" if k > 4 * n else "C")
 
     def task(rows: slice) -> None:
         _product_into(c[rows], a[rows], b)

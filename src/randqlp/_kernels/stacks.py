@@ -74,7 +74,8 @@ def qr(a: NDArray, *, basis: bool) -> tuple[NDArray | None, NDArray]:
     if _is_interleaved(a):
         return _gram_schmidt(a)
     Q, R = np.linalg.qr(a) if basis else (None, np.linalg.qr(a, "r"))
-    R, W = np.asfortranarray(R), np.zeros(R.shape, R.dtype, order="F")
+    R = np.asfortranarray(R)
+    W = np.zeros(R.shape, R.dtype, order="F")
     for j in range(R.shape[-1]):
         _extend_inverse(W, R[:, :j, j], R[:, j, j])
     return Q, np.ascontiguousarray(W)

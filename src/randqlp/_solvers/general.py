@@ -95,7 +95,9 @@ def _stopped(A: Problem, threshold: Threshold, wanted: float) -> tuple[Stopped, 
 
     def until(negligible: float, floor: float) -> Stopped:
         with A.flushed():
-            a = A.a if A.weights is None else A.copy_into(work if tall else work.T)
+            a = A.a
+            if A.weights is not None:
+                a = A.copy_into(work if tall else work.T)
             rng = checks.generator(A.seed)
             return early_stop.qlp(a, work, rng, adjoint=tall, negligible=negligible, floor=floor)
 

@@ -84,7 +84,7 @@ class LU(Solver):
     def null_space(self) -> NDArray:
         return self._N
 
-    def prove_rank(self, vectors: bool) -> bool:
+    def certify_rank(self, vectors: bool) -> bool:
         """Whether the rank is n, less one for each tiny pivot. Those pivots are raised.
 
         With `vectors`, M and N must be as accurate as the SVD's too.
@@ -95,7 +95,7 @@ class LU(Solver):
         tiny = np.flatnonzero(pivots <= _tiny(A))
         if 0 < len(tiny) <= tuning.most_nullity * n:
             saved = self._packed[tiny, tiny]
-            if self._prove_nullity(tiny, vectors):
+            if self._certify_nullity(tiny, vectors):
                 return True
             self._packed[tiny, tiny] = saved
         self.tolerates_heavy_rows = True
@@ -124,7 +124,7 @@ class LU(Solver):
         inverse = norm_bounds.NormBounds(NUMPY, maps, n, A.dtype, A.seed, (0.0, size / (1 - miss)))
         return 1 / inverse.upper if self._threshold.keeps(inverse) else 0.0
 
-    def _prove_nullity(self, tiny: NDArray, vectors: bool) -> bool:
+    def _certify_nullity(self, tiny: NDArray, vectors: bool) -> bool:
         A = self._A
         packed = self._packed
         n = len(packed)
@@ -243,4 +243,4 @@ def _certified(A: Problem, *, vectors: bool) -> LU | None:
         if order is None:
             return None
         lu = LU(A, packed, order)
-        return lu if lu.prove_rank(vectors) else None
+        return lu if lu.certify_rank(vectors) else None

@@ -94,8 +94,12 @@ def _beyond(A: Problem, U: NDArray) -> norm_bounds.NormBounds:
     def project_out(y: NDArray) -> NDArray:
         return arrays.project_out(U, arrays.project_out(U, y))
 
-    maps = lambda x: project_out(A.multiply(x)), lambda y: A.adjoint_multiply(project_out(y))
-    wide = A.shape[0] < A.shape[1]
-    return norm_bounds.NormBounds(
-        NUMPY, maps[::-1] if wide else maps, min(A.shape), A.dtype, A.seed
-    )
+    def multiply(x: NDArray) -> NDArray:
+        return project_out(A.multiply(x))
+
+    def adjoint_multiply(y: NDArray) -> NDArray:
+        return A.adjoint_multiply(project_out(y))
+
+    m, n = A.shape
+    maps = (multiply, adjoint_multiply) if m >= n else (adjoint_multiply, multiply)
+    return norm_bounds.NormBounds(NUMPY, maps, min(m, n), A.dtype, A.seed)

@@ -40,8 +40,14 @@ def by_arpack(
     G = scipy.sparse.linalg.LinearOperator(
         (n, n), lambda x: multiply(x[:, None]), dtype=start.dtype
     )
-    settings = {"v0": start[:, 0], "ncv": size, "tol": convergence.RESIDUAL * rule.eps}
-    settings |= {"maxiter": math.ceil(budget / (size - k))} | ({"rng": rng} if _TAKES_RNG else {})
+    settings = {
+        "v0": start[:, 0],
+        "ncv": size,
+        "tol": convergence.RESIDUAL * rule.eps,
+        "maxiter": math.ceil(budget / (size - k)),
+    }
+    if _TAKES_RNG:
+        settings["rng"] = rng
     try:
         # eigsh would pass a complex matrix to eigs too, but without the generator.
         if start.dtype.kind == "c":
@@ -78,18 +84,22 @@ def none_above(
     rows = locked.conj().T
     limit = convergence.UNLUCKY * math.sqrt(len(start))
     q = start - locked @ (rows @ start)
-    q, before, beta, p, last = q / np.linalg.norm(q), 0 * q, 0.0, 1.0, 0.0
+    q = q / np.linalg.norm(q)
+    q_previous = np.zeros_like(q)
+    beta = 0.0
+    p = 1.0  # p_j(level)
+    p_previous = 0.0
     for _ in range(int(steps)):
-        w = multiply(q) - beta * before
+        w = multiply(q) - beta * q_previous
         alpha = float(np.vdot(q, w).real)
         w -= alpha * q
         w -= locked @ (rows @ w)
-        scaled = (level - alpha) * p - beta * last
+        scaled = (level - alpha) * p - beta * p_previous
         beta = math.sqrt(np.vdot(w, w).real)
         if not 0 < scaled < limit * beta:
             return scaled > 0
-        before = q
+        q_previous = q
         q = w / beta
-        last = p
+        p_previous = p
         p = scaled / beta
     return False

@@ -192,7 +192,10 @@ def from_triplets(
                     f"({i}, {j}) and ({j}, {i}). If it holds the whole matrix, mark it as general."
                 )
         off = below | above
-        rows, columns = np.append(rows, columns[off]), np.append(columns, rows[off])
+        mirrored_rows = columns[off]
+        mirrored_columns = rows[off]
+        rows = np.append(rows, mirrored_rows)
+        columns = np.append(columns, mirrored_columns)
         values = np.append(values, MIRRORS[symmetry](values[off]))
     matrix = scipy.sparse.coo_array((values, (rows, columns)), shape=shape)
     with np.errstate(all="ignore"):

@@ -96,10 +96,17 @@ def _check_size(path: str) -> None:
 def _filled_cells(stream: IO[bytes]) -> Iterator[bytes]:
     """A sheet's XML in blocks, without the cells and rows that have only a format."""
     rest = b""
-    while block := rest + (more := stream.read(_BLOCK_BYTES)):
+    while True:
+        more = stream.read(_BLOCK_BYTES)
+        block = rest + more
+        if not block:
+            return
         # The last row that begins here may end in the next block.
-        end = block.rfind(b"<row", len(rest) + 1) if more else -1
-        block, rest = (block[:end], block[end:]) if end > 0 else (block, b"")
+        end = block.rfind(b"<row", len(rest) + 1)
+        if end < 0:
+            end = len(block)
+        rest = block[end:]
+        block = block[:end]
         for tag in b"c", b"row":
             block = re.sub(rb"<(\w+:)?%b [^<>]*(/>|>\s*</(\w+:)?%b>)" % (tag, tag), b"", block)
         yield block

@@ -57,8 +57,10 @@ class Columns:
 
     def find(self, items: Sequence[int | str], within: Sequence[int] | None = None) -> list[int]:
         """A range takes only the positions `within`."""
+        if not items:
+            return []
         places: list[int] = []
-        allowed = set(range(self._width) if within is None else within) if items else set()
+        allowed = set(range(self._width) if within is None else within)
         for item in items:
             one = self._one(item)
             if one is not None:
