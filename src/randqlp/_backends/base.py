@@ -217,6 +217,12 @@ class Backend(ABC):
         """a^H b."""
         return self.adjoint(a) @ b
 
+    def project_out(self, basis: Array, x: Array) -> Array:
+        """`x` less its part in the span of the orthonormal `basis`."""
+        if 0 in (basis.shape[-1], x.shape[-1]):
+            return x
+        return x - self.matmul(basis, self.adjoint_matmul(basis, x))
+
     def gram(self, y: Array, dtype: Any) -> Array:
         """y^H y, worked in `dtype`."""
         y = self.cast(y, dtype)

@@ -85,7 +85,7 @@ def _by_levels(backend: Backend, Y: Array, dtype: Any) -> Triplets | None:
         is_roundoff = estimates[0] <= roundoff
         if is_roundoff or not np.isfinite(estimates).all():
             break
-        Y = _outside(backend, U, Y @ V)
+        Y = backend.project_out(U, Y @ V)
         V2 = V2 @ V if values else V
         H = backend.gram(Y, Y.dtype)
         k = _count_accurate(backend, H, estimates, allowed)
@@ -97,7 +97,7 @@ def _by_levels(backend: Backend, Y: Array, dtype: Any) -> Triplets | None:
         U = backend.join([U, U1 - U1 @ cosines])
         values.append(s)
         right_vectors.append(V2[:, :k])
-        Y = _outside(backend, U, Y[:, k:])
+        Y = backend.project_out(U, Y[:, k:])
         V2 = V2[:, k:]
     if not values:
         return None
@@ -112,13 +112,6 @@ def _by_levels(backend: Backend, Y: Array, dtype: Any) -> Triplets | None:
         V2 = V2 @ backend.adjoint(Wh)
     U2 = _left_vectors_of_tail(backend, U, U2, s2 <= roundoff)
     return backend.join([U, U2]), xp.concat([*values, s2]), backend.join([*right_vectors, V2])
-
-
-def _outside(backend: Backend, U: Array, Y: Array) -> Array:
-    """Y without its part in the span of U."""
-    if 0 in (U.shape[1], Y.shape[1]):
-        return Y
-    return Y - U @ backend.adjoint_matmul(U, Y)
 
 
 def _count_accurate(backend: Backend, H: Array, estimates: NDArray, allowed: float) -> int:
@@ -148,10 +141,13 @@ def _rounded_down(k: int) -> int:
 
 
 def _left_vectors_of_tail(backend: Backend, U1: Array, U2: Array, is_zero: Array) -> Array:
-    """U2, orthogonal to U1. The vector of a zero may lie inside U1, so a random one replaces it."""
+    """U2, orthogonal to U1. The vector of a zero may lie inside U1, so a random one replaces it.
+
+    One is drawn for every column, since counting the zeros would make the host wait.
+    """
     rows, columns = U2.shape
     random = backend.random(rows, columns, U2.dtype, checks.generator(1), gaussian=True)
     U2 = backend.xp.where(is_zero, random, U2)
     for _ in range(2):
-        U2 = backend.qr(_outside(backend, U1, U2))[0]
+        U2 = backend.qr(backend.project_out(U1, U2))[0]
     return U2

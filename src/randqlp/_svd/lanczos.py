@@ -65,7 +65,7 @@ class Lanczos:
         F = Z
         lengths = arrays.column_norms(Z)
         for attempt in itertools.count():
-            F, R = NUMPY.qr(F - arrays.matmul(V, arrays.adjoint_matmul(V, F)))
+            F, R = NUMPY.qr(arrays.project_out(V, F))
             kept = R.diagonal().real > _KEPT_LENGTH * lengths
             if kept.all():
                 break

@@ -84,7 +84,7 @@ def _on_row_space(A: Problem, solver: Solver, weights: Array, y: Array) -> Array
     probes = norm_bounds.probes(A.shape[1], A.seed) / math.sqrt(norm_bounds.PROBES)
     probes = backend.constant(probes, V.dtype)
     for _ in range(2):
-        probes = probes - V @ backend.adjoint_matmul(V, probes)
+        probes = backend.project_out(V, probes)
     w = _costs(A, weights, backend.row_norms(probes))
     coordinates = backend.adjoint_matmul(V, y)
     return _graded_solution(A, backend.adjoint(V / w), coordinates, kept, tall=False) / w
