@@ -16,8 +16,8 @@ from randqlp._qlp import algorithm1, direct, qr_steps
 from randqlp._qlp.factorization import Factorization, explicit
 from randqlp._qlp.request import Request
 from randqlp._reduction.jobs import Job
-from randqlp._reduction.plan import on_device, plan
-from randqlp._reduction.reduce import Reduction, reduce
+from randqlp._reduction.plan import plan
+from randqlp._reduction.reduce import Reduction, reduce, to_square
 from randqlp._reduction.shapes import is_small
 from randqlp._reduction.tall_skinny import TallBasis
 from randqlp._scaling import heavy_rows
@@ -49,27 +49,22 @@ def full_qlp(A: Operator, request: Request) -> Factorization:
 
 
 def _reduced_on_device(A: Operator, request: Request) -> Factorization | None:
-    """From A = Q R, or from A = R^H Q^H."""
+    """From the QLP of the square factor of A."""
     backend = A.backend
     a = A.device_array() if request.automatic else None
     if a is None:
         return None
-    is_tall = A.shape[0] > A.shape[1]
-    methods = on_device(A.shape, A.dtype, Job.QLP)
-    if not methods.methods:
+    reduced = to_square(backend, a, A.dtype, Job.QLP, request.rng)
+    if reduced is None:
         return None
-    reduction = reduce(backend, a if is_tall else backend.adjoint(a), A.dtype, methods, request.rng)
-    if reduction is None:
-        return None
+    basis, S = reduced
     assert isinstance(backend, PortableBackend)
-    R = reduction.projection()
-    options = Options(request.rng, check_finite=False)
-    small = OnDevice(R if is_tall else backend.adjoint(R), options, backend)
+    small = OnDevice(S, Options(request.rng, check_finite=False), backend)
     Q, L, P = algorithm1.in_full(small, request).formed()
-    if is_tall:
-        Q = reduction.Q.apply(Q)
+    if A.shape[0] > A.shape[1]:
+        Q = basis.apply(Q)
     else:
-        P = reduction.Q.apply(P)
+        P = basis.apply(P)
     return explicit(backend, Q, L, P, complete=True)
 
 

@@ -24,8 +24,8 @@ from randqlp._backends.numpy import NUMPY
 from randqlp._kernels import arrays, subnormals
 from randqlp._qlp import early_stop
 from randqlp._reduction import tall_skinny
-from randqlp._reduction.jobs import Method
-from randqlp._reduction.plan import Plan
+from randqlp._reduction.jobs import Job, Method
+from randqlp._reduction.plan import Plan, on_device
 from randqlp._reduction.tall_skinny import TallBasis
 from randqlp._scaling import heavy_rows
 from randqlp._support import progress, trace
@@ -86,6 +86,24 @@ def reduce(
         if reduction is not None:
             return reduction
     return None
+
+
+def to_square(
+    backend: Backend, A: Array, dtype: DType, job: Job, rng: np.random.Generator
+) -> tuple[TallBasis | Basis, Array] | None:
+    """Q and a square S for a matrix on a device: A = Q S if it is tall, and else A = S Q^H.
+
+    Nothing is dropped, and the shift is taken out again.
+    """
+    methods = on_device(A.shape, dtype, job)
+    if not methods.methods:
+        return None
+    is_tall = A.shape[0] > A.shape[1]
+    reduction = reduce(backend, A if is_tall else backend.adjoint(A), dtype, methods, rng)
+    if reduction is None:
+        return None
+    R = reduction.projection()
+    return reduction.Q, R if is_tall else backend.adjoint(R)
 
 
 def _flushed(backend: Backend, B: Array, dtype: DType, plan: Plan) -> AbstractContextManager[Any]:

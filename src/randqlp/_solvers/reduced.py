@@ -10,8 +10,8 @@ from randqlp._backends.base import Basis, Kind
 from randqlp._backends.numpy import NUMPY
 from randqlp._kernels import arrays
 from randqlp._reduction.jobs import Job
-from randqlp._reduction.plan import on_device, plan
-from randqlp._reduction.reduce import reduce
+from randqlp._reduction.plan import plan
+from randqlp._reduction.reduce import reduce, to_square
 from randqlp._reduction.tall_skinny import TallBasis
 from randqlp._solvers import general
 from randqlp._solvers.base import Solver, refined
@@ -124,14 +124,8 @@ def _factors(A: Problem, job: Job) -> _Factors | None:
 
 
 def _factors_on_device(A: Problem, job: Job) -> _Factors | None:
-    """Nothing is dropped there, and the shift is taken out again."""
-    backend = A.backend
-    is_tall = A.shape[0] > A.shape[1]
-    B = A.a if is_tall else backend.adjoint(A.a)
-    methods = on_device(B.shape, A.dtype, job)
-    reduction = reduce(backend, B, A.dtype, methods, checks.generator(A.seed))
-    if reduction is None:
+    reduced = to_square(A.backend, A.a, A.dtype, job, checks.generator(A.seed))
+    if reduced is None:
         return None
-    R = reduction.projection()
-    small = Problem(backend, R if is_tall else backend.adjoint(R), A.cutoff, A.seed)
-    return _Factors(reduction.Q, small)
+    Q, S = reduced
+    return _Factors(Q, Problem(A.backend, S, A.cutoff, A.seed))
