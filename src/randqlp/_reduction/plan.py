@@ -23,6 +23,11 @@ _SVD_JOBS = Job.VALUES, Job.LEAST_SQUARES, Job.RIGHT_VECTORS, Job.VECTORS, Job.S
 is_probing = contextvars.ContextVar("is_probing", default=False)
 
 
+def is_clear(gain: float) -> bool:
+    """Whether `accelerate` takes a method that is expected to be this many times as fast."""
+    return is_probing.get() or gain >= tuning.least_gain
+
+
 class Plan(NamedTuple):
     shape: tuple[int, int]
 
@@ -48,8 +53,7 @@ class Plan(NamedTuple):
         return {method: theirs / costs.of_method(*call, method) for method in methods}
 
     def _clear_gains(self, working: DType, methods: Iterable[Method]) -> list[Method]:
-        least = 0 if is_probing.get() else tuning.least_gain
-        return [method for method, gain in self.gains(working, methods).items() if gain >= least]
+        return [method for method, gain in self.gains(working, methods).items() if is_clear(gain)]
 
     def is_clear_gain(self, method: Method, working: DType) -> bool:
         return bool(self._clear_gains(working, [method]))

@@ -29,8 +29,8 @@ def is_small(a: Any, *, to_solve: bool = False) -> bool:
     return select.is_numpy(a) and a.ndim == 2 and shapes.is_small(a.shape, job)
 
 
-def _plain(a: Any, *, to_solve: bool = False) -> NDArray | None:
-    """`a` in double precision, in which NumPy works too."""
+def _in_double_if_small(a: Any, *, to_solve: bool = False) -> NDArray | None:
+    """NumPy works in double precision too."""
     return _in_range(a) if is_small(a, to_solve=to_solve) else None
 
 
@@ -69,7 +69,7 @@ def _svd(wide: NDArray, full: bool) -> tuple[NDArray, NDArray, NDArray]:
 
 
 def svd(a: Any, full: bool) -> tuple[NDArray, NDArray, NDArray] | None:
-    wide = _plain(a)
+    wide = _in_double_if_small(a)
     if wide is None:
         return None
     if full and (shapes.has_square_factor(a.shape) or max(a.shape) ** 2 > tuning.small_flops):
@@ -87,7 +87,7 @@ def svd(a: Any, full: bool) -> tuple[NDArray, NDArray, NDArray] | None:
 
 def _values(a: Any) -> NDArray | None:
     """The singular values, in double precision."""
-    wide = _plain(a)
+    wide = _in_double_if_small(a)
     if wide is None:
         return None
     try:
@@ -120,7 +120,7 @@ def rank(a: Any, atol: Any, rtol: Any) -> int | None:
 
 
 def pinv(a: Any, atol: Any, rtol: Any) -> tuple[NDArray, int] | None:
-    wide = _plain(a, to_solve=True)
+    wide = _in_double_if_small(a, to_solve=True)
     if wide is None or not (_is_level(atol) and _is_level(rtol)):
         return None
     U, s, Vh = _svd(wide, False)
@@ -134,7 +134,7 @@ def pinv(a: Any, atol: Any, rtol: Any) -> tuple[NDArray, int] | None:
 
 def lstsq(a: Any, b: Any, rtol: Any) -> tuple[NDArray, Any, int, None] | None:
     """What `linalg.lstsq` returns. Without `rtol`, it follows the default rule."""
-    wide = _plain(a, to_solve=True)
+    wide = _in_double_if_small(a, to_solve=True)
     fits = wide is not None and select.is_numpy(b) and b.dtype == a.dtype and 0 < b.ndim < 3
     if not (fits and len(b) == len(a) and b.size < tuning.tall_entries):
         return None
