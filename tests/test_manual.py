@@ -38,6 +38,7 @@ def test_python_blocks(code, request, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "code", [b for b in blocks("sh") if "randqlp factor gallery" in b.values[0]]
 )
+@pytest.mark.medium
 def test_commands(code, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     commands = re.findall(r"(?:^|/)randqlp (.*)", code, re.MULTILINE)

@@ -63,6 +63,7 @@ def tiny_matrices():
 
 @pytest.mark.parametrize("exponent", [-120, -126])
 @pytest.mark.parametrize("which", range(6))
+@pytest.mark.medium
 def test_subnormal_entries_in_single_precision_are_not_flushed(which, exponent):
     unit = 2.0**exponent
     A = list(tiny_matrices())[which]

@@ -31,7 +31,7 @@ jobs:
           python-version: ${{ matrix.python }}
       - run: python -m pip install -e '.[dev]'
       - run: .ci/checks
-      - run: python -m pytest -n auto
+      - run: python -m pytest -n auto -m "not slow"
 
   whole:
     runs-on: ubuntu-latest

@@ -109,6 +109,7 @@ def test_the_gain_is_over_the_precision_that_the_original_works_in():
 
 @pytest.mark.parametrize("dtype", ["f8", "c16"])
 @pytest.mark.parametrize("svd", [N.svd, S.svd])
+@pytest.mark.medium
 def test_any_signs(svd, dtype):
     A = data(1500, 350, dtype)
     theirs = svd(A, False)

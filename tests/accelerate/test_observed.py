@@ -153,9 +153,15 @@ AWKWARD = {
 }
 
 
-@pytest.mark.parametrize("dtype", ["f8", "f4", "c16"])
+@pytest.mark.parametrize("dtype", ["f8", "f4", pytest.param("c16", marks=pytest.mark.medium)])
 @pytest.mark.parametrize(
-    "shape", [(200, 30), (30, 200), (120, 12), pytest.param((40, 40), marks=pytest.mark.slow)]
+    "shape",
+    [
+        (200, 30),
+        (30, 200),
+        pytest.param((120, 12), marks=pytest.mark.medium),
+        pytest.param((40, 40), marks=pytest.mark.slow),
+    ],
 )
 @pytest.mark.parametrize("kind", AWKWARD)
 def test_every_function_on_awkward_matrices(kind, shape, dtype):
@@ -350,6 +356,7 @@ linalg.svd(A, False)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+@pytest.mark.medium
 def test_a_cap_on_the_address_space_that_the_original_just_fits():
     threads = {"OPENBLAS_NUM_THREADS": "2", "OMP_NUM_THREADS": "2"}
     out = subprocess.check_output(

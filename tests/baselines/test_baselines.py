@@ -93,6 +93,7 @@ def test_bad_input(name):
         METHODS[name]([[1, np.nan]])
 
 
+@pytest.mark.medium
 def test_the_gallery_has_the_papers_spectra():
     noisy, fast, s_shaped, slow = (named(name)[1] for name in SYNTHETIC)
     i = np.arange(1, 1001)

@@ -77,6 +77,7 @@ def test_the_null_space_reads_back_exactly(command, ending, dtype):
 @pytest.mark.parametrize(
     ("name", "start"), [("a.png", b"\x89PNG"), ("a.svg", b"<?xml"), ("a.PDF", b"%PDF")]
 )
+@pytest.mark.medium
 def test_a_plot_of_a_file_with_an_odd_name(command, A, name, start):
     odd = "" if os.name == "nt" else "\\oops\x1b[31m"  # Windows allows neither in a name
     os.rename("A.npy", source := f"${odd}{{$ \u6570.npy")

@@ -213,6 +213,7 @@ HARD = {
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("kind", HARD)
+@pytest.mark.medium
 def test_each_is_backward_stable_at_any_rank(kind, dtype):
     tunings.use(tunings.ALWAYS_ACCELERATED)
     A = HARD[kind](dtype)

@@ -46,6 +46,7 @@ METHODS = {
     "algorithm 1": (truncated.by_full_qlp, lambda A, request: True),
 }
 PATHS = [(name, library) for name, (libraries, _) in ENROLLED.items() for library in libraries]
+IN_NUMPY = [path for path in PATHS if path[1] == "numpy"]
 PCA_METHODS = ["by_covariance", "by_svd", "by_truncation"]
 
 SIDES = (2, 7, 45, 130, 200)
@@ -122,12 +123,18 @@ def check_low_rank(xp, seeds, sides):
 
 
 @pytest.mark.parametrize(("name", "xp"), PATHS, indirect=["xp"])
+@pytest.mark.medium
 def test_low_rank(name, xp, forced, small_basis):
     check_low_rank(xp, until_answered(CASES.get(xp.name, 20), forced), SIDES)
     assert sum(forced) >= int(ENROLLED[name][1] * len(forced))
 
 
-@pytest.mark.parametrize(("name", "xp"), [p for p in PATHS if p[1] == "numpy"], indirect=["xp"])
+@pytest.mark.parametrize(("name", "xp"), IN_NUMPY, indirect=["xp"])
+def test_low_rank_on_the_first_few_draws(name, xp, forced, small_basis):
+    check_low_rank(xp, until_answered(15, forced), SIDES)
+
+
+@pytest.mark.parametrize(("name", "xp"), IN_NUMPY, indirect=["xp"])
 @pytest.mark.slow
 def test_low_rank_with_the_shipped_settings(name, xp, forced):
     check_low_rank(xp, until_answered(30, forced), (45, 200, 330))
@@ -260,6 +267,7 @@ def test_pca(method, monkeypatch):
 
 
 @pytest.mark.parametrize("xp", ["numpy", "dask"], indirect=True)
+@pytest.mark.medium
 def test_the_other_estimators(xp):
     tuning.always_exact_entries = 0
     for case, k, _ in pca_cases(CASES[xp.name] // 2):

@@ -99,6 +99,7 @@ def test_no_larger_an_error_than_the_original(xp, peer, request):
         assert ours <= 1.0001 * theirs + svd.noise * np.linalg.norm(svd.s)
 
 
+@pytest.mark.medium
 def test_a_full_rank_solve_loses_nothing_to_scaling(tmp_path):
     checked = 0
     for seed in seeds(100):

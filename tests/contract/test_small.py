@@ -68,6 +68,7 @@ def test_both_ways_give_the_same(answered):
     assert all(answered[name] >= len(drawn) / 4 for name in FUNCTIONS), answered
 
 
+@pytest.mark.medium
 def test_regressions_both_ways(answered):
     for seed in seeds(300):
         with about(case := matrices.regression(seed, [(40, 6), (9, 9), (5, 12), (12, 3)])):
@@ -107,7 +108,7 @@ def mixed_stack(m, n, dtype, seed):
 
 @pytest.mark.parametrize("shape", [(1, 1), (3, 3), (9, 4), (4, 9), (40, 12), (20, 30)])
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("rtol", [None, 2e-3])
+@pytest.mark.parametrize("rtol", [None, pytest.param(2e-3, marks=pytest.mark.medium)])
 def test_stacks(shape, dtype, rtol, two_threads, monkeypatch):
     tuning.stack_piece_entries = tuning.stack_lot_entries = 7 * shape[0] * shape[1]
     tuning.flops_per_thread, tuning.unthreaded_flops = 1, 0
@@ -147,6 +148,7 @@ def test_a_stack_warns_from_the_callers_line_and_says_where_a_nan_is():
         linalg.pinv(A)
 
 
+@pytest.mark.medium
 def test_a_stack_takes_no_memory_that_grows_with_it():
     tuning.stack_piece_entries = tuning.stack_lot_entries = 2**12
     A = gaussian(20_000 * 30, 4).reshape(100, 200, 30, 4).swapaxes(0, 1)

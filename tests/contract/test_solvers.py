@@ -151,9 +151,16 @@ def check_all(cases, xp):
 
 
 @pytest.mark.parametrize(("name", "xp"), PATHS, indirect=["xp"])
+@pytest.mark.medium
 def test_linalg(name, xp, forced, small_blocks):
     check_all(drawn(xp), xp)
     assert np.mean(forced) >= ENROLLED[name][1]
+
+
+@pytest.mark.parametrize(("name", "xp"), IN_MEMORY, indirect=["xp"])
+def test_linalg_on_the_first_few_draws(name, xp, forced, small_blocks):
+    check_all(drawn(xp, 0.2), xp)
+    assert any(forced)
 
 
 @pytest.mark.parametrize(("name", "xp"), IN_MEMORY, indirect=["xp"])
@@ -197,6 +204,7 @@ def test_a_solver_can_do_everything_twice(name, xp, forced, small_blocks):
         pytest.param(0.2, (210, 330, 450), marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.medium
 def test_linalg_as_it_chooses_for_itself(xp, share, sides):
     check_all(drawn(xp, share, sides=sides), xp)
 

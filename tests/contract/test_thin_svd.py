@@ -51,6 +51,7 @@ def check_on_device(case, xp):
 
 
 @pytest.mark.parametrize("xp", DEVICES, indirect=True)
+@pytest.mark.medium
 def test_every_reduction_on_a_device(xp, small_blocks):
     drawn = seeds(3 if xp.name == "jax" else 70)
     with trace.methods() as answered:
@@ -72,6 +73,14 @@ def test_on_a_device_with_the_shipped_settings(xp):
     assert set(answered) >= {"Gram matrix", "CholeskyQR2", "sketch at full rank", "early stop"}
 
 
+def test_the_first_few_draws(small_blocks):
+    with trace.methods() as answered:
+        for seed in seeds(80):
+            check(matrices.draw(seed))
+    assert set(answered) >= ENROLLED.keys()
+
+
+@pytest.mark.medium
 def test_every_reduction(small_blocks):
     drawn = seeds(400)
     with trace.methods() as answered:

@@ -162,6 +162,7 @@ def test_as_each_function_starts(always_sparse):
 
 @pytest.mark.parametrize("threads", [1, 2])
 @pytest.mark.parametrize("count", [10, pytest.param(150, marks=pytest.mark.slow)])
+@pytest.mark.medium
 def test_at_random_times(threads, count, always_sparse):
     fired, caught = [], 0
 

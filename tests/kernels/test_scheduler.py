@@ -104,6 +104,7 @@ def test_calls_from_several_threads_at_once():
 
 @pytest.mark.parametrize("options", [{}, {"rank": 20}, {"tol": 0.2}])
 @pytest.mark.parametrize("shape", [(700, 700), (9000, 150), (150, 900)])
+@pytest.mark.medium
 def test_the_thread_count_does_not_change_the_result(monkeypatch, shape, options):
     A = spec(*shape, 1 / np.arange(1, min(shape) + 1))
     with threadpool_limits(1):
@@ -121,6 +122,7 @@ def test_a_limit_of_one_starts_no_thread(monkeypatch):
         assert_qlp(A, randqlp.qlp(A))
 
 
+@pytest.mark.medium
 def test_a_blas_that_cannot_be_held_keeps_its_own_threads(monkeypatch):
     monkeypatch.setattr(blas, "is_controlled", lambda: False)
     A = gaussian(1100, 1050)

@@ -191,6 +191,7 @@ def test_the_cost_of_a_threshold_follows_the_rank(k, columns):
     assert sum(columns) <= 200 + 8 * k
 
 
+@pytest.mark.medium
 def test_one_value_just_above_a_threshold_is_found():
     for bulk in np.ones(50_000), np.linspace(0, 1, 50_000):
         A = scipy.sparse.diags_array(np.r_[bulk, 1.04])

@@ -58,6 +58,7 @@ def test_a_bad_entry_on_disk_is_named(on_disk):
 @pytest.mark.parametrize("order", "CF")
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128, np.int16])
 @pytest.mark.parametrize("shape", [(2500, 2000), (60000, 100)])
+@pytest.mark.medium
 def test_an_array_is_not_copied(order, dtype, shape):
     tuning.block_bytes = 2**20
     A = np.asarray(100 * gaussian(shape[0], 2) @ gaussian(2, shape[1]), dtype, order=order)

@@ -116,6 +116,7 @@ def test_the_numerics_wait_for_a_large_call(start):
     assert re.search(r"The program took \S+ s. These calls took \S+ s, which is \d+%", done.stderr)
 
 
+@pytest.mark.medium
 def test_any_signs(start):
     code = "import scipy.linalg, numpy as np; scipy.linalg.svd(np.random.rand(500, 2900), False)"
     assert "--any-signs would speed up" in start(*RUN, "-c", code).stderr
@@ -159,6 +160,7 @@ def test_a_program_that_outlasts_its_last_line(start):
 @pytest.mark.parametrize(
     ("prelude", "taken"), [("", 2), ("sys.modules['randqlp._solvers.dispatch'] = None", 1)]
 )
+@pytest.mark.medium
 def test_the_solvers_are_loaded_later_still(start, prelude, taken):
     late = "atexit.register(np.linalg.pinv, np.random.rand(40000, 60))"
     done = start(*RUN, "-c", f"import atexit, sys, numpy as np; {LARGE}; {late}; {prelude}")
@@ -226,6 +228,7 @@ if __name__ == "__main__":
 @pytest.mark.parametrize(
     "kind", [pytest.param(k, marks=[pytest.mark.slow] * (k == "distributed")) for k in WORKERS]
 )
+@pytest.mark.medium
 def test_workers(kind, start, tmp_path):
     if kind in ("joblib", "distributed"):
         need(kind)

@@ -111,6 +111,7 @@ def problems(draw):
 
 
 @given(problems())
+@pytest.mark.medium
 def test_no_spectrum_is_miscounted(problem):
     assert_truncated_svd(*problem)
 
@@ -190,6 +191,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.medium
 def test_each_solver_certifies_the_rank_or_falls_back(early, name):
     A, rtol, methods = CASES[name]
     linalg.null_space(A, rtol)
@@ -232,6 +234,7 @@ def test_lapacks_kinds_of_matrix(early, shape, dtype):
     ("shape", "rank"), [((330, 330), 330), ((330, 330), 320), ((400, 330), 12), ((3000, 40), 39)]
 )
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+@pytest.mark.medium
 def test_at_their_own_sizes(shape, rank, dtype):
     assert_truncated_svd(spec(*shape, np.linspace(1, 0.1, rank), dtype), factored=False)
 
@@ -243,6 +246,7 @@ def test_real_matrices(name):
 
 
 @given(st.integers(1, 300), st.sampled_from([1.0, 0.999, 0.9, 1e-3]), st.integers(0, 999))
+@pytest.mark.medium
 def test_the_bounds_on_a_norm_hold_and_close(n, decay, seed):
     M = spec(n + 3, n, decay ** np.arange(n), complex if seed % 2 else float, seed)
     bounds = norm_bounds.of_matrix(NUMPY, M, seed)

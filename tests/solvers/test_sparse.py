@@ -150,6 +150,7 @@ def test_a_tiny_column_is_named_by_its_place_among_empty_ones(never_dense):
 
 
 @pytest.mark.parametrize("case", [7049, 20345])
+@pytest.mark.medium
 def test_small_values_that_are_kept_cost_the_fit_nothing(case, always_sparse, monkeypatch):
     """The solution is so short that the first step of refinement is nearly all error."""
     monkeypatch.setattr(deflated, "FACTORIZATIONS", [shifted.augmented])
@@ -189,6 +190,7 @@ def test_the_condition_of_a_long_tridiagonal_matrix(little_memory):
     assert linalg.cond(tridiagonal(diagonal)) == pytest.approx(first / last, rel=1e-12)
 
 
+@pytest.mark.medium
 def test_smallest_values_that_cannot_be_told_apart_get_a_warning(little_memory):
     with pytest.warns(ToleranceWarning, match="did not converge"):
         least = linalg.norm(tridiagonal(np.full(8000, 4.0)), -2)

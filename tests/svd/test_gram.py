@@ -49,7 +49,14 @@ SUITED = {
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("kind", SUITED)
-@pytest.mark.parametrize("turn", [np.asarray, np.transpose, np.asfortranarray])
+@pytest.mark.parametrize(
+    "turn",
+    [
+        np.asarray,
+        pytest.param(np.transpose, marks=pytest.mark.medium),
+        pytest.param(np.asfortranarray, marks=pytest.mark.medium),
+    ],
+)
 def test_the_contract(kind, dtype, turn):
     A = turn(SUITED[kind](dtype).astype(dtype))
     A.flags.writeable = False

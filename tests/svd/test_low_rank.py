@@ -26,6 +26,7 @@ STORAGE = [np.asarray, scipy.sparse.csr_array, aslinearoperator]
 
 
 @pytest.mark.parametrize("name", MATRICES)
+@pytest.mark.medium
 def test_a_fixed_rank_is_within_one_percent_of_the_best(name):
     A, s = named(name)
     best = optimal_errors(s)
