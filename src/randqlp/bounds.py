@@ -86,12 +86,12 @@ def evaluate(a: Any, k: Integer, *, rng: Seed = 0) -> list[Inequality]:
     ]
     sides = ("Q", Q, U, A, psi[-1] ** 2 * w), ("P", P, Vh.conj().T, A.conj().T, psi[-1] ** 3 * w)
     for name, actual, exact, _, t in sides:
-        theta = _norm(_outside(exact[:, :k], actual[:, :k]))
+        theta = _norm(arrays.project_out(exact[:, :k], actual[:, :k]))
         phi = _norm(exact[:, :k].conj().T @ actual[:, k:])
         rows.append((f"Theorem 2: sin theta_{name}", theta, t))
         rows.append((f"Theorem 2: sin phi_{name}", phi, t / math.hypot(1, t)))
     for name, actual, _, B, t in sides:
-        error = _outside(actual[:, :k], B)
+        error = arrays.project_out(actual[:, :k], B)
         frobenius = arrays.norm(sigma[k:]) + arrays.norm(sigma) * t
         rows.append((f"Theorem 3: {name}, 2-norm", _norm(error), sigma[k] + sigma[0] * t))
         rows.append((f"Theorem 3: {name}, Frobenius norm", arrays.norm(error), frobenius))
@@ -100,11 +100,6 @@ def evaluate(a: Any, k: Integer, *, rng: Seed = 0) -> list[Inequality]:
 
 def _norm(a: NDArray) -> float:
     return float(scipy.linalg.svdvals(a)[0])
-
-
-def _outside(basis: NDArray, a: NDArray) -> NDArray:
-    """The part of `a` that is orthogonal to `basis`."""
-    return np.asarray(a - basis @ (basis.conj().T @ a))
 
 
 def _closest(name: str, measured: NDArray, bound: NDArray) -> tuple[str, float, float]:
