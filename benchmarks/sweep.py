@@ -363,6 +363,12 @@ def plot() -> None:
             f"and at worst {min(gains):.2f}x. {faults['slower']} were under {LEAST}x, and "
             f"{faults['missed']} that were left would have gained {MOST_MISSED:.0f}x.",
         )
+    gains = [cell["gain"] for cell in _read() if cell["outcome"] not in ("randqlp", "too small")]
+    harness.note(
+        "sweep, large enough but left",
+        f"{len(gains)} ran at a median of {np.median(gains):.2f}x and at worst {min(gains):.2f}x. "
+        f"{sum(gain < 0.7 for gain in gains)} were under 0.7x.",
+    )
     panels[0].set_yticks(range(len(FUNCTIONS)), [*FUNCTIONS])
     panels[0].invert_yaxis()
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
